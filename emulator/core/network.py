@@ -1,0 +1,228 @@
+"""A resolved network: every default and random draw filled in, frozen, and free of third parties.
+
+`emulator.config` builds and validates these. Everything below it takes them on trust. The three
+quantities that fix a logical latency are kept as the decimals that the user wrote.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from fractions import Fraction
+from functools import cached_property
+from pathlib import PurePath
+from typing import Any
+
+BUNDLED_CONTROLLERS = ("none", "proportional", "pi", "reframing")
+
+
+@dataclass(frozen=True)
+class Code:
+    """A name for code to run: a bundled name, "/absolute/file.py:Name" or "package.module:Name"."""
+
+    use: str
+    params: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def file(self) -> str | None:
+        """The user's file, if this names one."""
+        place = self.use.rpartition(":")[0]
+        return place if place.endswith(".py") else None
+
+    def portable(self) -> Code:
+        """The same without its folder, which differs from host to host."""
+        return replace(self, use=PurePath(self.use).name) if self.file else self
+
+
+@dataclass(frozen=True)
+class NodeSpec:
+    name: str
+    frequency_hz: Decimal
+    offset_ppm: Decimal = Decimal(0)
+    start_tick: int = 0
+    address: str | None = None  # "host:port" or "[v6]:port"
+    app: Code = Code("probe")
+    wander_ppm: float = 0.0  # the offset strays within ± this ...
+    wander_time_s: float = 0.0  # ... through a new seeded value this often; positive if it wanders
+    ramp_ppm_per_s: float = 0.0
+
+    @cached_property
+    def exact_uncorrected_hz(self) -> Fraction:
+        return Fraction(self.frequency_hz) * (1 + Fraction(self.offset_ppm) / 10**6)
+
+    @cached_property
+    def uncorrected_hz(self) -> float:
+        return float(self.exact_uncorrected_hz)
+
+
+@dataclass(frozen=True)
+class LinkSpec:
+    source: str
+    target: str
+    latency_s: Decimal
+    logical_latency: int  # from `logical_latency_of`
+    capacity: int = 64
+    occupancy: int = 32
+    set_point: int = 32
+    frame_size: int = 8
+    jitter_s: float = 0.0  # the latency strays within ± this, which is less than every latency it has ...
+    jitter_time_s: float = 0.0  # ... through a new seeded value this often; at least 4 × jitter_s
+    drift_s_per_s: float = 0.0  # within ±0.25
+
+    @property
+    def name(self) -> str:
+        return f"{self.source}->{self.target}"
+
+
+def logical_latency_of(source: NodeSpec, target: NodeSpec, latency_s: Decimal, occupancy: int) -> int:
+    """λ: the frames in the buffer, plus those on the wire, plus the difference of the start ticks."""
+    on_wire = math.ceil(Fraction(latency_s) * source.exact_uncorrected_hz - Fraction(1, 2))
+    return occupancy + on_wire + target.start_tick - source.start_tick
+
+
+@dataclass(frozen=True)
+class ControllerSpec:
+    kind: str = "proportional"  # one of BUNDLED_CONTROLLERS, or as `Code.use`
+    kp: float = 0.0
+    ki: float = 0.0
+    poll_period: int = 1000
+    delay: int = 0
+    reframe_after: int | None = None  # set for "reframing"
+    step_ppm: float | None = None  # positive
+    limit_ppm: float | None = None
+    params: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    timing: str = "exact"
+    ticks: int | None = None  # None: until stopped
+    slowdown: float | None = None  # always set under live timing
+    seed: int = 1
+    strict: bool = False
+    peer_timeout_s: float = 10.0
+    start_timeout_s: float = 120.0
+    app_timeout_s: float = 60.0
+    on_node_lost: str = "stop"
+    record_every: int = 1
+    calendar: str | None = None  # absolute path of a calendar to follow in place of a computed one
+
+
+@dataclass(frozen=True)
+class TransportSpec:
+    loss: float = 0.0
+    duplicate: float = 0.0
+    reorder: float = 0.0
+    datagram_size: int | None = None  # 256 to 65,507 bytes; None: large on loopback, 1,200 elsewhere
+    key_file: str | None = None  # absolute path
+
+
+@dataclass(frozen=True)
+class MetricsSpec:
+    port: int
+    host: str = "127.0.0.1"
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Harm to one node or one directed link. A fault `between` two nodes is two of these.
+
+    `value` is the new offset in ppm for "frequency", the new latency in seconds for "latency", and the
+    chance that each bit flips for "corrupt", where 0 ends it. Other kinds have none.
+    """
+
+    at_s: float
+    kind: str  # on a node: frequency, crash, restart; on a link: cut, restore, latency, corrupt
+    node: str | None = None
+    source: str | None = None
+    target: str | None = None
+    value: float | None = None
+
+
+@dataclass(frozen=True)
+class TaskSpec:
+    name: str
+    ticks: int
+    node: str | None = None
+    code: Code | None = None  # None: it can be scheduled, but not run
+
+
+@dataclass(frozen=True)
+class ChannelSpec:
+    source: str
+    target: str
+    frames: int = 1
+    lag: int = 0
+
+
+@dataclass(frozen=True)
+class Network:
+    nodes: tuple[NodeSpec, ...]
+    links: tuple[LinkSpec, ...]
+    controller: ControllerSpec = ControllerSpec()
+    run: RunSpec = RunSpec()
+    transport: TransportSpec = TransportSpec()
+    metrics: MetricsSpec | None = None
+    faults: tuple[Fault, ...] = ()  # in order of time, then as written
+    tasks: tuple[TaskSpec, ...] = ()
+    channels: tuple[ChannelSpec, ...] = ()
+    name: str = field(default="network", compare=False)  # the file's stem, for titles and folders
+
+    @cached_property
+    def index(self) -> Mapping[str, int]:
+        """Each node's position in `nodes`."""
+        return {node.name: position for position, node in enumerate(self.nodes)}
+
+    @cached_property
+    def inputs(self) -> Mapping[str, tuple[LinkSpec, ...]]:
+        """Each node's incoming links, in the order of `links`."""
+        return self._links_by("target")
+
+    @cached_property
+    def outputs(self) -> Mapping[str, tuple[LinkSpec, ...]]:
+        """Each node's outgoing links, in the order of `links`."""
+        return self._links_by("source")
+
+    def _links_by(self, end: str) -> Mapping[str, tuple[LinkSpec, ...]]:
+        found: dict[str, list[LinkSpec]] = {node.name: [] for node in self.nodes}
+        for link in self.links:
+            found[getattr(link, end)].append(link)
+        return {name: tuple(links) for name, links in found.items()}
+
+    def node(self, name: str) -> NodeSpec:
+        return self.nodes[self.index[name]]
+
+    def depth(self, link: LinkSpec) -> int:
+        """λ with each end's ticks counted from its `start_tick`: the frames in flight at the start."""
+        return link.logical_latency + self.node(link.source).start_tick - self.node(link.target).start_tick
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of all that the nodes of one run must agree on. What belongs to a host is left out."""
+        law = Code(self.controller.kind).portable().use
+        agreed = (
+            [replace(node, address=None, app=node.app.portable()) for node in self.nodes],
+            self.links,
+            replace(self.controller, kind=law),
+            replace(self.run, peer_timeout_s=0, start_timeout_s=0, app_timeout_s=0, calendar=None),
+            self.faults,
+            [replace(task, code=task.code and task.code.portable()) for task in self.tasks],
+            self.channels,
+        )
+        return hashlib.sha256(repr(_canonical(agreed)).encode()).hexdigest()[:32]
+
+
+def _canonical(value: Any) -> Any:
+    """Plain data whose `repr` does not depend on how a number was spelt or a table ordered."""
+    if hasattr(value, "__dataclass_fields__"):
+        return [_canonical(getattr(value, name)) for name in value.__dataclass_fields__]
+    if isinstance(value, Mapping):
+        return sorted((str(key), _canonical(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return [_canonical(item) for item in value]
+    if isinstance(value, Decimal) or (isinstance(value, int | float) and abs(value) < math.inf):
+        return value.as_integer_ratio()
+    return value

@@ -1,0 +1,128 @@
+"""What a node reports: why a run ended, what faults did, its final record and its momentary status.
+
+Ticks here are labels, as the user sees them, and times are emulated seconds unless named otherwise.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+DOWN = -(2**63)
+"""The occupancy in a sample of a link that is cut."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a run ended early. With a `time_s`, the run keeps no sample or event later than that."""
+
+    status: str  # underflow, overflow, diverged, app_error, node_lost, interrupted or mismatch
+    message: str
+    node: str | None = None
+    link: str | None = None
+    tick: int | None = None
+    time_s: float | None = None
+    traceback: str | None = None
+
+
+def earliest(failures: Iterable[Failure | None]) -> Failure | None:
+    """The failure that a run reports: the first in emulated time, with ties settled by name."""
+
+    def order(failure: Failure) -> tuple[float, str, str, str]:
+        time_s = math.inf if failure.time_s is None else failure.time_s
+        return time_s, failure.status, failure.node or "", failure.link or ""
+
+    return min((failure for failure in failures if failure), key=order, default=None)
+
+
+@dataclass(frozen=True)
+class Event:
+    """A fault taking hold at `node`, which for a link's fault is the target.
+
+    `tick` is the first idle tick for "cut", the first tick that reads the source again for "restore",
+    the first tick not run for "crash", and the first tick after the fault for the other kinds. A crash
+    and a restart bring a "cut" and a "restore" on each link concerned.
+    """
+
+    kind: str
+    node: str
+    tick: int
+    time_s: float
+    source: str | None = None
+    logical_latency: int | None = None  # for "restore"
+    value: float | None = None  # as `Fault.value`
+
+
+@dataclass
+class NodeRecord:
+    """All that one node has to say of a run, apart from its samples."""
+
+    name: str
+    ticks: int = 0  # ticks gone by, up to the failure's time if it has one
+    finished: bool = True  # False while it runs, and so for ever if it is killed
+    pid: int | None = None
+    stalls: int = 0
+    result: Any = None
+    failure: Failure | None = None  # the run's, as far as this node knows
+    events: list[Event] = field(default_factory=list)  # in the order that they happened
+    lost: dict[str, int] = field(default_factory=dict)  # dead neighbours → their first tick not heard
+    overruns: dict[str, int] = field(default_factory=dict)  # by source
+    datagrams: dict[str, int] = field(default_factory=dict)  # sent, by neighbour
+    retransmits: dict[str, int] = field(default_factory=dict)  # sent, by neighbour
+    rejected: int = 0  # datagrams that were malformed, foreign, forged or replayed
+    first_tick_unix_s: float | None = None
+    last_tick_unix_s: float | None = None
+    notes: list[str] = field(default_factory=list)  # what a user should know, such as a fallback taken
+    fingerprint: str = ""
+
+
+@dataclass(frozen=True)
+class LinkStatus:
+    source: str
+    up: bool
+    occupancy: int | None  # at the latest sample, or at the start; None while the link is down
+    capacity: int
+    logical_latency: int
+    overruns: int
+    retransmits: int  # repeated datagrams that reached the target
+
+
+@dataclass(frozen=True)
+class AppMetric:
+    name: str  # as the application gave it: [a-z_][a-z0-9_]*
+    kind: str  # "counter" or "gauge"
+    help: str
+    value: float
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    """A running node at one moment, for the terminal view and the exporter."""
+
+    name: str
+    pid: int
+    state: str  # waiting (for the others to come up), running, crashed or done
+    ticks: int
+    time_s: float
+    frequency_hz: float  # the mean over about the last wall second
+    correction_ppm: float
+    stalls: int
+    lag_s: float  # wall seconds behind its pace; 0 when it has none
+    rejected: int
+    links: tuple[LinkStatus, ...]  # incoming
+    faults: dict[str, int]  # how many of each kind have taken hold here
+    app_metrics: tuple[AppMetric, ...] = ()
+
+
+@dataclass(frozen=True)
+class Tap:
+    """A request to keep the frames that one end of a link sends or reads on some of its ticks."""
+
+    source: str
+    target: str
+    end: str  # "sent", in the source's ticks, or "read", in the target's
+    path: str  # a gzip file of the frames, back to back, from the first such tick that the node runs
+    start: int | None = None  # None: from the node's first tick
+    stop: int | None = None  # exclusive; None: to its last
