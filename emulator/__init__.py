@@ -1,0 +1,58 @@
+"""An emulator of bittide networks: real frames between processes that share no clock.
+
+The names in `__all__`, `emulator.lsn` and `emulator.testing` are the public interface. Each is imported
+on first use, so that a node or `bittide --help` pays only for what it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from emulator import lsn
+    from emulator.api import Result, predict, run, schedule, twin
+    from emulator.apps.app import App
+    from emulator.apps.script import Script
+    from emulator.config import load
+    from emulator.core.control import Controller, Sample
+    from emulator.errors import InputError
+
+__all__ = [
+    "App",
+    "Controller",
+    "InputError",
+    "Result",
+    "Sample",
+    "Script",
+    "load",
+    "lsn",
+    "predict",
+    "run",
+    "schedule",
+    "twin",
+]
+
+_HOMES = {
+    "App": "apps.app",
+    "Controller": "core.control",
+    "InputError": "errors",
+    "Result": "api",
+    "Sample": "core.control",
+    "Script": "apps.script",
+    "load": "config",
+    "predict": "api",
+    "run": "api",
+    "schedule": "api",
+    "twin": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "lsn":
+        return import_module("emulator.lsn")
+    if name in _HOMES:
+        return getattr(import_module(f"emulator.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'emulator' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

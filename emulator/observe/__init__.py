@@ -1,0 +1,1 @@
+"""What a run leaves or shows: its directory, metrics, terminal view and report."""

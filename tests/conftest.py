@@ -1,0 +1,34 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+SPIN = """
+import os, sys, threading
+threading.Thread(target=lambda: (sys.stdin.read(), os._exit(0))).start()
+while True: pass
+"""
+
+
+@pytest.fixture
+def busy_cpus():
+    """One spinning process per core. Each ends when its pipe closes, however the test ends."""
+    spinners = [
+        subprocess.Popen([sys.executable, "-c", SPIN], stdin=subprocess.PIPE)
+        for _ in range(os.cpu_count() or 1)
+    ]
+    yield
+    for spinner in spinners:
+        spinner.communicate()
+
+
+@pytest.fixture
+def bittide(tmp_path):
+    """Runs the command as a user would, in a scratch folder unless `cwd` is given."""
+
+    def run(*arguments, cwd=tmp_path, timeout=300, **options):
+        command = [sys.executable, "-m", "emulator", *map(str, arguments)]
+        return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=timeout, **options)
+
+    return run
