@@ -1,0 +1,78 @@
+"""The typer application: which commands there are, and how each way of ending becomes an exit status."""
+
+from __future__ import annotations
+
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from emulator.errors import InputError
+
+MODULES = (
+    "run",
+    "predict",
+    "twin",
+    "check",
+    "node",
+    "report",
+    "init",
+    "lsn",
+    "sweep",
+    "schedule",
+    "up",
+    "status",
+    "down",
+    "export",
+    "fault",
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"bittide {version('bittide-emulator')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Emulate bittide networks: real frames between processes that share no clock.
+
+    Start with `bittide run paper`, or write a configuration with `bittide init`.
+    """
+
+
+def build() -> typer.Typer:
+    app = typer.Typer(
+        name="bittide",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,  # help speaks of [tables], which rich would take for markup
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name in MODULES:
+        if find_spec(f"emulator.cli.{name}"):
+            import_module(f"emulator.cli.{name}").register(app)
+    return app
+
+
+def main() -> None:
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # λ and µ under an ASCII locale
+    try:
+        build()(prog_name="bittide")
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:  # before a command began; typer gives 130 from then on
+        sys.exit(130)
