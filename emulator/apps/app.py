@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
+    from emulator.core.network import Network
     from emulator.lsn import LSN
 
 Frames: TypeAlias = NDArray[np.uint8]
@@ -73,6 +74,7 @@ class App:
     seed: int
     """The run's seed."""
     _metrics: dict[str, Counter | Gauge]
+    _resolved: Network
 
     def setup(self) -> None:
         """Called once, before the first tick."""

@@ -9,12 +9,15 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
 from pathlib import PurePath
+from types import MappingProxyType
 from typing import Any
+
+from emulator.lsn import LSN
 
 BUNDLED_CONTROLLERS = ("none", "proportional", "pi", "reframing")
 
@@ -191,6 +194,23 @@ class Network:
         for link in self.links:
             found[getattr(link, end)].append(link)
         return {name: tuple(links) for name, links in found.items()}
+
+    @cached_property
+    def lsn(self) -> LSN:
+        """The logical latencies alone."""
+        return LSN({(link.source, link.target): link.logical_latency for link in self.links}, self.index)
+
+    @cached_property
+    def start_ticks(self) -> Mapping[str, int]:
+        return MappingProxyType({node.name: node.start_tick for node in self.nodes})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields, without what is cached from them."""
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def as_exact(self) -> Network:
+        """The same network under exact timing."""
+        return self if self.run.timing == "exact" else replace(self, run=replace(self.run, timing="exact"))
 
     def node(self, name: str) -> NodeSpec:
         return self.nodes[self.index[name]]

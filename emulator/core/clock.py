@@ -1,0 +1,90 @@
+"""A phase that is continuous and piecewise linear in emulated time.
+
+Phases are counted from the node's `start_tick`, so every clock stands at -1/2 at time 0 and the node's
+nth tick happens at phase n. The three functions are the whole of the arithmetic. They work on numbers
+and on arrays alike, which is what makes `run` and `predict` agree bit for bit.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left, bisect_right
+from typing import Any, TypeVar
+
+Number = TypeVar("Number", float, Any)
+
+START_PHASE = -0.5
+
+
+def phase_on_piece(start_s: Number, start_phase: Number, rate_hz: Number, time_s: Number) -> Number:
+    return start_phase + (time_s - start_s) * rate_hz
+
+
+def time_on_piece(start_s: Number, start_phase: Number, rate_hz: Number, phase: Number) -> Number:
+    return start_s + (phase - start_phase) / rate_hz
+
+
+def corrected_hz(uncorrected_hz: Number, correction_ppm: Number) -> Number:
+    return uncorrected_hz * (1 + 1e-6 * correction_ppm)
+
+
+class Clock:
+    """The pieces known so far. The first extends backwards and the last forwards.
+
+    `horizon_s` is the time up to which they are final.
+    """
+
+    __slots__ = ("horizon_s", "phases", "rates", "times")
+
+    def __init__(self, frequency_hz: float) -> None:
+        self.times = [0.0]
+        self.phases = [START_PHASE]
+        self.rates = [frequency_hz]
+        self.horizon_s = 0.0
+
+    def append(self, time_s: float, phase: float, rate_hz: float) -> None:
+        self.times.append(time_s)
+        self.phases.append(phase)
+        self.rates.append(rate_hz)
+
+    def phase_at(self, time_s: float) -> float:
+        # On a boundary the earlier piece answers, so it does not matter whether the later is known yet.
+        i = (bisect_left(self.times, time_s) or 1) - 1
+        return phase_on_piece(self.times[i], self.phases[i], self.rates[i], time_s)
+
+    def time_at(self, phase: float) -> float:
+        i = (bisect_right(self.phases, phase) or 1) - 1
+        return time_on_piece(self.times[i], self.phases[i], self.rates[i], phase)
+
+    def ticks_before(self, time_s: float) -> int:
+        """How many ticks happen strictly before this time, exactly as `time_at` dates them."""
+        ticks = math.ceil(self.phase_at(time_s))
+        if self.time_at(ticks - 1) >= time_s:
+            ticks -= 1
+        elif self.time_at(ticks) < time_s:
+            ticks += 1
+        return max(ticks, 0)
+
+    def rate_range(self, start_s: float, end_s: float) -> tuple[float, float]:
+        """The least and the greatest frequency between two times."""
+        first = (bisect_right(self.times, start_s) or 1) - 1
+        rates = self.rates[first : max(bisect_left(self.times, end_s), first + 1)]
+        return min(rates), max(rates)
+
+    def hold(self, phase: float, until_s: float) -> None:
+        """Stand still at a phase until a time, putting off all that follows. Live timing alone does this."""
+        since_s = self.time_at(phase)
+        if until_s <= since_s:
+            return
+        i = bisect_right(self.phases, phase) or 1
+        self.times[i:] = [since_s, until_s, *(time_s + until_s - since_s for time_s in self.times[i:])]
+        self.phases[i:i] = [phase, phase]
+        self.rates[i:i] = [0.0, self.rates[i - 1]]
+
+    def forget(self, before_s: float, keep: int = 1) -> None:
+        """Drop the pieces that end before a time, but for the newest `keep`."""
+        count = min(bisect_left(self.times, before_s) - 1, len(self.times) - keep)
+        if count > 0 and self.rates[count] == 0:
+            count -= 1  # the first piece extends backwards, so it must be one that moves
+        if count > 0:
+            del self.times[:count], self.phases[:count], self.rates[:count]
