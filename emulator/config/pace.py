@@ -1,0 +1,28 @@
+"""The default `slowdown` of a live run.
+
+It follows from the network alone, never from a measurement of the host, because every node of a run must
+arrive at the same figure.
+"""
+
+from __future__ import annotations
+
+from emulator.config.quantities import rounded
+from emulator.core.network import Network
+
+COVER_WALL_S = 0.25
+"""How late a process may wake before a neighbour runs out of frames ..."""
+COVER_NODES = 16
+"""... with up to this many nodes. With more they queue for the CPUs, and the cover grows in proportion."""
+LINK_FRAMES_PER_WALL_S = 100_000
+SAMPLES_PER_WALL_S = 2_000
+
+
+def default_slowdown(network: Network) -> float:
+    """The least slowdown, from 1 up and to two digits, that meets all three bounds above."""
+    hz = {node.name: node.uncorrected_hz for node in network.nodes}
+    cover_wall_s = COVER_WALL_S * max(1, len(hz) / COVER_NODES)
+    # Occupancy and wire together. A link that starts with neither counts as one frame.
+    for_cover = (cover_wall_s * hz[link.target] / max(1, network.depth(link)) for link in network.links)
+    for_frames = sum(hz[link.source] for link in network.links) / LINK_FRAMES_PER_WALL_S
+    for_samples = sum(hz.values()) / network.controller.poll_period / SAMPLES_PER_WALL_S
+    return rounded(max(1.0, for_frames, for_samples, *for_cover), "up")

@@ -1,0 +1,106 @@
+"""Strings that point outside the configuration: files, code, hosts and addresses; and names."""
+
+from __future__ import annotations
+
+import ipaddress
+import os
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+
+from emulator.config import limits
+from emulator.config.problems import Key, Problem, closest, nearest, show
+
+BUNDLED_APPS = ("probe", "allreduce", "life", "orderbook", "voter")
+
+_NAME = re.compile(r"\w[\w.-]*")
+_HOST_NAME = re.compile(r"\w[\w-]{0,62}(\.\w[\w-]{0,62})*\.?", re.ASCII)
+
+
+@dataclass
+class Folder:
+    """Makes a configuration's paths absolute."""
+
+    path: str
+    check_files: bool
+    overridden: Collection[Key] = ()  # paths typed on the command line may start from the working folder too
+    _found: dict[str, str] = field(default_factory=dict)
+
+    def file(self, written: str, key: Key) -> str:
+        if written not in self._found:
+            self._found[written] = self._find(written, key)
+        return self._found[written]
+
+    def _find(self, written: str, key: Key) -> str:
+        if not written or "\0" in written:
+            raise Problem(key, f"{show(written)} is not a path. Name a file, or remove the key.")
+        folders = [self.path]
+        if any(key[:length] in self.overridden for length in range(1, len(key) + 1)):
+            folders.append(os.getcwd())
+        spellings = (os.path.expanduser(written), written.replace("\\", "/"))
+        tried = [os.path.abspath(os.path.join(folder, path)) for folder in folders for path in spellings]
+        if found := next(filter(os.path.isfile, tried), None):
+            return found
+        if not self.check_files:
+            return tried[0]
+        folder, name = os.path.split(tried[0])
+        match = closest(name, os.listdir(folder)) if os.access(folder + "/", os.R_OK) else None
+        fix = (
+            f'Did you mean "{match}"?'
+            if match and match != name
+            else "Paths start from the configuration's folder."
+        )
+        raise Problem(key, f"there is no file {tried[0]}. {fix}")
+
+    def code(self, written: str, key: Key, bundled: Collection[str], noun: str = "Class") -> str:
+        """A bundled name, "/absolute/file.py:Name" or "package.module:Name"."""
+        if written in bundled:
+            return written
+        place, colon, name = written.rpartition(":")
+        if colon and name.isidentifier():
+            if place.endswith(".py"):
+                return f"{self.file(place, key)}:{name}"
+            if all(part.isidentifier() for part in place.split(".")):
+                return written
+        forms = f'"file.py:{noun}" or "package.module:{noun}"'
+        if written.endswith(".py"):
+            raise Problem(key, f'this names a file, but nothing in it. Write "{written}:{noun}".')
+        if colon or not bundled:
+            raise Problem(key, f"{show(written)} does not name code. Write {forms}.")
+        hint = nearest(written, bundled, "bundled ones")
+        raise Problem(key, f"{show(written)} is not bundled. {hint} For your own, write {forms}.")
+
+
+def check_name(name: str, key: Key) -> None:
+    if len(name) > limits.NAME_CHARACTERS:
+        raise Problem(key, f"this name is past the limit of {limits.NAME_CHARACTERS} characters. Shorten it.")
+    if not _NAME.fullmatch(name):
+        raise Problem(
+            key,
+            f'{show(name)} cannot be a name. Use letters, digits and "_", and after the first also "." and "-".',
+        )
+
+
+def check_known(name: str, known: Iterable[str], key: Key, noun: str = "node") -> None:
+    if name not in known:
+        raise Problem(key, f"there is no {noun} {show(name)}. {nearest(name, known, noun + 's')}")
+
+
+def check_host(host: str, key: Key) -> None:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        if len(host) > 253 or not _HOST_NAME.fullmatch(host) or host.replace(".", "").isdigit():
+            raise Problem(
+                key, f'{show(host)} is not a host. Write a name, or an IP address such as "127.0.0.1".'
+            ) from None
+
+
+def check_address(address: str, key: Key) -> None:
+    match = re.fullmatch(r"(?:\[([^\]]*:[^\]]*)\]|([^:\[\]]+)):([0-9]{1,5})", address)
+    if not match or not 1 <= int(match[3]) <= 65_535:
+        raise Problem(
+            key,
+            f'{show(address)} is not an address. Write a host and a port from 1 to 65535: "127.0.0.1:9000" or "[::1]:9000".',
+        )
+    check_host(match[1] or match[2], key)

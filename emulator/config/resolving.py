@@ -1,0 +1,171 @@
+"""From a valid document to a `Network`, with every default and draw filled in."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from fractions import Fraction
+
+from emulator.config import gains, limits, pace, schema, topologies
+from emulator.config.faults import resolve_faults
+from emulator.config.graph import resolve_links, resolve_nodes
+from emulator.config.places import Folder, check_host, check_known, check_name
+from emulator.config.problems import Key, Problem, show
+from emulator.core.network import (
+    BUNDLED_CONTROLLERS,
+    ChannelSpec,
+    Code,
+    ControllerSpec,
+    MetricsSpec,
+    Network,
+    NodeSpec,
+    RunSpec,
+    TaskSpec,
+    TransportSpec,
+)
+
+
+def resolve(document: schema.Document, name: str, folder: Folder, changes: Collection[Key] = ()) -> Network:
+    """`changes` are the [[node]] and [[link]] entries that overrides made, which must add nothing new."""
+    made, pairs = topologies.build(document.topology, document.run.seed) if document.topology else (0, [])
+    nodes = resolve_nodes(document, made, folder, changes)
+    links = resolve_links(document, pairs, nodes, changes)
+    tasks = _tasks(document, nodes, folder)
+    network = Network(
+        tuple(nodes.values()),
+        tuple(links.values()),
+        _controller(document.controller, folder),
+        _run(document, nodes, folder),
+        _transport(document.transport, folder),
+        _metrics(document.metrics, len(nodes)),
+        resolve_faults(document.fault, nodes, links),
+        tuple(tasks.values()),
+        _channels(document, tasks),
+        name,
+    )
+    network = gains.with_derived(network, document.controller)
+    if network.run.timing == "live" and network.run.slowdown is None:
+        network = replace(network, run=replace(network.run, slowdown=pace.default_slowdown(network)))
+    return network
+
+
+def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folder) -> RunSpec:
+    run = document.run
+    ticks = run.ticks
+    if run.duration is not None:
+        if ticks is not None:
+            raise Problem(("run", "duration"), "ticks and duration both give the run's length. Keep one.")
+        mean_hz = sum(Fraction(node.frequency_hz) for node in nodes.values()) / len(nodes)
+        ticks = round(Fraction(run.duration) * Fraction(mean_hz))
+        if ticks < 1:
+            raise Problem(("run", "duration"), "this is less than one tick. Lengthen it.")
+        if ticks > limits.TICKS:
+            raise Problem(
+                ("run", "duration"), f"this is past the limit of {limits.TICKS:,} ticks. Shorten it."
+            )
+    if run.calendar is not None and not document.task:
+        raise Problem(
+            ("run", "calendar"), "a calendar does nothing without [[task]]. Add the tasks, or remove it."
+        )
+    return RunSpec(
+        run.timing,
+        ticks,
+        run.slowdown,
+        run.seed,
+        run.strict,
+        float(run.peer_timeout),
+        float(run.start_timeout),
+        float(run.app_timeout),
+        run.on_node_lost,
+        run.record_every,
+        None if run.calendar is None else folder.file(run.calendar, ("run", "calendar")),
+    )
+
+
+def _controller(table: schema.Controller, folder: Folder) -> ControllerSpec:
+    """The controller as written. `gains.with_derived` fills in what was left out."""
+    kind = folder.code(table.kind, ("controller", "kind"), BUNDLED_CONTROLLERS)
+    for name in schema.unused_controller_keys(kind):
+        if getattr(table, name) not in (None, {}):
+            if kind not in BUNDLED_CONTROLLERS:
+                fix = f"Pass it to your class as params = {{ {name} = {show(getattr(table, name))} }}."
+            else:
+                kinds = (*BUNDLED_CONTROLLERS, "file.py:Class")
+                user = next(other for other in kinds if name not in schema.unused_controller_keys(other))
+                fix = f'Remove it, or set kind = "{user}".'
+            raise Problem(("controller", name), f"this does nothing with kind = {show(table.kind)}. {fix}")
+    return ControllerSpec(
+        kind,
+        table.kp or 0.0,
+        table.ki or 0.0,
+        table.poll_period,
+        table.delay,
+        table.reframe_after,
+        None if table.step is None else float(table.step),
+        None if table.limit is None else float(table.limit),
+        table.params or {},
+    )
+
+
+def _transport(table: schema.Transport, folder: Folder) -> TransportSpec:
+    if table.loss == 1:
+        raise Problem(
+            ("transport", "loss"), "1 loses every datagram. This is a fraction: for 1 %, write 0.01."
+        )
+    key_file = None if table.key_file is None else folder.file(table.key_file, ("transport", "key_file"))
+    return TransportSpec(table.loss, table.duplicate, table.reorder, table.datagram_size, key_file)
+
+
+def _metrics(table: schema.Metrics, node_count: int) -> MetricsSpec | None:
+    if table.port is None:
+        if table.host is not None:
+            raise Problem(("metrics", "host"), "this does nothing without a port. Add one: port = 9400.")
+        return None
+    if table.port + node_count > 65_536:
+        raise Problem(
+            ("metrics", "port"),
+            f"{node_count} nodes need the ports up to {table.port + node_count - 1}, and the last is 65535. Start lower.",
+        )
+    if table.host is None:
+        return MetricsSpec(table.port)
+    check_host(table.host, ("metrics", "host"))
+    return MetricsSpec(table.port, table.host)
+
+
+def _tasks(document: schema.Document, nodes: Collection[str], folder: Folder) -> dict[str, TaskSpec]:
+    tasks: dict[str, TaskSpec] = {}
+    for index, entry in enumerate(document.task):
+        check_name(entry.name, ("task", index, "name"))
+        if entry.name in tasks:
+            raise Problem(("task", index, "name"), f"an earlier task is also named {entry.name}. Rename one.")
+        if entry.node is not None:
+            try:
+                check_known(entry.node, nodes, ("task", index, "node"))
+            except Problem as problem:
+                raise Problem(problem.key, f"task {entry.name} cannot be placed: {problem}") from None
+        code = (
+            None
+            if entry.use is None
+            else Code(folder.code(entry.use, ("task", index, "use"), (), "function"))
+        )
+        tasks[entry.name] = TaskSpec(entry.name, entry.ticks, entry.node, code)
+    return tasks
+
+
+def _channels(document: schema.Document, tasks: Collection[str]) -> tuple[ChannelSpec, ...]:
+    channels: dict[tuple[str, str], ChannelSpec] = {}
+    for index, entry in enumerate(document.channel):
+        ends = entry.source, entry.target
+        try:
+            check_known(entry.source, tasks, ("channel", index, "source"), "task")
+            check_known(entry.target, tasks, ("channel", index, "target"), "task")
+        except Problem as problem:
+            raise Problem(problem.key, f"for the channel {show('->'.join(ends))}, {problem}") from None
+        if ends in channels:
+            raise Problem(
+                ("channel", index),
+                f"an earlier channel also leads from {entry.source} to {entry.target}, and a task's inputs are "
+                "keyed by their source. Merge the two.",
+            )
+        channels[ends] = ChannelSpec(*ends, entry.frames, entry.lag)
+    return tuple(channels.values())
