@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 from pathlib import Path
 
 from emulator.config.problems import nearest
@@ -29,3 +31,34 @@ def summary(name: str) -> str:
     """The comment on the example's first line."""
     first_line = path(name).read_text(encoding="utf-8").partition("\n")[0]
     return first_line.removeprefix("#").strip() if first_line.startswith("#") else ""
+
+
+def copy(name: str, out: Path) -> list[Path]:
+    """Copies an example and the files it names, all or none, and overwrites nothing.
+
+    `out` is a folder, or the name of the new TOML file. That file comes first in the result.
+    """
+    source = path(name if name in names() else name.removesuffix(".toml"))
+    first = out if out.suffix == ".toml" and not os.path.isdir(out) else out / source.name
+    named = re.findall(r'"([\w./-]+\.(?:py|json))(?::\w+)?"', source.read_text(encoding="utf-8"))
+    originals = {first: source} | {
+        first.parent / file: source.parent / file for file in named if (source.parent / file).is_file()
+    }
+    written: list[Path] = []
+    try:
+        for target, original in originals.items():
+            content = original.read_bytes()
+            if target != first and target.is_file() and target.read_bytes() == content:
+                continue
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with target.open("xb") as file:
+                written.append(target)
+                file.write(content)
+    except OSError as error:
+        for target in written:
+            target.unlink()
+        cause = "it is already there" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(
+            f"Cannot write {error.filename or first}: {cause}. Nothing was written. Name another place with --out."
+        ) from None
+    return written

@@ -29,33 +29,41 @@ def load(source: Source, overrides: Overrides = (), *, check_files: bool = True)
     `overrides` are {"controller.kp": 2} or ["controller.kp=2"]. Without `check_files`, the files that the
     configuration names need not exist. No code that it names is run. Raises `InputError`.
     """
-    text, title, name, folder = "", "configuration", "network", "."
-    data: Mapping[str, Any]
-    if isinstance(source, Network):
-        if not overrides:
-            return source
-        data, name = to_document(source), source.name
-    elif isinstance(source, Mapping):
-        data = source
-    else:
-        path = find(source)
-        text = read_text(path, limit_bytes=limits.FILE_BYTES)
-        title, name, folder = str(path), path.stem, str(path.parent)
-        data = _parse(text, title)
-    applied = Applied()
-    try:
-        document = plain(data)
-        applied = apply(document, overrides)
-        return resolve(
-            validate(document), name, Folder(folder, check_files, applied.origins), applied.entries
-        )
-    except Problem as problem:
-        if origin := applied.origin(problem.key):
-            place = f"{title}, --set {origin}"
+    if isinstance(source, Network) and not overrides:
+        return source
+    return Configuration(source).resolve(overrides, check_files=check_files)
+
+
+class Configuration:
+    """A configuration that has been read, and can be resolved under any number of sets of overrides."""
+
+    def __init__(self, source: Source) -> None:
+        self._text, self._title, self._name, self._folder = "", "configuration", "network", "."
+        self._data: Mapping[str, Any]
+        if isinstance(source, Network):
+            self._data, self._name = to_document(source), source.name
+        elif isinstance(source, Mapping):
+            self._data = source
         else:
-            line = line_of(text, problem.key)
-            place = ", ".join(filter(None, (title, line and f"line {line}", spell(problem.key))))
-        raise InputError(f"{place}: {problem}") from None
+            path = find(source)
+            self._text = read_text(path, limit_bytes=limits.FILE_BYTES)
+            self._title, self._name, self._folder = str(path), path.stem, str(path.parent)
+            self._data = _parse(self._text, self._title)
+
+    def resolve(self, overrides: Overrides = (), *, check_files: bool = True) -> Network:
+        applied = Applied()
+        try:
+            data = plain(self._data)
+            applied = apply(data, overrides)
+            folder = Folder(self._folder, check_files, applied.origins)
+            return resolve(validate(data), self._name, folder, applied.entries)
+        except Problem as problem:
+            if origin := applied.origin(problem.key):
+                place = [self._title, f"--set {origin}"]
+            else:
+                line = line_of(self._text, problem.key)
+                place = [self._title, f"line {line}" if line else "", spell(problem.key)]
+            raise InputError(f"{', '.join(filter(None, place))}: {problem}") from None
 
 
 def find(source: str | os.PathLike[str]) -> Path:

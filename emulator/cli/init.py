@@ -1,0 +1,44 @@
+"""`bittide init`: copy a bundled example, to start from."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from emulator.cli.options import JsonOption
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(init)
+
+
+def init(
+    example: Annotated[str, typer.Argument(metavar="[EXAMPLE]", help="Which example to copy.")] = "ring",
+    out: Annotated[
+        Path,
+        typer.Option(
+            "--out", metavar="PATH", readable=False, help="The folder to write in, or a .toml file's name."
+        ),
+    ] = Path(),
+    list_examples: Annotated[bool, typer.Option("--list", help="Name the bundled examples.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a commented configuration to start from. Never overwrites a file."""
+    from emulator.config import examples
+
+    if list_examples:
+        summaries = {name: examples.summary(name) for name in examples.names()}
+        width = max(map(len, summaries))
+        lines = (f"{name:{width}}  {summary}" for name, summary in summaries.items())
+        print(json.dumps(summaries, indent=2) if as_json else "\n".join(lines))
+        return
+    files = [str(file) for file in examples.copy(example, out)]
+    if as_json:
+        print(json.dumps({"files": files}, indent=2))
+        return
+    config = shlex.quote(files[0])
+    print(f"Wrote {', '.join(files)}\nNext: bittide check {config}, then bittide run {config}")
