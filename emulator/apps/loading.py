@@ -5,11 +5,17 @@ from __future__ import annotations
 import difflib
 import importlib
 import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from emulator.apps.app import App
+from emulator.apps.folders import Folder
+from emulator.apps.printing import LineWriter
 from emulator.core import control
 from emulator.core.network import Code, ControllerSpec
 from emulator.core.tracebacks import describe, users_traceback
@@ -23,22 +29,86 @@ BUNDLED = {
     "voter": "emulator.apps.voter:Voter",
 }
 
-_files: dict[Path, ModuleType] = {}  # users' files, each run once
+
+@dataclass
+class _Loaded:
+    folders: dict[Path, Folder] = field(default_factory=dict)
+    current: Folder | None = None
+    scopes: int = 0
+    provided: dict[str, type[App]] = field(default_factory=dict)
+
+    def switch(self, folder: Folder | None) -> None:
+        if folder is not self.current:
+            if self.current:
+                self.current.leave()
+            self.current = folder
+            if folder:
+                folder.enter()
+
+    def count_scope(self, change: int) -> None:
+        with _lock:
+            if 0 in (self.scopes, self.scopes + change):
+                self.switch(None)
+                self.folders.clear()
+            self.scopes += change
+
+
+_loaded = _Loaded()
+_lock = threading.RLock()
+
+
+@contextmanager
+def scope() -> Iterator[None]:
+    """One run. It reads users' files afresh, each once, and forgets them at its end. Scopes may nest."""
+    _loaded.count_scope(+1)
+    try:
+        yield
+    finally:
+        _loaded.count_scope(-1)
+
+
+@contextmanager
+def providing(classes: Mapping[str, type[App]]) -> Iterator[None]:
+    """In this process, let each `use` stand for a class that is already at hand."""
+    before, _loaded.provided = _loaded.provided, {**_loaded.provided, **classes}
+    try:
+        yield
+    finally:
+        _loaded.provided = before
+
+
+def enter_folder(code: Code) -> Folder | None:
+    """From now on, `import` finds the neighbours of this code's file, if it has one."""
+    if not code.file or code.use in _loaded.provided:
+        return None
+    path = Path(code.file).parent
+    with _lock:
+        if path not in _loaded.folders:
+            _loaded.switch(None)
+            _loaded.folders[path] = Folder(path)
+        _loaded.switch(_loaded.folders[path])
+        return _loaded.current
 
 
 def load(code: Code) -> Any:
+    if code.use in _loaded.provided:
+        return _loaded.provided[code.use]
     place, _, name = BUNDLED.get(code.use, code.use).rpartition(":")
     if not place:
         forms = '"file.py:Name" or "package.module:Name"'
         raise InputError(f'"{code.use}" names no code. Write {forms}, or one of {", ".join(BUNDLED)}.')
     try:
-        module = _run_file(Path(place)) if code.file else importlib.import_module(place)
+        with _lock, _prints_kept_off_stdout(code):
+            folder = enter_folder(code)
+            module = folder.run(Path(place)) if folder else importlib.import_module(place)
     except (Exception, SystemExit) as error:
         raise InputError(f"{place} cannot be loaded: {describe(error)}\n{_details(error)}".strip()) from None
-    if not hasattr(module, name):
+    try:
+        return attrgetter(name)(module)
+    except AttributeError:
         nearest = difflib.get_close_matches(name, [known for known in vars(module) if known[0] != "_"], 1)
-        raise InputError(f"{place} defines no {name}." + "".join(f" Did you mean {n}?" for n in nearest))
-    return getattr(module, name)
+        hint = "".join(f" Did you mean {known}?" for known in nearest)
+        raise InputError(f"{place} defines no {name}.{hint}") from None
 
 
 def load_app(code: Code) -> type[App]:
@@ -64,15 +134,15 @@ def _details(error: BaseException) -> str:
     return users_traceback(error) or ""
 
 
-def _run_file(path: Path) -> ModuleType:
-    """Run a file as Python runs a script, able to import its neighbours, but under a name of its own."""
-    if path in _files:
-        return _files[path]
-    if str(path.parent) not in sys.path:
-        sys.path.insert(0, str(path.parent))
-    name = f"_bittide_{len(_files)}_{path.stem}"
-    module = sys.modules[name] = ModuleType(name)
-    module.__file__ = str(path)
-    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
-    _files[path] = module
-    return module
+@contextmanager
+def _prints_kept_off_stdout(code: Code) -> Iterator[None]:
+    """What a file prints as it is loaded belongs to no node, and must not spoil the output of --json."""
+    if code.use in BUNDLED or isinstance(sys.stdout, LineWriter):
+        yield
+        return
+    writer: Any = LineWriter(lambda line: print(line, file=sys.stderr))
+    try:
+        with redirect_stdout(writer), redirect_stderr(writer):
+            yield
+    finally:
+        writer.finish()
