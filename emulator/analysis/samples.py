@@ -1,0 +1,46 @@
+"""Reading a node's samples in passes, so that no reader needs all of them in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Chunk: TypeAlias = NDArray[Any]
+"""Consecutive samples of one node, with the fields k, time_s, frequency_hz, limited and occupancy."""
+
+Samples: TypeAlias = Callable[[str], Iterable[Chunk]]
+"""Gives a node's samples from the first, each time that it is called with the node's name."""
+
+CHUNK_ROWS = 16_384
+
+
+def in_memory(arrays: Mapping[str, Chunk]) -> Samples:
+    def read(name: str) -> Iterator[Chunk]:
+        if name in arrays:
+            for start in range(0, len(arrays[name]), CHUNK_ROWS):
+                yield arrays[name][start : start + CHUNK_ROWS]
+
+    return read
+
+
+def until(samples: Samples, end_s: float | None) -> Samples:
+    """The same samples without those later than `end_s`, and with no empty chunk."""
+
+    def read(name: str) -> Iterator[Chunk]:
+        for chunk in samples(name):
+            if end_s is not None and len(chunk) and chunk["time_s"][-1] > end_s:
+                chunk = chunk[chunk["time_s"] <= end_s]
+            if len(chunk):
+                yield chunk
+
+    return read
+
+
+def last(chunks: Iterable[Chunk]) -> Any:
+    """The last sample, or None."""
+    found = None
+    for chunk in chunks:
+        found = chunk[-1]
+    return found

@@ -1,0 +1,212 @@
+"""`emulator.run`, `predict`, `twin` and `schedule`: each loads a configuration and hands it on."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from emulator.apps import loading
+from emulator.config import load
+from emulator.core.network import Network
+from emulator.core.records import Failure, NodeRecord, NodeStatus
+from emulator.errors import InputError
+from emulator.observe import collect, rundir
+from emulator.observe.result import Interrupted, Result, Terminated
+
+if TYPE_CHECKING:
+    from emulator.apps.schedule import Calendar
+
+__all__ = ["Result", "predict", "run", "schedule", "twin"]
+
+Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Network
+Overrides: TypeAlias = Mapping[str, object] | Sequence[str]
+Waveform: TypeAlias = bool | str | Iterable[str] | None
+OnPrint: TypeAlias = Callable[[str, int, str], None]
+
+
+def run(
+    config: Config,
+    *,
+    out: rundir.Folder | None = None,
+    overrides: Overrides = (),
+    force: bool = False,
+    report: bool = True,
+    verify: bool = False,
+    waveform: Waveform = None,
+    waveform_ticks: range | str | None = None,
+    on_status: Callable[[NodeStatus], None] | None = None,
+    on_print: OnPrint | None = None,
+) -> Result:
+    """Run a process for each node, and write a run directory.
+
+    A run that fails is returned like any other: look at `Result.ok`. Bad input raises `InputError`. After
+    Ctrl-C the directory is written, and then `KeyboardInterrupt` is raised.
+    """
+    from emulator.observe import capture
+    from emulator.observe.waveform import choose
+    from emulator.runtime.launcher import launch
+
+    with loading.scope():
+        given = load(config, overrides)
+        network, calendar = prepare_with_calendar(given)
+        chosen = choose(network, waveform, waveform_ticks)
+        with rundir.claim(given, out, force, calendar) as directory:
+            gather = partial(collect.from_files, directory, network)
+            with _kept_if_interrupted(directory, gather, "run", report):
+                rundir.write_targets(directory, network)
+                with capture.frames(directory, network, chosen, verify=verify) as frames:
+                    ending = launch(
+                        network,
+                        directory,
+                        taps=frames.taps,
+                        on_status=on_status,
+                        on_print=on_print or _pass_on(),
+                    )
+                    ran = gather(ending.failure)
+                    ended, verified, notes = frames.finish(ran)
+                result = rundir.write(
+                    directory, ended, command="run", report=report, verified=verified, notes=notes
+                )
+    if ending.signal and result.status != "mismatch":
+        raise Interrupted(result) if ending.signal == signal.SIGINT else Terminated(result, ending.signal)
+    if result.status == "interrupted" and ended.failure != ran.failure:  # while verifying
+        raise Interrupted(result)
+    return result
+
+
+def predict(
+    config: Config,
+    *,
+    out: rundir.Folder | None = None,
+    overrides: Overrides = (),
+    force: bool = False,
+    report: bool = True,
+) -> Result:
+    """Compute the clocks and buffers alone, in this process: the samples and slips of an exact run."""
+    from emulator.analysis.predict import simulate
+    from emulator.analysis.samples import in_memory
+
+    with loading.scope():
+        network = load(config, overrides)
+        require_end(network, "predict")
+        loading.load_controller(network.controller)
+        with (
+            rundir.claim(network, out, force) as directory,
+            _kept_if_interrupted(directory, _nothing(network), "predict", report),
+        ):
+            began_s = time.perf_counter()
+            outcome = simulate(network)
+            wall_s = time.perf_counter() - began_s
+            ended = collect.from_records(
+                network, outcome.records, in_memory(outcome.samples), outcome.failure
+            )
+            return rundir.write(directory, ended, command="predict", report=report, wall_s=wall_s)
+
+
+def twin(
+    config: Config,
+    *,
+    out: rundir.Folder | None = None,
+    overrides: Overrides = (),
+    force: bool = False,
+    report: bool = True,
+    waveform: Waveform = None,
+    waveform_ticks: range | str | None = None,
+    on_print: OnPrint | None = None,
+) -> Result:
+    """Run the applications alone, in this process, on the equivalent synchronous system."""
+    from emulator.analysis.twin import need_end, with_predicted_faults
+    from emulator.observe import capture
+    from emulator.observe.waveform import choose
+
+    with loading.scope():
+        given = load(config, overrides)
+        need_end(given)
+        network, calendar = prepare_with_calendar(given)
+        chosen = choose(network, waveform, waveform_ticks)
+        with (
+            rundir.claim(given, out, force, calendar) as directory,
+            _kept_if_interrupted(directory, _nothing(network), "twin", report),
+        ):
+            with capture.frames(directory, network, chosen, verify=False) as frames:
+                began_s = time.perf_counter()
+                records, notes = with_predicted_faults(
+                    network, taps=frames.taps, on_print=on_print or _pass_on()
+                )
+                wall_s = time.perf_counter() - began_s
+                ended, _, more = frames.finish(collect.from_records(network, records))
+            notes = [*notes, *more]
+            result = rundir.write(directory, ended, command="twin", report=report, wall_s=wall_s, notes=notes)
+    if result.status == "interrupted":
+        raise Interrupted(result)
+    return result
+
+
+def schedule(config: Config, *, overrides: Overrides = (), solver: bool = True) -> Calendar:
+    """Compile the tasks and channels of a configuration to a checked calendar."""
+    from emulator.apps.schedule import compile
+
+    return compile(load(config, overrides), solver=solver)
+
+
+def prepare(network: Network, *, solver: bool = True) -> Network:
+    """The network as its nodes run it: following the calendar if it has tasks, with code that loads."""
+    return prepare_with_calendar(network, solver=solver)[0]
+
+
+def prepare_with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Calendar | None]:
+    calendar = None
+    if network.tasks:
+        from emulator.apps.schedule import with_calendar
+
+        network, calendar = with_calendar(network, solver=solver)
+    loading.load_controller(network.controller)
+    for code in {node.app.use: node.app for node in network.nodes}.values():
+        loading.load_app(code)
+    for task in network.tasks:
+        if task.code and not callable(loading.load(task.code)):
+            raise InputError(f"Task {task.name}: {task.code.use} must be a function of (iteration, inputs).")
+    return network, calendar
+
+
+def require_end(network: Network, command: str) -> None:
+    if network.run.ticks is None:
+        raise InputError(
+            f"{network.name}: `{command}` needs an end, and [run] has neither ticks nor duration.\n"
+            "Set one in the file, or add --set run.ticks=1_000_000."
+        )
+
+
+@contextmanager
+def _kept_if_interrupted(
+    directory: Path, gather: Callable[[Failure], collect.Run], command: str, report: bool
+) -> Iterator[None]:
+    """Ctrl-C within the block still leaves a finished directory. A second one does not wait for that."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if (directory / "summary.json").exists():
+            raise Interrupted(Result(directory)) from None
+        ended = gather(Failure("interrupted", "Stopped before the results were complete."))
+        raise Interrupted(rundir.write(directory, ended, command=command, report=report)) from None
+
+
+def _nothing(network: Network) -> Callable[[Failure], collect.Run]:
+    return lambda failure: collect.from_records(network, map(NodeRecord, network.index), failure=failure)
+
+
+def _pass_on() -> OnPrint:
+    """What an application prints goes where the caller's own prints go."""
+    stream = sys.stdout  # taken now: while a twin's application runs, sys.stdout is its stand-in
+
+    def write(node: str, tick: int, line: str) -> None:
+        stream.write(f"[{node} @ {tick}] {line}\n")
+
+    return write

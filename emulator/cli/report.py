@@ -1,0 +1,27 @@
+"""`bittide report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from emulator.cli.options import JsonOption
+from emulator.cli.verdict import finish
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(report)
+
+
+def report(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.", show_default=False)],
+    as_json: JsonOption = False,
+) -> None:
+    """Draw report.html, merging the nodes' own files if needed.
+
+    After merging, the exit status is that of the run. After only drawing, it is 0.
+    """
+    from emulator.observe import rundir
+
+    result, merged = rundir.finish(directory)
+    finish(result, as_json, None if merged else 0)

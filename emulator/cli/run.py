@@ -1,0 +1,54 @@
+"""`bittide run`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.twin import WaveformOption, WaveformTicksOption
+from emulator.cli.verdict import conclude
+
+if TYPE_CHECKING:
+    from emulator.observe.result import Result
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(run)
+
+
+def run(
+    config: ConfigArgument,
+    overrides: SetOption = None,
+    out: OutOption = None,
+    force: ForceOption = False,
+    verify: Annotated[
+        bool,
+        typer.Option("--verify", help="Then compare with `twin` and, under exact timing, with `predict`."),
+    ] = False,
+    waveform: WaveformOption = None,
+    waveform_ticks: WaveformTicksOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Start a process for each node, and write a run directory."""
+
+    def work() -> Result:
+        from emulator import api
+        from emulator.cli.progress import watching
+        from emulator.config import load
+
+        network = load(config, overrides or ())
+        with watching(network, as_json) as view:
+            return api.run(
+                network,
+                out=out,
+                force=force,
+                verify=verify,
+                waveform=waveform,
+                waveform_ticks=waveform_ticks,
+                on_status=view.on_status,
+                on_print=view.on_print,
+            )
+
+    conclude(work, as_json)
