@@ -1,0 +1,83 @@
+"""`bittide schedule`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from emulator.cli.options import ConfigArgument, JsonOption, SetOption
+
+if TYPE_CHECKING:
+    from emulator.apps.schedule import Calendar
+    from emulator.core.network import Network
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(schedule)
+
+
+def schedule(
+    config: ConfigArgument,
+    overrides: SetOption = None,
+    check: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", readable=False, help="Check and show this calendar; do not make one."),
+    ] = None,
+    solver: Annotated[
+        bool, typer.Option(help="Let OR-Tools improve the calendar, if it is installed.")
+    ] = True,
+    as_json: JsonOption = False,
+) -> None:
+    """Compile [[task]] and [[channel]] to a calendar.
+
+    Places the tasks that have no node, routes the channels, and seeks the shortest period and then the
+    shortest latency. What --json prints can be saved, edited, and named by `calendar` under [run].
+    """
+    from emulator.apps.schedule import compile, read
+    from emulator.config import load
+    from emulator.errors import InputError
+
+    network = load(config, overrides or ())
+    try:
+        calendar = read(check, network) if check else compile(network, solver=solver)
+    except InputError as error:
+        if check or network.run.calendar:
+            raise
+        raise InputError(f"{config}: {error}") from None
+    print(calendar.to_json() if as_json else _as_text(network, calendar), end="")
+
+
+def _as_text(network: Network, calendar: Calendar) -> str:
+    from emulator.apps.schedule.wording import headlines
+
+    rows = [("task", "node", "start", "ticks")]
+    rows += [(slot.name, slot.node, str(slot.start), str(slot.ticks)) for slot in calendar.tasks]
+    tables = [_table(list(headlines(calendar)), "<<"), _table(rows, "<<>>")]
+
+    specs = {(channel.source, channel.target): channel for channel in network.channels}
+    rows = [("channel", "frames", "lag", "hops, with the tick of the first frame")]
+    for transfer in calendar.channels:
+        spec = specs[transfer.source, transfer.target]
+        hops = ", ".join(f"{hop.source}->{hop.target} at {hop.send}" for hop in transfer.hops)
+        rows.append((f"{spec.source} -> {spec.target}", str(spec.frames), str(spec.lag), hops or "none"))
+    if calendar.channels:
+        tables.append(_table(rows, "<>><"))
+
+    loads: Counter[str] = Counter()
+    for booking in calendar.bookings(network):
+        loads[booking.resource] += booking.ticks
+    rows = [("busiest", "ticks", "use", "")]
+    for resource, load in loads.most_common(10):
+        share = load / calendar.period
+        rows.append((resource, str(load), f"{share:.0%}", "#" * round(20 * share)))
+    return "\n".join([*tables, _table(rows, "<>><")])
+
+
+def _table(rows: Sequence[Sequence[str]], alignments: str) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    template = "  ".join(f"{{:{side}{width}}}" for side, width in zip(alignments, widths, strict=True))
+    return "".join(template.format(*row).rstrip() + "\n" for row in rows)
