@@ -68,14 +68,14 @@ def _encoding_of(data: bytes) -> str:
         if data.startswith(mark):
             return encoding
     # With no mark, the zero bytes of the first ASCII characters give a wide encoding away.
-    wide = {
+    wide: dict[tuple[bool, ...], str] = {
         (False, True, True, True): "utf-32-le",
         (True, True, True, False): "utf-32-be",
         (False, True, False, True): "utf-16-le",
         (True, False, True, False): "utf-16-be",
-    }.get(tuple(byte == 0 for byte in data[:4]))
-    if wide:
-        return wide
+    }
+    if (zeros := tuple(byte == 0 for byte in data[:4])) in wide:
+        return wide[zeros]
     # One well-formed sequence beyond ASCII means UTF-8: a stray byte elsewhere is then damage.
     return "utf-8" if data.isascii() or not data.decode("utf-8", "ignore").isascii() else "cp1252"
 

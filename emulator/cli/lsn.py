@@ -1,0 +1,241 @@
+"""`bittide lsn`: questions about a network's logical latencies."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from emulator.cli.options import JsonOption, SetOption
+from emulator.errors import InputError
+from emulator.lsn import LSN, RoundTripError, notation, table, wording
+
+_FILE_HELP = "A CSV latency table, a run directory, a configuration or a bundled example's name."
+File = Annotated[str, typer.Argument(metavar="FILE", help=_FILE_HELP, show_default=False)]
+Event = Annotated[str, typer.Argument(metavar="NODE@TICK", show_default=False)]
+
+commands = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+
+
+def register(app: typer.Typer) -> None:
+    app.add_typer(commands, name="lsn", help="Reason about logical latencies: cycles, order, relabelling.")
+
+
+@commands.command()
+def show(
+    file: File,
+    everything: Annotated[bool, typer.Option("--all", help="List every cycle in full.")] = False,
+    incidence: Annotated[bool, typer.Option("--incidence", help="Add the incidence matrix.")] = False,
+    overrides: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Round trips and fundamental cycles."""
+    network = _open(file, overrides)
+    with _about(file):
+        if as_json:
+            print(json.dumps(wording.overview_json(network, everything, incidence)))
+        else:
+            print(wording.overview(network, everything, incidence))
+
+
+@commands.command(context_settings={"ignore_unknown_options": True})  # so that -> may be a word by itself
+def path(
+    file: File,
+    nodes: Annotated[list[str], typer.Argument(metavar="NODE...", show_default=False)],
+    overrides: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """The signed latency of a walk.
+
+    A step goes backwards over a link if none points its way. Arrows force a direction: 'a -> b <- c'.
+    """
+    network = _open(file, overrides)
+    with _about(file):
+        walk = network.walk(*notation.parse_walk(nodes, set(network.nodes)))
+    print(json.dumps(asdict(walk)) if as_json else walk.latency)
+
+
+@commands.command()
+def order(
+    file: File, first: Event, second: Event, overrides: SetOption = None, as_json: JsonOption = False
+) -> None:
+    """Whether one event is before, after, concurrent with or the same as another, and why."""
+    events = notation.parse_event(first), notation.parse_event(second)
+    network = _open(file, overrides)
+    with _about(file):
+        found = network.order(*events)
+    why = wording.order(found, *events)
+    print(json.dumps({**asdict(found), "why": why}) if as_json else f"{found.relation}\n{why}")
+
+
+@commands.command()
+def relabel(
+    file: File,
+    offset: Annotated[
+        list[str] | None, typer.Option(metavar="NODE=TICKS", help="Add to a node's ticks. May be repeated.")
+    ] = None,
+    offsets: Annotated[
+        str | None, typer.Option(metavar="CSV", help="The same from a table of node,offset.")
+    ] = None,
+    link: Annotated[
+        list[str] | None,
+        typer.Option(metavar="'A->B=TICKS'", help="Give a link of a tree this latency. May be repeated."),
+    ] = None,
+    tree: Annotated[
+        str | None, typer.Option(metavar="CSV", help="The same from a latency table of the tree's links.")
+    ] = None,
+    root: Annotated[
+        str | None, typer.Option(metavar="NODE", help="Make the shortest paths from this node zero.")
+    ] = None,
+    overrides: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Print an equivalent latency table as CSV: by default, one with no negative latency."""
+    ways = {"--offset": offset, "--offsets": offsets, "--link": link, "--tree": tree, "--root": root}
+    if len(given := [name for name, value in ways.items() if value not in (None, [])]) > 1:
+        raise InputError(f"{' and '.join(given)} each decide the relabelling. Give only one.")
+    network = _open(file, overrides)
+    shifts = table.read_offsets(offsets) if offsets is not None else notation.parse_offsets(offset or ())
+    names = set(network.nodes)
+    values = table.read_latencies(tree) if tree is not None else notation.parse_link_values(link or (), names)
+    with _about(file):
+        if link or tree is not None:
+            shifts = network.tree_offsets(values)
+        elif not offset and offsets is None:
+            try:
+                shifts = network.nonnegative_offsets(root)
+            except RoundTripError as error:
+                print(f"{file}: no relabelling is free of negative latencies: {error}", file=sys.stderr)
+                if as_json:
+                    print(json.dumps({"offsets": None, "links": None, "cycle": asdict(error.cycle)}))
+                raise typer.Exit(1) from None
+        relabelled = network.relabel(shifts)
+    if as_json:
+        every = {node: shifts.get(node, 0) for node in network.nodes}
+        print(json.dumps({"offsets": every, "links": wording.links_json(relabelled), "cycle": None}))
+    else:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(relabelled.to_csv().encode())  # UTF-8 in any locale, so that it reads back
+
+
+@commands.command()
+def equivalent(first: File, second: File, as_json: JsonOption = False) -> None:
+    """Exit 0 with the offsets that make the first the second, or 1 with a cycle on which they differ."""
+    networks = _open(first), _open(second)
+    found = networks[0].equivalence(networks[1])
+    if as_json:
+        print(json.dumps(wording.equivalence_json(found)))
+    else:
+        print(wording.equivalence(found, networks[0], first, second))
+    raise typer.Exit(0 if found else 1)
+
+
+@commands.command()
+def draw(
+    file: File,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out", "-o", metavar="PICTURE", help="A .svg, .png or .pdf. Default: FILE's name.svg."
+        ),
+    ] = None,
+    ticks: Annotated[
+        str | None, typer.Option(metavar="START:STOP", help="Draw the extended graph, up to before STOP.")
+    ] = None,
+    node: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Draw only these nodes. May be repeated.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the picture if it exists.")] = False,
+    overrides: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """A picture of the network, or of its extended graph over some ticks."""
+    from emulator.lsn import picture
+    from emulator.observe.files import replacing
+
+    window = None if ticks is None else notation.parse_tick_range(ticks)
+    network = _open(file, overrides)
+    name = Path(file).absolute().stem or "network"
+    out = out or Path(f"{name}-extended.svg" if window else f"{name}.svg")
+    kind = out.suffix[1:].lower()
+    if kind not in picture.FORMATS:
+        raise InputError(f"{out}: the name does not say what kind of picture. End it in .svg, .png or .pdf.")
+    if out.exists() and not force:
+        raise InputError(f"{out} exists. Add --force to replace it, or choose another --out.")
+    with _about(file):
+        network = network.subnetwork(node) if node else network
+        figure = (
+            picture.extended_figure(network, window, name)
+            if window
+            else picture.network_figure(network, name)
+        )
+    with replacing(out) as stream:
+        stream.write(picture.render(figure, kind))
+    if window and (unseen := sum(not sent for sent in picture.arrows_within(network, window).values())):
+        print(
+            f"{unseen:,} of {len(network.latencies):,} links have no arrow: their frames are read outside "
+            "these ticks. Draw more ticks, or a table from `bittide lsn relabel`.",
+            file=sys.stderr,
+        )
+    print(json.dumps({"picture": str(out)}) if as_json else out)
+
+
+@commands.command()
+def audit(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.", show_default=False)],
+    as_json: JsonOption = False,
+) -> None:
+    """Whether a run was realizable and conserved its frames. Exit 1 if either is not so."""
+    from emulator.observe.audit import audit
+
+    found = audit(directory)
+    words = {True: "yes", False: "no", None: "unknown"}
+    if as_json:
+        print(json.dumps(asdict(found)))
+    else:
+        print(f"Realizable: {words[found.realizable]}. {found.realizable_because}")
+        print(f"Frames conserved: {words[found.conserved]}. {found.conserved_because}")
+    raise typer.Exit(int(False in (found.realizable, found.conserved)))
+
+
+def _open(file: str, overrides: list[str] | None = None) -> LSN:
+    place = Path(file)
+    if place.suffix.lower() != ".toml":
+        try:
+            found, folder = place.exists(), place.is_dir()
+        except OSError as error:
+            raise InputError(f"{file}: {error.strerror}. Check the path and its permissions.") from None
+        if folder and not overrides and (place / "latencies.csv").exists():
+            return LSN.from_csv(place / "latencies.csv")
+        if folder and (place / "config.toml").exists():
+            file = str(place / "config.toml")
+        elif folder and not _is_example(file):
+            raise InputError(f"{file}: this folder holds no run. Name a run directory, or a file.")
+        elif not folder and (found or place.suffix):
+            if overrides:
+                raise InputError(f"{file}: --set changes a configuration, and this is a table. Leave it out.")
+            return LSN.from_csv(file)
+    from emulator import config
+
+    return config.load(file, overrides or (), check_files=False).lsn
+
+
+def _is_example(name: str) -> bool:
+    from emulator.config import examples
+
+    return name in examples.names()
+
+
+@contextmanager
+def _about(file: str) -> Iterator[None]:
+    """Names the file in a message about its network."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
