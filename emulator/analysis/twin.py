@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import PurePath
@@ -44,12 +44,13 @@ def simulate(
     taps: Iterable[Tap] = (),
     on_print: OnPrint | None = None,
     until: Mapping[str, int] | None = None,
+    results_of: Collection[str] | None = None,
     listeners: Iterable[tuple[Tap, Callable[[bytes], object]]] = (),
 ) -> list[NodeRecord]:
     """Run the applications, with the faults that `events` tell of. Ctrl-C gives records that say so.
 
-    With `until`, each node runs that many ticks, or as many of them as its sources allow. `listeners`
-    are taps whose frames go to a function.
+    With `until`, each node runs that many ticks, or as many of them as its sources allow. `results_of`
+    names the nodes to ask for a result, if not all. `listeners` are taps whose frames go to a function.
     """
     if until is None:
         need_end(network)
@@ -62,7 +63,8 @@ def simulate(
             stack.enter_context(attached(twin.nodes[name].datapath, name, own))
         for tap, listener in listeners:
             twin.nodes[node_of(tap)].datapath.taps.append((tap, listener))
-        return twin.run()
+        ends = {name: node.end for name, node in twin.nodes.items()}
+        return twin.run({name: ends[name] for name in ends if results_of is None or name in results_of})
 
 
 def with_predicted_faults(
@@ -165,17 +167,18 @@ class _Twin:
         self._failure: Failure | None = None
         self._failed_at = (UNBOUNDED, "")  # by the one clock, then by name
 
-    def run(self) -> list[NodeRecord]:
+    def run(self, results_at: Mapping[str, int]) -> list[NodeRecord]:
+        """A node is asked for its result if it has run the ticks given for it."""
         nodes = list(self.nodes.values())
         try:
             with watching(lambda: (self._turns, self._current.program.now), self._network.run.app_timeout_s):
                 for node in nodes:
-                    if not self._failure:
+                    if not self._failure and node.end:
                         self._call(node, node.program.start)
                 if not self._failure:
                     self._run_ticks(nodes)
                 for node in nodes:
-                    if not self._failure:
+                    if not self._failure and node.datapath.ticks_run == results_at.get(node.name):
                         node.record.result = self._call(node, node.program.result)
         except KeyboardInterrupt:
             self._failure = self._failure or _INTERRUPTED

@@ -1,0 +1,60 @@
+"""`bittide twin`, and the waveform options that it shares with `bittide run`."""
+
+from typing import Annotated
+
+import typer
+
+from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.verdict import conclude, printer
+
+WaveformOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--waveform",
+        metavar="LINKS",
+        help="Record frames in waveform.vcd and waveform.csv: of a link (a:b), of a node's links, or of all."
+        " May be repeated.",
+    ),
+]
+WaveformTicksOption = Annotated[
+    str | None,
+    typer.Option(
+        "--waveform-ticks",
+        metavar="START:STOP",
+        help="The ticks to record, as in 100:200, or +100:+200 to count from each node's start."
+        " Default: the first 10,000.",
+    ),
+]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(twin)
+
+
+def twin(
+    config: ConfigArgument,
+    overrides: SetOption = None,
+    out: OutOption = None,
+    force: ForceOption = False,
+    waveform: WaveformOption = None,
+    waveform_ticks: WaveformTicksOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Run the applications alone, in one process, on one clock and delay lines.
+
+    The results are those of a run. breakpoint() in an application opens the debugger.
+    """
+    from emulator import api
+
+    conclude(
+        lambda: api.twin(
+            config,
+            out=out,
+            overrides=overrides or (),
+            force=force,
+            waveform=waveform,
+            waveform_ticks=waveform_ticks,
+            on_print=printer(as_json),
+        ),
+        as_json,
+    )
