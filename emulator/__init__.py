@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from emulator.config import load
     from emulator.core.control import Controller, Sample
     from emulator.errors import InputError
+    from emulator.observe.audit import audit
 
 __all__ = [
     "App",
@@ -23,6 +24,7 @@ __all__ = [
     "Result",
     "Sample",
     "Script",
+    "audit",
     "load",
     "lsn",
     "predict",
@@ -38,6 +40,7 @@ _HOMES = {
     "Result": "api",
     "Sample": "core.control",
     "Script": "apps.script",
+    "audit": "observe.audit",
     "load": "config",
     "predict": "api",
     "run": "api",

@@ -11,21 +11,24 @@ import math
 from bisect import bisect_left, bisect_right
 from typing import Any, TypeVar
 
-Number = TypeVar("Number", float, Any)
+Number = TypeVar("Number", bound=Any)  # a float, or an array of them
 
 START_PHASE = -0.5
 
 
 def phase_on_piece(start_s: Number, start_phase: Number, rate_hz: Number, time_s: Number) -> Number:
-    return start_phase + (time_s - start_s) * rate_hz
+    phase: Number = start_phase + (time_s - start_s) * rate_hz
+    return phase
 
 
 def time_on_piece(start_s: Number, start_phase: Number, rate_hz: Number, phase: Number) -> Number:
-    return start_s + (phase - start_phase) / rate_hz
+    time_s: Number = start_s + (phase - start_phase) / rate_hz
+    return time_s
 
 
 def corrected_hz(uncorrected_hz: Number, correction_ppm: Number) -> Number:
-    return uncorrected_hz * (1 + 1e-6 * correction_ppm)
+    rate_hz: Number = uncorrected_hz * (1 + 1e-6 * correction_ppm)
+    return rate_hz
 
 
 class Clock:

@@ -22,6 +22,8 @@ class ProgramError(Exception):
 class Computation(Protocol):
     """What runs on the ticks. Frames are in the order of `Network.inputs` and `Network.outputs`."""
 
+    def start(self) -> None: ...
+
     def tell(self, event: Event) -> None: ...
 
     def run(self, tick: int, count: int, inputs: list[bytes]) -> Sequence[bytes]: ...
@@ -55,7 +57,7 @@ class Datapath:
         self._targets = [link.target for link in network.outputs[name]]
         self._outlets = [outlets[target] for target in self._targets]
         self.pending: list[Event] = []
-        self._limit = self._ticks  # the next event's tick, or the end
+        self.limit = self._ticks  # the next event's tick, or the end
 
     def schedule(self, event: Event) -> None:
         """Events of one tick take hold in the order that they are given."""
@@ -64,7 +66,7 @@ class Datapath:
 
     def runnable(self) -> int:
         """How many ticks have their frames, up to the next event or the end."""
-        limit = self._limit
+        limit = self.limit
         for buffer in self._buffers:
             reach = buffer.reach()
             if reach < limit:
@@ -80,7 +82,7 @@ class Datapath:
             self._emit(error.ticks, inputs, error.outputs)
             raise
         self._emit(count, inputs, outputs)
-        if self.ticks_run == self._limit:
+        if self.ticks_run == self.limit:
             self.take_hold()
 
     def take_hold(self) -> None:
@@ -101,7 +103,7 @@ class Datapath:
                 source_start = self._network.node(event.source).start_tick
                 buffer.depth = event.logical_latency + source_start - self._start_tick
         upcoming = self.pending[0].tick - self._start_tick if self.pending else UNBOUNDED
-        self._limit = min(self._ticks, upcoming)
+        self.limit = min(self._ticks, upcoming)
 
     def _emit(self, count: int, inputs: Sequence[bytes], outputs: Sequence[bytes]) -> None:
         for outlet, frames in zip(self._outlets, outputs, strict=False):

@@ -196,6 +196,26 @@ class Network:
         return {name: tuple(links) for name, links in found.items()}
 
     @cached_property
+    def peers(self) -> Mapping[str, tuple[str, ...]]:
+        """Who talks to whom: the two ends of each link, and the first nodes of parts that no link joins."""
+        found: dict[str, dict[str, None]] = {name: {} for name in self.index}
+        for link in self.links:
+            found[link.source][link.target] = found[link.target][link.source] = None
+        reached: set[str] = set()
+        previous = None
+        for first in self.index:
+            if first in reached:
+                continue
+            frontier = {first}
+            while frontier:
+                reached |= frontier
+                frontier = {peer for name in frontier for peer in found[name]} - reached
+            if previous is not None:
+                found[previous][first] = found[first][previous] = None
+            previous = first
+        return {name: tuple(peers) for name, peers in found.items()}
+
+    @cached_property
     def lsn(self) -> LSN:
         """The logical latencies alone."""
         return LSN({(link.source, link.target): link.logical_latency for link in self.links}, self.index)

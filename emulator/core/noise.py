@@ -10,8 +10,9 @@ import math
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-Word = TypeVar("Word", int, Any)
+Word = TypeVar("Word", int, NDArray[Any])
 
 _MASK = 2**64 - 1
 _BITS_AT_ONCE = 1 << 18
@@ -26,7 +27,8 @@ def draw(key: int, position: Word) -> Word:
     word = (key + position * 0x9E3779B97F4A7C15) & _MASK
     word = ((word ^ (word >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
     word = ((word ^ (word >> 27)) * 0x94D049BB133111EB) & _MASK
-    return word ^ (word >> 31)
+    word ^= word >> 31
+    return word
 
 
 def meander(key: int, position: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from emulator.core.buffer import UNBOUNDED
 from emulator.core.inlet import Inlet
 from emulator.core.network import Network
 from emulator.core.records import Event
@@ -21,12 +22,13 @@ class Outages:
         self._latest: dict[str, int] = {}  # by source: the tick of the latest cut or restore
 
     def cut(self, inlet: Inlet, reason: str, time_s: float, ticks_run: int, sent: int | None) -> Event | None:
-        """`sent` counts the frames that a crashed source had sent; otherwise those that have arrived count."""
+        """`sent` counts the frames that a crashed source had sent. Otherwise those now arrived count."""
         was_up = not inlet.down
         inlet.down.add(reason)
         if not was_up:
             return None
-        tick = ticks_run if reason == TARGET_DOWN else self._frames(inlet, time_s, sent) + inlet.depth
+        frames = self._arrived(inlet, time_s) if sent is None else sent
+        tick = ticks_run if reason == TARGET_DOWN else frames + inlet.depth
         return self._event("cut", inlet, max(tick, ticks_run), time_s)
 
     def restore(
@@ -38,14 +40,16 @@ class Outages:
         inlet.down.remove(reason)
         if inlet.down:
             return None
-        capacity, frames = inlet.link.capacity, self._frames(inlet, time_s, sent)
+        capacity, frames = inlet.link.capacity, max(self._arrived(inlet, time_s), sent or -UNBOUNDED)
         if not capacity <= 4 * (inlet.depth + frames - ticks_run) <= 3 * capacity:
             inlet.depth = capacity // 2 + ticks_run - frames
         inlet.checked = ticks_run
-        return self._event("restore", inlet, max(frames, discarded) + inlet.depth, time_s)
+        return self._event(
+            "restore", inlet, (max(frames, discarded) if discarded else frames) + inlet.depth, time_s
+        )
 
-    def _frames(self, inlet: Inlet, time_s: float, sent: int | None) -> int:
-        return math.floor(inlet.arrived(time_s)) + 1 if sent is None else sent
+    def _arrived(self, inlet: Inlet, time_s: float) -> int:
+        return math.floor(inlet.arrived(time_s)) + 1
 
     def _event(self, kind: str, inlet: Inlet, tick: int, time_s: float) -> Event:
         source = inlet.link.source

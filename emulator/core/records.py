@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 DOWN = -(2**63)
@@ -25,6 +25,10 @@ class Failure:
     tick: int | None = None
     time_s: float | None = None
     traceback: str | None = None
+
+    def untimed(self) -> Failure:
+        """The same, as an order to stop at once."""
+        return replace(self, time_s=None)
 
 
 def earliest(failures: Iterable[Failure | None]) -> Failure | None:
@@ -86,7 +90,7 @@ class LinkStatus:
     capacity: int
     logical_latency: int
     overruns: int
-    retransmits: int  # repeated datagrams that reached the target
+    retransmits: int  # by the source, as it last reported
 
 
 @dataclass(frozen=True)

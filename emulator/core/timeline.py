@@ -162,7 +162,9 @@ class Timeline:
         if stopping or time_s > self.stop_s:
             self.done = True
         elif planned:
-            self._suffer(self._agenda.pop(0).fault, time_s, ticks if self._exact else ticks_run)
+            if not self._exact:  # a live node may hear of a fault after the fact
+                ticks, time_s = ticks_run, max(time_s, self.clock.time_at(ticks_run - 1))
+            self._suffer(self._agenda.pop(0).fault, time_s, ticks)
         elif self.next_tick == self._sample * self._period:
             self._take_sample(time_s)
         else:

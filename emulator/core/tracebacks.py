@@ -25,5 +25,12 @@ def users_traceback(error: BaseException) -> str | None:
     return _printable("".join(report.format()))[-_MOST_CHARACTERS:] if report.stack else None
 
 
+def users_stack(stack: traceback.StackSummary) -> str | None:
+    """Where a running call has got to, from the point at which the emulator entered the user's code."""
+    entered = max(i for i, frame in enumerate(stack) if i == 0 or frame.filename.startswith(_MACHINERY))
+    lines = traceback.format_list(stack[entered + 1 :])
+    return _printable("".join(["It was here (most recent call last):\n", *lines[-40:]])) if lines else None
+
+
 def _printable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,293 @@
+"""One node, from waiting for the others to parting from them. It takes a wall time and fills mailboxes.
+
+A node has two halves. The *timeline* is its physics: clock, samples, faults and slips. The *datapath*
+is its frames: buffers and the application. A tick takes one frame from each buffer and sends one on each
+link. Frames are counted, never timed, so a late datagram cannot change which tick reads it. The halves
+meet in two places: a sample waits for the ticks before it, and a fault tells the datapath on which tick
+it takes hold. The subclasses, one per timing, decide when ticks may run.
+
+A node's life has four stages. It *waits* until the first node has heard that all are up and floods the
+moment to start. It *runs* until its last tick or the time of a failure. It is then *halted*, but goes on
+passing notes along until all are, since an earlier failure may yet turn up. Then it is *over*. A failure
+with no place in emulated time, such as a lost node, takes every node straight there.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import Counter
+from dataclasses import asdict
+
+from emulator.core import credit, outages
+from emulator.core import mailbox as kinds
+from emulator.core.buffer import UNBOUNDED
+from emulator.core.clock import Clock
+from emulator.core.control import Controller
+from emulator.core.datapath import Computation, Datapath, ProgramError
+from emulator.core.mailbox import Mailbox, Note
+from emulator.core.network import Network
+from emulator.core.oscillator import Oscillator
+from emulator.core.records import Event, Failure, NodeRecord, earliest
+from emulator.core.rollcall import RollCall
+from emulator.core.timeline import Timeline
+
+
+class Node:
+    quantum_s = 0.0
+    """A paced node runs its ticks in batches this far apart on the wall clock."""
+
+    def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
+        self.network, self.name = network, name
+        self.notes: list[tuple[Mailbox, Note]] = []
+        self.mailboxes = {peer: Mailbox(peer, self.notes) for peer in network.peers[name]}
+        inputs, outputs = network.inputs[name], network.outputs[name]
+        sources = {link.source: Clock(network.node(link.source).uncorrected_hz) for link in inputs}
+        self.timeline = Timeline(
+            network, name, law, Oscillator(network.node(name), network.run.seed), sources
+        )
+        lanes = {link.source: self.mailboxes[link.source].frames_in for link in inputs}
+        outlets = {link.target: self.mailboxes[link.target].frames_out for link in outputs}
+        self.datapath = Datapath(network, name, program, lanes, outlets)
+        self.roll = RollCall(network, name, self.mailboxes)
+        self.record = NodeRecord(name, finished=False, fingerprint=network.fingerprint)
+        self.record.events = self.timeline.events
+        self.record.overruns = dict.fromkeys(sources, 0)
+        self.epoch_s: float | None = None  # the wall time of emulated time 0
+        self.wake_s = -math.inf  # when `advance` is next due, even if nothing arrives
+        self.running = self.halted = self.aborted = self.crashing = False
+        self.first_tick_s: float | None = None
+        self.last_tick_s: float | None = None
+        self._grants = credit.Grants(self.timeline, self.datapath, self.mailboxes)
+        self._credits = {link.target: credit.allowance(network, link) for link in outputs}
+        self._targets = [self.mailboxes[link.target] for link in outputs]
+        widest = max((link.frame_size for link in (*inputs, *outputs)), default=1)
+        self._block = max(1, min(16384, 2**20 // widest))  # the most ticks in one call
+        self._pieces_told = self._events_told = self._crashes = 0
+        self._horizon_told_s = 0.0
+        self._waiting_s = math.inf  # since when
+
+    @property
+    def over(self) -> bool:
+        return self.aborted or self.roll.all_done
+
+    @property
+    def fault_counts(self) -> dict[str, int]:
+        return Counter(event.kind for event in self.timeline.events)
+
+    def advance(self, now_s: float) -> None:
+        """Read the notes that have come, and run what ticks can run."""
+        raise NotImplementedError
+
+    def tend(self, now_s: float) -> None:
+        """What can wait, and so is kept off the path of every batch."""
+        timeline = self.timeline
+        if self.epoch_s is None and now_s - self._waiting_s > self.network.run.start_timeout_s:
+            self.fail(self._never_came())
+        if self.halted:
+            self._grants.release()
+        if len(timeline.clock.times) > 2 * timeline.history:
+            timeline.clock.forget(timeline.time_s, timeline.history)
+        keep = 8 + self.network.controller.delay // self.network.controller.poll_period
+        for inlet in timeline.inlets.values():
+            if len(inlet.source.times) > 8 * keep:
+                inlet.source.forget(math.inf if self.halted else timeline.oldest_needed_s(inlet), keep)
+
+    def position(self, now_s: float) -> tuple[float, float]:
+        """A phase that the clock has reached for certain, and its emulated time."""
+        clock = self.timeline.clock
+        time_s = min(clock.time_at(self.datapath.ticks_run), clock.horizon_s)
+        return clock.phase_at(time_s), time_s
+
+    def fail(self, failure: Failure) -> None:
+        """End the run: at the failure's time under exact timing, if it has one, and otherwise at once."""
+        at_once = failure.time_s is None or self.network.run.timing == "live"
+        if failure.status == "node_lost" and failure.node in self.mailboxes:
+            self.mailboxes[failure.node].lost = True  # there is no parting from it
+        first = earliest([self.record.failure, failure])
+        if self.over or not (at_once or first is not self.record.failure):
+            return
+        self.record.failure = first
+        self._tell_all([kinds.FAILURE, json.dumps(asdict(failure))])
+        if at_once:
+            self.aborted, self.running, self.wake_s = True, False, math.inf
+        else:
+            self.timeline.stop(failure)
+            self.wake_s = -math.inf
+
+    def lose(self, name: str, how: str) -> None:
+        """Another node is dead. That ends the run, or under `on_node_lost = "continue"` counts as a crash."""
+        mailbox = self.mailboxes.get(name)
+        if mailbox:
+            if mailbox.lost:
+                return
+            mailbox.lost = True
+        if self.network.run.on_node_lost == "stop" or self.epoch_s is None:
+            self.fail(Failure("node_lost", f"Node {name} was lost: {how}.", name))
+        if self.over:
+            return
+        self.roll.lose(name)
+        self.roll.tell(True)
+        if mailbox:
+            self.record.lost[name] = self.network.node(name).start_tick + self._sever(name)
+        if name in self._credits:
+            self._credits[name] = UNBOUNDED
+        self.wake_s = -math.inf
+
+    def change_process(self, away: bool) -> None:
+        """A crash ends this node's process; another then carries its oscillator and its links on."""
+        self._tell_all([kinds.AWAY, away])
+        self.crashing, self.wake_s = away, -math.inf
+
+    def conclude(self) -> NodeRecord:
+        self.record.ticks = min(self.datapath.ticks_run, self.timeline.ticks_gone())
+        self.record.finished = True
+        return self.record
+
+    def _listen(self, now_s: float) -> None:
+        """Act on the notes that have come. Another thread may add more meanwhile."""
+        notes = self.notes[:]
+        del self.notes[: len(notes)]
+        roll_changed = self.epoch_s is None
+        for mailbox, note in notes:
+            kind, inlet = note[0], self.timeline.inlets.get(mailbox.peer)
+            if mailbox.lost:
+                continue
+            if kind == kinds.PIECE and inlet:
+                inlet.source.append(note[1], note[2], note[3])
+            elif kind == kinds.HORIZON and inlet:
+                inlet.source.horizon_s = note[1]
+            elif kind == kinds.CREDIT and mailbox.peer in self._credits:
+                self._credits[mailbox.peer] = note[1]
+            elif kind in (kinds.UP, kinds.DONE):
+                self.roll.hear(mailbox, note)
+                roll_changed = True
+            elif kind == kinds.FAILURE:
+                failure = Failure(**json.loads(note[1]))
+                mailbox.parted |= failure.time_s is None or self.network.run.timing == "live"
+                self.fail(failure)
+            elif kind == kinds.AWAY:
+                mailbox.away = note[1]
+            else:
+                self._hear(mailbox, note)
+        if self.epoch_s is None:
+            self._wait(now_s)
+        if roll_changed:
+            self.roll.tell(self.epoch_s is not None)
+
+    def _hear(self, mailbox: Mailbox, note: Note) -> None:
+        if note[0] == kinds.GO and self.epoch_s is None:
+            self._start(note[1] + mailbox.offset_s)
+
+    def _wait(self, now_s: float) -> None:
+        self.wake_s = math.inf
+        if self._waiting_s == math.inf:
+            self._waiting_s = now_s
+            try:
+                self.datapath.program.start()
+            except ProgramError as error:
+                self._application_failed(error.failure)
+        if self.roll.all_up and self.network.index[self.name] == 0:
+            # A paced run leaves time for the word to spread, so that all clocks start together.
+            self._start(now_s + (0.2 + 0.004 * len(self.network.nodes) if self.quantum_s else 0.0))
+
+    def _start(self, epoch_s: float) -> None:
+        self.epoch_s = epoch_s
+        self._tell_all([kinds.GO, epoch_s])
+        self.running, self.wake_s = not self.aborted, -math.inf
+
+    def _never_came(self) -> Failure:
+        missing = self.roll.missing() or [self.network.nodes[0].name]
+        names = ", ".join(missing[:8]) + (" and others" if len(missing) > 8 else "")
+        message = (
+            f"{self.name} heard nothing of {names} within run.start_timeout"
+            f" ({self.network.run.start_timeout_s:g} s). Start every node, with one file and one key,"
+            " and check that UDP passes between their addresses."
+        )
+        return Failure("node_lost", message, missing[0])
+
+    def _application_failed(self, failure: Failure) -> None:
+        raise NotImplementedError
+
+    def _catch_up(self) -> None:
+        """Pass every moment that can be passed, and tell the targets and the datapath what came of it."""
+        timeline, datapath = self.timeline, self.datapath
+        while self._may_step() and timeline.step(datapath.ticks_run):
+            pass
+        self._tell_clock()
+        for event in timeline.events[self._events_told :]:
+            self._take_event(event)
+        self._events_told = len(timeline.events)
+        if timeline.failure and timeline.failure is not self.record.failure:
+            self.fail(timeline.failure)
+        if datapath.crashes != self._crashes:
+            self._crashes = datapath.crashes
+            self.change_process(True)
+
+    def _may_step(self) -> bool:
+        return True
+
+    def _take_event(self, event: Event) -> None:
+        self.datapath.schedule(event)
+
+    def _tell_clock(self) -> None:
+        clock, made = self.timeline.clock, self.timeline.oscillator.pieces_made
+        notes: list[Note] = [
+            [kinds.PIECE, clock.times[i], clock.phases[i], clock.rates[i]]
+            for i in range(self._pieces_told - made, 0)
+        ]
+        if clock.horizon_s != self._horizon_told_s and self.network.run.timing == "exact":
+            notes.append([kinds.HORIZON, clock.horizon_s])
+        self._pieces_told, self._horizon_told_s = made, clock.horizon_s
+        for mailbox in self._targets:
+            mailbox.notes_out += notes
+
+    def _tell_all(self, note: Note) -> None:
+        for mailbox in self.mailboxes.values():
+            mailbox.notes_out.append(note)
+
+    def _halt(self, now_s: float) -> None:
+        self.running, self.halted, self.wake_s, self.last_tick_s = False, True, math.inf, now_s
+        self.take_result()
+        self._grants.release()
+        self.roll.finish()
+        self.roll.tell(True)
+
+    def take_result(self) -> None:
+        try:
+            self.record.result = self.datapath.program.result()
+        except ProgramError as error:
+            if self.record.failure is None:
+                self.fail(error.failure)
+
+    def _sever(self, source: str) -> int:
+        """Cut the link from a lost node after the frames that are here. Returns how many there were."""
+        if source not in self.timeline.inlets:
+            return 0
+        timeline, datapath = self.timeline, self.datapath
+        inlet, buffer = timeline.inlets[source], datapath.buffers[source]
+        inlet.down.add(outages.SOURCE_LOST)
+        inlet.source.horizon_s = math.inf
+        # A cut or a restore that was still to take hold may count on frames that will now never come.
+        void = [event for event in datapath.pending if event.source == source and event.kind != "corrupt"]
+        for event in void:
+            datapath.pending.remove(event)
+            timeline.events.remove(event)
+        if buffer.up:
+            tick = self.network.node(self.name).start_tick + max(
+                buffer.received() + buffer.depth, datapath.ticks_run
+            )
+            tick = min([tick, *(event.tick for event in void if event.kind == "cut")])
+            time_s = timeline.clock.time_at(datapath.ticks_run)
+            timeline.events.append(Event("cut", self.name, tick, time_s, source))
+            datapath.schedule(timeline.events[-1])
+        self._events_told = len(timeline.events)
+        datapath.take_hold()
+        return buffer.received()
+
+    def _next_quantum_s(self, now_s: float) -> float:
+        """The first moment on the grid of batches at which a tick will be owed."""
+        assert self.epoch_s is not None and self.network.run.slowdown
+        tick_s = self.timeline.clock.time_at(self.datapath.ticks_run) * self.network.run.slowdown
+        elapsed_s = max(now_s - self.epoch_s, min(tick_s, now_s - self.epoch_s + 0.1))
+        return self.epoch_s + (math.floor(elapsed_s / self.quantum_s + 1e-6) + 1) * self.quantum_s

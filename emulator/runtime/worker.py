@@ -1,0 +1,247 @@
+"""The process of one node: a trio loop that moves datagrams between a socket and a station.
+
+The loop holds the *baton* except while the node advances, which is when users' code runs. If that takes
+long, the watchdog's thread picks the baton up and keeps the streams alive; see `watchdog`.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import random
+import socket
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack
+from time import monotonic
+from typing import NoReturn
+
+import trio
+
+from emulator.analysis.taps import attached
+from emulator.apps.program import OnPrint
+from emulator.core.exact import ExactNode
+from emulator.core.live import LiveNode
+from emulator.core.records import Failure, NodeStatus
+from emulator.errors import InputError
+from emulator.observe import nodefiles
+from emulator.runtime import faultline
+from emulator.runtime.job import Departure, Job, explain, read_key
+from emulator.runtime.station import Station
+from emulator.runtime.udp import MOST_BYTES, Udp, is_loopback
+from emulator.transport.wire import LOOPBACK_SIZE, NETWORK_SIZE
+
+Command = Failure | tuple[str, str]
+"""From outside the run: a reason to end it, or a node that has died and how."""
+
+_BURST_S = 0.1
+_SAVE_EVERY_S = 0.5
+_NO_STAMPS = "This host gives no kernel arrival stamps, so live frames were dated when they were read."
+
+
+class Worker:
+    def __init__(
+        self, job: Job, name: str, udp: socket.socket, on_print: OnPrint, state: bytes | None
+    ) -> None:
+        self.job, self.name = job, name
+        network = job.network
+        self.station: Station
+        if state is None:
+            sizes = {
+                peer: network.transport.datagram_size
+                or (LOOPBACK_SIZE if is_loopback(job.addresses[peer][0]) else NETWORK_SIZE)
+                for peer in network.peers[name]
+            }
+            self.station = Station(network, name, sizes, random.SystemRandom(), job.run_id, read_key(network))
+            self._samples = nodefiles.SampleWriter(job.directory, network, name)
+        else:
+            self.station, self._samples = pickle.loads(state)
+            self.station.take_over()
+        self.station.program.print_to(on_print)
+        self.node = self.station.node
+        self.node.record.pid = os.getpid()
+        self.udp = Udp(udp, self.station.endpoint, job.addresses)
+        if isinstance(self.node, LiveNode) and not self.udp.stamped and state is None:
+            self.node.record.notes.append(_NO_STAMPS)
+        self.baton = threading.Lock()
+        self.baton.acquire()
+        self.commands: deque[Command] = deque()
+        self._resources = ExitStack()
+        self._sleep = trio.CancelScope()
+        self._token: trio.lowlevel.TrioToken | None = None
+        self._save_s = 0.0
+        self._saved: object = None
+
+    def status(self) -> NodeStatus:
+        return self.station.status(monotonic(), os.getpid())
+
+    def command(self, command: Command) -> None:
+        """Safe from another thread and from a signal handler."""
+        self.commands.append(command)
+        try:
+            if self._token:
+                self._token.run_sync_soon(self._wake)
+        except trio.RunFinishedError:
+            pass
+
+    def run(self) -> Departure:
+        job = self.job
+        with self._resources as resources:
+            resources.enter_context(attached(self.node.datapath, self.name, job.taps))
+            if self.name in job.metrics:
+                from emulator.observe.exporter import serve
+
+                resources.callback(serve(*job.metrics[self.name], self.status).close)
+            self._save(0.0)
+            try:
+                trio.run(self._serve)
+            except* OSError as group:
+                raise group.exceptions[0] from None
+        return self._depart(take_result=True)
+
+    def abandon(self, failure: Failure | None) -> Departure:
+        """End the run from the watchdog's thread, which has the baton, around code that will not return."""
+        if failure:
+            self.node.fail(failure)
+        self._obey()
+        while not self.station.left:
+            now_s = monotonic()
+            self.udp.drain(now_s)
+            self.udp.send(self.station.exchange(now_s))
+            time.sleep(0.005)
+        self._resources.close()
+        return self._depart(take_result=False)
+
+    async def _serve(self) -> None:
+        self._token = trio.lowlevel.current_trio_token()
+        async with trio.open_nursery() as tasks:
+            tasks.start_soon(self.udp.follow_names)
+            if isinstance(self.node, LiveNode):
+                await tasks.start(faultline.serve, self.job, self.node, self._wake)
+            await self._drive()
+            tasks.cancel_scope.cancel()
+
+    async def _drive(self) -> None:
+        station, node = self.station, self.node
+        while True:
+            # Whatever had arrived by this time is drained, so being late here never looks like a stall.
+            now_s = monotonic()
+            self.udp.drain(now_s)
+            self._obey()
+            self._turn(now_s)
+            if isinstance(node, ExactNode) and node.running and not node.quantum_s:
+                self._burst(node)
+            if station.left:
+                return
+            if now_s >= self._save_s:
+                self._save(now_s)
+            wait_s = 0.0 if self.commands else max(station.deadline_s - monotonic(), 0.0)
+            with trio.move_on_after(wait_s) as self._sleep:
+                await trio.lowlevel.wait_readable(self.udp.socket)
+
+    def _turn(self, now_s: float) -> None:
+        self.baton.release()
+        try:
+            self.node.advance(now_s)
+        finally:
+            self.baton.acquire()
+        self.udp.send(self.station.exchange(monotonic()))
+
+    def _burst(self, node: ExactNode) -> None:
+        """Run rounds back to back while they keep coming. A trip through trio would cost more than one."""
+        self.udp.stop_stamping()
+        endpoint, runnable, batch, turn = (
+            self.station.endpoint,
+            node.datapath.runnable,
+            node.batch,
+            self._turn,
+        )
+        receive, take = self.udp.patient_receive, endpoint.receive
+        now_s = monotonic()
+        end_s, flags = now_s + _BURST_S, 0
+        while now_s < end_s and node.running and not (node.crashing or self.commands):
+            try:
+                datagram = receive(MOST_BYTES, socket.MSG_DONTWAIT if node.wake_s < 0 else flags)
+            except OSError:
+                now_s = monotonic()
+                if not flags and node.wake_s > 0:
+                    end_s = now_s
+            else:
+                now_s = monotonic()
+                take(datagram, now_s)
+                ready = runnable()
+                if 0 < ready < batch:
+                    flags = socket.MSG_DONTWAIT  # gather what else has come, or batches only ever shrink
+                    continue
+                if not (ready or flags or node.notes or endpoint.pressing or now_s >= endpoint.due_s):
+                    continue
+            flags = 0
+            turn(now_s)
+        if flags:
+            turn(now_s)
+
+    def _wake(self) -> None:
+        self._sleep.cancel()
+
+    def _obey(self) -> None:
+        while self.commands:
+            command = self.commands.popleft()
+            if isinstance(command, Failure):
+                self.node.fail(command)
+            else:
+                self.node.lose(*command)
+
+    def _save(self, now_s: float) -> None:
+        """Write what a killed node should leave behind."""
+        node = self.node
+        self._save_s = now_s + _SAVE_EVERY_S
+        self._write_samples()
+        news = node.epoch_s, len(node.record.events), len(node.record.lost), node.record.failure, now_s // 5
+        if news != self._saved:
+            self._saved = news
+            self._write_record(final=False)
+
+    def _write_samples(self) -> None:
+        rows = self.node.timeline.rows
+        count = len(rows)
+        self._samples.write(rows[:count])
+        del rows[:count]
+
+    def _write_record(self, final: bool) -> None:
+        node, to_unix_s = self.node, time.time() - monotonic()
+        record = self.station.record(final)
+        if node.first_tick_s is not None:
+            record.first_tick_unix_s = node.first_tick_s + to_unix_s
+            record.last_tick_unix_s = max(node.last_tick_s or monotonic(), node.first_tick_s) + to_unix_s
+        nodefiles.write_record(self.job.directory, self.job.network, record)
+
+    def _depart(self, take_result: bool) -> Departure:
+        self._write_samples()
+        if not self.node.over:
+            self._write_record(final=False)
+            self.station.pack_up()
+            return Departure(state=pickle.dumps((self.station, self._samples)))
+        if take_result and not self.node.halted:
+            self.baton.release()  # `result` may not return either
+            try:
+                self.node.take_result()
+            finally:
+                self.baton.acquire()
+        self._write_record(final=True)
+        return Departure(self.node.record, self.node.aborted)
+
+
+def departure_of(work: Callable[[], Departure], job: Job) -> Departure:
+    """What a host refuses a node becomes one message."""
+    try:
+        return work()
+    except InputError as error:
+        return Departure(refusal=str(error))
+    except OSError as error:
+        return Departure(refusal=explain(error, job.directory))
+
+
+Leave = Callable[[Departure], NoReturn]
+"""Ends the process, from whichever thread."""
