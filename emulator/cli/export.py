@@ -1,0 +1,54 @@
+"""`bittide export`: a cluster as files for Compose, Swarm or Kubernetes."""
+
+import json
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
+from emulator.cli.options import ConfigArgument, JsonOption, SetOption
+
+
+class Platform(StrEnum):
+    compose = "compose"
+    swarm = "swarm"
+    kubernetes = "kubernetes"
+
+
+def export(
+    platform: Annotated[Platform, typer.Argument(help="What will run the cluster.", show_default=False)],
+    config: ConfigArgument,
+    overrides: SetOption = None,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="DIR", help="Where to write. Default: NAME-PLATFORM.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite files that differ.")] = False,
+    name: NameOption = None,
+    without: WithoutOption = None,
+    local_images: LocalImagesOption = False,
+    include: IncludeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a cluster as files for Compose, Swarm or Kubernetes."""
+    from emulator.config import load
+    from emulator.deploy import plan
+    from emulator.deploy.export import next_steps, write
+
+    network = load(config, overrides or ())
+    planned = plan.make(
+        network, name=name, without=without or (), local_images=local_images, include=include or ()
+    )
+    folder = out or Path(f"{planned.name}-{platform}")
+    files = write(platform, planned, folder, force=force)
+    if as_json:
+        print(json.dumps({"name": planned.name, "directory": str(folder), "files": files}, indent=2))
+        return
+    print(f"Wrote the cluster {planned.name} to {folder.resolve()}. To run it:")
+    for step in next_steps(platform, planned, folder):
+        print(f"  {step}")
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(export)

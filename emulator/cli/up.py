@@ -1,0 +1,90 @@
+"""`bittide up`: a container per node, with Prometheus and Grafana."""
+
+from __future__ import annotations
+
+import json
+import signal
+import sys
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
+from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.verdict import finish, terminating_like_ctrl_c
+from emulator.errors import InputError
+
+if TYPE_CHECKING:
+    from emulator.deploy.cluster import Cluster
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def up(
+    config: ConfigArgument,
+    overrides: SetOption = None,
+    out: OutOption = None,
+    force: ForceOption = False,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Wait for the end, write the results and exit as `run` would.")
+    ] = False,
+    remove: Annotated[bool, typer.Option("--rm", help="As --wait, and then as `bittide down`.")] = False,
+    name: NameOption = None,
+    without: WithoutOption = None,
+    local_images: LocalImagesOption = False,
+    include: IncludeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Start a container per node, with Prometheus and Grafana."""
+    from emulator.config import load
+    from emulator.deploy import lifecycle, plan, status
+
+    network = load(config, overrides or ())
+    planned = plan.make(
+        network, name=name, without=without or (), local_images=local_images, include=include or ()
+    )
+    with terminating_like_ctrl_c() as received:
+        cluster = lifecycle.up(planned, out, force=force, say=_say)
+        if wait or remove:
+            _see_out(cluster, remove, as_json, received)
+        if as_json:
+            print(json.dumps(status.describe(cluster), indent=2))
+            return
+        print(f"The cluster {cluster.name} is up.")
+        for line in _pages(cluster):
+            print(line)
+        print(f"`bittide status` shows it. `bittide down` ends it, with its results in {cluster.directory}")
+
+
+def _pages(cluster: Cluster) -> list[str]:
+    containers = sorted(cluster.containers().items())
+    return [f"{service.title()}: {container.url}" for service, container in containers if container.url]
+
+
+def _see_out(cluster: Cluster, remove: bool, as_json: bool, received: list[int]) -> NoReturn:
+    from emulator.core.records import Failure
+    from emulator.deploy import lifecycle
+
+    try:
+        for line in [*_pages(cluster), "Waiting for the run to end. Ctrl-C stops it."]:
+            _say(line)
+        failure, status = lifecycle.wait(cluster), None
+    except KeyboardInterrupt:
+        stopper = signal.Signals(received[0]) if received else signal.SIGINT
+        failure, status = Failure("interrupted", f"Stopped by {stopper.name}."), 128 + stopper
+    result = lifecycle.finish(cluster, failure)
+    if result is None:
+        raise InputError(f"The cluster {cluster.name} was removed. Any results are in {cluster.directory}.")
+    for line in lifecycle.printed(cluster):
+        print(line, file=sys.stderr if as_json else sys.stdout)
+    if remove:
+        lifecycle.remove(cluster)
+    else:
+        _say(f"The containers stay until `bittide down {cluster.name}`.")
+    finish(result, as_json, status)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(up)

@@ -1,0 +1,123 @@
+"""The clusters that `up` has made: finding them again, and reaching into their containers.
+
+Each has a private folder in the user's state directory, with copies of all that it was made from. So
+nothing here reads the user's configuration, which may since have been edited or deleted.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from emulator import config
+from emulator.core.network import Network
+from emulator.deploy import docker
+from emulator.deploy.layout import RESULTS, host_of, label_of
+from emulator.errors import InputError
+from emulator.observe.files import write_text
+from emulator.observe.wording import listing
+
+FORMAT = 1
+_RECORD = "cluster.json"
+
+
+def home() -> Path:
+    state = os.environ.get("XDG_STATE_HOME", "")
+    return (Path(state) if os.path.isabs(state) else Path.home() / ".local/state") / "bittide/clusters"
+
+
+@dataclass
+class Cluster:
+    name: str
+    project: str  # Compose's, which labels every container, network and volume
+    directory: str  # the run's, as an absolute path
+    nodes: list[str]
+    image: str
+    collected: bool = False  # the results have been written to `directory`
+
+    @property
+    def folder(self) -> Path:
+        return home() / self.name
+
+    def save(self) -> None:
+        write_text(self.folder / _RECORD, json.dumps({"format": FORMAT, **asdict(self)}, indent=2) + "\n")
+
+    def network(self) -> Network:
+        """As its nodes have it."""
+        return config.load(self.folder / "deploy/network/config.toml", check_files=False)
+
+    def containers(self) -> dict[str, docker.Container]:
+        """By service."""
+        return docker.containers(self.project)
+
+    def node_containers(self) -> dict[str, docker.Container | None]:
+        """By node; None for one whose container is gone."""
+        found = self.containers()
+        return {name: found.get(host_of(index)) for index, name in enumerate(self.nodes)}
+
+    def running(self) -> bool:
+        return any(container and container.alive for container in self.node_containers().values())
+
+
+def known() -> list[Cluster]:
+    clusters = []
+    for path in sorted(home().glob(f"*/{_RECORD}")):
+        try:
+            fields = json.loads(path.read_bytes())
+            if fields.pop("format") > FORMAT:
+                raise ValueError("a later release wrote it")
+            clusters.append(Cluster(**fields))
+        except FileNotFoundError:
+            continue  # taken down just now
+        except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
+            raise InputError(
+                f"{path} is not a record of a cluster ({error}).\n"
+                f"Remove the containers bittide-{path.parent.name}-… with docker, and delete that folder."
+            ) from None
+    return clusters
+
+
+def named(name: str | None) -> list[Cluster]:
+    """The cluster of this name, which may be given as its configuration was; with no name, all."""
+    clusters = known()
+    if name is None:
+        return clusters
+    for wanted in (name, label_of(Path(name).name.removesuffix(".toml"))):
+        if found := [cluster for cluster in clusters if cluster.name == wanted]:
+            return found
+    others = f"There is {listing([cluster.name for cluster in clusters])}." if clusters else ""
+    raise InputError(f'No cluster is named "{name}". {others or "`bittide up` starts one."}')
+
+
+def _running(name: str | None) -> Cluster | None:
+    clusters = [cluster for cluster in named(name) if cluster.running()]
+    if len(clusters) > 1:
+        names = listing([cluster.name for cluster in clusters])
+        raise InputError(f"Several clusters are running: {names}.\nChoose one with --cluster.")
+    return clusters[0] if clusters else None
+
+
+def running_network(cluster_name: str | None) -> Network | None:
+    """None if `up` has nothing running."""
+    cluster = _running(cluster_name)
+    return cluster.network() if cluster else None
+
+
+def send_fault(cluster_name: str | None, node: str, request: str) -> str:
+    """Deliver a request from inside a node's container, which only those who may use Docker can enter."""
+    cluster = _running(cluster_name)
+    if cluster is None:
+        raise InputError("No cluster is running. Start one with `bittide up`.")
+    container = cluster.node_containers().get(node)
+    if container is None or container.state != "running":
+        state = container.state if container else "gone"
+        raise InputError(
+            f"The container of {node} is {state}, so no fault can reach it. See `bittide status`."
+        )
+    deliver = ["bittide", "fault", "--deliver", request, "--run", RESULTS]
+    done = docker.attempt(["docker", "exec", container.name, *deliver])
+    if done.returncode:
+        raise InputError(done.stderr.strip() or done.stdout.strip() or f"{node} did not take the fault.")
+    return done.stdout

@@ -1,0 +1,114 @@
+"""The `docker` and Compose commands, with their failures turned into messages."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from emulator.errors import InputError
+
+PROJECT_LABEL = "com.docker.compose.project"
+_SERVICE_LABEL = "com.docker.compose.service"
+
+
+@dataclass(frozen=True)
+class Container:
+    name: str
+    state: str  # created, running, paused, exited, ... as Docker has them
+    exit_code: int | None  # once it has ended
+    out_of_memory: bool = False
+    url: str | None = None  # of the port that it publishes
+
+    @property
+    def alive(self) -> bool:
+        return self.state in ("running", "paused")
+
+
+def attempt(
+    command: Sequence[str], *, cwd: Path | None = None, env: Mapping[str, str] = {}
+) -> subprocess.CompletedProcess[str]:
+    """Run to the end, whatever the status. A Ctrl-C reaches only this process, not the command."""
+    try:
+        return subprocess.run(
+            command,
+            cwd=cwd,
+            env={**os.environ, **env},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+            start_new_session=True,
+        )
+    except OSError as error:
+        raise InputError(
+            f"Cannot run `{command[0]}`: {error.strerror}.\n"
+            "Install Docker, or use `bittide run`, which needs none."
+        ) from None
+
+
+def call(*arguments: str) -> str:
+    """The standard output of `docker ARGUMENTS`."""
+    done = attempt(["docker", *arguments])
+    if done.returncode:
+        raise failed(f"docker {arguments[0]}", done.stderr or done.stdout)
+    return done.stdout
+
+
+def failed(what: str, output: str) -> InputError:
+    said = "\n".join(f"  {line}" for line in output.strip().splitlines()[-12:])
+    unreachable = "docker daemon" in output.lower() and "connect" in output.lower()
+    fix = "\nStart Docker, and see that `docker ps` works for this user." if unreachable else ""
+    return InputError(f"`{what}` failed:\n{said}{fix}")
+
+
+def succeeds_aloud(*arguments: str) -> bool:
+    """Run a long command with its progress on standard error."""
+    sys.stderr.flush()
+    return subprocess.run(["docker", *arguments], stdin=subprocess.DEVNULL, stdout=2).returncode == 0
+
+
+def compose_command() -> list[str]:
+    if attempt(["docker", "compose", "version"]).returncode == 0:
+        return ["docker", "compose"]
+    if shutil.which("docker-compose"):
+        return ["docker-compose"]
+    raise InputError("Docker Compose is missing.\nInstall its plugin for Docker, or docker-compose 1.29.")
+
+
+def image_id(image: str) -> str | None:
+    """None if the engine does not have it."""
+    return attempt(["docker", "image", "inspect", "--format", "{{.Id}}", image]).stdout.strip() or None
+
+
+def belonging(kind: str, project: str) -> list[str]:
+    """The ids of a Compose project's things of one kind: container, network or volume."""
+    everything = ["--all"] if kind == "container" else []
+    return call(kind, "ls", "--quiet", *everything, "--filter", f"label={PROJECT_LABEL}={project}").split()
+
+
+def containers(project: str) -> dict[str, Container]:
+    """A Compose project's containers, by service."""
+    ids = belonging("container", project)
+    if not ids:
+        return {}
+    done = attempt(["docker", "container", "inspect", *ids])
+    if done.returncode and "no such" not in done.stderr.lower():  # one may have been removed since
+        raise failed("docker inspect", done.stderr)
+    found = {}
+    for facts in json.loads(done.stdout or "[]"):
+        state = facts["State"]
+        ports = [port for ports in (facts["NetworkSettings"]["Ports"] or {}).values() for port in ports or ()]
+        found[facts["Config"]["Labels"].get(_SERVICE_LABEL, "")] = Container(
+            name=facts["Name"].lstrip("/"),
+            state=state["Status"],
+            exit_code=state["ExitCode"] if state["Status"] in ("exited", "dead") else None,
+            out_of_memory=state["OOMKilled"],
+            url=f"http://127.0.0.1:{ports[0]['HostPort']}" if ports else None,
+        )
+    return found

@@ -1,0 +1,63 @@
+"""Trees of generated files, and YAML that every reader takes to mean the same."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import yaml
+
+from emulator.observe.files import cannot_write, replacing
+
+Files: TypeAlias = dict[str, bytes]
+"""Contents by relative path."""
+
+# Parsers disagree on what a bare 1e3, 0o7 or y is, and each is a fine name for a node.
+_BARE = re.compile(r"(?!(?i:y|n|yes|no|on|off|true|false|null)$)(--|\./|/)?[A-Za-z][A-Za-z0-9_./-]*")
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def increase_indent(self, flow: bool = False, indentless: bool = False) -> None:
+        super().increase_indent(flow, False)
+
+
+def _text(dumper: _Dumper, text: str) -> yaml.Node:
+    style: str | None
+    if "\n" in text and not re.search("[\x85\u2028\u2029]", text):
+        style = "|"
+    else:
+        style = None if _BARE.fullmatch(text) else "'" if '"' in text and text.isprintable() else '"'
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Dumper.add_representer(str, _text)
+_Dumper.add_representer(
+    tuple, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True)
+)
+
+
+def to_yaml(*documents: object, comment: str = "") -> bytes:
+    """A tuple is written on one line."""
+    head = "".join(f"# {line}\n" for line in comment.splitlines())
+    body = yaml.dump_all(documents, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10**6)
+    return (head + body).encode()
+
+
+def write_tree(root: Path, files: Files) -> None:
+    """Write files that a container's user can read, whatever the umask. `root` guards them on the host."""
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        for name, data in files.items():
+            for folder in reversed(Path(name).parents[:-1]):
+                if not (root / folder).is_dir():
+                    (root / folder).mkdir()
+                    (root / folder).chmod(0o755)
+            with replacing(root / name) as file:
+                file.write(data)
+            (root / name).chmod(0o755 if name.endswith(".sh") else 0o644)
+    except OSError as error:
+        raise cannot_write(root, error) from None

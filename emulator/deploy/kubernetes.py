@@ -1,0 +1,191 @@
+"""A cluster on Kubernetes: a pod per node behind a headless Service.
+
+The pods are bare. A run happens once, so nothing may restart or replace a node, and a second container
+must outlive it to hand over its results, which would keep a Job from ever completing.
+"""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterator
+from typing import Any
+
+from emulator.deploy import payload
+from emulator.deploy.files import Files, to_yaml
+from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, RESULTS, USER_ID
+from emulator.deploy.plan import NOTICE, Monitor, Mount, Plan
+from emulator.errors import InputError
+
+FILE = "kubernetes.yaml"
+CONFIG_MAP_LIMIT_BYTES = 1 << 20
+
+Object = dict[str, Any]
+
+_LOCKED_DOWN = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ("ALL",)}}
+_USER_IDS = {"node": USER_ID, "prometheus": 65534, "grafana": 472}  # as their images have them
+_DATA = {"prometheus": "/prometheus", "grafana": "/var/lib/grafana"}
+_READY = {"prometheus": "/-/ready", "grafana": "/api/health"}
+
+_COLLECT = f"""#!/bin/sh
+# Copies every node's results into DIR, for `bittide report DIR`. Options after DIR go to kubectl.
+set -eu
+[ $# -ge 1 ] || {{ echo "usage: $0 DIR [-n NAMESPACE]" >&2; exit 2; }}
+out=$1
+shift
+mkdir -p "$out"
+status=0
+for pod in @PODS@; do
+    kubectl "$@" cp --container results "$pod:{RESULTS}" "$out" || status=1
+done
+exit $status
+"""
+
+
+def secret_name(plan: Plan) -> str:
+    return f"{plan.name}-key"
+
+
+def _labels(plan: Plan, component: str) -> dict[str, str]:
+    return {
+        "app.kubernetes.io/name": "bittide",
+        "app.kubernetes.io/instance": plan.name,
+        "app.kubernetes.io/component": component,
+    }
+
+
+def _object(kind: str, name: str, labels: dict[str, str], **body: Any) -> Object:
+    version = "apps/v1" if kind == "Deployment" else "v1"
+    return {"apiVersion": version, "kind": kind, "metadata": {"name": name, "labels": labels}, **body}
+
+
+def _pod_settings(component: str) -> Object:
+    user = _USER_IDS[component]
+    security = {"runAsNonRoot": True, "runAsUser": user, "runAsGroup": user, "fsGroup": user}
+    return {
+        "automountServiceAccountToken": False,
+        "enableServiceLinks": False,
+        "securityContext": security | {"seccompProfile": {"type": "RuntimeDefault"}},
+    }
+
+
+def _config_map(plan: Plan, component: str, mount: Mount) -> tuple[Object, Object, Object]:
+    """The ConfigMap of a mount, the pod's volume and the container's use of it."""
+    if (size := sum(map(len, mount.files.values()))) > CONFIG_MAP_LIMIT_BYTES:
+        largest = max(mount.files, key=lambda name: len(mount.files[name]))
+        raise InputError(
+            f"The files for {mount.target} come to {size:,} bytes, and a ConfigMap holds "
+            f"{CONFIG_MAP_LIMIT_BYTES:,}. The largest is {largest}.\n"
+            "Put large files in an image of your own, and name it in BITTIDE_PYTHON_IMAGE."
+        )
+    volume = mount.folder.rpartition("/")[2]
+    name = f"{plan.name}-{volume}"
+    contents: Object = {}
+    items = []
+    for position, (path, data) in enumerate(mount.files.items()):
+        key = f"file-{position}"  # a key allows fewer characters than a path
+        items.append({"key": key, "path": path})
+        try:
+            text = data.decode()
+        except UnicodeDecodeError:
+            contents.setdefault("binaryData", {})[key] = base64.b64encode(data).decode()
+        else:
+            contents.setdefault("data", {})[key] = text
+    return (
+        _object("ConfigMap", name, _labels(plan, component), **contents),
+        {"name": volume, "configMap": {"name": name, "items": items}},
+        {"name": volume, "mountPath": mount.target, "readOnly": True},
+    )
+
+
+def _nodes(plan: Plan) -> Iterator[Object]:
+    labels = _labels(plan, "node")
+    config_map, volume, use = _config_map(plan, "node", plan.payload(f".{plan.name}"))
+    yield config_map
+    ports = [("frames", FRAME_PORT, "UDP"), ("metrics", METRICS_PORT, "TCP")]
+    service = {
+        "clusterIP": "None",
+        "publishNotReadyAddresses": True,
+        "selector": labels,
+        "ports": [{"name": name, "port": port, "protocol": protocol} for name, port, protocol in ports],
+    }
+    yield _object("Service", plan.name, labels, spec=service)
+
+    results = {"name": "results", "mountPath": RESULTS}
+    volumes = [volume, {"name": "results", "emptyDir": {}}, {"name": "tmp", "emptyDir": {}}]
+    uses = [use, results, {"name": "tmp", "mountPath": "/tmp"}]
+    if plan.network.transport.key_file:
+        key = {"secretName": secret_name(plan), "defaultMode": 0o440}
+        volumes.append({"name": "key", "secret": key})
+        uses.append({"name": "key", "mountPath": str(payload.KEY), "subPath": "key", "readOnly": True})
+    common = {
+        "image": plan.images.overridden().node,
+        "securityContext": _LOCKED_DOWN | {"readOnlyRootFilesystem": True},
+    }
+    keeper = {
+        "name": "results",
+        "command": ("sh", "-c", "trap 'exit 0' TERM; sleep infinity & wait"),
+        "volumeMounts": [results],
+        "resources": {"requests": {"cpu": "1m", "memory": "8Mi"}},
+    }
+    for node, host in plan.hosts.items():
+        container = {
+            "name": "node",
+            "args": tuple(argument.replace("$", "$$") for argument in plan.arguments(node)),
+            "ports": [{"name": name, "containerPort": port, "protocol": kind} for name, port, kind in ports],
+            "volumeMounts": uses,
+            "resources": {"requests": {"cpu": "100m", "memory": "96Mi"}},
+        }
+        spec = {
+            "hostname": host,
+            "subdomain": plan.name,
+            "restartPolicy": "Never",
+            **_pod_settings("node"),
+            "containers": [container | common, keeper | common],
+            "volumes": volumes,
+        }
+        pod = _object("Pod", f"{plan.name}-{host}", labels, spec=spec)
+        pod["metadata"]["annotations"] = {
+            "bittide/node": node,
+            "kubectl.kubernetes.io/default-container": "node",
+        }
+        yield pod
+
+
+def _monitor(plan: Plan, monitor: Monitor) -> Iterator[Object]:
+    role, name, labels = monitor.role, f"{plan.name}-{monitor.role}", _labels(plan, monitor.role)
+    config_maps, volumes, uses = zip(
+        *(_config_map(plan, role, mount) for mount in monitor.mounts), strict=True
+    )
+    yield from config_maps
+    container = {
+        "name": role,
+        "image": getattr(plan.images.overridden(), role),
+        "env": [{"name": key, "value": value} for key, value in monitor.environment.items()],
+        "ports": [{"name": "http", "containerPort": monitor.port}],
+        "readinessProbe": {"httpGet": {"path": _READY[role], "port": "http"}, "periodSeconds": 2},
+        "volumeMounts": [*uses, {"name": "data", "mountPath": _DATA[role]}],
+        "resources": {"requests": {"cpu": "100m", "memory": "256Mi"}},
+        "securityContext": _LOCKED_DOWN,
+    }
+    pod = {
+        **_pod_settings(role),
+        "containers": [container],
+        "volumes": [*volumes, {"name": "data", "emptyDir": {}}],
+    }
+    template = {"metadata": {"labels": labels}, "spec": pod}
+    yield _object(
+        "Deployment", name, labels, spec={"selector": {"matchLabels": labels}, "template": template}
+    )
+    ports = [{"name": "http", "port": monitor.port}]
+    yield _object("Service", name, labels, spec={"selector": labels, "ports": ports})
+
+
+def files(plan: Plan) -> Files:
+    objects = list(_nodes(plan))
+    for monitor in plan.monitors(f".{plan.name}", f"{plan.name}-prometheus"):
+        objects += _monitor(plan, monitor)
+    pods = " ".join(f"{plan.name}-{host}" for host in plan.hosts.values())
+    return {
+        FILE: to_yaml(*objects, comment=f"{NOTICE}\nkubectl create -f {FILE}"),
+        "collect.sh": _COLLECT.replace("@PODS@", pods).encode(),
+    }

@@ -1,0 +1,209 @@
+"""Starting a cluster on this machine's Docker, seeing it to its end, and removing it."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import socket
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+from emulator.core.records import Failure
+from emulator.deploy import cluster as clusters
+from emulator.deploy import compose, docker, images, results, status
+from emulator.deploy.cluster import Cluster
+from emulator.deploy.files import write_tree
+from emulator.deploy.layout import MONITORS
+from emulator.deploy.plan import Plan
+from emulator.errors import InputError
+from emulator.observe import rundir
+from emulator.observe.files import cannot_write
+from emulator.observe.result import Result
+
+Say = Callable[[str], None]
+Nodes = Mapping[str, docker.Container | None]
+
+POLL_S = 0.5
+GRACE_S = 10.0  # beyond `peer_timeout`, for a failure to spread before the nodes that are left are stopped
+BAD_INPUT = 2
+
+
+def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
+    """Start the containers. If that fails, nothing is left but the image."""
+    docker.call("version")
+    command = docker.compose_command()
+    earlier = next((cluster for cluster in clusters.known() if cluster.name == plan.name), None)
+    if earlier and earlier.running():
+        raise InputError(
+            f"The cluster {plan.name} is already running.\n"
+            f"End it with `bittide down {plan.name}`, or give this one another --name."
+        )
+    key_file = plan.network.transport.key_file
+    key_copy = clusters.home() / plan.name / "key"
+    files = compose.files(plan, build=False, key_file=str(key_copy) if key_file else None)
+    if earlier:
+        say(f"Replacing the cluster {plan.name}, which has ended")
+        down(earlier)
+    ports = {compose.port_variable(role): _port(role) for role in plan.roles}
+
+    with rundir.claim(plan.network, out, force, plan.calendar) as directory:
+        for role in plan.roles:
+            images.fetch(getattr(plan.images.overridden(), role), role, say)
+        image = images.ensure_node(plan.images, say)
+        project = f"bittide-{plan.name}-{os.urandom(3).hex()}"
+        cluster = Cluster(plan.name, project, str(directory.resolve()), list(plan.hosts), image)
+        _reserve(cluster)
+        try:
+            cluster.save()
+            results.remember(cluster)
+            # A copy, as the containers' user cannot read a private file. The folder keeps others out.
+            write_tree(
+                cluster.folder, files | {key_copy.name: Path(key_file).read_bytes()} if key_file else files
+            )
+            say(f"Starting {len(cluster.nodes)} nodes")
+            arguments = ["--project-name", project, "--file", compose.FILE, "up", "--detach"]
+            settings = {images.variable("node"): image, "COMPOSE_HTTP_TIMEOUT": "600", **ports}
+            done = docker.attempt([*command, *arguments], cwd=cluster.folder, env=settings)
+            if done.returncode:
+                raise docker.failed(" ".join([*command, "up"]), done.stderr)
+            _await_start(cluster, plan.network.run.start_timeout_s)
+        except BaseException:
+            remove(cluster)
+            raise
+    return cluster
+
+
+def _reserve(cluster: Cluster) -> None:
+    try:
+        cluster.folder.parent.mkdir(parents=True, exist_ok=True)
+        cluster.folder.mkdir(mode=0o700)
+    except FileExistsError:
+        raise InputError(
+            f"Another `bittide up` has taken the name {cluster.name}.\n"
+            f"Give this one another --name or, if there is no other, delete {cluster.folder}."
+        ) from None
+    except OSError as error:
+        cause = str(cannot_write(cluster.folder, error)).partition("\n")[0]
+        raise InputError(f"{cause}\nSet XDG_STATE_HOME to a folder that you may write to.") from None
+
+
+def _port(role: str) -> str:
+    """The port that the user chose, or the usual one if it is free, or 0 for any."""
+    variable = compose.port_variable(role)
+    chosen = os.environ.get(variable)
+    try:
+        socket.create_server(("127.0.0.1", int(chosen or MONITORS[role]))).close()
+    except PermissionError:
+        pass  # the engine may bind what we may not
+    except (OSError, ValueError, OverflowError):
+        if chosen:
+            raise InputError(
+                f"{variable}={chosen} is not a free port.\nChoose another, or unset it."
+            ) from None
+        return "0"
+    return chosen or str(MONITORS[role])
+
+
+def _await_start(cluster: Cluster, timeout_s: float) -> None:
+    """Return once a clock runs or a node has ended. One that could not start says why."""
+    deadline = time.monotonic() + timeout_s + GRACE_S
+    while time.monotonic() < deadline:
+        nodes = cluster.node_containers()
+        for name, container in nodes.items():
+            if container and container.exit_code == BAD_INPUT:
+                raise InputError(f"{name} cannot start in its container:\n{_last_words(container)}")
+        if not all(container and container.alive for container in nodes.values()):
+            return
+        witness = {"localhost": next(filter(None, nodes.values()))}
+        if any(answer["state"] != "waiting" for answer in status.ask_nodes(witness).values()):
+            return
+        time.sleep(POLL_S)
+
+
+def _last_words(container: docker.Container) -> str:
+    return docker.attempt(["docker", "logs", "--tail", "20", container.name]).stderr.strip()
+
+
+def wait(cluster: Cluster) -> Failure | None:
+    """Block until no node runs, or those left will not end by themselves. Says why, if they cannot know."""
+    run = cluster.network().run
+    deadline = None
+    while True:
+        nodes = cluster.node_containers()
+        states = {container.state for container in nodes.values() if container and container.alive}
+        codes = {container.exit_code if container else -1 for container in nodes.values()} - {None}
+        # Under "continue" a death is no failure, but a run with no living node left is over.
+        doomed = bool(codes - {0}) and run.on_node_lost == "stop"
+        if doomed or (codes and states == {"paused"}):
+            deadline = deadline or time.monotonic() + run.peer_timeout_s + GRACE_S
+        else:
+            deadline = None
+        if not states or (deadline and time.monotonic() > deadline):
+            return _loss(nodes) if run.on_node_lost == "stop" else None
+        time.sleep(POLL_S)
+
+
+def _loss(nodes: Nodes) -> Failure | None:
+    """The first node that ended with no chance to say why."""
+    for name, container in nodes.items():
+        if container is None:
+            cause = "was removed"
+        elif container.out_of_memory:
+            cause = "ran out of memory"
+        elif container.state == "paused":
+            cause = "stayed paused"
+        elif container.exit_code == BAD_INPUT:
+            cause = f"could not go on: {_last_words(container).rstrip('.')}"
+        elif container.exit_code not in (None, 0, 1, 130, 143):
+            cause = f"was killed (exit status {container.exit_code})"
+        else:
+            continue
+        return Failure("node_lost", f"The container of {name} {cause}.", node=name)
+    return None
+
+
+def finish(cluster: Cluster, failure: Failure | None) -> Result | None:
+    """Stop the nodes that still run, and write the run directory."""
+    containers = [container for container in cluster.node_containers().values() if container]
+    if paused := [container.name for container in containers if container.state == "paused"]:
+        docker.attempt(["docker", "unpause", *paused])
+    if alive := [container.name for container in containers if container.alive]:
+        docker.attempt(["docker", "stop", *alive])
+    return results.collect(cluster, failure)
+
+
+def printed(cluster: Cluster) -> Iterator[str]:
+    """What the applications printed, node by node."""
+    containers = {name: found.name for name, found in cluster.node_containers().items() if found}
+    with ThreadPoolExecutor(4) as pool:
+        logs = pool.map(lambda container: docker.attempt(["docker", "logs", container]), containers.values())
+        for name, log in zip(containers, logs, strict=True):
+            yield from re.findall(rf"^\[{re.escape(name)}(?: @ -?\d+)?\] .*", log.stdout, re.MULTILINE)
+
+
+def down(cluster: Cluster) -> Result | None:
+    """Returns the results, unless they were written before or have been lost."""
+    result = None
+    if not cluster.collected and (cluster.folder / "config.toml").exists():
+        stops = cluster.network().run.on_node_lost == "stop"
+        nodes = cluster.node_containers()
+        ended = {name: found for name, found in nodes.items() if found and not found.alive}
+        failure = _loss(ended) if stops else None
+        if not failure and any(found and found.alive for found in nodes.values()):
+            failure = Failure("interrupted", "Stopped by `bittide down`.")
+        result = finish(cluster, failure)
+    remove(cluster)
+    return result
+
+
+def remove(cluster: Cluster) -> None:
+    """Remove what bears the cluster's label, results and all."""
+    for kind, options in (("container", ["--force", "--volumes"]), ("network", []), ("volume", [])):
+        if ids := docker.belonging(kind, cluster.project):
+            docker.call(kind, "rm", *options, *ids)
+    with suppress(FileNotFoundError):
+        shutil.rmtree(cluster.folder)

@@ -1,0 +1,204 @@
+"""The kinds of Grafana panel that the dashboards are made of, with what the SDK leaves unset."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)  # of the schema that provisioning reads
+    from grafana_foundation_sdk.builders import (
+        bargauge,
+        common,
+        dashboard,
+        nodegraph,
+        prometheus,
+        stat,
+        statetimeline,
+        table,
+        timeseries,
+    )
+    from grafana_foundation_sdk.cog.encoder import JSONEncoder
+    from grafana_foundation_sdk.models import common as kinds
+    from grafana_foundation_sdk.models import dashboard as models
+    from grafana_foundation_sdk.models.prometheus import PromQueryFormat
+
+SOURCE_UID = "bittide-prometheus"
+SOURCE = kinds.DataSourceRef(type_val="prometheus", uid=SOURCE_UID)
+TAG = "bittide"
+
+Panel = Any  # the SDK's builders of panels share their methods but no base class
+Steps = Sequence[tuple[float | None, str]]  # from this value up, this colour
+Words = Mapping[int, tuple[str, str]]  # for this value, this text and colour
+
+
+def _query(expression: str, ref_id: str = "A") -> prometheus.Dataquery:
+    return prometheus.Dataquery().datasource(SOURCE).expr(expression).ref_id(ref_id)
+
+
+def _rows(expression: str, ref_id: str = "A") -> prometheus.Dataquery:
+    return _query(expression, ref_id).instant().format(PromQueryFormat.TABLE)
+
+
+def _titled(panel: Panel, title: str, about: str, width: int, height: int) -> Panel:
+    return panel.title(title).description(about).datasource(SOURCE).span(width).height(height)
+
+
+def _thresholds(steps: Steps) -> dashboard.ThresholdsConfig:
+    levels = [models.Threshold(value=value, color=colour) for value, colour in steps]
+    return dashboard.ThresholdsConfig().mode(models.ThresholdsMode.ABSOLUTE).steps(levels)
+
+
+def _mappings(words: Words) -> list[models.ValueMapping]:
+    results = {str(value): models.ValueMappingResult(*shown) for value, shown in words.items()}
+    return [models.ValueMap(options=results)]
+
+
+def _latest() -> common.ReduceDataOptions:
+    return common.ReduceDataOptions().calcs(["lastNotNull"]).values(False)
+
+
+def number(
+    title: str,
+    about: str,
+    query: str,
+    *,
+    unit: str = "none",
+    steps: Steps = ((None, "text"),),
+    words: Words | None = None,
+    absent: str = "–",
+    width: int = 4,
+) -> Panel:
+    """One value, now. With `words`, a coloured tile that says what the value means."""
+    panel = (
+        _titled(stat.Panel(), title, about, width, 4)
+        .with_target(_query(query).instant())
+        .unit(unit)
+        .no_value(absent)
+        .thresholds(_thresholds([(None, "transparent")] if words else steps))
+        .reduce_options(_latest())
+        .graph_mode(kinds.BigValueGraphMode.NONE)
+        .color_mode(kinds.BigValueColorMode.BACKGROUND if words else kinds.BigValueColorMode.VALUE)
+    )
+    return panel.mappings(_mappings(words)) if words else panel
+
+
+def chart(
+    title: str,
+    about: str,
+    queries: Mapping[str, str],
+    *,
+    unit: str = "none",
+    lines: Steps = (),
+    width: int = 12,
+) -> Panel:
+    """Values over time. `queries` maps each legend to its query, and `lines` marks levels."""
+    legend = common.VizLegendOptions().show_legend(True).display_mode(kinds.LegendDisplayMode.LIST)
+    tooltip = common.VizTooltipOptions().mode(kinds.TooltipDisplayMode.MULTI).sort(kinds.SortOrder.DESCENDING)
+    panel = (
+        _titled(timeseries.Panel(), title, about, width, 9)
+        .unit(unit)
+        .show_points(kinds.VisibilityMode.NEVER)
+        .legend(legend.placement(kinds.LegendPlacement.BOTTOM))
+        .tooltip(tooltip)
+    )
+    for ref_id, (name, query) in zip("ABCD", queries.items(), strict=False):
+        panel.with_target(_query(query, ref_id).range().legend_format(name))
+    if lines:
+        style = common.GraphThresholdsStyleConfig().mode(kinds.GraphThresholdsStyleMode.DASHED)
+        panel.thresholds(_thresholds(lines)).thresholds_style(style)
+    return panel
+
+
+def bars(title: str, about: str, legend: str, query: str, *, steps: Steps) -> Panel:
+    """A bar from empty to full for each series, now."""
+    return (
+        _titled(bargauge.Panel(), title, about, 12, 12)
+        .with_target(_query(query).instant().legend_format(legend))
+        .unit("percentunit")
+        .min(0)
+        .max(1)
+        .thresholds(_thresholds(steps))
+        .reduce_options(_latest())
+        .orientation(kinds.VizOrientation.HORIZONTAL)
+        .display_mode(kinds.BarGaugeDisplayMode.BASIC)
+    )
+
+
+def timeline(title: str, about: str, legend: str, query: str, words: Words) -> Panel:
+    """A band for each series, coloured by its state over time."""
+    return (
+        _titled(statetimeline.Panel(), title, about, 12, 9)
+        .with_target(_query(query).range().legend_format(legend))
+        .mappings(_mappings(words))
+        .color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.FIXED).fixed_color("gray"))
+        .merge_values(True)
+        .legend(common.VizLegendOptions().show_legend(False))
+    )
+
+
+def listing(title: str, about: str, query: str, value: str | None) -> Panel:
+    """A table of the query's labels, now, with its values under the heading `value`."""
+    options = {
+        "excludeByName": {"Time": True, "Value": value is None},
+        "renameByName": {"Value": value} if value else {},
+    }
+    return (
+        _titled(table.Panel(), title, about, 12, 9)
+        .with_target(_rows(query))
+        .with_transformation(models.DataTransformerConfig(id_val="organize", options=options))
+        .unit("none")
+        .no_value("None")
+    )
+
+
+def graph(title: str, about: str, nodes: str, edges: str, *, node_unit: str, edge_unit: str) -> Panel:
+    """A node graph. It ignores renamed fields, so the queries must give id, source and target."""
+    return (
+        _titled(nodegraph.Panel(), title, about, 12, 12)
+        .with_target(_rows(nodes, "nodes"))
+        .with_target(_rows(edges, "edges"))
+        .nodes(nodegraph.NodeOptions().main_stat_unit(node_unit))
+        .edges(nodegraph.EdgeOptions().main_stat_unit(edge_unit))
+    )
+
+
+def to_json(uid: str, title: str, panels: Sequence[Panel], *, faults: str, nodes: str | None = None) -> str:
+    """A dashboard that marks `faults` on its charts and, given `nodes`, lets one choose $node."""
+    marks = (
+        dashboard.AnnotationQuery()
+        .name("Faults")
+        .datasource(SOURCE)
+        .enable(True)
+        .icon_color("red")
+        .expr(faults)
+        .step("1s")
+        .title_format("{{kind}} at {{node}}")
+    )
+    others = dashboard.DashboardLink("bittide").type(models.DashboardLinkType.DASHBOARDS).tags([TAG])
+    board = (
+        dashboard.Dashboard(title)
+        .uid(uid)
+        .tags([TAG])
+        .time("now-3m", "now")
+        .refresh("2s")
+        .timepicker(dashboard.TimePicker().refresh_intervals(["1s", "2s", "5s", "30s"]))
+        .tooltip(models.DashboardCursorSync.CROSSHAIR)
+        .annotation(marks)
+        .link(others.keep_time(True))
+    )
+    if nodes:
+        board.with_variable(
+            dashboard.QueryVariable("node")
+            .label("Node")
+            .datasource(SOURCE)
+            .query(nodes)
+            .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+            .sort(models.VariableSort.NATURAL_ASC)
+        )
+    for position, panel in enumerate(panels, 1):
+        board.with_panel(panel.id(position))
+    # Unless told otherwise, the SDK tucks these away in a menu.
+    marks.build().placement = others.build().placement = None  # type: ignore[assignment]
+    return JSONEncoder(sort_keys=True, indent=1).encode(board.build()) + "\n"

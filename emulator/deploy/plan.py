@@ -1,0 +1,159 @@
+"""A cluster in the terms that Compose, Swarm and Kubernetes share: hosts, commands and mounted files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from emulator import api
+from emulator.apps.schedule import Calendar
+from emulator.core.network import Network
+from emulator.deploy import images, payload
+from emulator.deploy.files import Files, to_yaml
+from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, MONITORS, RESULTS, host_of, label_of
+from emulator.deploy.rules import rules
+from emulator.errors import InputError
+from emulator.observe import targets
+
+NOTICE = "Written by `bittide export`. Change the configuration and export it again."
+
+_BOARDS = "/etc/grafana/dashboards"
+_GRAFANA_SETTINGS = {
+    "GF_AUTH_ANONYMOUS_ENABLED": "true",
+    "GF_AUTH_ANONYMOUS_ORG_ROLE": "Viewer",
+    "GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH": f"{_BOARDS}/cluster.json",
+    "GF_DASHBOARDS_MIN_REFRESH_INTERVAL": "1s",
+    "GF_LOG_LEVEL": "warn",
+    # Each of the rest would call out to the internet.
+    "GF_PLUGINS_PREINSTALL_DISABLED": "true",
+    "GF_PLUGINS_PREINSTALL_AUTO_UPDATE": "false",
+    "GF_ANALYTICS_REPORTING_ENABLED": "false",
+    "GF_ANALYTICS_CHECK_FOR_UPDATES": "false",
+    "GF_ANALYTICS_CHECK_FOR_PLUGIN_UPDATES": "false",
+    "GF_NEWS_NEWS_FEED_ENABLED": "false",
+}
+
+
+@dataclass(frozen=True)
+class Mount:
+    """Read-only files: under deploy/`folder` in an export, and under `target` in a container."""
+
+    folder: str
+    target: str
+    files: Files
+
+    @property
+    def exported(self) -> Files:
+        return {f"deploy/{self.folder}/{name}": data for name, data in self.files.items()}
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """Prometheus or Grafana."""
+
+    role: str
+    mounts: Sequence[Mount]
+    environment: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def port(self) -> int:
+        return MONITORS[self.role]
+
+
+@dataclass(frozen=True)
+class Plan:
+    network: Network
+    name: str  # a DNS label
+    images: images.Images
+    roles: Sequence[str]  # those of MONITORS that it has
+    calendar: Calendar | None = None
+    include: Sequence[Path] = ()
+
+    @property
+    def hosts(self) -> dict[str, str]:
+        return {name: host_of(index) for name, index in self.network.index.items()}
+
+    def arguments(self, node: str) -> tuple[str, ...]:
+        """What follows `bittide` in a node's container."""
+        where = ("--out", RESULTS, "--force", "--bind", "0.0.0.0", "--metrics", f"0.0.0.0:{METRICS_PORT}")
+        return ("node", str(payload.FOLDER / "config.toml"), node, *where)
+
+    def payload(self, domain: str = "") -> Mount:
+        """`domain`, with its leading dot, completes a host name on the platform."""
+        addresses = [f"{host}{domain}:{FRAME_PORT}" for host in self.hosts.values()]
+        files = payload.pack(
+            self.network, addresses, self.calendar.to_json() if self.calendar else None, self.include
+        )
+        return Mount("network", str(payload.FOLDER), files)
+
+    def monitors(self, domain: str = "", prometheus_host: str = "prometheus") -> list[Monitor]:
+        exporters = {name: f"{host}{domain}:{METRICS_PORT}" for name, host in self.hosts.items()}
+        makers: dict[str, Callable[[], Monitor]] = {
+            "prometheus": lambda: _prometheus(exporters),
+            "grafana": lambda: _grafana(f"http://{prometheus_host}:{MONITORS['prometheus']}"),
+        }
+        return [makers[role]() for role in self.roles]
+
+
+def make(
+    network: Network,
+    *,
+    name: str | None = None,
+    without: Iterable[str] = (),
+    local_images: bool = False,
+    include: Sequence[Path] = (),
+) -> Plan:
+    if name is not None and name != label_of(name):
+        raise InputError(
+            f'--name "{name}": use up to 40 lower-case letters, digits and hyphens, as in {label_of(name)}.'
+        )
+    absent = {role.strip().lower() for roles in without for role in roles.split(",")}
+    if unknown := sorted(absent - set(MONITORS)):
+        raise InputError(f"--without {unknown[0]}: only {' and '.join(MONITORS)} can be left out.")
+    if "prometheus" in absent or (local_images and not os.environ.get(images.variable("grafana"))):
+        absent.add("grafana")
+    # A calendar is compiled once, here: the image has no solver, and all nodes must follow the same one.
+    calendar = api.prepare_with_calendar(network)[1]
+    roles = [role for role in MONITORS if role not in absent]
+    return Plan(
+        network, name or label_of(network.name), images.choose(local=local_images), roles, calendar, include
+    )
+
+
+def _prometheus(exporters: Mapping[str, str]) -> Monitor:
+    settings = {
+        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+        "rule_files": ["rules.yml"],
+        "scrape_configs": [{"job_name": targets.JOB, "static_configs": targets.groups(exporters)}],
+    }
+    files = {
+        "prometheus.yml": to_yaml(settings, comment=NOTICE),
+        "rules.yml": to_yaml(rules(), comment=NOTICE),
+    }
+    return Monitor("prometheus", [Mount("prometheus", "/etc/prometheus", files)])
+
+
+def _grafana(prometheus_url: str) -> Monitor:
+    from emulator.deploy.dashboards import dashboards
+    from emulator.deploy.panels import SOURCE_UID
+
+    source = {
+        "name": "Prometheus",
+        "uid": SOURCE_UID,
+        "type": "prometheus",
+        "access": "proxy",
+        "url": prometheus_url,
+        "isDefault": True,
+        "jsonData": {"timeInterval": "1s"},
+    }
+    provider = {"name": "bittide", "type": "file", "options": {"path": _BOARDS}}
+    sources = {"bittide.yaml": to_yaml({"apiVersion": 1, "datasources": [source]}, comment=NOTICE)}
+    providers = {"bittide.yaml": to_yaml({"apiVersion": 1, "providers": [provider]}, comment=NOTICE)}
+    mounts = [
+        Mount("grafana/datasources", "/etc/grafana/provisioning/datasources", sources),
+        Mount("grafana/providers", "/etc/grafana/provisioning/dashboards", providers),
+        Mount("grafana/dashboards", _BOARDS, {name: text.encode() for name, text in dashboards().items()}),
+    ]
+    return Monitor("grafana", mounts, _GRAFANA_SETTINGS)

@@ -1,0 +1,102 @@
+"""Bringing a cluster's results out of its volume, and making a run directory of them.
+
+They are copied, not mounted, so the files belong to the user whoever the containers run as.
+"""
+
+from __future__ import annotations
+
+import shutil
+import subprocess
+import tarfile
+from pathlib import Path, PurePosixPath
+
+from emulator.core.records import Failure
+from emulator.deploy import docker
+from emulator.deploy.cluster import Cluster
+from emulator.deploy.layout import RESULTS, VOLUME
+from emulator.observe import rundir
+from emulator.observe.files import cannot_write, replacing
+from emulator.observe.result import Result
+
+_DESCRIPTION = ("config.toml", "calendar.json")
+
+
+def remember(cluster: Cluster) -> None:
+    """Keep a copy of what describes the run, in case its directory is deleted or used again."""
+    for name in _DESCRIPTION:
+        if (path := Path(cluster.directory) / name).exists():
+            shutil.copyfile(path, cluster.folder / name)
+
+
+def collect(cluster: Cluster, failure: Failure | None) -> Result | None:
+    """Call it when no node runs. None if the volume is gone. `failure` is what the nodes could not know."""
+    if not (source := _holder(cluster)):
+        return None
+    try:
+        directory = _destination(cluster)
+        _copy_out(source, directory)
+    except OSError as error:
+        raise cannot_write(Path(cluster.directory), error) from None
+    result = rundir.merge(directory, failure=failure, command="up")
+    cluster.directory, cluster.collected = str(directory), True
+    cluster.save()
+    return result
+
+
+def _holder(cluster: Cluster) -> str | None:
+    """A container that has the volume, made for the purpose if the nodes' own were removed."""
+    if found := next(filter(None, cluster.node_containers().values()), None):
+        return found.name
+    if not docker.belonging("volume", cluster.project):
+        return None
+    options = ["--label", f"{docker.PROJECT_LABEL}={cluster.project}", "--network", "none"]
+    volume = f"{cluster.project}_{VOLUME}:{RESULTS}"
+    return docker.call("create", *options, "--volume", volume, cluster.image).strip()
+
+
+def _destination(cluster: Cluster) -> Path:
+    """The run's directory or, if something else has since been put there, a new one beside it."""
+    directory = first = Path(cluster.directory)
+    ours = (cluster.folder / "config.toml").read_bytes()
+    attempt = 1
+    while (directory / "summary.json").exists() or (
+        (directory / "config.toml").exists() and (directory / "config.toml").read_bytes() != ours
+    ):
+        attempt += 1
+        directory = first.with_name(f"{first.name}-{attempt}")
+    directory.mkdir(parents=True, exist_ok=True)
+    for name in _DESCRIPTION:
+        if (cluster.folder / name).exists():
+            shutil.copyfile(cluster.folder / name, directory / name)
+    return directory
+
+
+def _place(name: str) -> PurePosixPath | None:
+    """Where a file of the volume goes. What applications wrote in their working folder goes to files/."""
+    path = PurePosixPath(*PurePosixPath(name).parts[1:])
+    if not path.parts or any(part.startswith(".") for part in path.parts) or str(path) in _DESCRIPTION:
+        return None
+    if path.parts[0] == "nodes":
+        return path if path.suffix in (".json", ".samples") else None
+    return "files" / path
+
+
+def _copy_out(container: str, directory: Path) -> None:
+    command = ["docker", "cp", f"{container}:{RESULTS}", "-"]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True
+    ) as copy:
+        problem = ""
+        try:
+            with tarfile.open(fileobj=copy.stdout, mode="r|") as archive:
+                for member in archive:
+                    place = _place(member.name)
+                    if place and member.isfile() and (source := archive.extractfile(member)):
+                        (directory / place).parent.mkdir(parents=True, exist_ok=True)
+                        with replacing(directory / place) as file:
+                            shutil.copyfileobj(source, file)
+        except tarfile.TarError as error:
+            problem = str(error)
+        said = copy.communicate()[1].decode(errors="replace")
+    if copy.returncode or problem:
+        raise docker.failed("docker cp", said or problem)

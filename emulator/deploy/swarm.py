@@ -1,0 +1,82 @@
+"""A cluster as a Swarm stack. Its files travel as configs, since hosts share no folders."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from emulator.deploy import compose
+from emulator.deploy.files import Files, to_yaml
+from emulator.deploy.layout import RESULTS, VOLUME
+from emulator.deploy.plan import NOTICE, Mount, Plan
+from emulator.errors import InputError
+
+FILE = "stack.yml"
+PUBLISH_FILE = "publish.yml"
+CONFIG_LIMIT_BYTES = 500 * 1024 - 1
+
+_COLLECT = f"""#!/bin/sh
+# Copies the results of this host's nodes into DIR. Run it on every host, bring the folders together,
+# and run `bittide report DIR`.
+set -eu
+[ $# -ge 1 ] || {{ echo "usage: $0 DIR [STACK]" >&2; exit 2; }}
+stack=${{2:-@NAME@}}
+# The nodes of one host share a volume, so any of their containers has it all.
+container=$(docker ps --all --quiet --filter "volume=${{stack}}_{VOLUME}" | head -n 1)
+[ -n "$container" ] || {{ echo "No node of $stack has a container on this host." >&2; exit 1; }}
+mkdir -p "$1"
+docker cp "$container:{RESULTS}/." "$1"
+"""
+
+
+def files(plan: Plan) -> Files:
+    exported: Files = {}
+    configs: dict[str, Any] = {}
+
+    def share(mount: Mount) -> list[dict[str, str]]:
+        uses = []
+        for position, (name, data) in enumerate(mount.files.items()):
+            path, key = f"deploy/{mount.folder}/{name}", f"{mount.folder.rpartition('/')[2]}-{position}"
+            if len(data) > CONFIG_LIMIT_BYTES or not (data or name.endswith(".py")):
+                raise InputError(
+                    f"{name} has {len(data):,} bytes, and a Swarm config holds 1 to {CONFIG_LIMIT_BYTES:,}.\n"
+                    "Leave it out, or put it in an image of your own and name that in BITTIDE_PYTHON_IMAGE."
+                )
+            exported[path] = data or b"\n"
+            configs[key] = {"file": compose.literal(f"./{path}")}
+            uses.append({"source": key, "target": compose.literal(f"{mount.target}/{name}")})
+        return uses
+
+    services: dict[str, Any] = {}
+    given = share(plan.payload())
+    for node, host in plan.hosts.items():
+        services[host] = compose.node_service(plan, node) | {
+            "configs": given,
+            "volumes": [f"{VOLUME}:{RESULTS}", {"type": "tmpfs", "target": "/tmp"}],
+            # A name must give the node's own address, not a balancer's, and a run happens once.
+            "deploy": {"endpoint_mode": "dnsrr", "restart_policy": {"condition": "none"}},
+        }
+    for monitor in plan.monitors():
+        services[monitor.role] = {
+            "image": plan.images.overridable(monitor.role),
+            "configs": [use for mount in monitor.mounts for use in share(mount)],
+            "environment": dict(monitor.environment),
+            "dns": compose.NO_RESOLVER,
+            "deploy": {"endpoint_mode": "dnsrr"},
+        }
+    whole = compose.document(services, plan.network.transport.key_file) | {"configs": configs}
+    exported[FILE] = to_yaml(whole, comment=f"{NOTICE}\ndocker stack deploy -c {FILE} {plan.name}")
+    exported["collect.sh"] = _COLLECT.replace("@NAME@", plan.name).encode()
+    return exported | _publish() if "grafana" in plan.roles else exported
+
+
+def _publish() -> Files:
+    """Swarm cannot publish a port on loopback alone, so opening Grafana is a step of its own."""
+    grafana = {
+        "ports": [f"${{{compose.port_variable('grafana')}:-3000}}:3000"],
+        "deploy": {"endpoint_mode": "vip"},
+        "environment": {"GF_AUTH_DISABLE_LOGIN_FORM": "true", "GF_AUTH_BASIC_ENABLED": "false"},
+    }
+    warning = "Add `-c publish.yml` to let anyone who reaches any host of the swarm view Grafana."
+    return {
+        PUBLISH_FILE: to_yaml({"version": compose.VERSION, "services": {"grafana": grafana}}, comment=warning)
+    }

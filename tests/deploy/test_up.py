@@ -1,0 +1,222 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+
+import pytest
+
+import emulator
+from tests.support import CASES, ROOT
+from tests.support.clusters import (
+    AWKWARD_RESULT,
+    KEY,
+    NAMES,
+    awkward_project,
+    docker,
+    eventually,
+    has_expected_rows,
+    inventory,
+    results_of,
+    summary_of,
+)
+
+pytestmark = [pytest.mark.containers, pytest.mark.usefixtures("engine")]
+
+BARE = ("--local-images", "--without", "prometheus")
+TRIANGLE = """
+topology = { kind = "ring", nodes = 3 }
+defaults.node = { frequency = "1 MHz", spread = "50 ppm" }
+defaults.link = { latency = "20 us", capacity = 512 }
+"""
+
+
+@pytest.fixture
+def triangle(tmp_path):
+    """Writes a ring of three, with more settings."""
+
+    def write(more=""):
+        (tmp_path / "triangle.toml").write_text(TRIANGLE + more)
+        return tmp_path / "triangle.toml"
+
+    return write
+
+
+def assert_as_predicted(directory):
+    ran = emulator.Result(directory)
+    predicted = emulator.predict(
+        directory / "config.toml", out=directory.with_name("predicted"), report=False
+    )
+    assert len(ran.buffers) > 100
+    assert (ran.buffers, ran.clocks, ran.events) == (predicted.buffers, predicted.clocks, predicted.events)
+
+
+@pytest.mark.parametrize(("case", "nodes"), [("paper", 4), ("one-way", 3)])
+def test_a_container_per_node_gives_the_expected_rows(bittide, tmp_path, status, case, nodes):
+    done = bittide("up", CASES / f"{case}.toml", "--wait", "--json", "--out", "out", *BARE)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["status"] == "ok"
+    assert has_expected_rows(tmp_path / "out", case)
+    assert (tmp_path / "out/report.html").exists()
+    assert {path.stat().st_uid for path in (tmp_path / "out").rglob("*")} == {os.getuid()}
+    assert len({node["container"] for node in status()["nodes"].values() if node["exit_code"] == 0}) == nodes
+
+
+def test_a_failed_node_gives_status_1_and_the_next_up_replaces_its_cluster(bittide, tmp_path, status):
+    done = bittide("up", CASES / "underflow.toml", "--wait", "--json", *BARE)
+    error = json.loads(done.stdout)["error"]
+    assert (done.returncode, error["link"], error["tick"]) == (1, "slow->fast", 49383)
+
+    (tmp_path / "app.py").write_text(
+        "import emulator\nclass A(emulator.App):\n"
+        "    def tick(self, now, inbox):\n        assert (self.node, now) != ('slow', 77), 'boom'\n"
+    )
+    done = bittide(
+        "up", CASES / "underflow.toml", "--set", f"app.use={tmp_path}/app.py:A", "--rm", "--json", *BARE
+    )
+    summary = json.loads(done.stdout)
+    assert (done.returncode, summary["status"], summary["error"]["tick"]) == (1, "app_error", 77)
+    assert status() is None and len(list(tmp_path.glob("runs/*/summary.json"))) == 2
+
+
+def test_a_node_that_cannot_start_says_why_and_leaves_nothing(bittide, tmp_path, triangle):
+    (tmp_path / "app.py").write_text("import emulator, pytest\nclass A(emulator.App): pass\n")
+    before = inventory()
+    done = bittide("up", triangle('[[node]]\nname = "n2"\napp = "app.py:A"'), *BARE)
+    assert done.returncode == 2 and "n2 cannot start" in done.stderr and "named 'pytest'" in done.stderr
+    assert inventory() == before and not list(tmp_path.glob("runs/*"))
+
+
+def test_a_pause_and_a_cut_shorter_than_the_timeout_change_nothing(waiting, triangle, tmp_path):
+    process, containers = waiting(
+        triangle('run = { ticks = 200_000, slowdown = 100, peer_timeout = "60 s" }')
+    )
+    facts = json.loads(docker("inspect", containers["n2"]))[0]
+    [network] = facts["NetworkSettings"]["Networks"]
+    docker("pause", containers["n1"])
+    time.sleep(3)
+    docker("network", "disconnect", network, containers["n2"])
+    docker("unpause", containers["n1"])
+    time.sleep(3)
+    # It comes back at another address, as when some other container has taken its own meanwhile.
+    holder = docker("run", "-d", "--rm", "--network", network, "--entrypoint", "sleep", facts["Image"], 600)
+    try:
+        docker("network", "connect", "--alias", "node-2", network, containers["n2"])
+        assert process.poll() is None
+        assert process.wait(timeout=240) == 0
+    finally:
+        docker("rm", "--force", holder)
+    assert_as_predicted(tmp_path / "out")
+
+
+def test_killing_a_container_ends_the_run_as_node_lost(waiting, triangle, tmp_path):
+    process, containers = waiting(triangle('run = { slowdown = 100, peer_timeout = "5 s" }'))
+    docker("kill", containers["n1"])
+    assert process.wait(timeout=120) == 1
+    summary = summary_of(tmp_path / "out")
+    assert (summary["status"], summary["error"]["node"]) == ("node_lost", "n1")
+    assert [docker("wait", containers[name]) for name in ("n0", "n2")] == ["1", "1"]
+
+
+def test_a_signal_stops_the_nodes_and_keeps_what_they_had(waiting, triangle, bittide, tmp_path):
+    path = triangle("run.slowdown = 100")
+    process, containers = waiting(path)
+    again = bittide("up", path, *BARE)
+    assert again.returncode == 2 and "already running" in again.stderr
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(timeout=120) == 143
+    summary = summary_of(tmp_path / "out")
+    assert summary["status"] == "interrupted" and all(node["ticks"] for node in summary["nodes"].values())
+    assert "137" not in docker("wait", *containers.values())
+
+
+def test_a_scheduled_crash_and_restart_are_as_predicted(bittide, triangle, tmp_path):
+    faults = "".join(
+        f'[[fault]]\nat = "{at}"\nkind = "{kind}"\nnode = "n1"\n'
+        for at, kind in (("20 ms", "crash"), ("50 ms", "restart"))
+    )
+    done = bittide("up", triangle(f"run.ticks = 100_000\n{faults}"), "--rm", "--out", "out", *BARE)
+    assert done.returncode == 0, done.stderr
+    assert {"crash", "restart"} < {event.kind for event in emulator.Result(tmp_path / "out").events}
+    assert_as_predicted(tmp_path / "out")
+
+
+def test_tasks_follow_the_calendar_that_was_compiled_outside(bittide, triangle, tmp_path):
+    (tmp_path / "tasks.py").write_text(
+        "def make(iteration, inputs):\n    return {'take': bytes([iteration % 256])}\n"
+        "def take(iteration, inputs):\n    assert inputs['make'][0] == iteration % 256\n    return {}\n"
+    )
+    path = triangle("""
+        run.ticks = 5000
+        task = [
+            { name = "make", node = "n0", ticks = 40, use = "tasks.py:make" },
+            { name = "take", node = "n2", ticks = 30, use = "tasks.py:take" },
+        ]
+        channel = [{ source = "make", target = "take" }]
+    """)
+    done = bittide("up", path, "--rm", "--out", "out", *BARE)
+    assert done.returncode == 0, done.stderr
+    assert results_of(tmp_path / "out") == emulator.twin(path, out=tmp_path / "twin", report=False).results
+
+
+def test_from_a_wheel_with_awkward_files_that_are_gone_by_the_time_of_down(tmp_path, status, node_image):
+    subprocess.run(
+        [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, ROOT], check=True
+    )
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+
+    def installed(*arguments):
+        program = "import emulator.cli as cli; assert '/site/emulator/' in cli.__file__; cli.main()"
+        command = [sys.executable, "-c", program, *arguments]
+        env = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, umask=0o077)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    arguments = awkward_project(tmp_path)
+    bystander = docker("create", "--name", "bittide-reseau-1-bystander", node_image)
+    try:
+        installed("up", *arguments, "--out", "out", *BARE)
+        eventually(lambda: not status()["running"])
+        containers = [node["container"] for node in status()["nodes"].values()]
+        logs = [subprocess.run(["docker", "logs", name], capture_output=True) for name in containers]
+        assert not any(KEY in log.stdout + log.stderr for log in logs)
+        assert KEY.decode() not in docker("inspect", *containers)
+        shutil.rmtree(arguments[0].parent)
+        shutil.rmtree(tmp_path / "out")
+        assert "Removed the cluster reseau-1" in installed("down")
+        assert (
+            docker("ps", "--all", "--quiet", "--no-trunc", "--filter", "name=bittide-reseau-1") == bystander
+        )
+    finally:
+        docker("rm", bystander)
+    assert results_of(tmp_path / "out") == dict.fromkeys(NAMES, AWKWARD_RESULT)
+    assert not any(KEY in path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file())
+    assert not list(os.scandir(os.environ["XDG_STATE_HOME"] + "/bittide/clusters"))
+
+
+def test_the_image_is_not_root_and_stops_on_sigterm_as_process_1(node_image, bittide, tmp_path):
+    assert docker("run", "--rm", "--entrypoint", "id", node_image, "-u") == "10001"
+    assert bittide("export", "compose", "paper", "--out", "out").returncode == 0
+    options = ["--detach", "--network", "none", "--volume", f"{tmp_path}/out/deploy/network:/etc/bittide:ro"]
+    node = docker(
+        "run",
+        *options,
+        node_image,
+        "node",
+        "/etc/bittide/config.toml",
+        "n1",
+        "--bind",
+        "0.0.0.0",
+        "--out",
+        ".",
+    )
+    try:
+        eventually(lambda: "nodes" in docker("exec", node, "ls"))
+        docker("stop", node)
+        assert docker("wait", node) == "143"
+    finally:
+        docker("rm", "--force", node)
