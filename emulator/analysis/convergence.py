@@ -26,9 +26,10 @@ from emulator.core.network import BUNDLED_CONTROLLERS, LinkSpec, Network, NodeSp
 from emulator.core.records import DOWN, Event
 
 PARTS = 8
+AMPLE_TIME_CONSTANTS = 6  # after these, a mode moves by under 1 % of its swing in the window
 SWING_SHARE = 0.02
 ROUNDING_FRAMES = 2  # a settled buffer shows a frame either side of its level
-LIVE_NOISE_S = 0.001  # wall time by which a host misdates frames, as a standard deviation
+LIVE_NOISE_S = 0.0005  # wall time by which a host misdates frames
 
 
 @dataclass
@@ -43,17 +44,24 @@ class _Window:
     scatter: Chunk  # standard deviation
     swing: int  # greatest less least, over the whole run and all these links
     frequency_hz: Chunk  # the mean in each part
+    error: Chunk  # the same, of the sum of the buffers' distances from their set points
+    limited: bool  # whether the controller met its limit
     hop_hz: float  # the largest change from one sample to the next
 
 
 def converged(network: Network, samples: Samples, events: Sequence[Event] = ()) -> bool:
-    return _settled(network, samples, events) is not None
+    return why_not_converged(network, samples, events) is None
+
+
+def why_not_converged(network: Network, samples: Samples, events: Sequence[Event] = ()) -> str | None:
+    judged = _judge(network, samples, events)
+    return judged if isinstance(judged, str) else None
 
 
 def settling_time_s(network: Network, samples: Samples, events: Sequence[Event] = ()) -> float | None:
     """The time from which every buffer stays near its final level. None unless the run converged."""
-    windows = _settled(network, samples, events)
-    if windows is None:
+    windows = _judge(network, samples, events)
+    if isinstance(windows, str):
         return None
     swing = max(window.swing for window in windows.values())
     settled_s = 0.0
@@ -66,9 +74,10 @@ def settling_time_s(network: Network, samples: Samples, events: Sequence[Event] 
     return settled_s
 
 
-def _settled(network: Network, samples: Samples, events: Sequence[Event]) -> dict[str, _Window] | None:
-    """Each surviving node's window, if the run has converged."""
+def _judge(network: Network, samples: Samples, events: Sequence[Event]) -> dict[str, _Window] | str:
+    """Each surviving node's window if the run has converged, and otherwise the reason."""
     disturbed_s = max((event.time_s for event in events if event.kind != "corrupt"), default=0.0)
+    since = " after the last fault" if disturbed_s else ""
     windows = {}
     parts = _surviving_parts(network, events)
     for part in parts:
@@ -77,17 +86,24 @@ def _settled(network: Network, samples: Samples, events: Sequence[Event]) -> dic
             columns = [at for at, link in enumerate(network.inputs[node.name]) if link.source in up]
             window = _window(network, samples, node.name, columns, disturbed_s)
             if window is None:
-                return None
+                return f"too few samples were recorded{since} to tell"
             windows[node.name] = window
     if not windows:
-        return None
+        return "no node was left running"
     swing = max(window.swing for window in windows.values())
     for part in parts:
         own = [windows[node.name] for node in part.nodes]
-        if not (_buffers_rest(part, own, swing) and _frequency_rests(part, own)):
-            return None
-        if min(window.ticks for window in own) < _time_constant_ticks(part):
-            return None
+        needed = _time_constant_ticks(part)
+        if min(window.ticks for window in own) < needed:
+            if network.controller.kind == "none":
+                return "nothing steers the clocks, and their oscillators differ"
+            ticks = int(float(f"{AMPLE_TIME_CONSTANTS * needed:.2g}"))
+            reframed = network.controller.kind == "reframing" and " after reframing"
+            return f"the run is too short to tell; allow about {ticks:,} ticks{since or reframed or ''}"
+        if not _buffers_rest(part, own, swing):
+            return "the buffers were still moving at the end"
+        if not _frequency_rests(part, own):
+            return "the buffers are at rest, but the common frequency was still moving at the end"
     return windows
 
 
@@ -166,12 +182,13 @@ def _window(
     first_k = calm_k + 3 * (final_k - calm_k) // 4
     edges = np.linspace(first_k, final_k, PARTS + 1)
 
-    start = np.array([network.inputs[name][at].occupancy for at in columns], dtype=np.int64)
+    links = [network.inputs[name][at] for at in columns]
+    start = np.array([link.occupancy for link in links], dtype=np.int64)
     run_low, run_high = start, start
     low, high = np.full(len(columns), np.inf), np.full(len(columns), -np.inf)
     counts, sums, squares = np.zeros(PARTS), np.zeros((PARTS, len(columns))), np.zeros(len(columns))
     knot_k, knot_s = np.zeros(PARTS + 1), np.zeros(PARTS + 1)  # the last sample at or before each edge
-    hop_hz = 0.0
+    hop_hz, limited_before = 0.0, 0
     for chunk in samples(name):
         occupancy = chunk["occupancy"][:, columns]
         run_high = np.maximum(run_high, occupancy.max(axis=0))
@@ -180,6 +197,8 @@ def _window(
         reached = bounds > 0
         knots = chunk[bounds[reached] - 1]
         knot_k[reached], knot_s[reached] = knots["k"], knots["time_s"]
+        if reached[0]:
+            limited_before = int(knots["limited"][0])
         if bounds[0] == len(chunk):
             continue
         if (occupancy[bounds[0] :] == DOWN).any():
@@ -200,6 +219,7 @@ def _window(
         return None
     means, level = sums[filled] / counts[filled, None], sums.sum(axis=0) / counts.sum()
     frequency_hz = (knot_k[1:] - knot_k[:-1])[filled] * control.poll_period / elapsed_s
+    within = filled.cumsum() - filled  # a part with no sample of its own lies within the next one that has
     return _Window(
         ticks=(final_k - first_k) * control.poll_period,
         columns=columns,
@@ -208,16 +228,17 @@ def _window(
         shift=means.max(axis=0) - means.min(axis=0),
         scatter=np.sqrt(np.maximum(squares / counts.sum() - level**2, 0)),
         swing=int((run_high - run_low).max(initial=0)),
-        # A part with no sample of its own lies within the next one that has.
-        frequency_hz=frequency_hz[np.minimum(filled.cumsum() - filled, len(frequency_hz) - 1)],
+        frequency_hz=frequency_hz[within],
+        error=means.sum(axis=1)[within] + sum(link.occupancy - link.set_point for link in links),
+        limited=int(final["limited"]) > limited_before,
         hop_hz=hop_hz,
     )
 
 
 def _noise_frames(part: Network) -> float:
-    """How far the noise that the configuration asks for moves a settled buffer."""
+    """How far jitter and live timing move a settled buffer, from one extreme to the other."""
     frequency_hz = max(node.uncorrected_hz for node in part.nodes)
-    noise_s = max((link.jitter_s for link in part.links), default=0.0)
+    noise_s = 2 * max((link.jitter_s for link in part.links), default=0.0)
     if part.run.timing == "live":
         noise_s += LIVE_NOISE_S / (part.run.slowdown or 1)
     return noise_s * frequency_hz
@@ -228,7 +249,7 @@ def _buffers_rest(part: Network, windows: Sequence[_Window], swing: int) -> bool
     if not noise:
         return all(window.spread.max(initial=0) <= allowed for window in windows)
     return all(
-        window.shift.max(initial=0) <= allowed + noise / 2
+        window.shift.max(initial=0) <= allowed + noise
         and window.scatter.max(initial=0) <= allowed / 2 + noise
         for window in windows
     )
@@ -239,15 +260,30 @@ def _frequency_rests(part: Network, windows: Sequence[_Window]) -> bool:
     common_hz = np.mean([window.frequency_hz for window in windows], axis=0)
     final_hz = float(common_hz.mean())
     start_hz = sum(node.uncorrected_hz for node in part.nodes) / len(part.nodes)
-    # Less than a tick over the window is more than a buffer could show.
-    unseen_hz = final_hz / min(window.ticks for window in windows) + SWING_SHARE * abs(final_hz - start_hz)
+    tick_hz = final_hz / min(window.ticks for window in windows)  # gains one tick over the window
+    tail_hz = SWING_SHARE * abs(final_hz - start_hz)
     if control.kind in BUNDLED_CONTROLLERS:
         hop_hz = final_hz * 1e-6 * max(control.kp * (control.kind != "none"), control.step_ppm or 0)
     else:
         hop_hz = sum(window.hop_hz for window in windows) / len(windows)
     moved_hz = abs(common_hz[PARTS // 2 :].mean() - common_hz[: PARTS // 2].mean())
-    if moved_hz > unseen_hz + hop_hz * (1 + _noise_frames(part) / 2):
+    if moved_hz > tail_hz + tick_hz + hop_hz * (1 + _noise_frames(part) / 2):
         return False
-    steps_hz = np.diff(common_hz.reshape(-1, 2).mean(axis=1))
-    steady = bool((abs(steps_hz - steps_hz.mean()) < abs(steps_hz.mean()) / 4).all())
-    return not (steady and moved_hz > unseen_hz)
+    steps_hz = np.diff(common_hz)
+    steady = (abs(steps_hz - steps_hz.mean()) < abs(steps_hz.mean()) / 2).all()
+    if steady and moved_hz > tail_hz + tick_hz / 10:
+        return False
+    return not (control.kind == "pi" and _integrals_wind(part, windows))
+
+
+def _integrals_wind(part: Network, windows: Sequence[_Window]) -> bool:
+    """Whether the errors of all nodes add up to something of one sign throughout the window.
+
+    Shared among many nodes, a small error moves the frequency too slowly for a short window to show.
+    """
+    if any(window.limited for window in windows):
+        return False
+    total = np.sum([window.error for window in windows], axis=0)
+    unsure = 0.25 + 0.05 * len(windows)  # what rounding leaves in a settled network, by experiment
+    unsure += SWING_SHARE * max(window.swing for window in windows) + _noise_frames(part) * len(part.links)
+    return bool(abs(total.mean()) > unsure and (total * total.mean() > 0).all())

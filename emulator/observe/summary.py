@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emulator.analysis.convergence import converged
+from emulator.analysis.convergence import why_not_converged
 from emulator.analysis.samples import Samples, last
 from emulator.core.network import Network, NodeSpec
 from emulator.core.records import DOWN, Failure, NodeRecord
@@ -65,19 +65,23 @@ def summarise(
             }
         )
     status = failure.status if failure else "ok"
+    reason = (
+        why_not_converged(network, samples, run.events) if clocked and status not in _CLOCKS_FAILED else None
+    )
     return {
         "format": FORMAT,
         "status": status,
         "error": _error(failure),
-        "converged": (status not in _CLOCKS_FAILED and converged(network, samples, run.events))
-        if clocked
-        else None,
+        "converged": (status not in _CLOCKS_FAILED and not reason) if clocked else None,
         "wall_s": _wall_s(records) if wall_s is None else wall_s,
         "name": network.name,
         "command": command,
         "emulated_s": end_s if clocked else None,
         "verified": verified,
-        "notes": list(notes),
+        "notes": [
+            *notes,
+            *([f"Not converged: {reason}."] if reason and status in ("ok", "interrupted") else []),
+        ],
         "nodes": nodes,
         "links": links,
     }

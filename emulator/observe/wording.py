@@ -157,10 +157,6 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         lines.append(f"At the controller's limit for up to {most} % of the run: {listing(limited)}")
     if rejected := _total(nodes.values(), "rejected"):
         lines.append(f"{count(rejected, 'datagram')} rejected as malformed, foreign, forged or replayed")
-    if summary["status"] == "ok" and summary.get("converged") is False:
-        lines.append(
-            "The run is too short to tell, or does not settle: `bittide check` gives the settling time"
-        )
     noted: dict[str, list[str]] = {}
     for name, node in nodes.items():
         for note in node.get("notes") or ():

@@ -1,0 +1,138 @@
+"""`bittide sweep`."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.verdict import terminating_like_ctrl_c
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from emulator.analysis.sweep import Measures
+    from emulator.analysis.sweep_plan import Plan
+    from emulator.observe.sweeps import Done
+
+MOST_LINES = 40
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(sweep)
+
+
+def sweep(
+    config: ConfigArgument,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B,…",
+            help="Values to try, as in controller.kp=0.5,1,2, or a range: 1..8, 0.5..2:4, 0.1..10:5log. "
+            "Repeat it to try every combination.",
+        ),
+    ] = None,
+    seeds: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Seeds for each setting, from run.seed up.")
+    ] = 1,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Processes. Default: one per core.")
+    ] = None,
+    overrides: SetOption = None,
+    out: OutOption = None,
+    force: ForceOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Predict over ranges of settings and seeds.
+
+    Writes a CSV file and a plot of settling time, the buffer depth needed and slips.
+    """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
+    from emulator.analysis import sweep_plan
+    from emulator.analysis.sweep import cores, run_all
+    from emulator.observe import sweeps
+
+    done: dict[int, Measures] = {}
+    with terminating_like_ctrl_c():
+        plan = sweep_plan.plan(config, overrides or (), vary or (), seeds)
+        directory = sweeps.create(plan, out, force)
+        try:
+            with _progress(len(plan.trials), as_json) as advance:
+
+                def keep(position: int, measures: Measures) -> None:
+                    done[position] = measures
+                    advance(len(done))
+
+                run_all(plan.trials, jobs or cores(), keep)
+        finally:  # what had ended is kept, whatever stopped the rest
+            if done:
+                sweeps.write_table(directory, plan, done)
+                sweeps.write_plot(directory, plan, done)
+                (_print_json if as_json else _print_table)(directory, plan, done)
+            else:
+                sweeps.withdraw(directory, made=out is None)
+
+
+@contextmanager
+def _progress(total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and elsewhere a line at each quarter, on standard error."""
+    if not sys.stderr.isatty():
+
+        def line(done: int) -> None:
+            if not quiet and 4 * done // total > 4 * (done - 1) // total:
+                print(f"{done:,} of {total:,} runs", file=sys.stderr)
+
+        yield line
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    columns = BarColumn(), MofNCompleteColumn(), "runs", TimeRemainingColumn(), "left"
+    with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task("", total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def _print_json(directory: Path, plan: Plan, done: Done) -> None:
+    runs = [
+        {"setting": dict(zip(plan.keys, trial.setting, strict=True)), "seed": trial.seed, **vars(done[at])}
+        for at, trial in enumerate(plan.trials)
+        if at in done
+    ]
+    print(json.dumps({"directory": str(directory), "planned": len(plan.trials), "runs": runs}, indent=2))
+
+
+def _print_table(directory: Path, plan: Plan, done: Done) -> None:
+    from statistics import median
+
+    from emulator.observe import sweeps
+    from emulator.observe.wording import count, quantity
+
+    groups = sweeps.groups(plan, done)
+    rows = [[*plan.keys, "converged", "slipped", "median settling", "depth needed"]]
+    for group in groups[:MOST_LINES]:
+        runs = len(group.runs)
+        settling = quantity(median(group.settling_s), "s", 3) if group.settling_s else "-"
+        depth = f"{max(group.depths):,}" if len(group.depths) == runs else "-"
+        rows.append(
+            [*group.setting, f"{len(group.settling_s)}/{runs}", f"{group.slips}/{runs}", settling, depth]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+    notes = list(plan.notes)
+    if len(groups) > MOST_LINES:
+        notes.append(f"{count(len(groups) - MOST_LINES, 'more setting')} in {sweeps.TABLE}.")
+    if unsettled := sum(run.status == "ok" and not run.converged for run in done.values()):
+        notes.append(f"{count(unsettled, 'run')} had not settled by the end. If too short, raise run.ticks.")
+    if failed := [run for run in done.values() if run.status != "ok" and not run.slips]:
+        notes.append(f"{count(len(failed), 'run')} ended as {failed[0].status}, such as: {failed[0].message}")
+    if len(done) < len(plan.trials):
+        notes.append(f"Stopped after {len(done):,} of {count(len(plan.trials), 'run')}.")
+    print(*notes, f"Table: {directory / sweeps.TABLE}", f"Plot: {directory / sweeps.PLOT}", sep="\n")
