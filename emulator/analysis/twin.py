@@ -11,6 +11,7 @@ A node whose frames pile up unread sits out its turns, which keeps memory flat.
 from __future__ import annotations
 
 import sys
+import traceback
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
@@ -25,7 +26,7 @@ from emulator.core.buffer import UNBOUNDED
 from emulator.core.datapath import Datapath, ProgramError
 from emulator.core.network import Network
 from emulator.core.records import Event, Failure, NodeRecord, Tap
-from emulator.core.tracebacks import users_traceback
+from emulator.core.tracebacks import users_stack
 from emulator.errors import InputError
 
 _BLOCK_TICKS = 4096  # the most in one turn ...
@@ -245,9 +246,11 @@ class _Twin:
         name, tick = self._current.name, self._current.program.now
         message = (
             f"The application of {name}, at tick {tick}, did not return within"
-            f" {self._network.run.app_timeout_s:g} s. If it needs longer, raise run.app_timeout."
+            f" run.app_timeout ({self._network.run.app_timeout_s:g} s)."
         )
-        return Failure("app_error", message, name, None, tick, None, users_traceback(error))
+        stack = traceback.extract_tb(error.__traceback__)
+        stack.pop()  # the signal's handler
+        return Failure("app_error", message, name, None, tick, None, users_stack(stack))
 
     def _deadlock(self, node: _Node) -> InputError:
         path: list[str] = []

@@ -62,10 +62,7 @@ def compare(run: Run, kept: Sequence[Tap], verified: list[str], notes: list[str]
     links = {(link.source, link.target): link for link in network.links}
     comparers = [_Comparer(tap, links[tap.source, tap.target]) for tap in kept]
     dead = [name for name, record in records.items() if not record.finished]
-    until = _ticks_run(run, comparers)
-    with_result = {
-        name for name, each in records.items() if each.finished and not (run.failure and each.result is None)
-    }
+    until, with_result = _progress(run, comparers)
     twins = twin.simulate(
         network,
         events=[event for record in records.values() for event in record.events],
@@ -103,22 +100,31 @@ def compare(run: Run, kept: Sequence[Tap], verified: list[str], notes: list[str]
     return None
 
 
-def _ticks_run(run: Run, comparers: Sequence[_Comparer]) -> dict[str, int]:
-    """How far each node is known to have come. The twin must not go on into whatever hung or killed one."""
+def _progress(run: Run, comparers: Sequence[_Comparer]) -> tuple[dict[str, int], set[str]]:
+    """How many ticks each node is known to have run, and which nodes gave a result after just so many.
+
+    The twin must not go on into whatever hung or killed a node.
+    """
     network, failure = run.network, run.failure
     ticks = {name: record.ticks for name, record in run.records.items()}
+    with_result = {name for name, record in run.records.items() if record.finished}
     if failure:  # a record counts the ticks before the failure's time, and a node may have run more
+        counted = set(ticks) if failure.time_s is None else set()
         for name, comparer in {comparer.node: comparer for comparer in comparers}.items():
-            ticks[name] = max(ticks[name], comparer.kept())
+            ticks[name] = max(ticks[name], kept := comparer.kept())
+            if network.start_ticks[name] + kept != comparer.tap.stop:
+                counted.add(name)
         if failure.status == "app_error" and failure.node and failure.tick is not None:
             ticks[failure.node] = min(ticks[failure.node], failure.tick - network.start_ticks[failure.node])
+            counted.discard(failure.node)
+        with_result = {name for name in with_result & counted if run.records[name].result is not None}
     for link in network.links:
         reader, source = run.records[link.target], link.source
         if source in reader.lost:
             ticks[source] = max(ticks[source], reader.lost[source] - network.start_ticks[source])
         elif not run.records[source].finished and all(event.source != source for event in reader.events):
             ticks[source] = max(ticks[source], ticks[link.target] - network.depth(link))
-    return ticks
+    return ticks, with_result
 
 
 def _in_frames(run: Run, comparers: Sequence[_Comparer]) -> Failure | None:

@@ -181,7 +181,7 @@ def _write_vcd(file: TextIO, network: Network, recorded: Sequence[tuple[End, Tap
             signals = [
                 writer.register_var(
                     scope,
-                    name if size <= _SIGNAL_BYTES else f"{name}@{at:0{len(str(size))}}",
+                    name if size <= _SIGNAL_BYTES else f"{name}_{at:0{len(str(size))}}",
                     "wire",
                     8 * min(_SIGNAL_BYTES, size - at),
                 )

@@ -1,0 +1,257 @@
+"""The pytest plugin: the `emulate` fixture and the `bittide` marker.
+
+    @pytest.mark.bittide(on=["twin", "cluster"], seeds=3, offsets="100 ppm", relabel=True)
+    def test_relay(emulate):
+        assert emulate("line.toml", Relay, ticks=1000).results["n2"] == 1
+
+Every pytest session that has the package installed loads this module, so the emulator itself is imported
+only once a test calls the fixture.
+"""
+
+from __future__ import annotations
+
+import itertools
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import pytest
+
+from emulator.errors import InputError
+
+if TYPE_CHECKING:
+    from emulator.api import Config, Overrides, Result
+    from emulator.apps.app import App
+    from emulator.core.network import Network
+
+__all__ = ["Emulate"]
+
+_Application: TypeAlias = "type[App] | str"
+_PLACES = ("twin", "cluster")
+_RELABEL_TICKS = 10**6  # a start tick moves by up to this, either way
+
+
+class _Variant(NamedTuple):
+    on: str = "twin"
+    seed: int | None = None
+    offsets: str | Mapping[str, str] | None = None
+    relabel: bool | Mapping[str, int] = False
+
+
+class Emulate:
+    """What the `emulate` fixture gives. Call it to run a configuration."""
+
+    def __init__(self, variant: _Variant, home: Path, folders: pytest.TempPathFactory) -> None:
+        self.on = variant.on
+        """Where this test runs: "twin" or "cluster"."""
+        self.start_ticks: dict[str, int] = {}
+        """Each node's first tick in the latest call."""
+        self._variant, self._home, self._folders = variant, home, folders
+
+    def __call__(
+        self,
+        config: Config,
+        app: _Application | Mapping[str, _Application] | None = None,
+        *,
+        ticks: int | None = None,
+        params: Mapping[str, Any] | None = None,
+        overrides: Overrides = (),
+        check: bool = True,
+        verify: bool = False,
+        waveform: bool | str | Iterable[str] | None = None,
+        waveform_ticks: range | str | None = None,
+    ) -> Result:
+        """Run `config`, with `app` on every node or on those that it names.
+
+        With `check`, a run that does not end `ok` fails the test. Only a cluster has anything to `verify`.
+        """
+        __tracebackhide__ = True
+        from emulator import api
+        from emulator.apps.loading import providing
+        from emulator.observe.wording import headline
+
+        try:
+            network = self._varied(self._beside_test(config), overrides, ticks)
+            network, classes = self._with_apps(network, app, params or {})
+            self.start_ticks = dict(network.start_ticks)
+            options: dict[str, Any] = {"waveform": waveform, "waveform_ticks": waveform_ticks}
+            options.update(out=self._folders.mktemp("bittide"), report=False)
+            if self.on == "cluster":
+                result = api.run(network, verify=verify, **options)
+            else:
+                with providing(classes):
+                    result = api.twin(network, **options)
+        except InputError as error:
+            raise InputError(str(error)) from None  # the message says it all
+        if check and not result.ok:
+            lines = result.summary["error"].get("traceback"), headline(result.summary)
+            pytest.fail("".join(filter(None, lines)) + f"\nThe run is in {result.directory}")
+        return result
+
+    def _beside_test(self, config: Config) -> Config:
+        if isinstance(config, str | Path) and (self._home / config).is_file():
+            return self._home / config
+        return config
+
+    def _varied(self, config: Config, overrides: Overrides, ticks: int | None) -> Network:
+        from emulator.config import draws, load
+        from emulator.config.quantities import parse_quantity
+
+        _, seed, offsets, relabel = self._variant
+        changes: dict[str, object] = {"run.ticks": ticks, "run.seed": seed}
+        changes = {key: value for key, value in changes.items() if value is not None}
+        network = load(config, _joined(overrides, changes))
+        if network.run.ticks is None:
+            raise InputError("A test needs an end. Give emulate() ticks=1000, or set run.ticks.")
+        seed = network.run.seed
+        if isinstance(offsets, str):
+            spread_ppm = parse_quantity(offsets, "ppm")
+            offsets = {name: f"{draws.offset_ppm(spread_ppm, seed, name):f} ppm" for name in network.index}
+        if relabel is True:
+            relabel = {
+                name: draws.below(2 * _RELABEL_TICKS + 1, seed, f"relabel:{name}") - _RELABEL_TICKS
+                for name in network.index
+            }
+        _check_nodes(network, [*(offsets or ()), *(relabel or ())])
+        for name, offset in (offsets or {}).items():
+            changes[f'node."{name}".offset'] = offset
+        for name, shift in (relabel or {}).items():
+            changes[f'node."{name}".start_tick'] = network.start_ticks[name] + shift
+        return load(config, _joined(overrides, changes)) if offsets or relabel else network
+
+    def _with_apps(
+        self,
+        network: Network,
+        app: _Application | Mapping[str, _Application] | None,
+        params: Mapping[str, Any],
+    ) -> tuple[Network, dict[str, type[App]]]:
+        from emulator.config import load
+
+        apps = app if isinstance(app, Mapping) else dict.fromkeys(network.index if app else (), app)
+        _check_nodes(network, apps)
+        classes: dict[str, type[App]] = {}
+        changes: dict[str, object] = {}
+        for node in network.nodes:
+            given = apps.get(node.name)
+            if given is not None or params:
+                changes[f'node."{node.name}".app'] = self._use(given or node.app.use, classes)
+                changes[f'node."{node.name}".params'] = {**node.app.params, **params}
+        return load(network, changes), classes
+
+    def _use(self, app: _Application, classes: dict[str, type[App]]) -> str:
+        """The name by which a configuration knows an application. A class is also entered in `classes`."""
+        from emulator.apps.app import App
+
+        if isinstance(app, str):
+            file, _, name = app.rpartition(":")
+            return f"{self._home / file}:{name}" if (self._home / file).is_file() else app
+        if not (isinstance(app, type) and issubclass(app, App)):
+            raise InputError(f'{app!r:.80} is no application. Give a subclass of App, or "file.py:Class".')
+        module = sys.modules.get(app.__module__)
+        if self.on == "cluster" and getattr(module, app.__name__, None) is not app:
+            raise InputError(
+                f"A node's own process cannot find {app.__qualname__}, which is in a function or a class."
+                " Move it to the top level of its module, and hand it what it needs through params."
+            )
+        place = getattr(module, "__file__", None) or ""
+        if not place.endswith(".py") or _in_importable_package(app.__module__, place):
+            place = app.__module__
+        use = f"{place}:{app.__name__}"
+        while classes.setdefault(use, app) is not app:
+            use += "_"
+        return use
+
+
+def _in_importable_package(module: str, file: str) -> bool:
+    """Such a module must be imported by its name, or its relative imports would fail."""
+    *parents, _ = module.split(".")
+    folders = Path(file).parents
+    if not parents or len(parents) >= len(folders) or not (folders[0] / "__init__.py").exists():
+        return False
+    return any(Path(entry).absolute() == folders[len(parents)] for entry in sys.path)
+
+
+def _check_nodes(network: Network, names: Iterable[str]) -> None:
+    for name in names:
+        if name not in network.index:
+            raise InputError(f"There is no node {name!r}. The nodes are {', '.join(network.index)[:200]}.")
+
+
+def _joined(overrides: Overrides, changes: Mapping[str, object]) -> Overrides:
+    if isinstance(overrides, Mapping):
+        return {**overrides, **changes}
+    given = [overrides] if isinstance(overrides, str) else overrides
+    return [*given, *(f"{key}={value}" for key, value in changes.items())]
+
+
+@pytest.fixture
+def emulate(request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory) -> Emulate:
+    """Runs a bittide configuration: emulate("ring.toml", MyApp, ticks=1000).results
+
+    It runs on the twin, unless @pytest.mark.bittide or --bittide-on says otherwise.
+    """
+    return Emulate(getattr(request, "param", _Variant()), request.path.parent, tmp_path_factory)
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.getgroup("bittide").addoption(
+        "--bittide-on",
+        choices=_PLACES,
+        help="Run every test that uses `emulate` here, whatever its marker says.",
+    )
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line(
+        "markers",
+        "bittide(on='twin', seeds=None, offsets=None, relabel=False): repeat a test that uses `emulate`",
+    )
+
+
+def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
+    if "emulate" not in metafunc.fixturenames:
+        return
+    options: dict[str, Any] = {}
+    for marker in metafunc.definition.iter_markers("bittide"):  # the nearest first
+        if marker.args or not set(marker.kwargs) <= {"on", "seeds", "offsets", "relabel"}:
+            _refuse("takes only the keywords on, seeds, offsets and relabel")
+        options = {**marker.kwargs, **options}
+    if place := metafunc.config.getoption("bittide_on"):
+        options["on"] = place
+    if options:
+        variants = _variants(**options)
+        metafunc.parametrize("emulate", variants, indirect=True, ids=[_label(each) for each in variants])
+
+
+def _variants(
+    on: Any = "twin", seeds: Any = None, offsets: Any = None, relabel: Any = False
+) -> list[_Variant]:
+    def choices(value: Any, kinds: Any, complaint: str) -> Sequence[Any]:
+        values = value if isinstance(value, list | tuple | range) else [value]
+        if not values or not all(isinstance(each, kinds) for each in values):
+            _refuse(f"{complaint}, or a list of those, and not {value!r:.80}")
+        return values
+
+    places = choices(on, str, 'has on="twin" or on="cluster"')
+    if not set(places) <= set(_PLACES):
+        _refuse(f'has on="twin" or on="cluster", and not {on!r:.80}')
+    axes = (
+        places,
+        choices(range(1, seeds + 1) if isinstance(seeds, int) else seeds, int | None, "has seeds as a count"),
+        choices(offsets, (str, Mapping, type(None)), 'has offsets as "100 ppm" or {"n0": "-5 ppm"}'),
+        choices(relabel, (bool, Mapping), 'has relabel as True, False or {"n0": 1000}'),
+    )
+    return list(itertools.starmap(_Variant, itertools.product(*axes)))
+
+
+def _label(variant: _Variant) -> str:
+    on, seed, offsets, relabel = variant
+    drawn = offsets.replace(" ", "") if isinstance(offsets, str) else offsets and "offsets"
+    return "-".join(
+        map(str, filter(None, (on, seed is not None and f"seed{seed}", drawn, relabel and "relabelled")))
+    )
+
+
+def _refuse(complaint: str) -> None:
+    pytest.fail(f"@pytest.mark.bittide {complaint}.", pytrace=False)
