@@ -1,0 +1,96 @@
+"""`predict` on a 22×22×22 torus, against a plain event queue and against itself on 8×8×8.
+
+Every figure is per sample. The queue does the least that gives the same samples: it looks for no slip and
+keeps only the occupancies. Loading the configuration, which both need, is outside the timing.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+import statistics
+import time
+from bisect import bisect_left
+from collections.abc import Callable
+
+from emulator import config
+from emulator.analysis import arrays
+from emulator.core.network import Network
+
+SAMPLES = 200  # of each node
+
+
+def torus(side: int, samples: int = SAMPLES, latency: str = "256 ns") -> Network:
+    network = config.load(
+        {
+            "run": {"ticks": samples * 1000},
+            "topology": {"kind": "torus", "shape": [side] * 3},
+            "defaults": {"node": {"spread": "50 ppm"}, "link": {"latency": latency}},
+            "controller": {"kind": "proportional", "kp": 2, "poll_period": 1000},
+        }
+    )
+    assert network.fingerprint and network.inputs  # worked out once, and then kept
+    return network
+
+
+def event_queue(network: Network) -> list[list[list[int]]]:
+    """Each node's occupancies at each sample, under proportional control with no delay."""
+    period, kp = network.controller.poll_period, network.controller.kp
+    uncorrected = [node.uncorrected_hz for node in network.nodes]
+    times = [[0.0] for _ in uncorrected]
+    rates = [[frequency] for frequency in uncorrected]
+    inputs = [
+        [
+            (times[source], rates[source], float(link.latency_s), network.depth(link))
+            for link in links
+            for source in [network.index[link.source]]
+        ]
+        for links in network.inputs.values()
+    ]
+    set_points = [sum(link.set_point for link in links) for links in network.inputs.values()]
+    rows: list[list[list[int]]] = [[] for _ in uncorrected]
+    queue = sorted((period / frequency, node) for node, frequency in enumerate(uncorrected))
+    while queue:
+        now, node = heapq.heappop(queue)
+        ticks = len(times[node]) * period
+        occupancies = []
+        for starts, speeds, latency, depth in inputs[node]:
+            left = now - latency
+            piece = (bisect_left(starts, left) or 1) - 1
+            phase = piece * period - 0.5 + (left - starts[piece]) * speeds[piece]
+            occupancies.append(depth + math.floor(phase) - ticks + 1)
+        rate = uncorrected[node] * (1 + 1e-6 * (kp * (sum(occupancies) - set_points[node])))
+        times[node].append(now)
+        rates[node].append(rate)
+        rows[node].append(occupancies)
+        if ticks + period <= network.run.ticks:
+            heapq.heappush(queue, (now + period / rate, node))
+    return rows
+
+
+def seconds_per_sample(engine: Callable[[Network], object], network: Network) -> float:
+    start = time.process_time()
+    engine(network)
+    samples = len(network.nodes) * (network.run.ticks // network.controller.poll_period)
+    return (time.process_time() - start) / samples
+
+
+def measure(rounds: int) -> dict[str, float]:
+    large, small = torus(22), torus(8)
+    found = arrays.simulate(small).samples.values()
+    if [rows["occupancy"].tolist() for rows in found] != event_queue(small):
+        raise RuntimeError("the event queue and predict give different samples")
+    faster, dearer = [], []
+    for _ in range(rounds):
+        cost = seconds_per_sample(arrays.simulate, large)
+        faster.append(seconds_per_sample(event_queue, large) / cost)
+        dearer.append(cost / seconds_per_sample(arrays.simulate, small))
+    return {
+        "predict on 22x22x22, speed / a plain event queue's": statistics.median(faster),
+        "predict on 22x22x22, cost per sample / that on 8x8x8": statistics.median(dearer),
+    }
+
+
+if __name__ == "__main__":
+    for name, ratio in measure(3).items():
+        print(f"{name}: {ratio:.2f}")
