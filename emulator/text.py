@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 
 from emulator.errors import InputError
 
@@ -60,7 +61,19 @@ def decode_text(data: bytes, name: str) -> str:
         raise _not_text(data, name)
     # A Ctrl-Z at the end is what DOS tools leave; "\r\r\n" comes of translating line ends twice.
     text = text.lstrip("\ufeff").removesuffix("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if encoding == "cp1252":
+        _check_western(text, name)
+    return text
+
+
+def _check_western(text: str, name: str) -> None:
+    """Western words hold no long run of letters beyond ASCII. In a comment, a wrong guess does no harm."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.isascii() and re.search(r"[^\0-\x7f]{4}", line.partition("#")[0]):
+            raise InputError(
+                f"{name}, line {number}: this is in a code page that is not known. {_SAVE_AS_UTF8}"
+            )
 
 
 def _encoding_of(data: bytes) -> str:

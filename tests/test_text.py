@@ -19,6 +19,7 @@ def test_every_way_of_saving_gives_the_same_text(encoding, line_end):
     [
         (TEXT.encode() + "µ".encode("cp1252"), "line 3: the byte 0xb5 is not valid in UTF-8"),
         (TEXT.encode("utf-16")[:-1], "line 2: .* not valid in UTF-16"),
+        ("# Узел\nУзел".encode("cp1251"), "line 2: this is in a code page that is not known"),
         (b"PK\x03\x04\x14\0\0\0", "workbook"),
         (b"\x7fELF\x02\0\0\x81", "not a text file"),
         (b"x" * 101, "limit of 100 bytes"),

@@ -285,7 +285,7 @@ class LSN:
 
             near = get_close_matches(str(node), self._nodes, 1)
             some = ", ".join(self._nodes[:8]) + (", ..." if len(self._nodes) > 8 else "")
-            hint = f"Did you mean {near[0]!r}?" if near else f"The nodes are: {some}"
+            hint = f"Did you mean {near[0]!r}?" if near else f"The nodes are: {some or 'none'}"
             raise InputError(f"there is no node {node!r}. {hint}")
         return self._numbers[node]
 

@@ -83,6 +83,8 @@ def parse_ticks(text: str) -> int:
     sign, digits = "", plain.strip().removeprefix("'")
     if digits.startswith(("-", "+")):
         sign, digits = digits[0], digits[1:].lstrip()
+    elif digits.startswith("(") and digits.endswith(")"):  # as accountants write a negative number
+        sign, digits = "-", digits[1:-1]
     if not (digits.isascii() and digits.isdigit()):
         digits = _plain_digits(digits, text)
     if len(digits) > MAX_DIGITS:
@@ -199,7 +201,7 @@ def _name(cell: str) -> str:
         raise InputError(f"a name passes the limit of {MAX_NAME_CHARACTERS} characters. Shorten it.")
     if not cell.isprintable():
         cell = "".join(" " if unicodedata.category(character) == "Zs" else character for character in cell)
-        if not cell.isprintable():
+        if not re.sub("[\u200c\u200d]", "", cell).isprintable():  # joiners are part of some scripts
             raise InputError(f"the name {cell!r} holds a character that cannot be printed. Remove it.")
     cell = unicodedata.normalize("NFC", cell)
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

@@ -35,6 +35,7 @@ def test_a_table_from_a_spreadsheet_reads_like_a_clean_one(tmp_path, data):
         ("+7", 7),
         ("- 7", -7),
         ("'-7", -7),
+        ("(7)", -7),
         ("64.0", 64),
         ("0.000", 0),
         ("1e6", 10**6),
