@@ -30,7 +30,9 @@ class Outcome:
 def simulate(network: Network) -> Outcome:
     if network.run.ticks is None:
         raise InputError("A prediction needs an end. Set run.ticks or run.duration.")
-    return simulate_by_node(network)
+    from emulator.analysis import arrays  # it builds on this module
+
+    return arrays.simulate(network) if arrays.suits(network) else simulate_by_node(network)
 
 
 def simulate_by_node(network: Network) -> Outcome:

@@ -27,8 +27,8 @@ def draw(key: int, position: Word) -> Word:
     word = (key + position * 0x9E3779B97F4A7C15) & _MASK
     word = ((word ^ (word >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
     word = ((word ^ (word >> 27)) * 0x94D049BB133111EB) & _MASK
-    word ^= word >> 31
-    return word
+    mixed: Word = word ^ (word >> 31)
+    return mixed
 
 
 def meander(key: int, position: float) -> float:

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+
+.PHONY: demo test lint images test-containers benchmark soak clean
+
+demo: .venv/.runtime
+	"$(BIN)/bittide" run paper
+
+test: .venv/.dev
+	"$(BIN)/python" -m pytest
+
+lint: .venv/.dev
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+images: .venv/.dev
+	PATH="$(BIN):$$PATH" deploy/images.sh
+
+test-containers: images
+	PATH="$(BIN):$$PATH" "$(BIN)/python" -m pytest -m containers
+
+benchmark: .venv/.benchmark
+	"$(BIN)/python" -m benchmarks
+
+soak: .venv/.runtime
+	"$(BIN)/python" -m benchmarks.soak
+
+clean:
+	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache .hypothesis dist
+
+.venv/bin/pip:
+	$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed. Try: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.runtime: pyproject.toml | .venv/bin/pip
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv/.dev .venv/.benchmark: .venv/.%: pyproject.toml | .venv/bin/pip
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@ .venv/.runtime

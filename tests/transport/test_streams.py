@@ -1,0 +1,189 @@
+"""Streams on a seeded, hostile network, and datagrams that no peer would send."""
+
+import random
+from dataclasses import replace
+from itertools import pairwise
+
+import msgpack
+import pytest
+
+import emulator
+from emulator.analysis.predict import simulate_by_node
+from emulator.core import credit
+from emulator.core.network import TransportSpec
+from emulator.transport import wire
+from emulator.transport.harm import Harm
+from emulator.transport.stream import WINDOW
+from tests.support.memory import MemoryCluster
+
+KEY = b"a key that two nodes share"
+
+
+def pair(ticks=6000, **tables):
+    defaults = {"node": {"spread": "50 ppm"}}
+    config = {"run": {"ticks": ticks}, "topology": {"kind": "line", "nodes": 2}, "defaults": defaults}
+    return emulator.load(config | tables)
+
+
+def assert_unharmed(cluster):
+    assert cluster.run()
+    predicted = simulate_by_node(cluster.network)
+    for name, record in cluster.records.items():
+        assert record.failure is None
+        assert set(record.result.values()) <= {64}
+        assert [row[4] for row in cluster.rows(name)] == predicted.samples[name]["occupancy"].tolist()
+
+
+def under_way(network, **options):
+    cluster = MemoryCluster(network, **options)
+    while cluster.stations["n1"].node.datapath.ticks_run < 1000:
+        assert not cluster.run(cluster.now_s + 1e-4)
+    return cluster
+
+
+@pytest.mark.parametrize("key", [None, KEY])
+@pytest.mark.parametrize("seed", range(8))
+def test_half_the_datagrams_lost(seed, key):
+    cluster = MemoryCluster(pair(), seed, loss=0.5, duplicate=0.3, jitter_s=0.01, size=256, key=key)
+    assert_unharmed(cluster)
+    assert max(len(datagram) for _, datagram in cluster.seen) <= 256
+
+
+def test_a_clean_network_needs_one_datagram_a_round_and_no_repeats():
+    cluster = MemoryCluster(pair(64_000))
+    assert_unharmed(cluster)
+    assert cluster.records["n0"].retransmits == {"n1": 0}
+    assert cluster.records["n0"].datagrams["n1"] < 1100
+
+
+@pytest.mark.parametrize("start", [2**32 - 40, 2**53 - 40])
+def test_sequence_numbers_pass_large_powers_of_two(start):
+    cluster = MemoryCluster(pair(), loss=0.2, jitter_s=0.002, size=256, key=KEY)
+    streams = [
+        stream for station in cluster.stations.values() for stream in station.endpoint.streams.values()
+    ]
+    for stream in streams:
+        stream._acked = stream._expected = stream.sealed = start
+    assert_unharmed(cluster)
+    assert all(stream._acked > start + 80 for stream in streams)
+    assert max(len(datagram) for _, datagram in cluster.seen) <= 256
+
+
+def test_a_source_with_no_way_back_is_held_by_credit():
+    tables = {"run": {"ticks": 200_000}, "node": [{"name": "n0"}, {"name": "n1"}]}
+    network = emulator.load(tables | {"link": [{"source": "n0", "target": "n1"}]})
+    cluster = under_way(network)
+    cluster.pause("n1", 5)
+    cluster.run(cluster.now_s + 4)
+    source, target = (station.node.datapath.ticks_run for station in cluster.stations.values())
+    assert 1000 < source - target <= credit.allowance(network, network.links[0])
+    assert_unharmed(cluster)
+
+
+def test_forged_and_replayed_datagrams_are_counted_and_dropped():
+    cluster = under_way(pair(), key=KEY, size=256)
+    sent = [datagram for peer, datagram in cluster.seen if peer == "n1"][5:-10]
+    bodies = [datagram[:-24] for datagram in sent]
+    flipped = [datagram[:20] + bytes([datagram[20] ^ 1]) + datagram[21:] for datagram in sent]
+    resealed = [wire.Seal(b"another key").close(body, 10**6) for body in bodies]
+    for datagram in sent + bodies + flipped + resealed:
+        cluster.post("n1", datagram)
+    assert_unharmed(cluster)
+    assert cluster.records["n1"].rejected == 4 * len(sent) > 40
+
+
+@pytest.mark.parametrize("key", [None, KEY])
+def test_a_recording_of_another_run_is_dropped_even_before_the_start(key):
+    earlier = under_way(pair(controller={"kp": 3}), seed=1, key=key)
+    recording = [datagram for peer, datagram in earlier.seen if peer == "n1"]
+    cluster = MemoryCluster(pair(), seed=2, key=key)
+    cluster.pause("n0", 1)
+    for datagram in recording:
+        cluster.post("n1", datagram)
+    assert_unharmed(cluster)
+    assert cluster.records["n1"].rejected >= len(recording) - 4  # a hello is answered, but proves nothing
+
+
+def test_nodes_with_different_keys_never_meet():
+    network = pair()
+    network = replace(network, run=replace(network.run, start_timeout_s=2))
+    cluster = MemoryCluster(network, key=KEY)
+    cluster.stations["n1"] = MemoryCluster(network, key=b"another key").stations["n1"]
+    assert cluster.run()
+    assert cluster.failure.status == "node_lost"
+    assert all(record.rejected > 0 and record.ticks == 0 for record in cluster.records.values())
+
+
+def junk(draw, depth=0):
+    plain = [
+        None,
+        True,
+        0,
+        1,
+        -1,
+        2**64 - 1,
+        -(2**63),
+        0.5,
+        float("nan"),
+        float("inf"),
+        "text",
+        b"",
+        draw.randbytes(9),
+    ]
+    odd = [msgpack.ExtType(5, b"x"), msgpack.Timestamp(1), {"a": 1}]
+    nested = [[junk(draw, depth + 1) for _ in range(draw.randint(0, 8))]] if depth < 2 else []
+    return draw.choice(plain + odd + nested)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_fuzzed_datagrams_from_a_stranger_change_nothing(seed):
+    draw, cluster = random.Random(seed), under_way(pair())
+    real = [datagram for peer, datagram in cluster.seen if peer == "n1"]
+    for _ in range(1500):
+        fields = msgpack.unpackb(draw.choice(real))
+        fields[1] = junk(draw)  # all that a stranger lacks is the token
+        fields[draw.randrange(2, 8)] = junk(draw)
+        for datagram in (
+            msgpack.packb(fields),
+            msgpack.packb(junk(draw)),
+            draw.randbytes(draw.randint(0, 40)),
+            draw.choice(real)[: draw.randint(0, 20)],
+        ):
+            cluster.post("n1", datagram)
+    for datagram in b"\x91" * 60_000, b"\xdd\xff\xff\xff\xff", b"\xc6\xff\xff\xff\xff", b"\x81\x90\x00":
+        cluster.post("n1", datagram)
+    assert_unharmed(cluster)
+    assert cluster.records["n1"].rejected > 5900
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_fuzzed_datagrams_with_the_right_token_neither_crash_nor_pile_up(seed):
+    draw, station = random.Random(seed), under_way(pair()).stations["n1"]
+    stream = station.endpoint.streams["n0"]
+    for _ in range(4000):
+        note = [draw.randrange(12), *(junk(draw) for _ in range(draw.randint(0, 3)))]
+        notes = draw.choice([wire.pack_parcel([note]), wire.pack_parcel(junk(draw)), draw.randbytes(6)])
+        fields = [
+            1,
+            stream.token,
+            stream._acked,
+            stream._expected + draw.randint(-2, 80) // 2,
+            b"",
+            notes,
+            1.0,
+            0,
+        ]
+        if draw.random() < 0.5:
+            fields[draw.randrange(8)] = junk(draw)
+        station.endpoint.receive(msgpack.packb(fields), 1.0, 1.0)
+        assert len(stream._held) <= WINDOW
+        assert len(stream._notes_in) <= wire.MOST_NOTE_BYTES
+    assert station.endpoint.rejected > 1000
+
+
+def test_harm_happens_as_often_as_it_is_asked_to():
+    harm = Harm(TransportSpec(loss=0.1, duplicate=0.05, reorder=0.05), 1)
+    passed = [number for sent in range(20_000) for number in harm.apply([sent])]
+    assert len(set(passed)) == pytest.approx(18_000, rel=0.01)
+    assert len(passed) - len(set(passed)) == pytest.approx(900, rel=0.1)
+    assert sum(a > b for a, b in pairwise(passed)) == pytest.approx(900 * 0.86, rel=0.15)
