@@ -1,3 +1,4 @@
+import random
 import time
 import tracemalloc
 from dataclasses import replace
@@ -116,6 +117,30 @@ def test_predicted_faults_are_replayed_and_a_restart_is_a_new_application():
     assert found["a"]["began"] == 200
     assert found["b"]["told"] == [["down", 108, "a"], ["up", 208, "a", 8]]
     assert found["b"]["a"] == [0] * 8 + list(range(1, 101)) + [0] * 100 + list(range(201, 293))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_through_random_outages_each_tick_reads_what_the_events_call_for(seed):
+    draw, ticks = random.Random(seed), 12_000
+    links = {
+        link: draw.randint(1, 9) for link in ("ab", "bc", "ac", "cd", "ad")
+    }  # no cycle, so any λ will do
+    events, expected = [], {}
+    for (source, target), latency in links.items():
+        reads, up = [], True
+        for tick in [*sorted(draw.sample(range(10, ticks), 5)), ticks]:
+            frames = range(len(reads) - latency, tick - latency)
+            reads += [frame + 1 if up and 0 <= frame < ticks else 0 for frame in frames]
+            if up:
+                unread = tick - latency
+                events.append(Event("cut", target, tick, 0.0, source))
+            else:
+                latency = tick - unread - draw.randint(0, 5000)
+                events.append(Event("restore", target, tick, 0.0, source, latency))
+            up = not up
+        expected[source, target] = reads
+    found = results(running(Diary, network_of(links, ticks), events=events))
+    assert {(source, target): found[target][source] for source, target in links} == expected
 
 
 def test_it_says_when_a_slip_comes_before_a_fault():
