@@ -1,0 +1,28 @@
+"""Print every figure: python -m benchmarks [--rounds N] [GROUP ...]"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+from importlib import import_module
+
+GROUPS = ("speed", "scale", "live", "predict", "lsn", "schedule")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5, help="each figure is the median of this many")
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}")
+    options = parser.parse_args()
+    if unknown := set(options.groups) - set(GROUPS):
+        parser.error(f"no group {', '.join(unknown)}; choose from {', '.join(GROUPS)}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    for group in options.groups or GROUPS:
+        print(f"\n{group}", flush=True)
+        for name, value in import_module(f"benchmarks.{group}").measure(options.rounds).items():
+            print(f"  {value:>12,.{0 if value >= 100 else 2}f}  {name}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""Many nodes, long runs, and the cost of starting and of waiting."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import emulator
+from benchmarks.common import SPEED_RING, cpu_s, medians, memory_mb, summary_of
+from emulator.core.records import NodeStatus
+
+TORUS = {
+    "run": {"ticks": 20_000},
+    "topology": {"kind": "torus", "shape": [16, 16]},
+    "defaults": {"node": {"spread": "50 ppm"}},
+}
+
+
+def torus_mb_per_node() -> float:
+    """The most that any node holds once it is half-way, in a run that must equal `predict`."""
+    seen: dict[str, float] = {}
+
+    def watch(status: NodeStatus) -> None:
+        if status.ticks > 10_000 and status.name not in seen:
+            with suppress(OSError):
+                seen[status.name] = memory_mb(status.pid)
+
+    with tempfile.TemporaryDirectory() as out:
+        ran = emulator.run(TORUS, out=Path(out, "run"), report=False, on_status=watch)
+        predicted = emulator.predict(TORUS, out=Path(out, "predict"), report=False)
+        if not ran.ok or (ran.clocks, ran.buffers) != (predicted.clocks, predicted.buffers):
+            raise RuntimeError("the 16×16 torus does not equal predict")
+    return max(seen.values())
+
+
+def command(out: str, *overrides: str) -> list[str]:
+    settings = [word for override in overrides for word in ("--set", override)]
+    return [sys.executable, "-m", "emulator", "run", str(SPEED_RING), "--out", out, *settings]
+
+
+def starting() -> dict[str, float]:
+    began_s = time.time()
+    subprocess.run([sys.executable, "-c", "import trio, numpy"], check=True)
+    import_s, began_s = time.time() - began_s, time.time()
+    with tempfile.TemporaryDirectory() as out:
+        subprocess.run(
+            command(out, "topology.nodes=64", "run.ticks=10"), check=True, stdout=subprocess.DEVNULL
+        )
+        whole_s = time.time() - began_s
+        ticking_s = max(
+            json.loads(path.read_text())["first_tick_unix_s"] for path in Path(out).glob("nodes/*.json")
+        )
+    return {
+        "64 nodes, from the command to all ticking / import trio, numpy": (ticking_s - began_s) / import_s,
+        "64 nodes, the whole command with its report / import trio, numpy": whole_s / import_s,
+    }
+
+
+def footprint(ticks: int) -> tuple[float, float, float]:
+    """Wall seconds, the launcher's peak resident MB, and the most that a node was seen to hold."""
+    with tempfile.TemporaryDirectory() as out:
+        launcher = subprocess.Popen(command(out, f"run.ticks={ticks}"), stdout=subprocess.DEVNULL)
+        node_mb = 0.0
+        while not (ended := os.wait4(launcher.pid, os.WNOHANG))[0]:
+            time.sleep(0.2)
+            for path in Path(out).glob("nodes/*.json"):
+                with suppress(OSError):
+                    node_mb = max(node_mb, memory_mb(json.loads(path.read_text())["pid"], "Rss"))
+        launcher.wait()
+        return emulator.Result(out).summary["wall_s"], ended[2].ru_maxrss * 1024 / 1e6, node_mb
+
+
+def paced_load() -> float:
+    """The share of one core that each of eight nodes takes at 1,000 ticks a second."""
+    marks: dict[str, list[tuple[float, float]]] = {}
+
+    def watch(status: NodeStatus) -> None:
+        if 500 < status.ticks < 2500:
+            marks.setdefault(status.name, []).append((time.monotonic(), cpu_s(status.pid)))
+
+    summary_of(SPEED_RING, {"run.ticks": 3000, "run.slowdown": 125_000}, on_status=watch)
+    return max((seen[-1][1] - seen[0][1]) / (seen[-1][0] - seen[0][0]) for seen in marks.values())
+
+
+def one_round() -> dict[str, float]:
+    short, long = footprint(1_000_000), footprint(10_000_000)
+    return {
+        "MB of proportional set size per node, 16×16 torus, equal to predict": torus_mb_per_node(),
+        **starting(),
+        "ten times the ticks: time": long[0] / short[0],
+        "ten times the ticks: the launcher's memory": long[1] / short[1],
+        "ten times the ticks: a node's memory": long[2] / short[2],
+        "% of a core for a node paced at 1,000 ticks/s": 100 * paced_load(),
+    }
+
+
+def measure(rounds: int) -> dict[str, float]:
+    return medians(rounds, one_round)
