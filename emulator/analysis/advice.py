@@ -94,13 +94,27 @@ def _notes(study: Study) -> Iterator[str]:
         and not np.isnan(study.state.frequency_hz).any()
     ):
         yield "A clock will stay at the controller's limit, so the buffers may rest elsewhere than shown."
+    coupling = study.coupling
+    if controller.ki and network.links:
+        # A wire that holds a fraction of a frame leaves its buffer that far from a whole set point.
+        fractions = (
+            coupling.depth
+            - coupling.occupancy
+            - coupling.latency_s * coupling.uncorrected_hz[coupling.source]
+        )
+        if creep := steady.drift_ppm_per_tick(network, coupling, fractions.round(1)):
+            yield (
+                "Under PI control, wires that do not hold a whole number of frames can make all clocks creep "
+                f"together, here by up to {1e6 * creep:+.2g} ppm in a million ticks. Reframing does not."
+            )
     if network.faults:
         yield "The frequencies and occupancies shown are those without the faults."
     if ticks is None:
         return
     late = [fault for fault in network.faults if fault.at_s > ticks / study.coupling.uncorrected_hz.min()]
     if late:
-        yield f'The "{late[0].kind}" fault at {format_quantity(late[0].at_s, "time")} comes after the run has ended.'
+        at = format_quantity(late[0].at_s, "time")
+        yield f'The "{late[0].kind}" fault at {at} comes after the run has ended.'
     if controller.poll_period > ticks:
         yield f"The run ends before its first sample, at {controller.poll_period:,} ticks."
     if (controller.reframe_after or 0) >= ticks:

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def mend(study: Study, reload: Reload) -> Fix | None:
     for _ in range(_ROUNDS):
         progress = None
         trouble = (study.loop_troubles or study.troubles)[0]
-        for change in _changes(study, trouble, lambda more, fix=fix: reload(fix | dict(more))):  # type: ignore[misc]
+        for change in _changes(study, trouble, partial(_on_top, reload, fix)):
             try:
                 candidate = Study(reload(fix | change))
             except InputError:  # past a limit
@@ -57,12 +58,17 @@ def mend(study: Study, reload: Reload) -> Fix | None:
     return None
 
 
+def _on_top(reload: Reload, fix: Fix, more: Mapping[str, object]) -> Network:
+    return reload({**fix, **more})
+
+
 def _changes(study: Study, trouble: Trouble, reload: Reload) -> Iterator[Fix]:
     """What might cure one trouble, the least intrusive first."""
     network, controller = study.network, study.controller
     match trouble.key:
         case "kp":
-            yield from ({"controller.kp": kp} for kp in _gains(study))
+            for kp in _gains(study):
+                yield {"controller.kp": kp}
         case "ki" if controller.kp:
             yield {"controller.ki": gains.derive_ki(controller.kp, study.coupling)}
         case "ki":

@@ -88,11 +88,14 @@ def _peak_share(network: Network, coupling: Coupling) -> float:
     return 2 * ratio * math.exp(-ratio * peak_at)
 
 
-def drift_ppm_per_tick(network: Network, coupling: Coupling) -> float:
-    """How fast PI control moves all clocks together because the set points cannot be met; 0 if they can."""
+def drift_ppm_per_tick(network: Network, coupling: Coupling, errors: Reals) -> float:
+    """How fast PI control moves all clocks together, if the links start with these errors, in frames.
+
+    Clocks can only pass frames from buffer to buffer, so what the errors add up to on a cycle stays.
+    """
     surplus = 0.0
     for group in coupling.groups if network.controller.ki else ():
-        frames = group.gather((coupling.occupancy - coupling.set_point)[group.links])
+        frames = group.gather(errors[group.links])
         if balanced := group.balance(np.ones(len(frames)), frames):
             surplus = max(surplus, round(balanced[1], 9), key=abs)
     return network.controller.ki * surplus

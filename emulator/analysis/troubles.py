@@ -60,6 +60,8 @@ class Study:
     def _telling_ticks(self) -> float:
         """How long a run must be to show all that will ever happen in it."""
         network, time_constant = self.network, self.state.time_constant_ticks
+        if np.isnan(self.reach[0]).any():
+            return math.inf
         if any(node.wander_ppm or node.ramp_ppm_per_s for node in network.nodes) or any(
             link.jitter_s or link.drift_s_per_s for link in network.links
         ):
@@ -93,7 +95,7 @@ class Study:
 
     @cached_property
     def reach(self) -> tuple[Reals, Reals]:
-        """The least and the most that theory expects in each buffer, with no bounds; NaN if it never rests."""
+        """The least and the most that theory expects in each buffer; NaN if it never rests."""
         network, coupling = self.network, self.coupling
         levels = [coupling.occupancy, self.state.occupancy, self.state.furthest]
         changes = network.faults or any(node.ramp_ppm_per_s for node in network.nodes)
@@ -104,6 +106,17 @@ class Study:
                 zip((link.name for link in later.links), steady.steady_state(later).occupancy, strict=True)
             )
             levels.append(np.array([final.get(link.name, link.occupancy) for link in network.links], float))
+        # A wire that changes takes its frames from one buffer, before the clocks can share out the loss.
+        for fault in (fault for fault in network.faults if fault.kind == "latency"):
+            changed = (coupling.source == network.index[fault.source or ""]) & (
+                coupling.target == network.index[fault.target or ""]
+            )
+            grown = ((fault.value or 0) - coupling.latency_s) * coupling.uncorrected_hz[coupling.source]
+            levels[1:] = (
+                np.min(levels, axis=0),
+                np.max(levels, axis=0),
+                self.state.occupancy - changed * grown,
+            )
         # While the oscillators step toward each other, their difference fills or drains the buffer.
         levels.append(coupling.occupancy + self._mismatch * gains.slew_ticks(network, coupling) / 2)
         jitter = (
@@ -120,7 +133,7 @@ class Study:
     def _mismatch(self) -> Reals:
         """The frames that each buffer gains on a tick, with no control."""
         hz = self.coupling.uncorrected_hz
-        return hz[self.coupling.source] / hz[self.coupling.target] - 1
+        return np.asarray(hz[self.coupling.source] / hz[self.coupling.target] - 1)
 
     def _slip(self) -> Trouble | None:
         network = self.network
@@ -164,6 +177,9 @@ class Study:
         if level < 0 or level > link.capacity:
             message += f": it heads for {level:,.0f} frames, in a buffer that holds 0 to {link.capacity:,}"
         cause = self._restless() if self.has_theory and math.isnan(level) else ""
+        if network.run.timing == "live" and not network.run.strict:
+            cause += " Under live timing that means stalls or overruns, at about that tick."
+        cause = cause.strip()
         return Trouble("slip", f"{message}. {cause}".strip())
 
     def _restless(self) -> str:
@@ -179,9 +195,8 @@ class Study:
             return None
         return Trouble(
             "ring",
-            f"The clocks will ring{', or run away' if loop_gain > 1 else ''}: kp = {self.controller.kp:g} gives "
-            f"a loop gain of {loop_gain:.2g} (kp × 1e-6 × in-degree × the ticks of a poll, its delay and a wire), "
-            f"which should stay under {RINGING_LOOP_GAIN}.",
+            f"The clocks will ring{', or run away' if loop_gain > 1 else ''}: this kp gives a loop gain "
+            f"of {loop_gain:.2g}, which should stay under {RINGING_LOOP_GAIN}.",
             "kp",
         )
 
@@ -193,8 +208,8 @@ class Study:
             return None
         return Trouble(
             "ring",
-            f"The clocks will ring: ki = {self.controller.ki:g} is too strong for kp = {self.controller.kp:g}. "
-            f"The damping ratio is {ratio:.2g}, where 0.7 settles soonest.",
+            f"The clocks will ring: ki is too strong for this kp. The damping ratio is {ratio:.2g}, "
+            "where 0.7 settles soonest.",
             "ki",
         )
 
@@ -262,13 +277,14 @@ class Study:
         )
 
     def _drift(self) -> Trouble | None:
-        per_tick = steady.drift_ppm_per_tick(self.network, self.coupling)
+        errors = self.coupling.occupancy - self.coupling.set_point
+        per_tick = steady.drift_ppm_per_tick(self.network, self.coupling, errors)
         if not per_tick:
             return None
         return Trouble(
             "drift",
-            "The frames on a cycle cannot meet all its set points, so the integral will move all clocks together "
-            f"for ever, by {1e6 * per_tick:+.2g} ppm in a million ticks.",
+            "The frames on a cycle cannot meet all its set points, so the integral will make all clocks "
+            f"drift together for ever, by {1e6 * per_tick:+.2g} ppm in a million ticks.",
             "set_point",
         )
 

@@ -51,13 +51,10 @@ def check(
         typer.secho(f"warning: {warning['message']}", fg="yellow")
     if facts["fix"]:
         edits = ", ".join(f"{key} = {_toml(value)}" for key, value in facts["fix"].items())
-        print(
-            f"To mend it, set {edits}\nor add {' '.join(f'--set {shlex.quote(s)}' for s in _settings(facts['fix']))}"
-        )
+        options = " ".join(f"--set {shlex.quote(setting)}" for setting in _settings(facts["fix"]))
+        print(f"To mend it, set {edits}\nor add {options}")
     elif facts["warnings"]:
-        print(
-            "No gain or buffer size that was tried mends it. Look at the links, the faults and the controller."
-        )
+        print("No gain or buffer size that was tried mends it. Look at the links, faults and controller.")
     else:
         trial = (
             f" A prediction of {facts['predicted_ticks']:,} ticks agrees." if facts["predicted_ticks"] else ""
@@ -82,7 +79,8 @@ def _overview(facts: Mapping[str, Any], most_rows: int) -> Iterator[str]:
     nodes, links, controller = facts["nodes"], facts["links"], facts["controller"]
     length = count(facts["ticks"], "tick") if facts["ticks"] else "until stopped"
     pace = f" at a slowdown of {facts['slowdown']:,.10g}" if facts["slowdown"] else ""
-    yield f"{facts['name']}: {count(len(nodes), 'node')}, {count(len(links), 'link')}, {length}, {facts['timing']} timing{pace}"
+    size = f"{count(len(nodes), 'node')}, {count(len(links), 'link')}"
+    yield f"{facts['name']}: {size}, {length}, {facts['timing']} timing{pace}"
     figures = [
         f"{key.removesuffix('_ppm')} {_toml(value)}{' ppm' * key.endswith('_ppm')}"
         for key, value in controller.items()
@@ -95,7 +93,8 @@ def _overview(facts: Mapping[str, Any], most_rows: int) -> Iterator[str]:
         yield f"Expected frequency: {quantity(facts['frequency_hz'], 'Hz', digits)}"
     if links and facts["settling_ticks"]:
         yield (
-            f"Settling time: {quantity(facts['settling_time_s'], 's', 2)}, or {facts['settling_ticks']:,} ticks "
+            f"Settling time: {quantity(facts['settling_time_s'], 's', 2)}, "
+            f"or {facts['settling_ticks']:,} ticks "
             f"(slowest time constant {facts['time_constant_ticks']:,} ticks)"
         )
 

@@ -10,13 +10,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emulator.core.network import Network
 
-Reals = NDArray[np.float64]
+Reals = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 
 DENSE_NODES = 128
@@ -102,9 +103,9 @@ class Group:
         return answer
 
     def _smallest_mode(self) -> float:
-        """Inverse iteration. It starts from the nodes' order of distance, which resembles the slowest mode."""
+        """Inverse iteration. It starts from the nodes' order, which resembles the slowest mode."""
         order = np.arange(len(self.nodes), dtype=np.float64)
-        vector = order / len(order) + order * 0.6180339887 % 1 / 4  # and a little of every other mode
+        vector: Reals = order / len(order) + order * 0.6180339887 % 1 / 4  # and a little of every other mode
         value = np.inf
         for _ in range(30):
             vector = self._solve(vector / np.abs(vector).max(), 1e-5)

@@ -59,6 +59,7 @@ def copy(name: str, out: Path) -> list[Path]:
             target.unlink()
         cause = "it is already there" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(
-            f"Cannot write {error.filename or first}: {cause}. Nothing was written. Name another place with --out."
+            f"Cannot write {error.filename or first}: {cause}. Nothing was written. "
+            "Name another place with --out."
         ) from None
     return written

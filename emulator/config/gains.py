@@ -1,7 +1,8 @@
 """The controller's figures that a configuration leaves out, derived from its network.
 
 A higher kp settles sooner and keeps buffers nearer their set points. It also makes a settled clock hop
-further, and past a point the loop rings. So kp starts gentle, and rises only as far as the buffers need.
+further, and past a point the loop rings. So kp starts gentle, and rises if the network would be
+slow to settle, and further only as far as its buffers need.
 Results are rounded to two digits, so that every host derives the same.
 """
 
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
     from emulator.config.coupling import Coupling
 
 GENTLE_LOOP_GAIN = 0.1
+BRISK_LOOP_GAIN = 0.25
 HIGHEST_LOOP_GAIN = 0.4
+BRISK_SAMPLES = 100  # the time constant that is short enough
 SHARE_OF_ROOM = 0.5  # of the frames between a buffer's start and its nearer end, that it may use at rest
 SLEW_RATIO = 3.0  # how many times faster than a `step` can follow the derived loop may be
 REFRAME_TIME_CONSTANTS = 10
@@ -58,6 +61,9 @@ def loop_gain_per_kp(network: Network) -> float:
 def derive_kp(network: Network, coupling: Coupling) -> float:
     per_kp = loop_gain_per_kp(network)
     kp = GENTLE_LOOP_GAIN / per_kp
+    if coupling.groups:
+        brisk = 1e6 / (BRISK_SAMPLES * network.controller.poll_period * float(coupling.modes.real.min()))
+        kp = min(max(kp, brisk), BRISK_LOOP_GAIN / per_kp)
     if slew := slew_ticks(network, coupling):
         kp = min(kp, SLEW_RATIO * 1e6 / (slew * float(abs(coupling.modes).max())))
     # How far each buffer moves is very nearly in inverse proportion to kp.

@@ -191,9 +191,9 @@ def resolve_links(
             sizes = ("latency",) if on_wire > link.capacity else ("capacity", "occupancy", "frame_size")
             raise Problem(
                 layers.key(*sizes),
-                f"the buffers and wires are past the limit of {limits.BUFFER_BYTES >> 30} GiB of memory in all. "
-                f"{link.name} alone holds {link.capacity:,} + {on_wire:,} frames of {link.frame_size:,} bytes. "
-                "Lower capacity, latency or frame_size.",
+                f"the buffers and wires are past the limit of {limits.BUFFER_BYTES >> 30} GiB of memory "
+                f"in all. {link.name} holds {link.capacity:,} + {on_wire:,} frames of {link.frame_size:,} "
+                "bytes. Lower capacity, latency or frame_size.",
             )
     return links
 
@@ -216,8 +216,8 @@ def _link(source: NodeSpec, target: NodeSpec, layers: _Layers) -> LinkSpec:
         if jitter_s >= float(latency_s):
             raise Problem(
                 layers.key("jitter", "latency"),
-                f"link {name} jitters by {format_quantity(jitter_s, 'time')}, which could take its latency of "
-                f"{format_quantity(latency_s, 'time')} to zero. Keep jitter below latency.",
+                f"link {name} jitters by {format_quantity(jitter_s, 'time')}, which could take its "
+                f"latency of {format_quantity(latency_s, 'time')} to zero. Keep jitter below latency.",
             )
         usual_s = max(4 * jitter_s, rounded(JITTER_FRAMES / float(source.frequency_hz), digits=6))
         jitter_time_s = float(layers.get("jitter_time", usual_s))

@@ -14,7 +14,7 @@ from emulator.config.overrides import Applied, Overrides, apply
 from emulator.config.places import Folder
 from emulator.config.problems import Problem, closest, line_of, show, spell
 from emulator.config.resolving import resolve
-from emulator.config.validation import plain, validate
+from emulator.config.validation import Written, plain, validate
 from emulator.config.writing import to_document
 from emulator.core.network import Network
 from emulator.errors import InputError
@@ -47,7 +47,7 @@ class Configuration:
         else:
             path = find(source)
             self._text = read_text(path, limit_bytes=limits.FILE_BYTES)
-            self._title, self._name, self._folder = str(path), path.stem, str(path.parent)
+            self._title, self._name, self._folder = str(path), path.stem, os.path.realpath(path.parent)
             self._data = _parse(self._text, self._title)
 
     def resolve(self, overrides: Overrides = (), *, check_files: bool = True) -> Network:
@@ -112,7 +112,7 @@ _SLIPS = (
 
 def _parse(text: str, title: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text, parse_float=Written)
     except tomllib.TOMLDecodeError as error:
         cause, _, place = str(error).rpartition(" (at ")
         lines = text.rstrip().split("\n")
@@ -120,7 +120,7 @@ def _parse(text: str, title: str) -> dict[str, Any]:
         number = min(int(position[1]), len(lines)) if position else len(lines)
         line = lines[number - 1].strip()[:200]
         if re.search("twice|overwrite|redefine", cause):
-            fix = "Give each key and [table] once. Each node, link, fault, task and channel has its own [[table]]."
+            fix = "Give each key and [table] once. Each node, link or fault opens its own [[table]]."
         else:
             fix = next(
                 (fix for slip, fix in _SLIPS if re.search(slip, line)), "Check its quotes and brackets."

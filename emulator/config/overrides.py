@@ -12,7 +12,7 @@ from typing import Any
 from emulator.config import schema
 from emulator.config.problems import Key, Problem, nearest, show, spell
 from emulator.config.topologies import GRIDS
-from emulator.config.validation import plain
+from emulator.config.validation import Written, check_key, plain
 from emulator.errors import InputError
 
 Overrides = Mapping[str, object] | Sequence[str]
@@ -63,7 +63,7 @@ def _parse(text: str) -> tuple[str, object]:
     if not written:
         return name, None
     try:
-        (value,) = tomllib.loads(f"value = {written}").values()
+        (value,) = tomllib.loads(f"value = {written}", parse_float=Written).values()
     except (ValueError, RecursionError):
         return name, written
     is_a_name = name.rpartition(".")[2] in _STRINGS and "." in name and "params" not in name
@@ -140,8 +140,8 @@ def _assign(data: dict[str, Any], key: Key, value: object, name: str, applied: A
     last = str(key[-1])
     applied.origins[key] = name
     if value is None:
-        if table.pop(last, None) is None and "params" not in key[:-1]:
-            table[last] = None  # so that a misspelt key is still refused
+        if table.pop(last, None) is None:
+            check_key(key)
         return
     table[last] = value
     rival = _RIVALS.get(last)

@@ -77,7 +77,7 @@ def check_name(name: str, key: Key) -> None:
     if not _NAME.fullmatch(name):
         raise Problem(
             key,
-            f'{show(name)} cannot be a name. Use letters, digits and "_", and after the first also "." and "-".',
+            f'{show(name)} cannot be a name. Use letters, digits, "_", and after the first "." or "-".',
         )
 
 
@@ -101,6 +101,7 @@ def check_address(address: str, key: Key) -> None:
     if not match or not 1 <= int(match[3]) <= 65_535:
         raise Problem(
             key,
-            f'{show(address)} is not an address. Write a host and a port from 1 to 65535: "127.0.0.1:9000" or "[::1]:9000".',
+            f"{show(address)} is not an address. Write a host and a port from 1 to 65535: "
+            '"127.0.0.1:9000" or "[::1]:9000".',
         )
     check_host(match[1] or match[2], key)

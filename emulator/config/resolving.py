@@ -124,7 +124,8 @@ def _metrics(table: schema.Metrics, node_count: int) -> MetricsSpec | None:
     if table.port + node_count > 65_536:
         raise Problem(
             ("metrics", "port"),
-            f"{node_count} nodes need the ports up to {table.port + node_count - 1}, and the last is 65535. Start lower.",
+            f"{node_count} nodes need the ports up to {table.port + node_count - 1}, past the limit of "
+            "65535. Start lower.",
         )
     if table.host is None:
         return MetricsSpec(table.port)
@@ -143,11 +144,11 @@ def _tasks(document: schema.Document, nodes: Collection[str], folder: Folder) ->
                 check_known(entry.node, nodes, ("task", index, "node"))
             except Problem as problem:
                 raise Problem(problem.key, f"task {entry.name} cannot be placed: {problem}") from None
-        code = (
-            None
-            if entry.use is None
-            else Code(folder.code(entry.use, ("task", index, "use"), (), "function"))
-        )
+        code = None
+        if entry.use is not None:
+            code = Code(folder.code(entry.use, ("task", index, "use"), (), "function"), entry.params or {})
+        elif entry.params:
+            raise Problem(("task", index, "params"), 'this does nothing without use = "file.py:function".')
         tasks[entry.name] = TaskSpec(entry.name, entry.ticks, entry.node, code)
     return tasks
 
@@ -164,8 +165,8 @@ def _channels(document: schema.Document, tasks: Collection[str]) -> tuple[Channe
         if ends in channels:
             raise Problem(
                 ("channel", index),
-                f"an earlier channel also leads from {entry.source} to {entry.target}, and a task's inputs are "
-                "keyed by their source. Merge the two.",
+                f"an earlier channel also leads from {entry.source} to {entry.target}, and a task's "
+                "inputs are keyed by their source. Merge the two.",
             )
         channels[ends] = ChannelSpec(*ends, entry.frames, entry.lag)
     return tuple(channels.values())

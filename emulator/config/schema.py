@@ -91,7 +91,8 @@ class Run(Table):
 
 class Topology(Table):
     kind: Literal[
-        "line", "ring", "star", "complete", "tree", "hypercube", "hourglass", "dumbbell", "mesh", "torus", "random"
+        "line", "ring", "star", "complete", "tree", "hypercube", "hourglass", "dumbbell",
+        "mesh", "torus", "random"
     ]  # fmt: skip
     nodes: NodeCount | None = None
     shape: (
@@ -186,6 +187,7 @@ class Task(Table):
     ticks: Ticks
     node: str | None = None
     use: str | None = None
+    params: Params | None = None
 
 
 class Channel(Table):

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import datetime
+import math
 import os
 import re
 from collections.abc import Mapping
 from decimal import Decimal
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import msgspec
@@ -19,13 +20,23 @@ from emulator.config.quantities import format_quantity, parse_quantity
 from emulator.config.schema import Document, Quantity
 from emulator.errors import InputError
 
+_DOTTED = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")
 _SYNONYMS = {"gain": "kp", "from": "source", "to": "target", "src": "source", "dst": "target", "type": "kind"}
 _SYNONYMS |= {"time": "at", "ppm": "offset", "buffer": "capacity", "delay": "latency", "app": "use"}
 
 
+class Written(float):
+    """A float that remembers its digits, for tomllib's `parse_float`. It may turn out to be a count."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+
 def plain(value: object, key: Key = ()) -> Any:
     """A copy of `value` made only of what TOML can hold."""
-    if type(value) in (str, float, bool) or isinstance(value, datetime.date | datetime.time):
+    if isinstance(value, float) or (isinstance(value, str) and _DOTTED.fullmatch(value)):
+        return _number(value, key)
+    if type(value) in (str, bool) or isinstance(value, datetime.date | datetime.time):
         if isinstance(value, str) and not value.isascii() and re.search("[\ud800-\udfff]", value):
             raise Problem(key, f"{show(value)} holds bytes that are not text. Write it in UTF-8.")
         return value
@@ -54,15 +65,50 @@ def plain(value: object, key: Key = ()) -> Any:
     )
 
 
+def _number(value: float | str, key: Key) -> object:
+    """Where the key takes a count, 1e18 is exactly that, and 2.000 could be two or two thousand."""
+    if not isinstance(_expected_at(key), inspect.IntType):
+        return value if isinstance(value, str) else float(value)
+    text = value.text if isinstance(value, Written) else str(value)
+    if _DOTTED.fullmatch(text):
+        raise Problem(
+            key, f"{text} is ambiguous as a count. If it means {text.replace('.', '')}, write that."
+        )
+    if math.isfinite(float(value)) and float(value) and (exact := Decimal(text)) == int(exact):
+        return int(exact)
+    return float(value)
+
+
+def _expected_at(key: Key) -> inspect.Type | None:
+    """None if the schema does not go that far."""
+    kind: inspect.Type | None = _schema()
+    for part in key:
+        kind = kind and _within(kind, part)
+        kind = kind and _bare(kind)
+    return kind
+
+
+def check_key(key: Key) -> None:
+    """Refuses a last part that its table does not have."""
+    table = _expected_at(key[:-1])
+    if isinstance(table, inspect.StructType) and _expected_at(key) is None:
+        raise Problem(key, _unknown_key(str(key[-1]), [field.name for field in table.fields], key[:-1]))
+
+
+@cache
+def _schema() -> inspect.Type:
+    return inspect.type_info(Document)
+
+
 def validate(data: dict[str, Any]) -> Document:
     try:
-        # Not strict, so that 1e6 and "1000" are counts.
+        # Not strict, so that a number may stand in quotes.
         return msgspec.convert(data, Document, strict=False, dec_hook=_decode)
     except msgspec.ValidationError as error:
         raise _explain(str(error), data) from None
 
 
-def _decode(kind: type[Quantity], value: object) -> Quantity:
+def _decode(kind: Any, value: object) -> Quantity:
     return _quantity(kind, value) if isinstance(value, str) else _quantity.__wrapped__(kind, value)
 
 
@@ -85,9 +131,9 @@ def _explain(finding: str, data: dict[str, Any]) -> Problem:
     cause, path = located.groups() if located else (finding, "")
     key: Key = tuple(name or int(index) for name, index in re.findall(r"\.(\w+)|\[(\d+)\]", path))
     value: Any = data
-    expected: inspect.Type = inspect.type_info(Document)
+    expected = _schema()
     for part in key:
-        value, expected = value[part], _within(_bare(expected), part)
+        value, expected = value[part], _within(_bare(expected), part) or expected
     kind = _bare(expected)
     if isinstance(kind, inspect.CustomType):
         return Problem(key, cause)
@@ -106,13 +152,9 @@ def _explain(finding: str, data: dict[str, Any]) -> Problem:
         return Problem(key, f"this is a list of tables. Open each with [[{spell(key)}]], in double brackets.")
     if isinstance(kind, inspect.StructType) and isinstance(key[-1], str):
         return Problem(key, f"this is one table. Open it with [{spell(key)}], and put its keys below that.")
-    if isinstance(kind, inspect.IntType | inspect.FloatType):
-        if isinstance(value, int | float) and kind.le is not None and value > kind.le:
-            return Problem(key, f"{show(value)} is past the limit. Write {_wanted(expected)}.")
-        if isinstance(value, float) and value.is_integer() and abs(value) > 2**53:
-            return Problem(
-                key, f"{show(value)} has lost digits as a float. Write it in full, with no exponent."
-            )
+    most = getattr(kind, "le", None)
+    if most is not None and isinstance(value, int | float) and value > most:
+        return Problem(key, f"{show(value)} is past the limit. Write {_wanted(expected)}.")
     return Problem(key, f"{show(value)} does not fit here. Write {_wanted(expected)}.")
 
 
@@ -123,11 +165,11 @@ def _bare(kind: inspect.Type) -> inspect.Type:
     return _bare(kind.type) if isinstance(kind, inspect.Metadata) else kind
 
 
-def _within(kind: inspect.Type, part: str | int) -> inspect.Type:
+def _within(kind: inspect.Type, part: str | int) -> inspect.Type | None:
     if isinstance(kind, inspect.ListType):
         return kind.item_type
-    assert isinstance(kind, inspect.StructType)
-    return next(field.type for field in kind.fields if field.name == part)
+    fields = kind.fields if isinstance(kind, inspect.StructType) else ()
+    return next((field.type for field in fields if field.name == part), None)
 
 
 def _wanted(kind: inspect.Type) -> str:
@@ -157,14 +199,15 @@ def _unknown_key(name: str, known: list[str], table: Key) -> str:
     moved = f"It belongs under {' or '.join(homes)}." if homes else ""
     match = _SYNONYMS[name] if _SYNONYMS.get(name) in known else closest(name, known)
     if match:
-        return f'unknown key. Did you mean "{match}"? {moved.replace("It belongs", "As spelt, it belongs")}'.strip()
+        moved = moved.replace("It belongs", " As spelt, it belongs")
+        return f'unknown key. Did you mean "{match}"?{moved}'
     return f"unknown key. {moved or nearest(name, known, 'keys here')}"
 
 
 def _tables() -> dict[str, list[str]]:
     """Each table's heading, and its keys."""
     found = {}
-    pending: list[tuple[str, inspect.Type]] = [("", inspect.type_info(Document))]
+    pending: list[tuple[str, inspect.Type]] = [("", _schema())]
     for name, kind in pending:
         if isinstance(kind, inspect.ListType):
             name, kind = f"[{name}]", kind.item_type

@@ -38,7 +38,7 @@ def dumps(network: Network, *, relative_to: Path | None = None) -> str:
         for entry in content:  # tomli_w would write short entries inline, and lists over several lines
             ends = entry.pop("between", None)
             between = 'between = ["{}", "{}"]\n'.format(*ends) if ends else ""  # names need no escapes
-            body = tomli_w.dumps({name: entry}).removeprefix(f"[{name}]\n")
+            body = tomli_w.dumps({name: entry}).removeprefix(f"[{name}]\n") if entry else ""
             sections.append(f"[[{name}]]\n{between}{body}")
     return "\n".join(sections)
 
@@ -47,7 +47,7 @@ def to_document(network: Network, relative_to: Path | None = None) -> Table:
     """The same as plain data."""
 
     def path(file: str | None) -> str | None:
-        return os.path.relpath(file, relative_to) if file and relative_to else file
+        return os.path.relpath(file, os.path.realpath(relative_to)) if file and relative_to else file
 
     def use(code: Code) -> str:
         return f"{path(code.file)}:{code.use.rpartition(':')[2]}" if code.file else code.use
@@ -89,7 +89,13 @@ def to_document(network: Network, relative_to: Path | None = None) -> Table:
         "link": _paired(network.links, links),
         "fault": [_fault(fault) for fault in network.faults],
         "task": [
-            _given(name=task.name, node=task.node, ticks=task.ticks, use=task.code and use(task.code))
+            _given(
+                name=task.name,
+                node=task.node,
+                ticks=task.ticks,
+                use=task.code and use(task.code),
+                params=(task.code and dict(task.code.params)) or None,
+            )
             for task in network.tasks
         ],
         "channel": [_given(**vars(channel)) for channel in network.channels],

@@ -1,0 +1,68 @@
+import json
+import shlex
+
+import pytest
+
+from tests.support import CASES
+
+
+def test_what_to_expect(bittide):
+    done = bittide("check", CASES / "one-way.toml")
+    rows = [line.split() for line in done.stdout.splitlines()]
+    assert done.returncode == 0
+    assert ["a->b", "-1004945", "96", "40"] in [row[:4] for row in rows]
+    assert "Expected frequency: 125.004" in done.stdout and "Settling time: 7 ms" in done.stdout
+    assert rows[-1][0] == "ok:"
+
+
+def test_json_from_a_pipe(bittide):
+    facts = json.loads(
+        bittide("check", "/dev/stdin", "--json", input=(CASES / "paper.toml").read_text()).stdout
+    )
+    assert facts["frequency_hz"] == pytest.approx(1.494e9, rel=1e-3)
+    assert {link["logical_latency"] for link in facts["links"]} == {51, 52}
+    assert (facts["warnings"], facts["fix"]) == ([], None)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        [CASES / "overflow.toml"],
+        [CASES / "underflow.toml", "--set", "link.slow->fast.occupancy=0"],
+        ["ring", "--set", "controller.step=10ppb"],
+    ],
+)
+def test_the_options_that_it_prints_mend_the_run(bittide, arguments):
+    done = bittide("check", *arguments)
+    assert done.returncode == 0 and "warning: " in done.stdout
+    options = shlex.split(done.stdout.splitlines()[-1].removeprefix("or add "))
+    assert bittide("predict", *arguments).returncode == 1
+    assert bittide("predict", *arguments, *options).returncode == 0
+
+
+def test_bad_input_gets_one_message(bittide, tmp_path):
+    (tmp_path / "x.toml").write_text('[[node]]\nname = "a"\nofset = "1 ppm"\n')
+    done = bittide("check", "x.toml", "--json")
+    assert (done.returncode, done.stdout) == (2, "")
+    assert done.stderr == 'x.toml, line 3, node[0].ofset: unknown key. Did you mean "offset"?\n'
+
+
+def test_code_that_does_not_load_is_caught(bittide, tmp_path):
+    (tmp_path / "mine.py").write_text("import no_such_module")
+    done = bittide("check", "paper", "--set", "app.use=mine.py:Mine")
+    assert done.returncode == 2 and "no_such_module" in done.stderr
+
+
+def test_a_users_controller_is_tried_and_what_it_prints_stays_out_of_the_json(bittide, tmp_path):
+    law = "import emulator\nclass Law(emulator.Controller):\n    def update(self, sample):\n"
+    (tmp_path / "law.py").write_text(law + "        print('thinking')\n        return float('nan')\n")
+    done = bittide("check", "ring", "--set", "controller.kind=law.py:Law", "--json")
+    facts = json.loads(done.stdout)
+    assert "diverged" in facts["warnings"][0]["message"] and "thinking" in done.stderr
+    assert facts["frequency_hz"] is None and facts["fix"] is None
+
+
+def test_long_tables_are_cut_short_unless_all_is_asked_for(bittide):
+    arguments = ["check", "ring", "--set", "topology={kind='complete', nodes=9}", "--set", "run.ticks=1000"]
+    assert "and 8 more" in bittide(*arguments).stdout
+    assert "n8->n7" in bittide(*arguments, "--all").stdout
