@@ -88,8 +88,8 @@ def _order_faults(network: Network, calendar: Calendar) -> Iterator[str]:
         for hop in hops[channel.source, channel.target]:
             if hop.send < first:
                 yield (
-                    f"The channel {writer.name} -> {reader.name} is sent on {hop.source}->{hop.target} at tick "
-                    f"{hop.send}, before its value is on {hop.source}. Send it at {first} or later."
+                    f"The channel {writer.name} -> {reader.name} is sent on {hop.source}->{hop.target} at "
+                    f"tick {hop.send}, before its value is on {hop.source}. Send it at {first} or later."
                 )
             first = hop.send + latencies[hop.source, hop.target]
             last = first + channel.frames - 1

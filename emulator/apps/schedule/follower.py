@@ -23,6 +23,9 @@ from emulator.apps.schedule.rules import suggestion
 from emulator.core.network import Network
 from emulator.core.tracebacks import describe
 
+SHOWN = 16
+"""How many bytes of each channel's last value go into a task's result."""
+
 
 class Agenda:
     """Things that recur every period, each given as (its first tick, its length), from tick `now` on."""
@@ -66,7 +69,13 @@ class Task:
         self.readers = {output["task"] for output in self.outputs}
         self.iterations = 0
         self.digest = hashlib.sha256()
-        self.last: object = None
+        self.sent: dict[str, bytes] = {}
+        self.answer = "null"  # as JSON: what it last returned, if no channel leaves it
+
+    def record(self) -> dict[str, object]:
+        heads = {name: value[:SHOWN].hex() + "…" * (len(value) > SHOWN) for name, value in self.sent.items()}
+        last = heads or json.loads(self.answer)
+        return {"iterations": self.iterations, "last": last, "digest": self.digest.hexdigest()}
 
 
 class Follower(App):
@@ -83,7 +92,7 @@ class Follower(App):
             self.period, self.start_tick, [(hop["send"], hop["frames"]) for hop in self.sends]
         )
         self._aim(self.start_tick)
-        # (store, iteration) → a value, from its first frame's arrival until its use. The calendar bounds these.
+        # (store, iteration) → a value, from its first frame until its use. The calendar bounds them.
         self.values: dict[tuple[int, int], Frames] = {}
         self.calls = self.counter("task_calls", "Calls of this node's scheduled tasks.")
 
@@ -93,8 +102,8 @@ class Follower(App):
             link = self.inputs[hop["peer"]]
             if link.up and link.logical_latency > hop["most_latency"]:
                 raise AppFault(
-                    f"cannot keep to the calendar: the link from {link.source} came back with a logical latency "
-                    f"of {link.logical_latency}, and its values are late with more than {hop['most_latency']}",
+                    f"cannot keep to the calendar: the link from {link.source} came back with a logical "
+                    f"latency of {link.logical_latency}, and the calendar allows {hop['most_latency']}",
                     now,
                 )
             spans.append((hop["send"] + min(link.logical_latency, hop["most_latency"]), hop["frames"]))
@@ -140,16 +149,18 @@ class Follower(App):
         except (Exception, SystemExit) as error:
             raise AppFault(f"{title} raised {describe(error)}", now) from error
         try:
-            sent = self._payloads(task, returned) if task.outputs else {}
-            last = sent or _as_text(returned)
+            if task.outputs:
+                task.sent = self._payloads(task, returned)
+            else:
+                task.answer = _as_text(returned)
         except (TypeError, ValueError) as error:
             raise AppFault(f"{title} returned {error}", now) from None
         task.digest.update(read)
         for channel in task.outputs:
-            padded = sent[channel["task"]].ljust(channel["frames"] * self.size, b"\0")
+            padded = task.sent[channel["task"]].ljust(channel["frames"] * self.size, b"\0")
             task.digest.update(padded)
             self.values[channel["store"], iteration] = np.frombuffer(padded, np.uint8).reshape(-1, self.size)
-        task.iterations, task.last = task.iterations + 1, last
+        task.iterations += 1
         self.calls.inc()
 
     def _payloads(self, task: Task, returned: object) -> dict[str, bytes]:
@@ -175,19 +186,15 @@ class Follower(App):
             if len(payload) > frames * self.size:
                 raise ValueError(
                     f"{len(payload)} bytes for {name!r}, but that channel holds {frames * self.size} "
-                    f"(frames = {frames}, of {self.size} bytes each). Set frames = {-(-len(payload) // self.size)}"
+                    f"(frames = {frames}, of {self.size} bytes each). "
+                    f"Set frames = {-(-len(payload) // self.size)}"
                 )
         return sent
 
     def result(self) -> object:
-        return {
-            task.name: {
-                "iterations": task.iterations,
-                "last": json.loads(task.last if isinstance(task.last, str) else _as_text(task.last)),
-                "digest": task.digest.hexdigest(),
-            }
-            for task in self.tasks
-        }
+        """By task, those that no channel leaves first, as theirs are the answers."""
+        tasks = sorted(self.tasks, key=lambda task: bool(task.outputs))
+        return {task.name: task.record() for task in tasks} or None
 
 
 def _as_text(value: object) -> str:
