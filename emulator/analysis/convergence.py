@@ -28,6 +28,7 @@ from emulator.core.records import DOWN, Event
 PARTS = 8
 AMPLE_TIME_CONSTANTS = 6  # after these, a mode moves by under 1 % of its swing in the window
 SWING_SHARE = 0.02
+SPREAD_SHARE = 0.001  # of the oscillators' spread: a trend in the common frequency that is beneath notice
 ROUNDING_FRAMES = 2  # a settled buffer shows a frame either side of its level
 LIVE_NOISE_S = 0.0005  # wall time by which a host misdates frames
 
@@ -81,30 +82,36 @@ def _judge(network: Network, samples: Samples, events: Sequence[Event]) -> dict[
     windows = {}
     parts = _surviving_parts(network, events)
     for part in parts:
+        needed = None
         for node in part.nodes:
             up = {link.source for link in part.inputs[node.name]}
             columns = [at for at, link in enumerate(network.inputs[node.name]) if link.source in up]
             window = _window(network, samples, node.name, columns, disturbed_s)
             if window is None:
                 return f"too few samples were recorded{since} to tell"
+            needed = _time_constant_ticks(part) if needed is None else needed
+            if window.ticks < needed:
+                return _too_short(network, needed, since)
             windows[node.name] = window
     if not windows:
         return "no node was left running"
     swing = max(window.swing for window in windows.values())
     for part in parts:
         own = [windows[node.name] for node in part.nodes]
-        needed = _time_constant_ticks(part)
-        if min(window.ticks for window in own) < needed:
-            if network.controller.kind == "none":
-                return "nothing steers the clocks, and their oscillators differ"
-            ticks = int(float(f"{AMPLE_TIME_CONSTANTS * needed:.2g}"))
-            reframed = network.controller.kind == "reframing" and " after reframing"
-            return f"the run is too short to tell; allow about {ticks:,} ticks{since or reframed or ''}"
         if not _buffers_rest(part, own, swing):
             return "the buffers were still moving at the end"
         if not _frequency_rests(part, own):
             return "the buffers are at rest, but the common frequency was still moving at the end"
     return windows
+
+
+def _too_short(network: Network, time_constant_ticks: float, since: str) -> str:
+    if network.controller.kind == "none":
+        return "nothing steers the clocks, and their oscillators differ"
+    if network.controller.kind == "reframing" and not since:
+        since = " after reframing"
+    ticks = int(float(f"{AMPLE_TIME_CONSTANTS * time_constant_ticks:.2g}"))
+    return f"the run is too short to tell; allow about {ticks:,} ticks{since}"
 
 
 def _surviving_parts(network: Network, events: Iterable[Event]) -> list[Network]:
@@ -259,9 +266,9 @@ def _frequency_rests(part: Network, windows: Sequence[_Window]) -> bool:
     control = part.controller
     common_hz = np.mean([window.frequency_hz for window in windows], axis=0)
     final_hz = float(common_hz.mean())
-    start_hz = sum(node.uncorrected_hz for node in part.nodes) / len(part.nodes)
+    start_hz = np.array([node.uncorrected_hz for node in part.nodes])
     tick_hz = final_hz / min(window.ticks for window in windows)  # gains one tick over the window
-    tail_hz = SWING_SHARE * abs(final_hz - start_hz)
+    tail_hz = SWING_SHARE * abs(final_hz - start_hz.mean()) + SPREAD_SHARE * np.ptp(start_hz)
     if control.kind in BUNDLED_CONTROLLERS:
         hop_hz = final_hz * 1e-6 * max(control.kp * (control.kind != "none"), control.step_ppm or 0)
     else:
@@ -286,4 +293,4 @@ def _integrals_wind(part: Network, windows: Sequence[_Window]) -> bool:
     total = np.sum([window.error for window in windows], axis=0)
     unsure = 0.25 + 0.05 * len(windows)  # what rounding leaves in a settled network, by experiment
     unsure += SWING_SHARE * max(window.swing for window in windows) + _noise_frames(part) * len(part.links)
-    return bool(abs(total.mean()) > unsure and (total * total.mean() > 0).all())
+    return bool(abs(total.mean()) > unsure and (total.reshape(-1, 2).sum(axis=1) * total.mean() > 0).all())

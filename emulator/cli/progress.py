@@ -93,7 +93,10 @@ class Moving(Plain):
                 vertical_overflow="crop",
             )
             self._live.start()
-        if time.monotonic() >= self._next_frame_s:
+        ended = all(status.state in ("done", "crashed") for status in self.statuses.values())
+        if time.monotonic() >= self._next_frame_s or (
+            ended and len(self.statuses) == len(self.network.nodes)
+        ):
             self._draw(self._live)
             self._next_frame_s = time.monotonic() + 1 / REFRESHES_PER_S
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -49,7 +49,7 @@ def _root(
     """
 
 
-def build() -> typer.Typer:
+def build(modules: Sequence[str] = MODULES) -> typer.Typer:
     app = typer.Typer(
         name="bittide",
         no_args_is_help=True,
@@ -59,9 +59,8 @@ def build() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_root)
-    for name in MODULES:
-        if find_spec(f"emulator.cli.{name}"):
-            import_module(f"emulator.cli.{name}").register(app)
+    for name in modules:
+        import_module(f"emulator.cli.{name}").register(app)
     return app
 
 
@@ -70,7 +69,8 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # λ and µ under an ASCII locale
     try:
-        build()(prog_name="bittide")
+        named = [name for name in sys.argv[1:2] if name in MODULES]  # building the others only costs time
+        build(named or MODULES)(prog_name="bittide")
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(2)

@@ -21,11 +21,11 @@ _PALETTE = ("#2a6fdb", "#e8710a", "#1a9c62", "#d6336c", "#7950c9", "#0ca5b8", "#
 
 
 def colour(index: int) -> str:
-    return (
-        _PALETTE[index]
-        if index < len(_PALETTE)
-        else f"hsl({index * 137.508 % 360:.0f} 62% {38 + index % 3 * 7}%)"
-    )
+    if index < len(_PALETTE):
+        return _PALETTE[index]
+    hue = index * 137.508 % 360  # the golden angle keeps neighbours apart
+    lightness = (30 if 40 < hue < 190 else 42) + index % 3 * 5  # yellows and greens look lighter
+    return f"hsl({hue:.0f} 62% {lightness}%)"
 
 
 def ticks(low: float, high: float, most: int, least_step: float = 0) -> list[tuple[float, str]]:
@@ -56,9 +56,9 @@ class Chart:
             f"<title>{escape(title)}</title></path>"
         )
 
-    def band(self, time_s: Chunk, low: Chunk, high: Chunk, node: int) -> None:
+    def band(self, time_s: Chunk, low: Chunk, high: Chunk) -> None:
         path = self._path(np.append(time_s, time_s[::-1]), np.append(high, low[::-1]))
-        self._lines.append(f'<path class="band" data-node="{node}" fill="{colour(node)}" d="{path}z"/>')
+        self._under.append(f'<path class="band" transform="scale({1 / _FINE})" d="{path}z"/>')
 
     def level(self, value: float, label: str) -> None:
         """A bound, if it is in view."""
@@ -74,7 +74,7 @@ class Chart:
         if time_s > self._end_s:
             return
         x = float(self._x(np.array(time_s)))
-        width = 6.6 * len(label)
+        width = (8 if kind == "failure" else 6.6) * len(label)
         start = min(max(x - width / 2, self._labelled_to + 8), WIDTH - width)
         text = ""
         if self._labelled_to < start <= x:

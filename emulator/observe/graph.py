@@ -38,17 +38,24 @@ def picture(network: Network, events: Sequence[Event], error: Mapping[str, Any])
             if link.target in names and (len(pairs) < MOST_PAIRS or ends in pairs):
                 pairs.setdefault(ends, []).append(link)
     links = [link for both in pairs.values() for link in both]
-    points, height = _fit(positions(LSN({(link.source, link.target): 1 for link in links}, names)))
+    grid = _grid(network) if len(names) == len(network.nodes) else None
+    graph = LSN({(link.source, link.target): 1 for link in links}, names)
+    points, height = _fit(positions(graph) if grid is None else grid)
     place = dict(zip(names, points, strict=True))
     radius = _radius(points)
     labelled = len(pairs) <= MOST_LABELS and all(len(str(link.logical_latency)) < 12 for link in links)
     harmed = {(event.source, event.node) for event in events}
-    wires, labels = [], []
+    wires, labels, wrapped = [], [], False
     for both in pairs.values():
         failed = any(link.name == error.get("link") for link in both)
         faulty = any((link.source, link.target) in harmed for link in both)
         style = "failed" if failed else "harmed" if faulty else ""
-        wire, words = _wire(both, place, points, radius, style)
+        ends_at = [network.index[both[0].source], network.index[both[0].target]]
+        wraps = grid is not None and math.dist(*grid[ends_at]) > 1
+        wrapped = wrapped or wraps
+        wire, words = (
+            _stubs(both, place, radius, style) if wraps else _wire(both, place, points, radius, style)
+        )
         wires.append(wire)
         labels += words if labelled else []
     nodes = []
@@ -64,6 +71,8 @@ def picture(network: Network, events: Sequence[Event], error: Mapping[str, Any])
         caption.insert(
             0, f"The {len(names)} nodes nearest to {next(iter(names))}, with {len(links):,} of the links."
         )
+    if wrapped:
+        caption.append("Dashes go round to the far side.")
     if labelled and links:
         caption.append("Each number is the logical latency into the node beside it.")
     if harmed:
@@ -86,6 +95,21 @@ def _neighbourhood(network: Network, centre: str | None) -> dict[str, None]:
     return found
 
 
+def _grid(network: Network) -> Chunk | None:
+    """Each node's column and row, if this is a flat mesh or torus in row-major order."""
+    count = len(network.nodes)
+    ends = np.array([(network.index[link.source], network.index[link.target]) for link in network.links])
+    for columns in range(3, count // 3 + 1):
+        rows = count // columns
+        if count % columns or len(ends) < 2 * (2 * count - rows - columns):
+            continue
+        cells = np.column_stack([np.arange(count) % columns, np.arange(count) // columns])
+        steps = abs(cells[ends[:, 0]] - cells[ends[:, 1]])
+        if (np.minimum(steps, (columns, rows) - steps).sum(axis=1) == 1).all():
+            return cells.astype(float)
+    return None
+
+
 def _fit(points: Chunk) -> tuple[Chunk, int]:
     """Scaled into the picture, long side across, and the height that this takes."""
     points = points - points.min(axis=0)
@@ -96,14 +120,16 @@ def _fit(points: Chunk) -> tuple[Chunk, int]:
     scale = min(
         min(WIDTH - 140, 220 * count) / across, (250 if count <= 5 else 340 if count <= 16 else 620) / down
     )
-    margin = 48
+    margin = 56
     return points * scale + ((WIDTH - across * scale) / 2, margin), round(down * scale) + 2 * margin
 
 
 def _radius(points: Chunk) -> float:
     gaps = np.linalg.norm(points[:, None] - points[None], axis=2)
     np.fill_diagonal(gaps, 1000)
-    return float(np.clip(np.median(gaps.min(axis=1)) * 0.42, 4, 22 if len(points) <= 16 else 17))
+    return float(
+        np.clip(np.sort(gaps.min(axis=1))[len(points) // 4] * 0.42, 4, 22 if len(points) <= 16 else 17)
+    )
 
 
 def _wire(
@@ -121,20 +147,39 @@ def _wire(
         tip + (control - tip) * min(1, (radius + 2) / max(math.dist(control, tip), 1e-9))
         for tip in (start, end)
     )
-    title = "\n".join(
-        f"{link.source} → {link.target}: λ = {link.logical_latency}, {quantity(float(link.latency_s), 's')}"
-        for link in both
-    )
     arrow = ' marker-end="url(#arrow)"' if len(both) == 1 else ""
     wire = (
-        f'<path class="wire {style}" d="M{_at(start)}Q{_at(control)} {_at(end)}"{arrow}>'
-        f"<title>{escape(title)}</title></path>"
+        f'<path class="wire {style}" d="M{_at(start)}Q{_at(control)} {_at(end)}"{arrow}>{_title(both)}</path>'
     )
     labels = []
     for link, share in zip(both, (0.76, 0.24) if len(both) == 2 else (0.62,), strict=True):
-        x, y = (1 - share) ** 2 * start + 2 * share * (1 - share) * control + share**2 * end
-        labels.append(f'<text class="halo" x="{x:.0f}" y="{y + 4:.0f}">{link.logical_latency}</text>')
+        spot = (1 - share) ** 2 * start + 2 * share * (1 - share) * control + share**2 * end
+        labels.append(_label(link, spot))
     return wire, labels
+
+
+def _stubs(
+    both: Sequence[LinkSpec], place: Mapping[str, Chunk], radius: float, style: str
+) -> tuple[str, list[str]]:
+    """A link round the back of a torus leaves the picture at one edge and comes in at the other."""
+    start, end = place[both[0].source], place[both[0].target]
+    outward = (end - start) / math.dist(start, end) * (radius + 18)
+    path = f"M{_at(start)}l{_at(-outward)}M{_at(end)}l{_at(outward)}"
+    spots = (end + 1.15 * outward, start - 1.15 * outward)
+    labels = [_label(link, spot) for link, spot in zip(both, spots, strict=False)]
+    return f'<path class="wire wraps {style}" d="{path}">{_title(both)}</path>', labels
+
+
+def _title(both: Sequence[LinkSpec]) -> str:
+    lines = (
+        f"{link.source} → {link.target}: λ = {link.logical_latency}, {quantity(float(link.latency_s), 's')}"
+        for link in both
+    )
+    return "<title>" + escape("\n".join(lines)) + "</title>"
+
+
+def _label(link: LinkSpec, point: Chunk) -> str:
+    return f'<text class="halo" x="{point[0]:.0f}" y="{point[1] + 4:.0f}">{link.logical_latency}</text>'
 
 
 def _node(node: NodeSpec, index: int, point: Chunk, radius: float, style: str) -> str:

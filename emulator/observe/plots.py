@@ -13,7 +13,7 @@ from emulator.core.network import Network
 from emulator.core.records import Event
 from emulator.observe.chart import Chart
 from emulator.observe.result import Result
-from emulator.observe.traces import OPENING, Traces, smoothed_frequency
+from emulator.observe.traces import OPENING, Traces, envelope, smoothed_frequency, smoothed_occupancy
 from emulator.observe.wording import describe_event, listing, quantity, unit_for
 
 MOST_MARKS = 60
@@ -26,6 +26,7 @@ class Plots:
         self._status = result.status
         self._error = result.summary.get("error") or {}
         self._reframed_s = self._reframing_time_s()
+        self._breaks_s = [*{event.time_s for event in events if event.kind != "corrupt"}, *self._reframed_s]
 
     def close_up(self) -> Traces | None:
         """The opening of the run, if the buffers had done their moving by its middle."""
@@ -38,16 +39,15 @@ class Plots:
             if len(each.time_s) > 1 and each.time_s[-1] > self._traces.end_s * OPENING
         ]
         opening = self._traces.opening
-        if not (moves and opening and any(len(each.time_s) > 10 for each in opening.phases.values())):
+        if not (moves and opening and any(len(each.time_s) > 10 for each in opening.buffers.values())):
             return None
         later, whole = max(move for move, _ in moves), max(abs(move) for _, move in moves)
         return opening if later < max(0.15 * whole, min(whole, 1.5)) else None
 
     def frequency(self, traces: Traces) -> str:
         network = self._network
-        breaks_s = {event.time_s for event in self._events if event.kind != "corrupt"} | set(self._reframed_s)
         curves = {
-            name: smoothed_frequency(network.node(name), phase, list(breaks_s), traces.end_s)
+            name: smoothed_frequency(network.node(name), phase, self._breaks_s, traces.end_s)
             for name, phase in traces.phases.items()
         }
         low = min(float(values.min()) for _, values in curves.values())
@@ -82,17 +82,12 @@ class Plots:
             chart.level(capacities[0], "full")
         elif slipped:
             chart.level(slipped[0].capacity, f"{slipped[0].source} → {slipped[0].target} is full")
+        chart.band(*envelope(traces.buffers.values(), traces.end_s))
         for link, each in traces.buffers.items():
-            node, time_s = self._network.index[link.target], np.append(0.0, each.time_s)
-            mean, least, most = (
-                np.append(link.occupancy, values) for values in (each.mean, each.low, each.high)
-            )
+            time_s, frames = smoothed_occupancy(link, each, self._breaks_s, traces.end_s)
             parts = _while_up(time_s, self._outages(link.target, link.source, "cut", "restore"))
-            if (most - least).max() > 1:
-                for at in parts:
-                    chart.band(time_s[at], least[at], most[at], node)
-            title = f"{link.source} → {link.target}, which holds {link.capacity}"
-            chart.line([(time_s[at], mean[at]) for at in parts], node, title)
+            title = f"{link.source} → {link.target}, of capacity {link.capacity}"
+            chart.line([(time_s[at], frames[at]) for at in parts], self._network.index[link.target], title)
         return chart.svg()
 
     def _chart(self, traces: Traces, low: float, high: float, label: str, *, whole: bool = False) -> Chart:
@@ -139,10 +134,11 @@ def _short(together: Sequence[Event]) -> str:
     first = together[0]
     if first.source is None:
         return f"{first.kind} {first.node}"
-    pairs = {frozenset((event.source, event.node)) for event in together}
+    pairs = {frozenset((event.source or "", event.node)) for event in together}
     if len(pairs) > 1:
         return f"{first.kind} ×{len(pairs)}"
-    return f"{first.kind} {first.source}{'→' if len(together) == 1 else '↔'}{first.node}"
+    ends = f"{first.source}→{first.node}" if len(together) == 1 else "↔".join(sorted(pairs.pop()))
+    return f"{first.kind} {ends}"
 
 
 def _while_up(time_s: Chunk, outages: Sequence[tuple[float, float]]) -> list[slice]:

@@ -122,9 +122,8 @@ def _plots(result: Result, network: Network, events: Sequence[Event], traces: Tr
     sections = [_section("Frequency", caption, body)]
     if traces.buffers:
         capacity = wording.span([link.capacity for link in network.links])
-        caption = (
-            f"Each buffer, in the colour of the node that reads it. Their capacity is {capacity} frames."
-        )
+        caption = "Each buffer's mean, in the colour of the node that reads it. Grey spans every sample."
+        caption += f" The capacity is {capacity} frames."
         if len(traces.buffers) < len(network.links):
             caption += (
                 f" Shown: {len(traces.buffers)} of {len(network.links):,}, with the emptiest and the fullest."
@@ -187,8 +186,8 @@ def _links(summary: Mapping[str, Any], network: Network) -> str:
                 "Link": f"{entry['source']} → {entry['target']}",
                 "Logical latency": entry["logical_latency"],
                 "Wire": link and quantity(float(link.latency_s), "s"),
-                "Least": entry.get("occupancy_min"),
-                "Most": entry.get("occupancy_max"),
+                "Least held": entry.get("occupancy_min"),
+                "Most held": entry.get("occupancy_max"),
                 "Capacity": link and link.capacity,
                 "Overruns": entry.get("overruns") if live else None,
                 "Datagrams": entry.get("datagrams"),

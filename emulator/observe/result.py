@@ -12,6 +12,8 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar, overload
 
+import msgspec
+
 from emulator.core.records import Event
 from emulator.errors import InputError
 
@@ -172,6 +174,30 @@ class Terminated(SystemExit):
         self.result = result
 
 
+class _Node(msgspec.Struct):
+    ticks: int
+    frequency_hz: float | None
+    stalls: int | None
+    result: Any
+
+
+class _Link(msgspec.Struct):
+    source: str
+    target: str
+    logical_latency: int
+    occupancy_min: int | None
+    occupancy_max: int | None
+
+
+class _Summary(msgspec.Struct):
+    """What readers rely on. Any other key may be there or not."""
+
+    status: str
+    error: dict[str, Any] | None
+    nodes: dict[str, _Node]
+    links: list[_Link]
+
+
 def _read_summary(path: Path) -> dict[str, Any]:
     remedy = f"Delete it, and `bittide report {path.parent}` makes it again from the nodes' own files."
     try:
@@ -187,7 +213,8 @@ def _read_summary(path: Path) -> dict[str, Any]:
             f"{path} has format {summary['format']}, and this version reads up to {FORMAT}.\n"
             "Upgrade bittide-emulator to open it."
         )
-    for key, kind in ("status", str), ("nodes", dict), ("links", list):
-        if not isinstance(summary.get(key), kind):
-            raise InputError(f"{path} is damaged: it has no {key}.\n{remedy}")
+    try:
+        msgspec.convert(summary, _Summary)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path} is damaged: {error}.\n{remedy}") from None
     return summary

@@ -29,7 +29,7 @@ Folder = str | os.PathLike[str]
 
 HEADER = "# The resolved configuration of a run. Running this file repeats it.\n"
 MERGED = ("summary.json", *COLUMNS, "report.html")
-_NODE_FILE = re.compile(r"\d+-.*\.(json|samples)(\.part)?")
+_NODE_FILE = re.compile(r"\d+-.*\.(json|samples|socket)(\.part)?")
 _PARTIAL_FILE = re.compile(r"\..+\.[0-9a-f]{8}\.part")
 
 
@@ -111,8 +111,15 @@ def write(
 ) -> Result:
     """Write the tables, then the summary, whose presence marks the directory as finished, then the report."""
     facts = summary.summarise(run, command=command, wall_s=wall_s, verified=verified, notes=notes)
-    tables.write(directory, run.network, run.samples, run.events)
-    write_text(directory / "summary.json", summary.dumps(facts))
+    try:
+        tables.write(directory, run.network, run.samples, run.events)
+        write_text(directory / "summary.json", summary.dumps(facts))
+    except InputError as error:
+        if not _node_files(directory):
+            raise
+        raise InputError(
+            f"{error}\nThe nodes' files are kept: `bittide report {directory}` merges them."
+        ) from None
     result = Result(directory)
     if report:
         from emulator.observe import report as page

@@ -80,7 +80,7 @@ def _numbers(file: BinaryIO, names: Sequence[str], ticks: list[int], time_s: Chu
     A JSON array of rows is CSV but for its brackets, and msgspec prints the shortest digits that read back
     as the same float several times as fast as `repr` does.
     """
-    prefix = _lines([names])[:-1] + b","
+    prefix = "".join(f"{name}," for name in names).encode()  # a node's name never needs quoting
     rows = list(zip(ticks, time_s.tolist(), values.tolist(), strict=True))
     body = msgspec.json.encode(rows)[2:-2].replace(b"null", b"nan")
     file.write(prefix + body.replace(b"],[", b"\n" + prefix) + b"\n")

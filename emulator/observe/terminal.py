@@ -39,6 +39,8 @@ def _progress(network: Network, nodes: Sequence[NodeStatus], elapsed_s: float, w
     up = sum(node.state != "waiting" for node in nodes)
     if not up:
         return Text(f"Starting: {len(nodes)} of {count(len(network.nodes), 'node')} up")
+    if len(nodes) == len(network.nodes) and all(node.state in ("done", "crashed") for node in nodes):
+        return Text("The nodes have ended. Working on the results…")
     ticks = min((node.ticks for node in nodes if node.state != "crashed"), default=0)
     clock = f"{int(elapsed_s // 60)}:{int(elapsed_s % 60):02}"
     if network.run.ticks is None:
@@ -76,7 +78,7 @@ def _rows(nodes: Sequence[NodeStatus], mean_hz: float) -> list[Text]:
             line.append(f"  {node.state:>14}", "red" if node.state == "crashed" else "dim")
         else:
             scale, unit = unit_for(mean_hz, "Hz")
-            decimals = 9 - len(f"{mean_hz / scale:.0f}")
+            decimals = 9 - len(str(int(node.frequency_hz / scale)))
             line.append(f"  {f'{node.frequency_hz / scale:.{decimals}f} {unit}':>14}")
             line.append(f"  {_offset(node, mean_hz):>11}  ", "cyan")
             line += _gauge(node.links)
@@ -91,11 +93,14 @@ def _grid(nodes: Sequence[NodeStatus], mean_hz: float, width: int, room: int) ->
     cells = _name_cells(nodes)
     levels = min(MOST_LEVELS, max(len(node.links) for node in nodes))
     columns = max(1, (width + 2) // (cells + levels + 10))
-    heading = "node, ppm from the mean, buffers"
+    held = [link.occupancy for node in nodes for link in node.links if link.occupancy is not None] or [0]
+    span = max(max(held) - min(held) + 1, len(LEVELS))
+    low = max(0, (min(held) + max(held) + 1 - span) // 2)
+    heading = f"ppm from the mean; buffers from {LEVELS[0]} {low:,} to {LEVELS[-1]} {low + span - 1:,}"
     if len(nodes) > columns * room:
         risky = sorted(nodes, key=lambda node: -max(map(_risk, node.links), default=0))
         kept = {node.name for node in risky[: max(0, columns * room)]}
-        heading += f": the {len(kept)} of {len(nodes):,} nearest to a slip"
+        heading = f"The {len(kept)} of {len(nodes):,} nearest to a slip: {heading}"
         nodes = [node for node in nodes if node.name in kept]
     depth = math.ceil(len(nodes) / columns)
     lines = [Text() for _ in range(depth)]
@@ -108,7 +113,10 @@ def _grid(nodes: Sequence[NodeStatus], mean_hz: float, width: int, room: int) ->
         line.append(f" {_compact((node.frequency_hz / mean_hz - 1) * 1e6):>6} ", "cyan")
         shown = _shown(node.links)
         for link in shown:
-            line.append("×" if link.occupancy is None else LEVELS[_cell(link, len(LEVELS))], _colour(link))
+            level = (
+                "×" if link.occupancy is None else LEVELS[max(0, link.occupancy - low) * len(LEVELS) // span]
+            )
+            line.append(level, _colour(link))
         line.append(" " * (levels - len(shown)))
     return [Text(heading, "bold"), *lines]
 
@@ -137,16 +145,13 @@ def _gauge(links: Sequence[LinkStatus]) -> Text:
     marks = [("·", "dim")] * GAUGE_CELLS
     for link in links:
         if link.occupancy is not None:
-            marks[_cell(link, GAUGE_CELLS)] = ("●", _colour(link))
+            cell = link.occupancy * GAUGE_CELLS // max(link.capacity, 1)
+            marks[max(0, min(cell, GAUGE_CELLS - 1))] = ("●", _colour(link))
     return Text.assemble(("[", "dim"), *marks, ("]", "dim"))
 
 
 def _shown(links: Sequence[LinkStatus]) -> Sequence[LinkStatus]:
     return links if len(links) <= MOST_LEVELS else sorted(links, key=_risk)[-MOST_LEVELS:]
-
-
-def _cell(link: LinkStatus, cells: int) -> int:
-    return max(0, min(cells - 1, (link.occupancy or 0) * cells // max(link.capacity, 1)))
 
 
 def _risk(link: LinkStatus) -> float:

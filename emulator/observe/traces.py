@@ -19,6 +19,8 @@ BINS = 400
 OPENING = 1 / 20
 """This much of the run gets as many bins again, for a closer look when a long run settles early."""
 
+_EDGES = np.linspace(0, 1 + 1e-9, BINS + 1)
+
 
 @dataclass
 class Series:
@@ -40,7 +42,7 @@ class Traces:
 
 class _Bins:
     def __init__(self, end_s: float) -> None:
-        self._edges = np.linspace(0, end_s * (1 + 1e-9), BINS + 1)
+        self._edges = _EDGES * end_s
         self._counts, self._times, self._sums = np.zeros((3, BINS))
         self._low, self._high = np.full(BINS, np.inf), np.full(BINS, -np.inf)
 
@@ -172,25 +174,54 @@ def _spread(ranked: Sequence[str], wanted: Sequence[str], most: int) -> set[str]
 def smoothed_frequency(
     node: NodeSpec, phase: Series, breaks_s: Sequence[float], end_s: float
 ) -> tuple[Chunk, Chunk]:
-    """Times, and the mean frequency around each.
-
-    A settled clock still hops from sample to sample, so the mean is over a window. It widens with the time
-    since the start or the latest of `breaks_s`, and reaches across none of them, so transients stay sharp.
-    """
+    """Times, and the mean frequency around each: a settled clock still hops from sample to sample."""
     time_s, ticks = np.append(0.0, phase.time_s), np.append(0.0, phase.mean)
-    if len(time_s) == 1:
-        return time_s, np.array([node.uncorrected_hz])
-    edges = np.array([0.0, *sorted(at for at in breaks_s if 0 < at < time_s[-1]), time_s[-1]])
     middle_s = (time_s[1:] + time_s[:-1]) / 2
-    stretch = edges.searchsorted(middle_s, side="right").clip(1, len(edges) - 1)
-    opens_s, closes_s = edges[stretch - 1], edges[stretch]
-    half_s = np.minimum(0.2 * (middle_s - opens_s), end_s / 25)
-    stop_s = np.minimum(middle_s + half_s, closes_s)
-    start_s = np.maximum(stop_s - 2 * half_s, opens_s)
+    first, final = _windows(time_s, middle_s, breaks_s, end_s)
     own = np.arange(len(middle_s))
-    first = np.minimum(time_s.searchsorted(start_s), own)
-    final = np.maximum(time_s.searchsorted(stop_s, side="right") - 1, own + 1)
-    frequency_hz = (ticks[final] - ticks[first]) / (time_s[final] - time_s[first])
-    return np.concatenate([[0.0], middle_s, time_s[-1:]]), np.concatenate(
-        [[node.uncorrected_hz], frequency_hz, frequency_hz[-1:]]
+    first, final = np.minimum(first, own), np.maximum(final, own + 1)
+    frequency_hz = np.append(
+        node.uncorrected_hz, (ticks[final] - ticks[first]) / (time_s[final] - time_s[first])
     )
+    return np.concatenate([[0.0], middle_s, time_s[-1:]]), np.append(frequency_hz, frequency_hz[-1])
+
+
+def smoothed_occupancy(
+    link: LinkSpec, buffer: Series, breaks_s: Sequence[float], end_s: float
+) -> tuple[Chunk, Chunk]:
+    """Times, and the mean occupancy around each. It stays within a frame of the samples, so ringing shows."""
+    time_s, frames = np.append(0.0, buffer.time_s), np.append(link.occupancy, buffer.mean)
+    first, final = _windows(time_s, time_s, breaks_s, end_s)
+    own = np.arange(len(time_s))
+    first, final = np.minimum(first, own), np.maximum(final, own)
+    totals = np.append(0.0, frames.cumsum())
+    return time_s, ((totals[final + 1] - totals[first]) / (final + 1 - first)).clip(frames - 1, frames + 1)
+
+
+def _windows(time_s: Chunk, around_s: Chunk, breaks_s: Sequence[float], end_s: float) -> tuple[Chunk, Chunk]:
+    """The positions of the first and last of `time_s` in a window around each of `around_s`.
+
+    A window widens with the time since the start or the latest break, and reaches across none, so that
+    transients stay sharp.
+    """
+    edges = np.array([0.0, *sorted(at for at in breaks_s if 0 < at < time_s[-1]), time_s[-1]])
+    stretch = edges.searchsorted(around_s, side="right").clip(1, len(edges) - 1)
+    opens_s, closes_s = edges[stretch - 1], edges[stretch]
+    half_s = np.minimum(0.2 * (around_s - opens_s), end_s / 25)
+    stop_s = np.minimum(around_s + half_s, closes_s)
+    start_s = np.maximum(stop_s - 2 * half_s, opens_s)
+    return time_s.searchsorted(start_s), time_s.searchsorted(stop_s, side="right") - 1
+
+
+def envelope(buffers: Iterable[Series], end_s: float) -> tuple[Chunk, Chunk, Chunk]:
+    """Steps in time, with the least and the greatest sample of any buffer in each."""
+    series = list(buffers)
+    steps = max(1, min(BINS // 2, max(len(each.time_s) for each in series) // 2))
+    at = np.concatenate([each.time_s for each in series]) * (steps / end_s)
+    at = at.astype(int).clip(0, steps - 1)
+    low, high = np.full(steps, np.inf), np.full(steps, -np.inf)
+    np.minimum.at(low, at, np.concatenate([each.low for each in series]))
+    np.maximum.at(high, at, np.concatenate([each.high for each in series]))
+    filled = np.flatnonzero(low <= high)
+    time_s = np.column_stack([filled, filled + 1]).ravel() * (end_s / steps)
+    return time_s, low[filled].repeat(2), high[filled].repeat(2)

@@ -50,10 +50,10 @@ def span(values: Sequence[int]) -> str:
 
 def opening(network: Network) -> str:
     run = network.run
-    length = "until stopped" if run.ticks is None else f"for {count(run.ticks, 'tick')}"
+    length = "until stopped" if run.ticks is None else count(run.ticks, "tick")
     pace = f", slowdown {rounded(run.slowdown, 4)}" if run.slowdown else ""
-    size = f"{count(len(network.nodes), 'node')} and {count(len(network.links), 'link')}"
-    return f"Running {network.name}: {size} {length}, {run.timing} timing{pace}"
+    size = f"{count(len(network.nodes), 'node')}, {count(len(network.links), 'link')}"
+    return f"Running {network.name}: {size}, {length}, {run.timing} timing{pace}"
 
 
 def describe_event(event: Event) -> str:
@@ -171,7 +171,7 @@ def own_results(summary: Mapping[str, Any]) -> dict[str, Any]:
     """The applications' results, but for those that only repeat the logical latencies, as `probe`'s do."""
     latencies: dict[str, dict[str, int]] = {name: {} for name in summary["nodes"]}
     for link in summary["links"]:
-        latencies[link["target"]][link["source"]] = link["logical_latency"]
+        latencies.setdefault(link["target"], {})[link["source"]] = link["logical_latency"]
     results = {name: node.get("result") for name, node in summary["nodes"].items()}
     return {name: result for name, result in results.items() if result not in (None, latencies[name])}
 
