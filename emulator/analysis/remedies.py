@@ -7,6 +7,7 @@ theory and the same trial that the original failed.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -160,8 +161,12 @@ def _larger_buffers(study: Study, reload: Reload) -> Iterator[Fix]:
     def frames(needed: float) -> int:
         return 8 * math.ceil((_MARGIN * needed + 2) / 8)
 
-    if len({(link.capacity, link.occupancy, link.set_point) for link in network.links}) == 1:
-        below[:] = above[:] = max(below.max(), above.max())
+    # Links that are alike stay alike, so that one default can serve them.
+    sizes = [(link.capacity, link.occupancy, link.set_point) for link in network.links]
+    commonest = Counter(sizes).most_common(1)[0][0]
+    alike = np.array([size == commonest for size in sizes])
+    if alike.sum() > 1:
+        below[alike] = above[alike] = max(below[alike].max(), above[alike].max())
     wanted = []
     for link, fall, rise in zip(network.links, below, above, strict=True):
         occupancy = max(link.occupancy, frames(fall))
@@ -171,15 +176,20 @@ def _larger_buffers(study: Study, reload: Reload) -> Iterator[Fix]:
     yield from _link_changes(network, reload, wanted)
 
 
+def _differing(network: Network, key: str, values: list[int]) -> int:
+    return sum(getattr(link, key) != value for link, value in zip(network.links, values, strict=True))
+
+
 def _link_changes(network: Network, reload: Reload, wanted: list[dict[str, int]]) -> Iterator[Fix]:
     """The fewest overrides that give each link its wanted values, unless that is too many to type."""
     fix: Fix = {}
     with suppress(InputError):
         for key in wanted[0]:  # each may follow from those before it
             values = [link_values[key] for link_values in wanted]
-            if len(set(values)) == 1 and any(getattr(link, key) != values[0] for link in network.links):
-                fix[f"defaults.link.{key}"] = values[0]
-                network = reload(fix)
+            default = {f"defaults.link.{key}": Counter(values).most_common(1)[0][0]}
+            with_default = reload(fix | default)
+            if _differing(with_default, key, values) < _differing(network, key, values):
+                fix, network = fix | default, with_default
             for link, value in zip(network.links, values, strict=True):
                 if getattr(link, key) != value:
                     fix[f"link.{link.name}.{key}"] = value

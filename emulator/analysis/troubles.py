@@ -187,7 +187,7 @@ class Study:
             return "Nothing corrects the difference between the clocks."
         if self._limit():
             return "The clocks cannot meet."
-        return "A node follows two clocks that cannot hear each other, so it can match only one."
+        return "A node follows two clocks that cannot hear each other. Add a link between them."
 
     def _fast_loop(self) -> Trouble | None:
         loop_gain = self.controller.kp * gains.loop_gain_per_kp(self.network)

@@ -105,6 +105,7 @@ _SLIPS = (
     (r"=\s*[+-]?[\d._]+\s*[^\W\d_eE]", 'Put a quantity in quotes, with its unit: "125 MHz".'),
     (r"=\s*[^\W\d]", "Put a string in quotes."),
     (r"^\s*[\w.]+\s*:", "Write key = value, not key: value."),
+    (r"^\s*```", "Remove this line: it is Markdown's fence."),
     (r"^\s*(//|;)", "Start a comment with #."),
     (r"[\u00a0\u2009\u202f\u200b\ufeff]", "Replace the invisible character in this line with a plain space."),
 )

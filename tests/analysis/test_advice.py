@@ -140,6 +140,19 @@ def test_imperfect_physics(settings):
     assert outcome_of(load("ring", settings | facts["fix"]), 1_000_000)[0].failure is None
 
 
+def test_one_odd_link_among_many_does_not_lengthen_the_fix():
+    settings = {
+        "topology.nodes": 24,
+        "link.n0->n1.capacity": 100,
+        "defaults.link.drift": "2 ms/s",
+        "run.ticks": 50_000,
+    }
+    fix = advice("ring", settings)["fix"]
+    assert "defaults.link.capacity" in fix and len(fix) <= 6
+    assert outcome_of(load("ring", settings), 50_000)[0].failure
+    assert outcome_of(load("ring", settings | fix), 50_000)[0].failure is None
+
+
 def test_a_slip_beyond_the_runs_end_is_called_that():
     (warning,) = advice(CASES / "underflow.toml", {"run.ticks": 1000})["warnings"]
     assert "in a longer run" in warning["message"]
