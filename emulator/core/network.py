@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import PurePath
 from types import MappingProxyType
 from typing import Any
@@ -82,7 +82,8 @@ class LinkSpec:
 
 def logical_latency_of(source: NodeSpec, target: NodeSpec, latency_s: Decimal, occupancy: int) -> int:
     """λ: the frames in the buffer, plus those on the wire, plus the difference of the start ticks."""
-    on_wire = math.ceil(Fraction(latency_s) * source.exact_uncorrected_hz - Fraction(1, 2))
+    (a, b), (c, d) = latency_s.as_integer_ratio(), source.exact_uncorrected_hz.as_integer_ratio()
+    on_wire = -((b * d - 2 * a * c) // (2 * b * d))  # the ceiling of latency × frequency - 1/2
     return occupancy + on_wire + target.start_tick - source.start_tick
 
 
@@ -241,28 +242,59 @@ class Network:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of all that the nodes of one run must agree on. What belongs to a host is left out."""
-        law = Code(self.controller.kind).portable().use
-        agreed = (
-            [replace(node, address=None, app=node.app.portable()) for node in self.nodes],
-            self.links,
-            replace(self.controller, kind=law),
-            replace(self.run, peer_timeout_s=0, start_timeout_s=0, app_timeout_s=0, calendar=None),
-            self.faults,
-            [replace(task, code=task.code and task.code.portable()) for task in self.tasks],
-            self.channels,
+        """A digest of all that the nodes of one run must agree on. What belongs to a host is left out.
+
+        Nodes store it, so it must not change between releases: add to it only what is not at its default.
+        """
+        run, law = self.run, self.controller
+        ratio = cache(lambda number: number.as_integer_ratio())  # the same however a number was spelt
+        nodes = [
+            (
+                n.name,
+                ratio(n.frequency_hz),
+                ratio(n.offset_ppm),
+                n.start_tick,
+                _agreed(n.app),
+                ratio(n.wander_ppm),
+                ratio(n.wander_time_s),
+                ratio(n.ramp_ppm_per_s),
+            )
+            for n in self.nodes
+        ]
+        links = [
+            (
+                k.source,
+                k.target,
+                ratio(k.latency_s),
+                k.capacity,
+                k.occupancy,
+                k.set_point,
+                k.frame_size,
+                ratio(k.jitter_s),
+                ratio(k.jitter_time_s),
+                ratio(k.drift_s_per_s),
+            )
+            for k in self.links
+        ]
+        rest = (
+            (Code(law.kind, law.params), law.kp, law.ki, law.poll_period, law.delay),
+            (law.reframe_after, law.step_ppm, law.limit_ppm),
+            (run.timing, run.ticks, run.slowdown, run.seed, run.strict, run.on_node_lost, run.record_every),
+            [(f.at_s, f.kind, f.node, f.source, f.target, f.value) for f in self.faults],
+            [(task.name, task.ticks, task.node, task.code) for task in self.tasks],
+            [(channel.source, channel.target, channel.frames, channel.lag) for channel in self.channels],
         )
-        return hashlib.sha256(repr(_canonical(agreed)).encode()).hexdigest()[:32]
+        return hashlib.sha256(ascii((nodes, links, _agreed(rest))).encode()).hexdigest()[:32]
 
 
-def _canonical(value: Any) -> Any:
-    """Plain data whose `repr` does not depend on how a number was spelt or a table ordered."""
-    if hasattr(value, "__dataclass_fields__"):
-        return [_canonical(getattr(value, name)) for name in value.__dataclass_fields__]
+def _agreed(value: Any) -> Any:
+    """Plain data whose text does not depend on a folder, on how a number was spelt, or on a table's order."""
+    if isinstance(value, Code):
+        return value.portable().use, _agreed(value.params)
     if isinstance(value, Mapping):
-        return sorted((str(key), _canonical(item)) for key, item in value.items())
+        return sorted((str(key), _agreed(item)) for key, item in value.items())
     if isinstance(value, list | tuple):
-        return [_canonical(item) for item in value]
-    if isinstance(value, Decimal) or (isinstance(value, int | float) and abs(value) < math.inf):
+        return [_agreed(item) for item in value]
+    if isinstance(value, int | float | Decimal) and math.isfinite(0 if isinstance(value, int) else value):
         return value.as_integer_ratio()
     return value

@@ -11,12 +11,21 @@ from emulator.core.network import LinkSpec, NodeSpec, logical_latency_of
 from emulator.core.noise import flip_bits
 from emulator.core.samples import Sieve, sample_dtype
 from emulator.observe import nodefiles
+from tests.support import CASES
 
 
 def test_a_wire_of_thirty_and_a_half_frames_is_an_exact_tie():
     node = NodeSpec("n", Decimal("125e6"))
     assert logical_latency_of(node, node, Decimal("244e-9"), 32) == 62
     assert logical_latency_of(node, node, Decimal("244.000001e-9"), 32) == 63
+
+
+def test_the_fingerprint_that_nodes_store_never_changes():
+    stored = "ffe1c1344da103de4c76f5288f60fed1"
+    assert emulator.load(CASES / "one-way.toml").fingerprint == stored
+    same = {"controller.kp": 11.0, "defaults.node.frequency": "0.125 GHz", "run.peer_timeout": "3 s"}
+    assert emulator.load(CASES / "one-way.toml", same).fingerprint == stored
+    assert emulator.load(CASES / "one-way.toml", {"controller.kp": 12}).fingerprint != stored
 
 
 def rough_clock(draw):

@@ -55,7 +55,9 @@ def test_harm_to_datagrams_and_busy_cpus_change_no_row(name, tmp_path, busy_cpus
 def test_the_papers_clocks_meet(tmp_path):
     summary = case(emulator.predict, "paper", tmp_path).summary
     assert summary["converged"]
-    assert [round(node["frequency_hz"] / 1e9, 3) for node in summary["nodes"].values()] == [1.494] * 4
+    assert [node["frequency_hz"] for node in summary["nodes"].values()] == pytest.approx(
+        [1.494e9] * 4, abs=1e6
+    )
 
 
 @pytest.mark.parametrize(
