@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -15,10 +16,10 @@ class Bound(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """A set of nodes, as a mask, and the links that leave it."""
+    """Links without which there is no way from some nodes to some others."""
 
-    inside: int
     links: tuple[int, ...]
+    separates: Callable[[int, int], bool]
 
 
 def lower_bound(problem: Problem) -> Bound:
@@ -29,33 +30,38 @@ def lower_bound(problem: Problem) -> Bound:
 
 
 def cuts(problem: Problem) -> list[Cut]:
-    """The likely bottlenecks: every cut of a small network, and of a large one those near a node or link."""
+    """The likely bottlenecks, narrowest first. A small network has all; a large one, some for each link."""
     everywhere = (1 << problem.nodes) - 1
-    if problem.nodes <= 8:
-        sides = set(range(1, everywhere))
+    links = problem.ends if len(problem.ends) <= 600 else {}
+    sides = set(range(1, everywhere)) if problem.nodes <= 8 else {1 << node for node in range(problem.nodes)}
+    for source, target in links.values():
+        here, there = problem.distances_to(source), problem.distances_to(target)
+        sides.add(sum(1 << node for node in range(problem.nodes) if here[node] < there[node]))
+    found: dict[tuple[int, ...], Cut] = {}
+    for link, ends in links.items():
+        if (bridge := _without(problem, (link,))).separates(*ends):
+            found[bridge.links] = bridge
+    for side in sorted(sides | {everywhere ^ side for side in sides}):
+        cut = _around(problem, side)
+        if cut.links and cut.links not in found:
+            found[cut.links] = _without(problem, cut.links) if problem.nodes <= 16 else cut
+    return sorted(found.values(), key=lambda cut: len(cut.links))
+
+
+def _around(problem: Problem, side: int) -> Cut:
+    """The links that leave a mask of nodes, found from whichever side is smaller."""
+    if 2 * side.bit_count() <= problem.nodes:
+        links = [link for node in members(side) for link, end in problem.leaving[node] if ~side >> end & 1]
     else:
-        sides = {1 << node for node in range(problem.nodes)}
-        for link, (source, target) in problem.ends.items() if len(problem.ends) <= 600 else ():
-            here, there = problem.distances_to(source), problem.distances_to(target)
-            nearer = sum(1 << node for node in range(problem.nodes) if here[node] < there[node])
-            sides |= {reachable(_without(problem, link), source), nearer}
-        sides |= {everywhere ^ side for side in sides}
-    found = []
-    for side in sorted(sides):
-        if 2 * side.bit_count() <= problem.nodes:
-            links = [
-                link for node in members(side) for link, end in problem.leaving[node] if ~side >> end & 1
-            ]
-        else:
-            outside = members(everywhere ^ side)
-            links = [link for node in outside for link, end in problem.entering[node] if side >> end & 1]
-        if links:
-            found.append(Cut(side, tuple(sorted(links))))
-    return sorted(found, key=lambda cut: len(cut.links))
+        outside = members((1 << problem.nodes) - 1 - side)
+        links = [link for node in outside for link, end in problem.entering[node] if side >> end & 1]
+    return Cut(tuple(sorted(links)), lambda here, there: bool(side >> here & ~side >> there & 1))
 
 
-def _without(problem: Problem, link: int) -> list[list[int]]:
-    return [[end for each, end in links if each != link] for links in problem.leaving]
+def _without(problem: Problem, links: tuple[int, ...]) -> Cut:
+    rest = [[end for link, end in leaving if link not in links] for leaving in problem.leaving]
+    reach = cache(partial(reachable, rest))
+    return Cut(links, lambda here, there: not reach(here) >> there & 1)
 
 
 def _fullest(sizes: Sequence[int], bins: int) -> int:
@@ -99,21 +105,13 @@ def _link_bounds(problem: Problem, places: Sequence[int]) -> Iterator[Bound]:
         for (source, target, frames, _), spec in zip(problem.channels, network.channels, strict=True)
         if places[source] != places[target] and min(places[source], places[target]) >= 0
     ]
-    for inside, links in cuts(problem) if remote else ():
-        crossing = [frames for here, there, frames, _ in remote if inside >> here & ~inside >> there & 1]
+    for links, separates in cuts(problem) if remote else ():
+        crossing = [frames for here, there, frames, _ in remote if separates(here, there)]
         names = _some([network.links[link - problem.nodes].name for link in links])
         kind = "link" if len(links) == 1 else "links"
         yield Bound(
             _fullest(crossing, len(links)), f"{kind} {names}, which {sum(crossing)} frames must cross"
         )
-    for link, (source, target) in problem.ends.items() if remote and len(problem.ends) <= 600 else ():
-        without = _without(problem, link)
-        if ~reachable(without, source) >> target & 1:
-            reach = {here: reachable(without, here) for here in {channel[0] for channel in remote}}
-            forced = sum(frames for here, there, frames, _ in remote if ~reach[here] >> there & 1)
-            yield Bound(
-                forced, f"link {network.links[link - problem.nodes].name}, which {forced} frames must cross"
-            )
     for _, _, frames, spec in remote:
         yield Bound(frames, f"the channel from {spec.source} to {spec.target}, of {frames} frames")
 

@@ -22,20 +22,22 @@ class Layouts:
     """
 
     def __init__(self, problem: Problem, period: int, latency: int, budget: Budget, share: int) -> None:
-        self.problem, self.period, self.latency, self.budget, self.share = (
-            problem,
-            period,
-            latency,
-            budget,
-            share,
-        )
+        self.problem, self.period, self.latency = problem, period, latency
+        self.budget, self.share = budget, share
         self.places = [-1] * len(problem.ticks)
         self.routes: list[Route] = [()] * len(problem.channels)
         self.delays = problem.least_delays(self.places)
+        for channel, (source, target, frames, _) in enumerate(problem.channels):
+            if source != target and problem.ticks[source] + problem.ticks[target] > period:  # must be apart
+                self.delays[channel] += min(problem.depth[problem.nodes :], default=0) + frames - 1
         self.loads = [0] * problem.resources
         self.cuts = cuts(problem)[:64]
         self.room = [period * len(cut.links) for cut in self.cuts]  # for frames that no channel has claimed
         self.crossed = cache(self._crossed)
+        self.part_of = {
+            link: [each for each, cut in enumerate(self.cuts) if link in cut.links] for link in problem.ends
+        }
+        self.failures = [0] * len(self.routes)  # how often each channel has had no route
         self._stop_at = 0
 
     def __iter__(self) -> Iterator[Jobs]:
@@ -52,7 +54,7 @@ class Layouts:
         return self._place(order)
 
     def _crossed(self, here: int, there: int) -> list[int]:
-        return [each for each, cut in enumerate(self.cuts) if cut.inside >> here & ~cut.inside >> there & 1]
+        return [each for each, cut in enumerate(self.cuts) if cut.separates(here, there)]
 
     def _in_time(self) -> bool:
         if self.latency >= FAR and not self.problem.feedback:
@@ -69,7 +71,9 @@ class Layouts:
                 if places[one] != places[other]
             ]
             self._stop_at = self.budget.left - self.share
-            yield from self._route(sorted(remote, key=lambda channel: -problem.channels[channel].frames))
+            remote.sort(key=lambda channel: (not problem.looped[channel], -problem.channels[channel].frames))
+            if not (remote and problem.feedback) or self._loops_fit():
+                yield from self._route(remote)
             return
         task = tasks[0]
         for node in sorted(members(problem.domains[task]), key=loads.__getitem__):
@@ -107,7 +111,10 @@ class Layouts:
             self.budget.spend(10 * (len(self.places) + len(self.routes)))
             yield Jobs(problem, self.places, self.routes)
             return
-        channel = channels[0]
+        # Those that have found no room before go first, so that a hopeless start is soon given up.
+        channel = max(channels, key=self.failures.__getitem__)
+        rest = [each for each in channels if each != channel]
+        fitted = False
         source, target, frames, _ = problem.channels[channel]
         here, there = self.places[source], self.places[target]
         room, delay = self.room, self.delays[channel]
@@ -121,14 +128,24 @@ class Layouts:
                 self.room[cut] += frames
             for link in route:
                 self.loads[link] += frames
-                for cut in self.crossed(*problem.ends[link]):
+                for cut in self.part_of[link]:
                     self.room[cut] -= frames
             self.routes[channel] = route
-            if min(self.room) >= 0:
-                yield from self._route(channels[1:])
+            if min(self.room) >= 0 and (not (rest and problem.looped[channel]) or self._loops_fit()):
+                fitted = True
+                yield from self._route(rest)
             for link in route:
                 self.loads[link] -= frames
         self.room, self.delays[channel], self.routes[channel] = room, delay, ()
+        self.failures[channel] += not fitted
+
+    def _loops_fit(self) -> bool:
+        """Whether the loops could be timed if the channels that have no route yet met no other traffic."""
+        if self.latency < FAR:
+            return True
+        self.budget.spend(10 * (len(self.places) + len(self.routes)))
+        with self.budget.share(self.share) as part:
+            return loops_fit(Jobs(self.problem, self.places, self.routes, self.delays), self.period, part)
 
     def _paths(self, here: int, there: int, frames: int) -> Iterator[Route]:
         """The routes that have room for `frames` and visit no node twice, shortest first."""
@@ -154,24 +171,39 @@ class Layouts:
                     heapq.heappush(frontier, (further, left[end], end, visited | 1 << end, (*route, link)))
 
 
-def any_timing(jobs: Jobs, period: int, budget: Budget) -> Plan | None:
-    """A plan with this period, if there is one."""
-    budget.spend(25 * len(jobs.ticks))
-    if (plan := jobs.schedule(period)) or period < jobs.peak:
-        return plan
-    # Only loops can fail, and only the resources that they use matter. Any other job, and any whole loop,
-    # can be put off by some periods afterwards, so each is looked for within the first.
-    wheels = [each for each in jobs.sharing.values() if any(jobs.looped[job] for job in each)]
+def _any_starts(jobs: Jobs, period: int, wheels: list[list[int]], budget: Budget) -> list[int] | None:
+    # Any job outside a loop, and any whole loop, can be put off by some periods afterwards. So only the
+    # arrows within loops count, and everything is looked for from the first period on.
     span = period * (1 + sum(lag for _, _, _, lag, looped in jobs.edges if looped))
     ceilings = [span if looped else period - 1 for looped in jobs.looped]
-    for starts in _untangle(jobs, period, jobs.arrows(period, loops_only=True), wheels, ceilings, budget):
-        given = {job: starts[job] for wheel in wheels for job in wheel}
-        for wheel in jobs.sharing.values():
-            if wheel[0] not in given:
-                for job, following in pairwise(wheel):
-                    starts[following] = starts[job] + jobs.ticks[job]
-        return jobs.schedule(period, given=given) or jobs.plan(period, starts)
-    return None
+    return next(_untangle(jobs, period, jobs.arrows(period, loops_only=True), wheels, ceilings, budget), None)
+
+
+def loops_fit(jobs: Jobs, period: int, budget: Budget) -> bool:
+    """Whether the loops' own jobs can be timed. They are few, and most failures show among them."""
+    wheels = [[job for job in wheel if jobs.looped[job]] for wheel in jobs.sharing.values()]
+    return period >= jobs.peak and _any_starts(jobs, period, wheels, budget) is not None
+
+
+def any_timing(jobs: Jobs, period: int, budget: Budget) -> Plan | None:
+    """A plan with this period, if there is one."""
+    if period < jobs.peak or not jobs.problem.feedback:
+        return jobs.schedule(period)
+    if not loops_fit(jobs, period, budget):
+        return None
+    budget.spend(25 * len(jobs.ticks))
+    if plan := jobs.schedule(period):
+        return plan
+    # Only loops can fail, so only the resources that they use matter.
+    wheels = [each for each in jobs.sharing.values() if any(jobs.looped[job] for job in each)]
+    starts = _any_starts(jobs, period, wheels, budget)
+    if starts is None:
+        return None
+    given = {job: starts[job] for wheel in wheels for job in wheel}
+    for wheel in jobs.sharing.values():
+        for job, following in pairwise(wheel) if wheel[0] not in given else ():
+            starts[following] = starts[job] + jobs.ticks[job]
+    return jobs.schedule(period, given=given) or jobs.plan(period, starts)
 
 
 def quickest_timing(jobs: Jobs, period: int, latency: int, budget: Budget) -> Plan | None:

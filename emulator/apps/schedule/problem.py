@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,6 +57,14 @@ class Budget:
         self.left -= steps
         self.cut_short |= self.left < 0
         return self.left >= 0
+
+    @contextmanager
+    def share(self, steps: int) -> Iterator[Budget]:
+        """A part of this budget, to which what is left of it returns."""
+        part = Budget(granted := min(steps, self.left))
+        yield part
+        self.spend(granted - part.left)
+        self.cut_short |= part.cut_short
 
 
 def members(mask: int) -> Iterator[int]:

@@ -15,14 +15,17 @@ from emulator.apps.schedule.layout import Layout, balance, first_layouts, tighte
 from emulator.apps.schedule.problem import FAR, Budget, Plan, Problem
 from emulator.apps.schedule.timing import Jobs
 
-# A step takes about a microsecond.
+# A step takes up to about a microsecond.
 POLISH_STEPS = 800_000
-PERIOD_STEPS = 4_000_000
+PERIOD_STEPS = 1_000_000
 LATENCY_STEPS = 400_000
 
 # Beyond these sizes a complete search gets nowhere within its steps.
 MOST_FREE_TASKS = 12
 MOST_TASKS_AND_CHANNELS = 200
+
+# Up to here it can be expected to finish, and is given the time to.
+FEW_FREE_TASKS = 6
 
 
 class Search:
@@ -39,9 +42,13 @@ class Search:
         if not self.proved and problem.feedback:
             self._polish()
         if not self.proved and small:
-            self._exhaust_periods()
+            # At first each placement gets only a little, so that one hard case cannot hide the others.
+            self._exhaust_periods(PERIOD_STEPS, share=PERIOD_STEPS // (50 if problem.free else 1))
         if not self.proved and solver:
             self._solve_period()
+        if not self.proved and small:
+            steps = PERIOD_STEPS * (25 if 0 < len(problem.free) <= FEW_FREE_TASKS else 2)
+            self._exhaust_periods(steps, share=steps // 4)
 
         settled = self._quickest() or (small and self._exhaust_latencies(LATENCY_STEPS // 8))
         if not settled:
@@ -110,23 +117,17 @@ class Search:
             elif undo:
                 layout.apply(undo)
 
-    def _exhaust_periods(self) -> None:
-        # A first pass gives each placement only a little, so that one hard case cannot hide the others.
-        for share in (PERIOD_STEPS // 500, PERIOD_STEPS) if self.problem.free else (PERIOD_STEPS // 4,):
-            budget = Budget(PERIOD_STEPS // (2 if self.problem.free else 4))
-            while not self.proved:
-                budget.cut_short = False
-                if not self._shorten_period(budget, share):
-                    if not budget.cut_short:
-                        self.bound = self.plan.period
-                    break
+    def _exhaust_periods(self, steps: int, share: int) -> None:
+        budget = Budget(steps)
+        while not self.proved and self._shorten_period(budget, share):
+            budget.cut_short = False
+        if budget.left >= 0 and not budget.cut_short:
+            self.bound = self.plan.period
 
     def _shorten_period(self, budget: Budget, share: int) -> bool:
         def attempt(jobs: Jobs, period: int) -> bool:
-            part = Budget(granted := min(budget.left, 4 * share))
-            plan = any_timing(jobs, period, part)
-            budget.spend(granted - part.left)
-            budget.cut_short |= part.cut_short
+            with budget.share(4 * share) as part:
+                plan = any_timing(jobs, period, part)
             self._offer(plan)
             return plan is not None
 

@@ -87,11 +87,17 @@ class Wheel:
 
 
 class Jobs:
-    """The tasks and hops of one layout, in the order of `Plan.starts`, and what each must wait for."""
+    """The tasks and hops of one layout, in the order of `Plan.starts`, and what each must wait for.
 
-    def __init__(self, problem: Problem, places: Sequence[int], routes: Sequence[Route]) -> None:
+    `delays` stands in for the hops of channels that have no route yet.
+    """
+
+    def __init__(
+        self, problem: Problem, places: Sequence[int], routes: Sequence[Route], delays: Sequence[int] = ()
+    ) -> None:
         self.problem, self.places, self.routes = problem, tuple(places), tuple(routes)
         self.ticks, self.resource = list(problem.ticks), list(places)
+        delays = delays or [problem.delay(channel, route) for channel, route in enumerate(routes)]
         self.owner = list(problem.tasks)  # the task that a job is, or feeds
         self.looped = [False] * len(places)
         self.edges: list[tuple[int, int, int, int, bool]] = []  # earlier, later, ticks, lag, in a loop
@@ -105,7 +111,9 @@ class Jobs:
                 self.resource.append(link)
                 self.owner.append(target)
                 self.looped.append(looped)
-            self.edges.append((job, target, ticks + (frames - 1 if routes[channel] else 0), lag, looped))
+            self.edges.append(
+                (job, target, ticks + frames - 1 if routes[channel] else delays[channel], lag, looped)
+            )
         self.all = range(len(self.ticks))
         self.sharing: dict[int, list[int]] = {}
         for job, resource in enumerate(self.resource):
@@ -116,7 +124,6 @@ class Jobs:
                 self.forward[earlier].append(later)
         self.order = in_order(self.forward, self.all)
         busiest = max(sum(self.ticks[job] for job in jobs) for jobs in self.sharing.values())
-        delays = [problem.delay(channel, route) for channel, route in enumerate(routes)]
         self.peak = problem.slowest_loop(delays, busiest)[0]
 
     def arrows(self, period: int, *, loops_only: bool = False) -> Arrows:

@@ -13,5 +13,5 @@ def quick_latency(monkeypatch):
 @pytest.fixture
 def quick_search(monkeypatch, quick_latency):
     """Less effort on everything, for tests of what holds however far the search gets."""
-    monkeypatch.setattr(search, "PERIOD_STEPS", 100_000)
+    monkeypatch.setattr(search, "PERIOD_STEPS", 10_000)
     monkeypatch.setattr(solver, "EFFORT", 0.05)
