@@ -53,7 +53,7 @@ class Plain:
 
     def _show(self) -> None:
         elapsed_s = time.monotonic() - self._began_s
-        if self._quiet or elapsed_s < self._next_line_s or len(self.statuses) < len(self.network.nodes):
+        if elapsed_s < self._next_line_s or len(self.statuses) < len(self.network.nodes):
             return
         self._next_line_s = 2 * elapsed_s
         alive = [status.ticks for status in self.statuses.values() if status.state != "crashed"]

@@ -47,7 +47,7 @@ def run(
                 verify=verify,
                 waveform=waveform,
                 waveform_ticks=waveform_ticks,
-                on_status=view.on_status,
+                on_status=None if as_json else view.on_status,
                 on_print=view.on_print,
             )
 

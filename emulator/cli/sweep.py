@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -53,7 +52,6 @@ def sweep(
 
     Writes a CSV file and a plot of settling time, the buffer depth needed and slips.
     """
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
     from emulator.analysis import sweep_plan
     from emulator.analysis.sweep import cores, run_all
     from emulator.observe import sweeps

@@ -183,8 +183,8 @@ def _label(link: LinkSpec, point: Chunk) -> str:
 
 
 def _node(node: NodeSpec, index: int, point: Chunk, radius: float, style: str) -> str:
-    size = min(13.0, 3.1 * radius / max(len(node.name), 3))
-    if size >= 8:
+    size = min(13.0, 2.7 * radius / max(len(node.name), 3))
+    if size >= 7:
         label = f'<text class="name" y="{size * 0.35:.1f}" font-size="{size:.1f}">{escape(node.name)}</text>'
     elif radius >= 12:
         label = f'<text class="halo" y="{radius + 16:.0f}">{escape(shortened(node.name, 20))}</text>'

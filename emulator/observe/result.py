@@ -196,10 +196,15 @@ class _Summary(msgspec.Struct):
     error: dict[str, Any] | None
     nodes: dict[str, _Node]
     links: list[_Link]
+    wall_s: float | None = None
+    emulated_s: float | None = None
+    notes: Sequence[str] = ()
 
 
 def _read_summary(path: Path) -> dict[str, Any]:
-    remedy = f"Delete it, and `bittide report {path.parent}` makes it again from the nodes' own files."
+    remedy = "Restore it, or repeat the run."
+    if (path.parent / "nodes").is_dir():
+        remedy = f"Delete it, and `bittide report {path.parent}` makes it again from the nodes' own files."
     try:
         summary = json.loads(path.read_bytes())
     except OSError as error:

@@ -69,12 +69,17 @@ def _lines(rows: Iterable[Iterable[object]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _ticks(network: Network, name: str, k: Chunk) -> list[int]:
+def _ticks(network: Network, name: str, k: Chunk) -> Iterable[int]:
     start, period = network.node(name).start_tick, network.controller.poll_period
+    first, final = int(k[0]), int(k[-1])
+    if final - first == len(k) - 1:
+        return range(start + first * period, start + final * period + 1, period)
     return [start + each * period for each in k.tolist()]  # Python's integers: labels may pass 64 bits
 
 
-def _numbers(file: BinaryIO, names: Sequence[str], ticks: list[int], time_s: Chunk, values: Chunk) -> None:
+def _numbers(
+    file: BinaryIO, names: Sequence[str], ticks: Iterable[int], time_s: Chunk, values: Chunk
+) -> None:
     """Write rows that all begin with `names`.
 
     A JSON array of rows is CSV but for its brackets, and msgspec prints the shortest digits that read back
