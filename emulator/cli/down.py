@@ -1,6 +1,7 @@
 """`bittide down`: remove what `up` made, and keep the results."""
 
 import json
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,6 +14,9 @@ from emulator.errors import InputError
 def down(
     name: NameArgument = None,
     every: Annotated[bool, typer.Option("--all", help="Every cluster that `up` made.")] = False,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="DIR", help="Write the results here instead.")
+    ] = None,
     discard: Annotated[bool, typer.Option("--discard", help="Do not fetch the results first.")] = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -27,14 +31,14 @@ def down(
         raise InputError(f"There are {len(chosen)} clusters: {names}.\nName one, or add --all.")
     removed = []
     for cluster in chosen:
+        result = None if discard else lifecycle.down(cluster, out)
         if discard:
             lifecycle.remove(cluster)
-        elif (result := lifecycle.down(cluster)) and not as_json:
-            print(headline(result.summary))
-        removed.append({"name": cluster.name, "directory": cluster.directory if cluster.collected else None})
+        removed.append({"name": cluster.name, "directory": result and str(result.directory)})
         if not as_json:
-            kept = f"Results: {cluster.directory}" if cluster.collected else "It left no results."
-            print(f"Removed the cluster {cluster.name}. {kept}")
+            print(f"Removed the cluster {cluster.name}.")
+            if result:
+                print(f"{headline(result.summary)}\nResults: {result.directory}")
     if as_json:
         print(json.dumps({"removed": removed}, indent=2))
     elif not chosen:

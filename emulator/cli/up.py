@@ -49,13 +49,19 @@ def up(
         cluster = lifecycle.up(planned, out, force=force, say=_say)
         if wait or remove:
             _see_out(cluster, remove, as_json, received)
+        described = status.describe(cluster)
+        failed = [name for name, node in described["nodes"].items() if node["exit_code"]]
         if as_json:
-            print(json.dumps(status.describe(cluster), indent=2))
-            return
-        print(f"The cluster {cluster.name} is up.")
-        for line in _pages(cluster):
-            print(line)
-        print(f"`bittide status` shows it. `bittide down` ends it, with its results in {cluster.directory}")
+            print(json.dumps(described, indent=2))
+        else:
+            state = "is up" if described["running"] else "has run to its end"
+            print(
+                f"The cluster {cluster.name} {f'started, but {failed[0]} has failed' if failed else state}."
+            )
+            for line in _pages(cluster):
+                print(line)
+            print(f"`bittide status` shows it. `bittide down` removes it, and writes {cluster.directory}")
+        raise typer.Exit(1 if failed else 0)
 
 
 def _pages(cluster: Cluster) -> list[str]:

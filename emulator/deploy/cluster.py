@@ -6,8 +6,11 @@ nothing here reads the user's configuration, which may since have been edited or
 
 from __future__ import annotations
 
+import fcntl
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -43,6 +46,24 @@ class Cluster:
 
     def save(self) -> None:
         write_text(self.folder / _RECORD, json.dumps({"format": FORMAT, **asdict(self)}, indent=2) + "\n")
+
+    @contextmanager
+    def held(self) -> Iterator[bool]:
+        """Wait for any other command that holds the cluster, and catch up. Says if it still exists."""
+        try:
+            descriptor = os.open(self.folder, os.O_RDONLY)
+        except FileNotFoundError:
+            yield False
+            return
+        try:
+            with suppress(OSError):  # a file system without locks
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+            now = next((cluster for cluster in known() if cluster.project == self.project), None)
+            if now:
+                self.directory, self.collected = now.directory, now.collected
+            yield now is not None
+        finally:
+            os.close(descriptor)
 
     def network(self) -> Network:
         """As its nodes have it."""

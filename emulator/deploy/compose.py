@@ -14,7 +14,7 @@ VERSION = "3.8"
 LOGGING = {"driver": "json-file", "options": {"max-size": "10m"}}
 
 # Docker asks the host's resolver for a container that has not started yet, and some other machine may
-# have that name. With no resolver to ask, such a look-up fails at once.
+# have that name. With no resolver to ask, such a look-up just fails.
 NO_RESOLVER = ("127.0.0.1",)
 
 

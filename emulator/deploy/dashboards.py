@@ -26,7 +26,9 @@ def _state(only: str = "") -> str:
 
 
 def _faults(selector: str = "") -> str:
-    return f"increase(bittide_faults_total{selector}{_RATE}) > 0"
+    """Not increase(), which would miss a crash: the exporter is away until the next process has it."""
+    counts = f"bittide_faults_total{selector}"
+    return f"{counts} > last_over_time({counts}[1m] offset $__rate_interval)"
 
 
 def _topology() -> Panel:

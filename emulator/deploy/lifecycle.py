@@ -9,20 +9,21 @@ import socket
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 
 from emulator.core.records import Failure
 from emulator.deploy import cluster as clusters
 from emulator.deploy import compose, docker, images, results, status
 from emulator.deploy.cluster import Cluster
-from emulator.deploy.files import write_tree
+from emulator.deploy.files import Files, write_tree
 from emulator.deploy.layout import MONITORS
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
 from emulator.observe import rundir
 from emulator.observe.files import cannot_write
 from emulator.observe.result import Result
+from emulator.observe.wording import count
+from emulator.runtime.job import read_key
 
 Say = Callable[[str], None]
 Nodes = Mapping[str, docker.Container | None]
@@ -42,39 +43,46 @@ def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
             f"The cluster {plan.name} is already running.\n"
             f"End it with `bittide down {plan.name}`, or give this one another --name."
         )
-    key_file = plan.network.transport.key_file
-    key_copy = clusters.home() / plan.name / "key"
-    files = compose.files(plan, build=False, key_file=str(key_copy) if key_file else None)
+    if key := read_key(plan.network):
+        # A copy, as the containers' user cannot read a private file. The cluster's folder keeps others out.
+        copy = clusters.home() / plan.name / "key"
+        files = compose.files(plan, build=False, key_file=str(copy)) | {copy.name: key}
+    else:
+        files = compose.files(plan, build=False)
     if earlier:
         say(f"Replacing the cluster {plan.name}, which has ended")
         down(earlier)
     ports = {compose.port_variable(role): _port(role) for role in plan.roles}
 
     with rundir.claim(plan.network, out, force, plan.calendar) as directory:
-        for role in plan.roles:
-            images.fetch(getattr(plan.images.overridden(), role), role, say)
-        image = images.ensure_node(plan.images, say)
-        project = f"bittide-{plan.name}-{os.urandom(3).hex()}"
-        cluster = Cluster(plan.name, project, str(directory.resolve()), list(plan.hosts), image)
-        _reserve(cluster)
         try:
-            cluster.save()
-            results.remember(cluster)
-            # A copy, as the containers' user cannot read a private file. The folder keeps others out.
-            write_tree(
-                cluster.folder, files | {key_copy.name: Path(key_file).read_bytes()} if key_file else files
-            )
-            say(f"Starting {len(cluster.nodes)} nodes")
-            arguments = ["--project-name", project, "--file", compose.FILE, "up", "--detach"]
-            settings = {images.variable("node"): image, "COMPOSE_HTTP_TIMEOUT": "600", **ports}
-            done = docker.attempt([*command, *arguments], cwd=cluster.folder, env=settings)
-            if done.returncode:
-                raise docker.failed(" ".join([*command, "up"]), done.stderr)
-            _await_start(cluster, plan.network.run.start_timeout_s)
-        except BaseException:
-            remove(cluster)
+            for role in plan.roles:
+                images.fetch(getattr(plan.images.overridden(), role), role, say)
+            image = images.ensure_node(plan.images, say)
+            project = f"bittide-{plan.name}-{os.urandom(3).hex()}"
+            cluster = Cluster(plan.name, project, str(directory.resolve()), list(plan.hosts), image)
+            say(f"Starting {count(len(cluster.nodes), 'node')}")
+            _start(cluster, files, command, ports)
+        except KeyboardInterrupt:
+            rundir.merge(directory, failure=Failure("interrupted", "Stopped while starting."), command="up")
             raise
     return cluster
+
+
+def _start(cluster: Cluster, files: Files, command: list[str], ports: Mapping[str, str]) -> None:
+    _reserve(cluster)
+    try:
+        write_tree(cluster.folder, files)
+        results.remember(cluster)
+        arguments = ["--project-name", cluster.project, "--file", compose.FILE, "up", "--detach"]
+        settings = {images.variable("node"): cluster.image, "COMPOSE_HTTP_TIMEOUT": "600", **ports}
+        done = docker.attempt([*command, *arguments], cwd=cluster.folder, env=settings)
+        if done.returncode:
+            raise docker.failed(" ".join([*command, "up"]), done.stderr)
+        _await_start(cluster)
+    except BaseException:
+        remove(cluster)
+        raise
 
 
 def _reserve(cluster: Cluster) -> None:
@@ -89,6 +97,11 @@ def _reserve(cluster: Cluster) -> None:
     except OSError as error:
         cause = str(cannot_write(cluster.folder, error)).partition("\n")[0]
         raise InputError(f"{cause}\nSet XDG_STATE_HOME to a folder that you may write to.") from None
+    try:
+        cluster.save()
+    except InputError:
+        cluster.folder.rmdir()
+        raise
 
 
 def _port(role: str) -> str:
@@ -108,9 +121,9 @@ def _port(role: str) -> str:
     return chosen or str(MONITORS[role])
 
 
-def _await_start(cluster: Cluster, timeout_s: float) -> None:
+def _await_start(cluster: Cluster) -> None:
     """Return once a clock runs or a node has ended. One that could not start says why."""
-    deadline = time.monotonic() + timeout_s + GRACE_S
+    deadline = time.monotonic() + cluster.network().run.start_timeout_s + GRACE_S
     while time.monotonic() < deadline:
         nodes = cluster.node_containers()
         for name, container in nodes.items():
@@ -142,8 +155,12 @@ def wait(cluster: Cluster) -> Failure | None:
             deadline = deadline or time.monotonic() + run.peer_timeout_s + GRACE_S
         else:
             deadline = None
-        if not states or (deadline and time.monotonic() > deadline):
+        if not states:
             return _loss(nodes) if run.on_node_lost == "stop" else None
+        if deadline and time.monotonic() > deadline:
+            if paused := [found.name for found in nodes.values() if found and found.state == "paused"]:
+                docker.attempt(["docker", "kill", *paused])  # its neighbours have given it up
+            return _loss(nodes) or _unnoticed(nodes) if run.on_node_lost == "stop" else None
         time.sleep(POLL_S)
 
 
@@ -166,14 +183,27 @@ def _loss(nodes: Nodes) -> Failure | None:
     return None
 
 
+def _unnoticed(nodes: Nodes) -> Failure | None:
+    """A node that ended before its neighbours had heard of it."""
+    for name, container in nodes.items():
+        if container and container.exit_code:
+            ending = f"The container of {name} ended with status {container.exit_code}."
+            return Failure("node_lost", f"{ending}\n{_last_words(container)}".strip(), node=name)
+    return None
+
+
 def finish(cluster: Cluster, failure: Failure | None) -> Result | None:
-    """Stop the nodes that still run, and write the run directory."""
-    containers = [container for container in cluster.node_containers().values() if container]
-    if paused := [container.name for container in containers if container.state == "paused"]:
-        docker.attempt(["docker", "unpause", *paused])
-    if alive := [container.name for container in containers if container.alive]:
-        docker.attempt(["docker", "stop", *alive])
-    return results.collect(cluster, failure)
+    """Stop the nodes that still run, and write the run directory, unless another command has done so."""
+    with cluster.held() as exists:
+        if cluster.collected or not exists:
+            directory = Path(cluster.directory)
+            return Result(directory) if (directory / "summary.json").exists() else None
+        containers = [container for container in cluster.node_containers().values() if container]
+        if paused := [container.name for container in containers if container.state == "paused"]:
+            docker.attempt(["docker", "unpause", *paused])
+        if alive := [container.name for container in containers if container.alive]:
+            docker.attempt(["docker", "stop", *alive])
+        return results.collect(cluster, failure)
 
 
 def printed(cluster: Cluster) -> Iterator[str]:
@@ -185,10 +215,13 @@ def printed(cluster: Cluster) -> Iterator[str]:
             yield from re.findall(rf"^\[{re.escape(name)}(?: @ -?\d+)?\] .*", log.stdout, re.MULTILINE)
 
 
-def down(cluster: Cluster) -> Result | None:
-    """Returns the results, unless they were written before or have been lost."""
+def down(cluster: Cluster, out: Path | None = None) -> Result | None:
+    """Write the results, into `out` if it is given, and only then remove the cluster."""
     result = None
-    if not cluster.collected and (cluster.folder / "config.toml").exists():
+    if out:
+        cluster.directory, cluster.collected = str(out.resolve()), False
+        cluster.save()
+    if (cluster.folder / "config.toml").exists():
         stops = cluster.network().run.on_node_lost == "stop"
         nodes = cluster.node_containers()
         ended = {name: found for name, found in nodes.items() if found and not found.alive}
@@ -202,8 +235,9 @@ def down(cluster: Cluster) -> Result | None:
 
 def remove(cluster: Cluster) -> None:
     """Remove what bears the cluster's label, results and all."""
-    for kind, options in (("container", ["--force", "--volumes"]), ("network", []), ("volume", [])):
-        if ids := docker.belonging(kind, cluster.project):
-            docker.call(kind, "rm", *options, *ids)
-    with suppress(FileNotFoundError):
-        shutil.rmtree(cluster.folder)
+    with cluster.held() as exists:
+        for kind, options in (("container", ["--force", "--volumes"]), ("network", []), ("volume", [])):
+            if ids := docker.belonging(kind, cluster.project):
+                docker.call(kind, "rm", *options, *ids)
+        if exists:
+            shutil.rmtree(cluster.folder)

@@ -68,7 +68,7 @@ def _families(status: NodeStatus) -> Iterator[Metric]:
         family.add_metric([node, state], state == status.state)
     yield family
 
-    # Every kind is there from the start, or increase() would miss the first fault.
+    # Every kind is there from the start, or the first fault would not show as a rise.
     family = _family("faults_total", "Faults that have taken hold at the node.", "kind")
     for kind, count in (dict.fromkeys(FAULT_KINDS, 0) | status.faults).items():
         family.add_metric([node, kind], count)

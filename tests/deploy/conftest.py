@@ -39,7 +39,7 @@ def status(bittide):
 
 @pytest.fixture
 def waiting(engine, tmp_path, status):
-    """Starts `up --wait` into out/, and returns the process and the nodes' containers once all have ticked."""
+    """Starts `up --wait` into out/, and returns it and the nodes' containers once all have ticked."""
     processes = []
 
     def start(*arguments):

@@ -10,6 +10,7 @@ import zipfile
 import pytest
 
 import emulator
+from emulator.config import bundled, dumps, examples
 from tests.support import CASES, ROOT
 from tests.support.clusters import (
     AWKWARD_RESULT,
@@ -86,7 +87,11 @@ def test_a_node_that_cannot_start_says_why_and_leaves_nothing(bittide, tmp_path,
     (tmp_path / "app.py").write_text("import emulator, pytest\nclass A(emulator.App): pass\n")
     before = inventory()
     done = bittide("up", triangle('[[node]]\nname = "n2"\napp = "app.py:A"'), *BARE)
-    assert done.returncode == 2 and "n2 cannot start" in done.stderr and "named 'pytest'" in done.stderr
+    assert (
+        done.returncode == 2
+        and "cannot start in its container" in done.stderr
+        and "named 'pytest'" in done.stderr
+    )
     assert inventory() == before and not list(tmp_path.glob("runs/*"))
 
 
@@ -220,3 +225,27 @@ def test_the_image_is_not_root_and_stops_on_sigterm_as_process_1(node_image, bit
         assert docker("wait", node) == "143"
     finally:
         docker("rm", "--force", node)
+
+
+def test_down_ends_an_up_that_waits_and_both_tell_of_the_same_results(waiting, triangle, bittide, tmp_path):
+    process, _ = waiting(triangle("run.slowdown = 100"))
+    done = bittide("down", "triangle.toml", "--json")
+    assert json.loads(done.stdout) == {"removed": [{"name": "triangle", "directory": str(tmp_path / "out")}]}
+    assert process.wait(timeout=60) == 1
+    assert summary_of(tmp_path / "out")["status"] == "interrupted"
+    assert {path.name for path in tmp_path.iterdir()} == {"out", "triangle.toml"}
+
+
+def test_the_image_has_what_every_example_needs(node_image, tmp_path):
+    for name in examples.names():
+        (tmp_path / f"{name}.toml").write_text(dumps(emulator.load(name)))
+    tmp_path.chmod(0o755)
+    program = (
+        "import glob, emulator.api as api\n"
+        "print(len([api.prepare(api.load(path), solver=False) for path in glob.glob('/given/*.toml')]))"
+    )
+    mounts = [f"--volume={tmp_path}:/given:ro", f"--volume={bundled('configs')}:{bundled('configs')}:ro"]
+    prepared = docker(
+        "run", "--rm", "--network=none", *mounts, "--entrypoint=python", node_image, "-c", program
+    )
+    assert int(prepared) == len(examples.names())
