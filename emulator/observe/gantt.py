@@ -110,8 +110,8 @@ class _Gantt:
     def _box(self, row: int, booking: Booking, start: int, length: int, title: str = "") -> str:
         width = max(1.5, self._x(start + length) - self._x(start) - 0.7)
         return (
-            f'<rect x="{self._x(start):.1f}" y="{TOP + row * ROW + 3}" width="{width:.1f}" height="{ROW - 6}" '
-            f'fill="{self.colours[booking.task]}">{title}</rect>'
+            f'<rect x="{self._x(start):.1f}" y="{TOP + row * ROW + 3}" width="{width:.1f}" '
+            f'height="{ROW - 6}" fill="{self.colours[booking.task]}">{title}</rect>'
         )
 
     def _bar(self, row: int, booking: Booking, start: int, length: int) -> str:

@@ -1,7 +1,9 @@
 import json
+import re
 
 import emulator
 from emulator.config import examples
+from tests.support import ROOT
 
 TWO_NODES = """
 topology = {kind = "line", nodes = 2}
@@ -49,3 +51,14 @@ def test_a_cycle_with_no_lag_is_bad_input(bittide, tmp_path):
     assert refused.stderr.startswith("loop.toml")
     assert "x -> y -> x" in refused.stderr
     assert "Traceback" not in refused.stderr
+
+
+def test_the_example_in_the_manual_gives_what_the_manual_shows(tmp_path):
+    page = (ROOT / "docs" / "schedules.md").read_text(encoding="utf-8")
+    for name, text in re.findall(r"```(?:toml|python)\n# (\S+)\n(.*?)```", page, re.DOTALL):
+        (tmp_path / name).write_text(text)
+    result, calendar = re.findall(r"```json\n(.*?)```", page, re.DOTALL)
+    assert emulator.schedule(tmp_path / "squares.toml").to_json() == calendar
+    shown = emulator.twin(tmp_path / "squares.toml", out=tmp_path / "out", report=False).results["n2"]["show"]
+    assert shown | {"digest": "…"} == json.loads(result)["show"]
+    assert shown["last"] == sum(number**2 for number in range(shown["iterations"]))

@@ -1,6 +1,6 @@
 """Whether a calendar can be followed on a network.
 
-This shares nothing with the scheduler, so that a fault there cannot hide itself here. It also works in the
+This shares no logic with the scheduler, so that a fault there cannot hide itself here. It also works in the
 nodes' own tick labels and with λ itself, where the scheduler counts from each `start_tick`.
 """
 

@@ -24,7 +24,7 @@ MHZ = Decimal(1_000_000)
 
 
 def build(depths, tasks, channels=(), *, start_ticks=None, frame_sizes=None, ticks=1000, nodes=()):
-    """A network from {(source, target): depth}, tasks (name, ticks, node) and channels (source, target, …)."""
+    """A network from {(source, target): depth}, tasks (name, ticks, node) and ChannelSpec rows."""
     names = dict.fromkeys([*nodes, *(name for pair in depths for name in pair)])
     specs = {name: NodeSpec(name, MHZ, start_tick=(start_ticks or {}).get(name, 0)) for name in names}
     links = []
