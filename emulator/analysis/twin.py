@@ -16,6 +16,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import PurePath
 
 from emulator.analysis.taps import attached, node_of
@@ -56,7 +57,7 @@ def simulate(
     if until is None:
         need_end(network)
     with loading.scope(), ExitStack() as stack:
-        twin = _Twin(network, events, on_print, until)
+        twin = _Twin(network, events, on_print and partial(_pass_on, on_print), until)
         taps_at = defaultdict(list)
         for tap in taps:
             taps_at[node_of(tap)].append(tap)
@@ -92,6 +93,13 @@ def with_predicted_faults(
 
 
 _INTERRUPTED = Failure("interrupted", "The twin was stopped before its last tick.")
+
+
+def _pass_on(on_print: OnPrint, node: str, tick: int, line: str) -> None:
+    try:
+        on_print(node, tick, line)
+    except BrokenPipeError:  # as after `| head`, which is no fault of the application's
+        raise KeyboardInterrupt from None
 
 
 class _Node:
@@ -181,13 +189,14 @@ class _Twin:
                 for node in nodes:
                     if not self._failure and node.datapath.ticks_run == results_at.get(node.name):
                         node.record.result = self._call(node, node.program.result)
-        except KeyboardInterrupt:
-            self._failure = self._failure or _INTERRUPTED
         except Overdue as error:
             self._fail(self._current, self._overdue(error))
+        except KeyboardInterrupt:
+            self._failure = self._failure or _INTERRUPTED
         for node in nodes:
             node.record.ticks = min(node.datapath.ticks_run, self._failed_at[0])
             node.record.failure = self._failure
+            node.program.print_to(None)  # hands on a last line that has no end
         return [node.record for node in nodes]
 
     def _run_ticks(self, nodes: Sequence[_Node]) -> None:

@@ -13,8 +13,8 @@ from emulator.apps.printing import in_debugger
 _SIGNAL = signal.SIGURG  # ignored by default, and unlike SIGALRM not wanted by test runners
 
 
-class Overdue(BaseException):
-    """Raised in the code that did not return. It is no `Exception`, which that code might catch."""
+class Overdue(KeyboardInterrupt):
+    """Raised in the code that did not return. Like Ctrl-C, it passes `except Exception`."""
 
 
 @contextmanager

@@ -133,6 +133,9 @@ _UINT8 = np.dtype(np.uint8)
 
 def caller_for(app: App) -> Caller:
     """Whichever of `tick` and `block` the most derived class defines; `block` if it defines both."""
+    if special := getattr(app, "_caller_type", None):  # a Script's
+        caller: Caller = special(app)
+        return caller
     for kind in type(app).__mro__:
         if "block" in vars(kind):
             return BlockCaller(app)

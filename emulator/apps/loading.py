@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import inspect
 import sys
 import threading
 from collections.abc import Iterator, Mapping
@@ -113,6 +114,14 @@ def load(code: Code) -> Any:
 
 def load_app(code: Code) -> type[App]:
     found: type[App] = _subclass(code, App)
+    for name in ("setup", "tick", "block", "link_down", "link_up", "result"):
+        if inspect.iscoroutinefunction(getattr(found, name)):
+            raise InputError(
+                f"{code.use}: {name} cannot be async. Write `def {name}`; only a Script's main can wait."
+            )
+    idle = found.tick is App.tick and found.block is App.block and not hasattr(found, "_caller_type")
+    if idle and hasattr(found, "main"):
+        raise InputError(f"{code.use}: nothing would call its main. Derive it from emulator.Script, not App.")
     return found
 
 
@@ -140,7 +149,7 @@ def _prints_kept_off_stdout(code: Code) -> Iterator[None]:
     if code.use in BUNDLED or isinstance(sys.stdout, LineWriter):
         yield
         return
-    writer: Any = LineWriter(lambda line: print(line, file=sys.stderr))
+    writer: Any = LineWriter(lambda _, line: print(line, file=sys.stderr))
     try:
         with redirect_stdout(writer), redirect_stderr(writer):
             yield

@@ -6,7 +6,7 @@ import io
 import sys
 from collections.abc import Callable
 from types import FrameType
-from typing import TextIO
+from typing import Any, TextIO
 
 _LONGEST_LINE = 65_536  # characters; a longer one is handed on in parts
 _DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydevd_bundle")
@@ -21,16 +21,36 @@ def in_debugger(frame: FrameType | None) -> bool:
     return False
 
 
+class _Bytes(io.RawIOBase):
+    def __init__(self, text: LineWriter) -> None:
+        self._text = text
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._text.write(bytes(data).decode(errors="backslashreplace"))
+        return len(data)
+
+
 class LineWriter(io.TextIOBase):
     """Stands in for standard output and standard error while an application runs."""
 
     encoding = "utf-8"
     errors = "backslashreplace"
 
-    def __init__(self, on_line: Callable[[str], None]) -> None:
-        self._on_line = on_line
-        self._unfinished = ""
+    def __init__(self, on_line: Callable[[int, str], None], now: Callable[[], int] = int) -> None:
+        """`on_line` takes each line with the tick that it was begun on."""
+        self._on_line, self._now = on_line, now
+        self._unfinished, self._begun = "", 0
         self._real: tuple[TextIO, TextIO] = sys.stdout, sys.stderr
+
+    @property
+    def buffer(self) -> _Bytes:
+        return _Bytes(self)
+
+    def reconfigure(self, **options: object) -> None:
+        """Lines are handed on as text and at once, so there is no encoding or buffering to set."""
 
     def writable(self) -> bool:
         return True
@@ -47,9 +67,12 @@ class LineWriter(io.TextIOBase):
             self._real[0].write(text)
             self._real[0].flush()
             return len(text)
+        if not self._unfinished:
+            self._begun = self._now()
         *lines, self._unfinished = (self._unfinished + text).split("\n")
         for line in lines:
             self._hand_on(line)
+            self._begun = self._now()
         if len(self._unfinished) > _LONGEST_LINE:
             self.finish()
         return len(text)
@@ -68,6 +91,6 @@ class LineWriter(io.TextIOBase):
             for stream, real in zip(streams, self._real, strict=True)
         )
         try:
-            self._on_line(line)
+            self._on_line(self._begun, line)
         finally:
             sys.stdout, sys.stderr = streams

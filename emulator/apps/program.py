@@ -6,6 +6,7 @@ import copy
 import json
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from emulator.apps.app import Counter, Link
@@ -43,7 +44,9 @@ class Program:
 
     def print_to(self, on_print: OnPrint | None) -> None:
         """With None, what the application prints goes where it would anyway."""
-        self._writer = on_print and LineWriter(lambda line: on_print(self._name, self.now, line))
+        if self._writer:
+            self._writer.finish()
+        self._writer = on_print and LineWriter(partial(on_print, self._name), lambda: self.now)
 
     @property
     def now(self) -> int:
@@ -73,7 +76,9 @@ class Program:
                 return [bytes(count * link.frame_size) for link in self._network.outputs[self._name]]
             calling = True
             return caller(tick, count, inputs)
-        except (Exception, SystemExit) as error:
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             if not (calling and caller):
                 raise ProgramError(self._failure(error, f"before tick {tick}", tick)) from error
             block = isinstance(caller, BlockCaller) and count > 1
@@ -95,7 +100,9 @@ class Program:
             sys.stdout = sys.stderr = self._writer
         try:
             return _as_json(self._caller.app.result())
-        except (Exception, SystemExit) as error:
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             raise ProgramError(self._failure(error, "in result()", self.now)) from error
         finally:
             sys.stdout, sys.stderr = stdout, stderr
@@ -167,6 +174,11 @@ class Program:
         what, traceback = f"raised {describe(error)}", users_traceback(error)
         if isinstance(error, InputError):
             what = f"could not go on: {error}"
+        elif type(error).__name__ == "BdbQuit":
+            what, traceback = (
+                "met a breakpoint, and a node has no terminal. Debug it with `bittide twin`",
+                None,
+            )
         elif isinstance(error, AppFault):
             what = str(error)
             traceback = users_traceback(error.__cause__) if error.__cause__ else None

@@ -108,3 +108,16 @@ def test_a_file_is_decoded_as_python_would(tmp_path, encoding):
     (tmp_path / "a.py").write_bytes(f"{header}UNIT = 'µs'\r\n".encode(encoding))
     with loading.scope():
         assert loading.load(Code(f"{tmp_path}/a.py:UNIT")) == "µs"
+
+
+@pytest.mark.parametrize(
+    ("member", "words"),
+    [
+        ("async def tick(self, now, inbox): pass", "tick cannot be async"),
+        ("async def setup(self): pass", "setup cannot be async"),
+        ("async def main(self): pass", "Derive it from emulator.Script"),
+    ],
+)
+def test_a_method_that_would_never_run_is_bad_input(tmp_path, member, words):
+    with loading.scope(), pytest.raises(InputError, match=words):
+        loading.load_app(Code(written(tmp_path, f"class It(App):\n    {member}")))

@@ -94,6 +94,7 @@ MISBEHAVES = """
     ("line", "words", "traced"),
     [
         ("raise LookupError('no such order')", "raised LookupError: no such order", True),
+        ("raise GeneratorExit", "raised GeneratorExit", True),
         ("return {'a': bytes(9)}", "9 bytes, too long", False),
         ("return {'c': b'x'}", "'c', which is no neighbour", False),
         ("time.sleep(1000)", "did not return within", True),
@@ -108,6 +109,12 @@ def test_a_failing_application_is_reported_with_its_node_and_tick(run, tmp_path,
     if traced:
         assert line in error["traceback"]
         assert error["traceback"].count('File "') == 1
+
+
+def test_a_breakpoint_on_a_cluster_points_to_the_twin(run, tmp_path):
+    result = run(pair(written(tmp_path, MISBEHAVES.format("breakpoint()"))), {"node.b.start_tick": -100})
+    assert result.status == "app_error"
+    assert "Debug it with `bittide twin`" in result.summary["error"]["message"]
 
 
 def test_ctrl_c_stops_a_cluster_whose_application_does_not_return(tmp_path):

@@ -1,3 +1,4 @@
+import re
 import textwrap
 
 import pytest
@@ -5,6 +6,7 @@ import pytest
 from emulator import Script, load
 from emulator.analysis.twin import simulate
 from tests.apps.pairs import pair, written
+from tests.support import ROOT
 
 
 def script(folder, body, ticks=50, **options):
@@ -91,3 +93,18 @@ def test_a_script_of_the_wrong_shape_is_told_so(tmp_path, members, words):
 def test_a_script_cannot_define_tick():
     with pytest.raises(TypeError, match="defines main"):
         type("Both", (Script,), {"tick": lambda self, now, inbox: None})
+
+
+def test_the_manuals_examples_work_together(tmp_path):
+    text = (ROOT / "docs" / "applications.md").read_text(encoding="utf-8")
+    blocks = [block for block in re.findall(r"```python\n(.*?)```", text, re.S) if "class " in block]
+    file = written(tmp_path, "\n".join(blocks)).removesuffix(":It")
+    for middle, sent in ("Relay", "ping"), ("Increment", "qing"):
+        # Each example calls its neighbours east and west, so the answer needs turning round.
+        source = f"from app import {middle}\nclass It({middle}):\n"
+        method = "tick" if middle == "Relay" else "block"
+        source += f"    def {method}(self, *given): return {{'west': super().{method}(*given)['east']}}"
+        apps = {"west": f"{file}:Ping", "east": written(tmp_path, source, "turned.py")}
+        nodes = [{"name": name, "app": app} for name, app in apps.items()]
+        config = pair("probe", 200, node=nodes, link=[{"between": ["west", "east"]}])
+        assert simulate(load(config))[0].result == sent

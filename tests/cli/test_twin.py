@@ -32,7 +32,8 @@ def test_prints_carry_their_node_and_tick_and_stay_out_of_the_json(bittide, tmp_
         class It(App):
             def tick(self, now, inbox):
                 if now == 7:
-                    print("two", "lines", sep="\\n")
+                    print("two")
+                    sys.stdout.buffer.write(b"lines\\n")
                     log.warning("logged by %s", self.node)
                     print("no end", end="", file=sys.stderr)
     """
@@ -131,3 +132,13 @@ def test_an_error_exits_1_with_the_applications_own_traceback(bittide, tmp_path)
         f"{tmp_path}/app.py"
     ]
     assert "of b, at tick 9, raised ZeroDivisionError" in done.stdout
+
+
+def test_a_reader_that_leaves_is_no_error_of_the_applications(tmp_path):
+    config = configure(tmp_path, "class It(App):\n    def tick(self, now, inbox): print(now)", ticks=10**9)
+    command = [sys.executable, "-m", "emulator", "twin", config, "--out", "out"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert process.stdout.readline() == b"[a @ 0] 0\n"
+        process.stdout.close()
+        assert b"Traceback" not in process.stderr.read()
+    assert status(tmp_path) == "interrupted"
