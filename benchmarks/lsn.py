@@ -1,18 +1,18 @@
 """The `lsn` commands on about 10,000 nodes and 60,000 links, in shapes that are hard for them.
 
-Each figure is the wall time of the slowest shape, as a multiple of a process that only reads the same table
-into networkx. Run this file by itself to see every shape in seconds.
+Each figure is the processor time of the slowest shape, as a multiple of a process that only reads the same
+table into networkx. Run this file by itself to see every shape in seconds.
 """
 
 from __future__ import annotations
 
 import itertools
+import os
 import random
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -70,11 +70,12 @@ def disguised(links: Links, draw: random.Random) -> LSN:
 
 
 def seconds(*arguments: object) -> float:
-    start = time.perf_counter()
+    start = os.times()
     done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True)
     if done.returncode and "round trip" not in done.stderr:
         raise RuntimeError(done.stderr)
-    return time.perf_counter() - start
+    end = os.times()
+    return end.children_user - start.children_user + end.children_system - start.children_system
 
 
 def timings(rounds: int) -> Iterator[tuple[str, dict[str, float]]]:

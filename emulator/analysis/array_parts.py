@@ -117,8 +117,9 @@ class Controllers:
 
     def __init__(self, spec: ControllerSpec, count: int) -> None:
         self._spec = spec
-        self._law: Any = control.new_controller(control.BUNDLED[spec.kind], spec, "", ())
-        self._state = {name: np.full(count, getattr(self._law, name)) for name in self._law.STATE}
+        law: Any = control.BUNDLED[spec.kind]
+        self._law: Any = control.new_controller(law, spec, "", ())
+        self._state = {name: np.full(count, getattr(self._law, name)) for name in law.STATE}
         self._steps = np.zeros(count, np.int64)
         self._limited = np.zeros(count, np.int64)
 

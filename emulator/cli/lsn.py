@@ -61,7 +61,7 @@ def path(
     print(json.dumps(asdict(walk)) if as_json else walk.latency)
 
 
-@commands.command()
+@commands.command(short_help="Whether one event happens before another.")
 def order(
     file: File, first: Event, second: Event, overrides: SetOption = None, as_json: JsonOption = False
 ) -> None:
@@ -74,7 +74,7 @@ def order(
     print(json.dumps({**asdict(found), "why": why}) if as_json else f"{found.relation}\n{why}")
 
 
-@commands.command()
+@commands.command(short_help="Print an equivalent latency table.")
 def relabel(
     file: File,
     offset: Annotated[
@@ -124,7 +124,7 @@ def relabel(
         sys.stdout.buffer.write(relabelled.to_csv().encode())  # UTF-8 in any locale, so that it reads back
 
 
-@commands.command()
+@commands.command(short_help="Whether a relabelling maps one network to another.")
 def equivalent(first: File, second: File, as_json: JsonOption = False) -> None:
     """Exit 0 with the offsets that make the first the second, or 1 with a cycle on which they differ."""
     networks = _open(first), _open(second)
@@ -136,7 +136,7 @@ def equivalent(first: File, second: File, as_json: JsonOption = False) -> None:
     raise typer.Exit(0 if found else 1)
 
 
-@commands.command()
+@commands.command(short_help="A picture of the network or its extended graph.")
 def draw(
     file: File,
     out: Annotated[
@@ -212,7 +212,7 @@ def _open(file: str, overrides: list[str] | None = None) -> LSN:
         except OSError as error:
             raise InputError(f"{file}: {error.strerror}. Check the path and its permissions.") from None
         if folder and not overrides and (place / "latencies.csv").exists():
-            return LSN.from_csv(place / "latencies.csv")
+            return LSN(table.read_latencies(place / "latencies.csv"), _nodes_of_run(place))
         if folder and (place / "config.toml").exists():
             file = str(place / "config.toml")
         elif folder and not _is_example(file):
@@ -224,6 +224,13 @@ def _open(file: str, overrides: list[str] | None = None) -> LSN:
     from emulator import config
 
     return config.load(file, overrides or (), check_files=False).lsn
+
+
+def _nodes_of_run(directory: Path) -> list[str]:
+    """The table alone would leave out a node that has no link."""
+    from emulator.observe.result import Result
+
+    return list(Result(directory).summary["nodes"]) if (directory / "summary.json").exists() else []
 
 
 def _is_example(name: str) -> bool:

@@ -57,12 +57,6 @@ class LSN:
     # Conversions
 
     @classmethod
-    def from_network(cls, network: Any) -> LSN:
-        """The LSN of a configuration, as `emulator.load` returns it."""
-        latencies = {(link.source, link.target): link.logical_latency for link in network.links}
-        return cls(latencies, (node.name for node in network.nodes))
-
-    @classmethod
     def from_csv(cls, path: str | os.PathLike[str]) -> LSN:
         """Read a table with the columns source, target and logical_latency."""
         from emulator.lsn.table import read_latencies

@@ -100,6 +100,7 @@ def torus(**overrides):
     [
         ({}, "ok"),
         ({"defaults.link.latency": "1 ns", "run.record_every": 7}, "ok"),
+        ({"run.ticks": 10**15, "controller.poll_period": 10**13, "defaults.node.spread": "0 ppm"}, "ok"),
         ({"run.timing": "live", "controller.kind": "pi"}, "ok"),
         ({"controller.kind": "none", "defaults.link.capacity": 4}, "underflow"),
     ],

@@ -70,6 +70,13 @@ def test_a_file_may_be_a_configuration_a_run_or_an_example(lsn):
     assert lsn("audit run --json")["conserved"] is True
 
 
+def test_a_run_keeps_the_order_of_its_nodes(lsn):
+    nodes = [{"name": name} for name in "cba"]
+    links = [{"between": ["a", "b"]}, {"between": ["a", "c"]}]
+    emulator.predict({"run": {"ticks": 1000}, "node": nodes, "link": links}, out="run", report=False)
+    assert lsn("show run --json")["nodes"] == ["c", "b", "a"]
+
+
 @pytest.mark.parametrize(
     ("walk", "latency"), [("a b c", 1), ("a b c a", -8), ("a b a", 5), ("'a->b<-a'", 0), ("a -> b '<-' a", 0)]
 )

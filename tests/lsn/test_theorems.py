@@ -188,9 +188,24 @@ def test_long_cycles_of_wide_graphs_against_all_pairs(seed, scale, monkeypatch):
             weights[node, (node // width + draw.choice([1] * 30 + [2])) * width % count + end] = draw.randint(
                 5, 20
             )
+    assert_smallest_of(weights, draw, scale)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_sparse_graphs_that_fall_apart_against_all_pairs(seed):
+    draw, count = random.Random(seed), 90
+    weights = np.full((count, count), 10**9)
+    for node in range(count):
+        for step in draw.sample([1, 2, 3, 9, 10, 11, *[-14] * (seed % 2)], 2):
+            weights[node, (node + step) % count] = draw.randint(1, 1 + seed)
+    assert_smallest_of(weights, draw)
+
+
+def assert_smallest_of(weights, draw, scale=1):
+    """Floyd and Warshall's method on a matrix that has 10⁹ where there is no link."""
     plain = LSN({(str(a), str(b)): int(weights[a, b]) * scale for a, b in np.argwhere(weights < 10**9)})
     network = plain.relabel({node: draw.randint(-(10**6), 10**6) for node in plain.nodes})
-    for middle in range(count):
+    for middle in range(len(weights)):
         weights = np.minimum(weights, weights[:, middle, None] + weights[middle])
     smallest = network.round_trips().smallest
     assert_cycle(network, smallest)
