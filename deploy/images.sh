@@ -60,4 +60,11 @@ END
     quietly docker build --force-rm --label "bittide.recipe=$recipe" -t bittide-python:local "$work/python"
 fi
 
-python -c 'from emulator.deploy import images; print("Ready:", images.ensure_node(images.choose(local=True), print))'
+python -c '
+from emulator.deploy import docker, images
+newest = images.ensure_node(images.choose(local=True), print)
+for tag in docker.call("images", "--format", "{{.Repository}}:{{.Tag}}", "bittide-node:local-*").split():
+    if tag != newest:
+        docker.attempt(["docker", "rmi", tag])  # refused while a container uses it
+print("Ready:", newest)
+'

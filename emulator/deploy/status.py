@@ -58,7 +58,7 @@ def describe(cluster: Cluster) -> dict[str, Any]:
         found = containers.get(host_of(index))
         nodes[name] = {
             "container": found and found.name,
-            "state": "gone" if found is None else "starting" if found.state == "running" else found.state,
+            "state": "gone" if found is None else "silent" if found.state == "running" else found.state,
             "exit_code": found and found.exit_code,
             **dict.fromkeys(("ticks", "frequency_hz", "stalls", "links_down")),
             **answers.get(name, {}),

@@ -43,7 +43,7 @@ _OF_A_LINK = (
     ("buffer_overruns_total", "Times that the buffer went past its capacity.", "overruns"),
     ("link_logical_latency_ticks", "Tick of reading a frame less the tick of sending it.", "logical_latency"),
     ("link_up", "1 while the link carries frames, 0 while it is cut.", "up"),
-    ("link_retransmits_total", "Repeated datagrams that reached the target.", "retransmits"),
+    ("link_retransmits_total", "Datagrams that the source has sent again.", "retransmits"),
 )
 
 

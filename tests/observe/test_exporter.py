@@ -1,7 +1,9 @@
 import http.client
 import json
 import socket
-from contextlib import ExitStack, closing
+import subprocess
+import sys
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 
 import pytest
@@ -9,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from emulator import InputError, load
 from emulator.observe import exporter, targets
+from tests.support.clusters import eventually
 from tests.support.metrics import STATUS
 
 
@@ -123,3 +126,43 @@ def test_the_target_file_names_each_nodes_port(tmp_path, host, seen):
 def test_there_is_no_target_file_without_metrics(tmp_path):
     targets.write(load("paper"), tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def two_free_ports():
+    for port in range(21400, 21600, 2):
+        with (
+            suppress(OSError),
+            socket.create_server(("127.0.0.1", port)),
+            socket.create_server(("127.0.0.1", port + 1)),
+        ):
+            return port
+    raise AssertionError("no free ports")
+
+
+def test_a_run_goes_on_ticking_and_answering_beside_a_silent_scraper(tmp_path):
+    port = two_free_ports()
+    (tmp_path / "pair.toml").write_text(
+        f'topology = {{ kind = "line", nodes = 2 }}\nrun.slowdown = 10_000\nmetrics.port = {port}\n'
+    )
+
+    def ticks(address, node):
+        with (
+            suppress(ConnectionRefusedError),
+            closing(http.client.HTTPConnection(address, timeout=60)) as connection,
+        ):
+            return scrape(connection)["bittide_ticks_total", ("node", node)]
+
+    with subprocess.Popen(
+        [sys.executable, "-m", "emulator", "run", "pair.toml", "--out", "out"], cwd=tmp_path
+    ) as run:
+        try:
+            eventually((tmp_path / "out/targets.json").exists, 60)
+            [address] = json.loads((tmp_path / "out/targets.json").read_text())[1]["targets"]
+            eventually(lambda: ticks(address, "n1"), 60)
+            with socket.create_connection(("127.0.0.1", port + 1)):
+                before = ticks(address, "n1")
+                eventually(lambda: ticks(address, "n1") > before + 5000, 60)
+                run.terminate()
+                assert run.wait(timeout=60) == 143
+        finally:
+            run.kill()
