@@ -51,6 +51,8 @@ def fault(
     latency A B "10 us"      corrupt A B 1e-6   (the chance per bit; 0 ends it)
     frequency NODE "-40 ppm"
     """
+    from concurrent.futures import ThreadPoolExecutor
+
     from emulator.runtime import faultline
 
     if deliver is not None:  # inside a container, on behalf of the same command outside
@@ -65,8 +67,9 @@ def fault(
         )
     faults = _faults(network, verb, names, value, one_way)
     applied = []
-    for one in faults:
-        answer = json.loads(send(faultline.recipient(one), faultline.encode(one)))
+    with ThreadPoolExecutor() as pool:  # both directions at once: reaching a container takes a while
+        answers = list(pool.map(send, map(faultline.recipient, faults), map(faultline.encode, faults)))
+    for one, answer in zip(faults, map(json.loads, answers), strict=True):
         if "error" in answer:
             raise InputError(answer["error"])
         place = one.node or f"{one.source}->{one.target}"

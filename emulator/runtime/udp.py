@@ -22,7 +22,7 @@ MOST_BYTES = 65_536
 _SO_TIMESTAMPNS = 35  # Linux; Python has no name for it
 _TIMESPEC = struct.Struct("qq")
 _MOST_AT_ONCE = 4096  # datagrams in one drain, so that a flood cannot stop the ticks
-_QUIET_S = 1.0
+_LOOK_UP_EVERY_S = 1.0
 
 
 def split_address(text: str) -> Address:
@@ -115,19 +115,20 @@ class Udp:
                 continue
 
     async def follow_names(self) -> None:
-        """Look a peer's name up until it answers, and again when it goes quiet: containers move."""
+        """Keep looking peers' names up. A container that has moved is still heard, but hears nothing."""
         async with trio.open_nursery() as lookups:
             for peer in self._endpoint.streams:
                 if not _literal(self._named[peer][0]):
                     lookups.start_soon(self._follow, peer)
 
     async def _follow(self, peer: str) -> None:
-        stream = self._endpoint.streams[peer]
+        stream, patience_s = self._endpoint.streams[peer], 1.0
         while not stream.mailbox.lost:
-            if stream not in self._addresses or stream.silent_s > _QUIET_S:
-                with suppress(OSError, UnicodeError), trio.move_on_after(2):
-                    found = await trio.socket.getaddrinfo(
-                        *self._named[peer], self.socket.family, socket.SOCK_DGRAM
-                    )
-                    self._addresses[stream] = found[0][4]
-            await trio.sleep(0.25)
+            with suppress(OSError, UnicodeError), trio.move_on_after(patience_s):
+                found = await trio.socket.getaddrinfo(
+                    *self._named[peer], self.socket.family, socket.SOCK_DGRAM
+                )
+                self._addresses[stream] = found[0][4]
+            # Some resolvers never answer for a name that is absent, and others are merely slow.
+            patience_s = min(1.2 * patience_s, 5.0) if stream not in self._addresses else 1.0
+            await trio.sleep(_LOOK_UP_EVERY_S if stream.peer_token else 0.25)
