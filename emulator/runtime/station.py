@@ -156,6 +156,8 @@ class Station:
         streams = [
             stream for stream in endpoint.streams.values() if stream.peer_token and not stream.mailbox.lost
         ]
+        for stream in streams:
+            stream.settle(now_s)
         self.left = all(self._may_leave(stream, now_s - self._leaving_s) for stream in streams)
         if self.left:
             for stream in streams:

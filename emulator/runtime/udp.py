@@ -61,7 +61,7 @@ def bind(host: str, port: int) -> socket.socket:
 
 
 class Udp:
-    """The socket blocks only where `patient_receive` is used, and then for no longer than a pulse."""
+    """The socket blocks only where `patient_receive` is used, and then not for long."""
 
     def __init__(self, udp: socket.socket, endpoint: Endpoint, addresses: Mapping[str, Address]) -> None:
         self.socket, self._endpoint, self._named = udp, endpoint, addresses
@@ -71,11 +71,6 @@ class Udp:
             if _literal(addresses[peer][0])
         }
         udp.setblocking(True)
-        udp.setsockopt(
-            socket.SOL_SOCKET,
-            socket.SO_RCVTIMEO,
-            struct.pack("ll", 0, int(1e6 * endpoint.timing.pulse_s) % 10**6 or 1),
-        )
         self.patient_receive = udp.recv
         self.stamped = False
         if sys.platform == "linux":
@@ -83,7 +78,11 @@ class Udp:
                 udp.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
                 self.stamped = True
 
-    def stop_stamping(self) -> None:
+    def prepare_burst(self) -> None:
+        """Set how long `patient_receive` waits, and spare the kernel stamps that a burst does not read."""
+        pulse_s, heartbeat_s = self._endpoint.timing
+        patience_us = 1 + int(1e6 * (pulse_s if self._endpoint.lossy else heartbeat_s / 2))
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, patience_us))
         if self.stamped:
             self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 0)
             self.stamped = False

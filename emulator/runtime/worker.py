@@ -14,7 +14,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from time import monotonic
 from typing import NoReturn
 
@@ -88,6 +88,8 @@ class Worker:
 
     def run(self) -> Departure:
         job = self.job
+        if not self.node.quantum_s:
+            _ask_not_to_preempt()
         with self._resources as resources:
             resources.enter_context(attached(self.node.datapath, self.name, job.taps))
             if self.name in job.metrics:
@@ -151,13 +153,9 @@ class Worker:
 
     def _burst(self, node: ExactNode) -> None:
         """Run rounds back to back while they keep coming. A trip through trio would cost more than one."""
-        self.udp.stop_stamping()
-        endpoint, runnable, batch, turn = (
-            self.station.endpoint,
-            node.datapath.runnable,
-            node.batch,
-            self._turn,
-        )
+        self.udp.prepare_burst()
+        endpoint, turn = self.station.endpoint, self._turn
+        runnable, batch = node.datapath.runnable, node.batch
         receive, take = self.udp.patient_receive, endpoint.receive
         now_s = monotonic()
         end_s, flags = now_s + _BURST_S, 0
@@ -231,6 +229,13 @@ class Worker:
                 self.baton.acquire()
         self._write_record(final=True)
         return Departure(self.node.record, self.node.aborted)
+
+
+def _ask_not_to_preempt() -> None:
+    """On Linux, let a sender finish its round before those that it wakes take its core."""
+    with suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def departure_of(work: Callable[[], Departure], job: Job) -> Departure:

@@ -57,9 +57,10 @@ class Endpoint:
         self._harm: Harm[Outgoing] | None = (
             Harm(spec, key_for(network.run.seed, "harm", name)) if harmed else None
         )
+        self.lossy = spec.loss > 0 or spec.reorder > 0  # until then, a heartbeat is timer enough
         for stream in self._all:
-            stream.lossy = spec.loss > 0
-        self._resting = False  # whether `due_s` may be further off than one pulse
+            stream.lossy = self.lossy
+        self._resting = False  # whether `due_s` is further off than new traffic would allow
         self._tended_s = math.inf
         self._greet_s = -math.inf
 
@@ -97,6 +98,8 @@ class Endpoint:
             return
         if stream.urgent or stream.backlog or sequence < 0:
             self.pressing = True
+            if stream.lossy and not self.lossy:
+                self.lossy = self._resting = True
         if retransmits > stream.peer_retransmits:
             stream.peer_retransmits = retransmits
         if self._resting:
@@ -128,7 +131,7 @@ class Endpoint:
         greet = now_s >= self._greet_s
         if greet:
             self._greet_s = now_s + heartbeat_s
-        self.due_s, self._resting, silent = now_s + heartbeat_s, True, []
+        self.due_s, self._resting, silent = now_s + heartbeat_s, self.lossy, []
         for peer, stream in self.streams.items():
             stream.silent_s = 0.0 if stream.heard else stream.silent_s + passed_s
             stream.heard = False

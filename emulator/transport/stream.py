@@ -24,7 +24,7 @@ _FRESH, _WAITED, _RESENT = range(3)
 
 
 class Timing(NamedTuple):
-    pulse_s: float  # how long an acknowledgement waits for a ride
+    pulse_s: float  # how long an acknowledgement waits for a ride, on a path that loses datagrams
     heartbeat_s: float
 
 
@@ -146,6 +146,11 @@ class Stream:
         if self.urgent:
             self.acknowledge(now_s)
 
+    def settle(self, now_s: float) -> None:
+        """Acknowledge what has come without waiting for a ride."""
+        if self._owed:
+            self.acknowledge(now_s)
+
     def acknowledge(self, now_s: float) -> None:
         held = sum(1 << (sequence - self._expected) for sequence in self._held)
         self._send(ACK_ONLY, held.to_bytes((held.bit_length() + 7) // 8, "little"), b"", now_s)
@@ -163,9 +168,11 @@ class Stream:
                     self._resend(len(self._flight) - 1, now_s)
                 self._backoff = min(2 * self._backoff, 1024)
                 due_s = now_s + self._patience_s()
-        if self.urgent or now_s >= (self._owed_s + pulse_s if self._owed else self._sent_s + heartbeat_s):
+        speak_s = self._owed_s + pulse_s if self._owed and self.lossy else self._sent_s + heartbeat_s
+        if self.urgent or now_s >= speak_s:
             self.acknowledge(now_s)
-        return min(due_s, self._owed_s + pulse_s if self._owed else self._sent_s + heartbeat_s)
+            speak_s = now_s + heartbeat_s
+        return min(due_s, speak_s)
 
     def _patience_s(self) -> float:
         pulse_s, heartbeat_s = self._timing
