@@ -13,6 +13,9 @@ from typing import NamedTuple
 
 from emulator.apps.schedule.problem import FAR, Problem, Route, in_order, members
 
+BALANCE_STEPS = 16_000_000
+TIGHTEN_STEPS = 4_000_000
+
 
 class Move(NamedTuple):
     """New nodes for some tasks, and new routes for some channels. A route of None is found on the way."""
@@ -89,6 +92,7 @@ class Layout:
             if node in done:
                 continue
             done.add(node)
+            problem.steps += 2 + len(problem.leaving[node]) + len(route) // 4
             length = sum([problem.depth[link] for link in route])
             for link, end in problem.leaving[node]:
                 if end not in done and left[end] < FAR:
@@ -219,28 +223,26 @@ def first_layouts(problem: Problem, bound: int) -> list[Layout]:
 
 def balance(layout: Layout, bound: int, random: Random) -> Layout:
     """Lower a layout's peak towards `bound`, by bisecting on the cap."""
-    while bound < (peak := layout.peak()):
+    stop = layout.problem.steps + BALANCE_STEPS
+    while bound < (peak := layout.peak()) and (left := stop - layout.problem.steps) > 0:
         trial = Layout(layout.problem, (bound + peak - 1) // 2, layout.places, layout.routes)
-        if _fit(trial, random):
-            layout = trial
-        else:
+        if not _fit(trial, random, stop - left * 2 // 3):
             bound = trial.cap + 1
+        layout = min(layout, trial, key=Layout.peak)
     return Layout(layout.problem, peak, layout.places, layout.routes)
 
 
-def _fit(layout: Layout, random: Random) -> bool:
+def _fit(layout: Layout, random: Random, stop: int) -> bool:
     """Move things until nothing exceeds the layout's cap, or until that stops getting nearer."""
     problem = layout.problem
     patience = 400 + 2 * (len(problem.free) + len(problem.channels))
-    if problem.feedback:  # every move then costs a pass over the loops
-        patience = min(patience, 100 + 60_000 // len(problem.loop_arcs))
     period, loop = problem.slowest_loop(layout.delays, layout.cap)
     loop_weight, nearest, idle = 1, FAR, 0
     for _ in range(12 * patience):
         late = period - layout.cap
         distance = late + sum(layout.loads[resource] - layout.cap for resource in layout.over)
         nearest, idle = (distance, 0) if distance < nearest else (nearest, idle + 1)
-        if not distance or idle > patience:
+        if not distance or idle > patience or problem.steps > stop:
             break
         resource = random.choice([*layout.over, *([-1] if loop else [])])
         move = (
@@ -271,17 +273,20 @@ def _length(layout: Layout, channels: Iterable[int]) -> int:
     return sum(layout.delays[channel] for channel in channels)
 
 
-def tighten(layout: Layout, random: Random, rounds: int = 12) -> None:
+def tighten(layout: Layout, random: Random) -> None:
     """Shorten the channels on the longest chains of tasks, as far as the layout's cap allows."""
     problem = layout.problem
     urgency = [1] * len(problem.channels)
-    for _ in range(rounds):
+    stop = problem.steps + TIGHTEN_STEPS
+    for _ in range(12):
         starts, tails = problem.earliest(layout.delays, layout.cap)[0], problem.remaining(layout.delays)
         longest = max(map(int.__add__, starts, tails))
         for channel, (source, target, _, lag) in enumerate(problem.channels):
             through = 0 if lag else starts[source] + layout.delays[channel] + tails[target]
             urgency[channel] += 30 * through**8 // longest**8
         for channel in random.choices(range(len(urgency)), urgency, k=2 * len(urgency)) if urgency else ():
+            if problem.steps > stop:
+                return
             if move := layout.hasten(channel, random):
                 before = sum(urgency[each] * layout.delays[each] for each in move.routes)
                 undo = layout.apply(move)

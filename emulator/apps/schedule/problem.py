@@ -120,6 +120,7 @@ class Problem:
             self.leaving[source].append((link, target))
             self.entering[target].append((link, source))
         self._distances: dict[int, list[int]] = {}
+        self.steps = 0  # spent on finding routes and slow loops; local searches stop by this count
 
         position = {task.name: task_id for task_id, task in enumerate(network.tasks)}
         self.ticks = [task.ticks for task in network.tasks]
@@ -278,6 +279,7 @@ class Problem:
         starts, via = [0] * len(self.ticks), [-1] * len(self.ticks)
         while True:
             moved = []
+            self.steps += len(self.loop_arcs) // 4
             for channel, (source, target, _, lag) in self.loop_arcs if loops_only else self.arcs:
                 start = starts[source] + delays[channel] - lag * period
                 if start > starts[target]:

@@ -19,6 +19,7 @@ from emulator.apps.schedule.timing import Jobs
 POLISH_STEPS = 800_000
 PERIOD_STEPS = 1_000_000
 LATENCY_STEPS = 400_000
+MOST_JOBS_TO_POLISH = 4000
 
 # Beyond these sizes a complete search gets nowhere within its steps.
 MOST_FREE_TASKS = 12
@@ -82,10 +83,12 @@ class Search:
 
     def _timed(self, layout: Layout) -> Plan:
         jobs = Jobs(self.problem, layout.places, layout.routes)
-        return jobs.refine(jobs.shortest(), 8 if self.size <= 500 else 4)
+        return jobs.refine(jobs.shortest(), min(8, 1 + 15_000 // len(jobs.ticks)))
 
     def _polish(self) -> None:
         """Try small changes of layout and of priority, and keep each after which the plan is no worse."""
+        if len(self.plan.starts) > MOST_JOBS_TO_POLISH:
+            return
         problem, random = self.problem, self.random
         layout = Layout(problem, self.plan.period, self.plan.places, self.plan.routes)
         bias, current = [0] * len(problem.ticks), FAR

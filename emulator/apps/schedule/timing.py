@@ -15,6 +15,8 @@ from emulator.apps.schedule.problem import FAR, Plan, Problem, Route, in_order
 Arrows = list[list[tuple[int, int]]]
 """For each job, the jobs that must start at least so many ticks after it does, as (job, ticks)."""
 
+FEW_JOBS = 16  # on one wheel: so few that more ways to fit them in can be tried
+
 
 def push(arrows: Arrows, starts: list[int], moved: Sequence[int]) -> None:
     """Delay jobs until every arrow is met. The arrows must allow that."""
@@ -54,7 +56,7 @@ class Wheel:
                 # Now; or at either end of the gap; or so far in that one other job fits before or after.
                 spare = length - ticks
                 offsets = {(ready - first) % period, 0, spare}
-                if len(self.waiting) <= 12:
+                if len(self.waiting) <= FEW_JOBS:
                     offsets.update(self.waiting, [spare - other for other in self.waiting])
                 options += [((first + at - ready) % period, first, at) for at in offsets if 0 <= at <= spare]
         for wait, first, offset in sorted(options):
@@ -66,23 +68,33 @@ class Wheel:
                     rest if each == home and not offset else each for each in self.homes
                 ]
             else:
-                homes = self._pack(gaps)
+                homes = self._pack(gaps, first, rest)
             if homes is not None:
                 self.gaps, self.homes = gaps, homes
                 return ready + wait
         raise AssertionError("the gap that was kept for a job has gone")
 
-    def _pack(self, gaps: Mapping[int, int]) -> list[int] | None:
-        room, homes = dict(gaps), []
-        for ticks in self.waiting:
-            home, tightest = -1, FAR
-            for first, length in room.items():
-                if ticks <= length < tightest:
-                    home, tightest = first, length
+    def _pack(self, gaps: Mapping[int, int], split: int, rest: int) -> list[int] | None:
+        """New homes, once the gap at `split` has become two. Of many jobs, only its own are moved."""
+        room, homes, homeless = dict(gaps), list(self.homes), []
+        few = len(homes) <= FEW_JOBS
+        for job, home in enumerate(homes):
+            if few or home == split:
+                homeless.append(job)
+            else:
+                room[home] -= self.waiting[job]
+        for job in homeless:
+            ticks, home, tightest = self.waiting[job], -1, FAR
+            if not few and (room.get(rest, 0) >= ticks or room.get(split, 0) >= ticks):
+                home = rest if room.get(rest, 0) >= ticks else split
+            else:
+                for first, length in room.items():
+                    if ticks <= length < tightest:
+                        home, tightest = first, length
             if home < 0:
                 return None
             room[home] -= ticks
-            homes.append(home)
+            homes[job] = home
         return homes
 
 

@@ -155,7 +155,7 @@ def test_the_solver_is_used_where_it_does_better():
 def test_a_wheel_never_runs_out_of_room_even_when_full():
     random = Random(1)
     for _ in range(300):
-        lengths = [random.randint(1, 9) for _ in range(random.randint(1, 16))]
+        lengths = [random.randint(1, 9) for _ in range(random.randint(1, 50))]
         period = sum(lengths) + random.choice([0, 0, 1, 5])
         wheel, taken = Wheel(period, lengths), []
         for ticks in lengths:
