@@ -55,8 +55,9 @@ def bind(host: str, port: int) -> socket.socket:
         else:
             fix = "Give the node an address of this host, or pass --bind"
         raise InputError(f"Cannot listen on UDP port {port} of {host}: {error.strerror}. {fix}.") from None
-    with suppress(OSError):
-        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+    for option in socket.SO_RCVBUF, socket.SO_SNDBUF:  # on some systems the second bounds a datagram's size
+        with suppress(OSError):
+            udp.setsockopt(socket.SOL_SOCKET, option, 1 << 22)
     return udp
 
 
