@@ -133,7 +133,7 @@ _UINT8 = np.dtype(np.uint8)
 
 def caller_for(app: App) -> Caller:
     """Whichever of `tick` and `block` the most derived class defines; `block` if it defines both."""
-    if special := getattr(app, "_caller_type", None):  # a Script's
+    if special := getattr(app, "_caller_type", None):  # a Script's, or the probe's
         caller: Caller = special(app)
         return caller
     for kind in type(app).__mro__:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from emulator.apps.app import App, Frames, Link
-from emulator.apps.calls import AppFault
+from emulator.apps.calls import AppFault, BlockCaller
 
 _TABLE_BYTES = 1 << 15
 
@@ -19,84 +17,98 @@ class _Stamps:
     odd, it is never taken for an idle frame.
     """
 
-    __slots__ = ("_first", "_size", "_stop", "_table")
+    __slots__ = ("_first", "_size", "_table")
 
     def __init__(self, size: int) -> None:
-        self._size = size
-        self._first = self._stop = 0
-        self._table: Frames = np.zeros((0, size), np.uint8)
+        self._size, self._first, self._table = size, 0, b""
 
-    def frames(self, tick: int, count: int) -> Frames:
-        if not self._first <= tick <= self._stop - count:
-            length = max(count, _TABLE_BYTES // self._size)
-            words = np.arange(0, 2 * length, 2, dtype="<u8") + np.uint64((2 * tick + 1) % 2**64)
-            table = words.view(np.uint8).reshape(length, 8)
-            if self._size != 8:
-                table = np.ascontiguousarray(np.tile(table, -(-self._size // 8))[:, : self._size])
-            self._table, self._first, self._stop = table, tick, tick + length
-        return self._table[tick - self._first : tick - self._first + count]
+    def frames(self, tick: int, count: int) -> bytes:
+        size = self._size
+        start = (tick - self._first) * size
+        stop = start + count * size
+        if start >= 0 and stop <= len(self._table):
+            return self._table[start:stop]
+        length = max(count, _TABLE_BYTES // size)
+        words = np.arange(0, 2 * length, 2, dtype="<u8") + np.uint64((2 * tick + 1) % 2**64)
+        table = words.view(np.uint8).reshape(length, 8)
+        self._table = (table if size == 8 else np.tile(table, -(-size // 8))[:, :size]).tobytes()
+        self._first = tick
+        return self._table[: count * size]
+
+
+class _BytesCaller(BlockCaller):
+    """Spares a round the making of arrays, which the probe would only turn back into bytes."""
+
+    app: Probe
+
+    def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
+        self.now = tick
+        probe = self.app
+        for i, frames in enumerate(inputs):
+            latency = probe.steady[i]
+            if latency is None or probe.expected[i].frames(tick - latency, count) != frames:
+                probe.examine(i, tick, frames)
+        outputs, made, frames = [], None, b""
+        for stamps in probe.sent:
+            if stamps is not made:
+                made, frames = stamps, stamps.frames(tick, count)
+            outputs.append(frames)
+        return outputs
 
 
 class Probe(App):
     """Sends its tick in every frame. Its result maps each source to the λ measured, or None if none was."""
 
+    _caller_type = _BytesCaller
+
     def setup(self) -> None:
+        self._links = list(self.inputs.values())
         self._measured: dict[str, int | None] = dict.fromkeys(self.inputs)
-        self._expected = {source: _Stamps(link.frame_size) for source, link in self.inputs.items()}
-        self._stamps = {link.frame_size: _Stamps(link.frame_size) for link in self.outputs.values()}
-        self._targets = [(target, link.frame_size) for target, link in self.outputs.items()]
-        self._steady: dict[str, int] = {}  # the λ of each link that is measured and unharmed since
         self._damaged = self.counter("corrupt_frames", "Frames that a corrupt fault changed.")
+        self.expected = [_Stamps(link.frame_size) for link in self._links]
+        self.steady: list[int | None] = [None] * len(self._links)  # each λ measured, and not cut since
+        by_size = {link.frame_size: _Stamps(link.frame_size) for link in self.outputs.values()}
+        self.sent = [by_size[link.frame_size] for link in self.outputs.values()]
 
     def link_down(self, now: int, source: str) -> None:
-        self._steady.pop(source, None)
-
-    def block(self, ticks: range, inbox: Mapping[str, Frames]) -> Mapping[str, Frames]:
-        now, count = ticks.start, len(ticks)
-        for source, frames in inbox.items():
-            latency = self._steady.get(source)
-            if (
-                latency is None
-                or self._expected[source].frames(now - latency, count).tobytes() != frames.tobytes()
-            ):
-                self._examine(self.inputs[source], now, frames)
-        outbox, size, stamps = {}, 0, None
-        for target, frame_size in self._targets:
-            if stamps is None or frame_size != size:
-                size, stamps = frame_size, self._stamps[frame_size].frames(now, count)
-            outbox[target] = stamps
-        return outbox
+        self.steady[list(self.inputs).index(source)] = None
 
     def result(self) -> dict[str, int | None]:
         return self._measured
 
-    def _examine(self, link: Link, now: int, frames: Frames) -> None:
-        """The slow path: the first frames of a link, and any that a fault has touched."""
+    def examine(self, i: int, now: int, data: bytes) -> None:
+        """The slow path: the first frames of the ith link, and any that a fault has touched."""
+        link = self._links[i]
         if self._resolved.node(link.source).app.use != self._resolved.node(self.node).app.use:
             return  # only another probe sends stamps
-        sent = now - link.logical_latency
-        expected = self._expected[link.source].frames(sent, len(frames)).copy()
-        first = self.start_ticks[link.source] - sent
-        ticks = self._resolved.run.ticks
-        expected[: max(0, min(first, len(frames)))] = 0
-        if ticks is not None:
-            expected[max(0, min(first + ticks, len(frames))) :] = 0
-        if not link.up:
-            expected[:] = 0
+        if not link.up and not data.strip(b"\0"):
+            return
+        frames = np.frombuffer(data, np.uint8).reshape(-1, link.frame_size)
+        expected = self._due(link, self.expected[i], now, len(frames))
         wrong = (frames != expected).any(axis=1)
         if link._corrupted:
             self._damaged.inc(int(wrong.sum()))
         elif wrong.any():
-            i = int(wrong.argmax())
+            at = int(wrong.argmax())
             raise AppFault(
-                f"read {frames[i, :16].tobytes().hex()} from {link.source}, where λ = {link.logical_latency}"
-                f" calls for {expected[i, :16].tobytes().hex()}",
-                now + i,
+                f"read {frames[at, :16].tobytes().hex()} from {link.source}, where λ = {link.logical_latency}"
+                f" calls for {expected[at, :16].tobytes().hex()}",
+                now + at,
             )
         good = np.flatnonzero(~wrong & frames.any(axis=1))
         if len(good):
             latency = _decode(frames[good[0]], now + int(good[0]), link.logical_latency)
-            self._measured[link.source] = self._steady[link.source] = latency
+            self._measured[link.source] = self.steady[i] = latency
+
+    def _due(self, link: Link, stamps: _Stamps, now: int, count: int) -> Frames:
+        """What the link should give: idle frames outside its source's ticks, and while it is down."""
+        sent = now - link.logical_latency
+        due = np.frombuffer(bytearray(stamps.frames(sent, count)), np.uint8).reshape(count, -1)
+        first, ticks = self.start_ticks[link.source] - sent, self._resolved.run.ticks
+        due[: max(0, min(first, count)) if link.up else count] = 0
+        if ticks is not None:
+            due[max(0, min(first + ticks, count)) :] = 0
+        return due
 
 
 def _decode(frame: Frames, now: int, near: int) -> int:

@@ -67,15 +67,17 @@ class Datapath:
     def runnable(self) -> int:
         """How many ticks have their frames, up to the next event or the end."""
         limit = self.limit
-        for buffer in self._buffers:
-            reach = buffer.reach()
-            if reach < limit:
-                limit = reach
+        for buffer in self._buffers:  # `reach`, written out: this runs for every datagram
+            received = buffer.first + len(buffer.lane) // buffer.size
+            if received + buffer.depth < limit and buffer.up and received < self._ticks:
+                limit = received + buffer.depth
         return limit - self.ticks_run if limit > self.ticks_run else 0
 
     def run(self, count: int) -> None:
         tick = self.ticks_run
-        inputs = [buffer.take(tick, count) for buffer in self._buffers]
+        inputs = []
+        for buffer in self._buffers:
+            inputs.append(buffer.take(tick, count))
         try:
             outputs = self.program.run(self._start_tick + tick, count, inputs)
         except ProgramError as error:
@@ -106,8 +108,8 @@ class Datapath:
         self.limit = min(self._ticks, upcoming)
 
     def _emit(self, count: int, inputs: Sequence[bytes], outputs: Sequence[bytes]) -> None:
-        for outlet, frames in zip(self._outlets, outputs, strict=False):
-            outlet += frames
+        for i, frames in enumerate(outputs):
+            self._outlets[i] += frames
         if self.taps and count:
             self._feed_taps(count, inputs, outputs)
         self.ticks_run += count

@@ -53,14 +53,14 @@ def take_parcels(buffer: bytearray) -> list[Note]:
 def _is_note(note: Any) -> bool:
     if type(note) is not list or not note or type(note[0]) is not int:
         return False
-    kind, *values = note
-    if tuple(map(type, values)) != SIGNATURES.get(kind):
+    kind = note[0]
+    if tuple(map(type, note))[1:] != SIGNATURES.get(kind):
         return False
     if kind == HORIZON:
-        return bool(values[0] >= 0)
+        return bool(note[1] >= 0)
     if kind == PIECE:
-        return bool(math.isfinite(sum(values)) and values[2] > 0)
-    return all(math.isfinite(value) for value in values if type(value) is float)
+        return bool(math.isfinite(sum(note)) and note[3] > 0)
+    return all(math.isfinite(value) for value in note if type(value) is float)
 
 
 class Seal:
