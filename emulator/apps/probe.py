@@ -7,7 +7,7 @@ import numpy as np
 from emulator.apps.app import App, Frames, Link
 from emulator.apps.calls import AppFault, BlockCaller
 
-_TABLE_BYTES = 1 << 15
+_TABLE_BYTES = 1 << 17
 
 
 class _Stamps:
@@ -17,23 +17,27 @@ class _Stamps:
     odd, it is never taken for an idle frame.
     """
 
-    __slots__ = ("_first", "_size", "_table")
+    __slots__ = ("_behind", "first", "size", "table")
 
-    def __init__(self, size: int) -> None:
-        self._size, self._first, self._table = size, 0, b""
+    def __init__(self, size: int, behind: int = 0) -> None:
+        """The table keeps so many ticks from before the one that made it move on."""
+        self.size, self._behind, self.first, self.table = size, behind, 0, b""
 
     def frames(self, tick: int, count: int) -> bytes:
-        size = self._size
-        start = (tick - self._first) * size
-        stop = start + count * size
-        if start >= 0 and stop <= len(self._table):
-            return self._table[start:stop]
-        length = max(count, _TABLE_BYTES // size)
-        words = np.arange(0, 2 * length, 2, dtype="<u8") + np.uint64((2 * tick + 1) % 2**64)
-        table = words.view(np.uint8).reshape(length, 8)
-        self._table = (table if size == 8 else np.tile(table, -(-size // 8))[:, :size]).tobytes()
-        self._first = tick
-        return self._table[: count * size]
+        size = self.size
+        if tick < self.first or (tick + count - self.first) * size > len(self.table):
+            length = self._behind + max(count, _TABLE_BYTES // size)
+            self.first = tick - self._behind
+            words = np.arange(0, 2 * length, 2, dtype="<u8")
+            words += np.uint64((2 * self.first + 1) % 2**64)
+            table = (
+                words
+                if size == 8
+                else np.tile(words.view(np.uint8).reshape(length, 8), -(-size // 8))[:, :size]
+            )
+            self.table = table.tobytes()
+        start = (tick - self.first) * size
+        return self.table[start : start + count * size]
 
 
 class _BytesCaller(BlockCaller):
@@ -44,15 +48,16 @@ class _BytesCaller(BlockCaller):
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
         self.now = tick
         probe = self.app
-        for i, frames in enumerate(inputs):
-            latency = probe.steady[i]
-            if latency is None or probe.expected[i].frames(tick - latency, count) != frames:
-                probe.examine(i, tick, frames)
         outputs, made, frames = [], None, b""
         for stamps in probe.sent:
             if stamps is not made:
                 made, frames = stamps, stamps.frames(tick, count)
             outputs.append(frames)
+        for i, frames in enumerate(inputs):
+            latency, stamps = probe.steady[i], probe.expected[i]
+            start = -1 if latency is None else (tick - latency - stamps.first) * stamps.size
+            if start < 0 or not stamps.table.startswith(frames, start):
+                probe.examine(i, tick, frames)
         return outputs
 
 
@@ -65,23 +70,36 @@ class Probe(App):
         self._links = list(self.inputs.values())
         self._measured: dict[str, int | None] = dict.fromkeys(self.inputs)
         self._damaged = self.counter("corrupt_frames", "Frames that a corrupt fault changed.")
-        self.expected = [_Stamps(link.frame_size) for link in self._links]
         self.steady: list[int | None] = [None] * len(self._links)  # each λ measured, and not cut since
-        by_size = {link.frame_size: _Stamps(link.frame_size) for link in self.outputs.values()}
+        by_size = {
+            link.frame_size: _Stamps(link.frame_size, _TABLE_BYTES // 8 // link.frame_size)
+            for link in self.outputs.values()
+        }
         self.sent = [by_size[link.frame_size] for link in self.outputs.values()]
+        # With a small λ, the frames that are due are still in the table of those to send.
+        self.expected = [
+            by_size[link.frame_size]
+            if link.frame_size in by_size and 0 <= 8 * link.logical_latency * link.frame_size <= _TABLE_BYTES
+            else _Stamps(link.frame_size)
+            for link in self._links
+        ]
 
     def link_down(self, now: int, source: str) -> None:
-        self.steady[list(self.inputs).index(source)] = None
+        i = list(self.inputs).index(source)
+        self.steady[i], self.expected[i] = None, _Stamps(self._links[i].frame_size)  # λ may change
 
     def result(self) -> dict[str, int | None]:
         return self._measured
 
     def examine(self, i: int, now: int, data: bytes) -> None:
-        """The slow path: the first frames of the ith link, and any that a fault has touched."""
+        """The slow path: the ith link's first frames, those past its table, and any after a fault."""
         link = self._links[i]
         if self._resolved.node(link.source).app.use != self._resolved.node(self.node).app.use:
             return  # only another probe sends stamps
         if not link.up and not data.strip(b"\0"):
+            return
+        count = len(data) // link.frame_size
+        if (latency := self.steady[i]) is not None and self.expected[i].frames(now - latency, count) == data:
             return
         frames = np.frombuffer(data, np.uint8).reshape(-1, link.frame_size)
         expected = self._due(link, self.expected[i], now, len(frames))

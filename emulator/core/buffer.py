@@ -46,7 +46,7 @@ class ElasticBuffer:
         """The frames of `count` ticks, which must be within reach."""
         frame, length, lane = tick - self.depth, count * self.size, self.lane
         if frame == self.first and self.up and not self.error_rate and length <= len(lane):
-            frames = bytes(lane[:length])
+            frames = bytes(lane)[:length] if len(lane) < 2 * length else bytes(lane[:length])
             del lane[:length]
             self.first += count
             return frames

@@ -37,26 +37,31 @@ class Clock:
     `horizon_s` is the time up to which they are final.
     """
 
-    __slots__ = ("horizon_s", "phases", "rates", "times")
+    __slots__ = ("fastest_hz", "horizon_s", "phases", "rates", "slowest_hz", "times")
 
     def __init__(self, frequency_hz: float) -> None:
         self.times = [0.0]
         self.phases = [START_PHASE]
         self.rates = [frequency_hz]
         self.horizon_s = 0.0
+        self.slowest_hz = self.fastest_hz = frequency_hz  # of all the pieces ever appended
 
     def append(self, time_s: float, phase: float, rate_hz: float) -> None:
         self.times.append(time_s)
         self.phases.append(phase)
         self.rates.append(rate_hz)
+        if rate_hz < self.slowest_hz:
+            self.slowest_hz = rate_hz
+        elif rate_hz > self.fastest_hz:
+            self.fastest_hz = rate_hz
 
     def phase_at(self, time_s: float) -> float:
         # On a boundary the earlier piece answers, so it does not matter whether the later is known yet.
-        i = (bisect_left(self.times, time_s) or 1) - 1
+        i = -1 if time_s > self.times[-1] else (bisect_left(self.times, time_s) or 1) - 1
         return phase_on_piece(self.times[i], self.phases[i], self.rates[i], time_s)
 
     def time_at(self, phase: float) -> float:
-        i = (bisect_right(self.phases, phase) or 1) - 1
+        i = -1 if phase >= self.phases[-1] else (bisect_right(self.phases, phase) or 1) - 1
         return time_on_piece(self.times[i], self.phases[i], self.rates[i], phase)
 
     def ticks_before(self, time_s: float) -> int:

@@ -11,8 +11,9 @@ import math
 
 from emulator.core.buffer import UNBOUNDED
 from emulator.core.datapath import Datapath
-from emulator.core.mailbox import CREDIT, Mailbox
+from emulator.core.mailbox import Mailbox
 from emulator.core.network import LinkSpec, Network
+from emulator.core.notes import CREDIT, encode
 from emulator.core.timeline import Timeline
 
 _LIVE_SLACK_S = 5.0
@@ -20,7 +21,9 @@ _LIVE_SLACK_S = 5.0
 
 def slack(network: Network, link: LinkSpec) -> int:
     """Frames beyond those that a full buffer and its wire hold."""
-    frames = max(2 * network.depth(link), min(8192, 2**20 // link.frame_size), 16)
+    # A few hundred samples at most, so that a source can still date its ticks when told of an earlier stop.
+    frames = min(65_536, 2**20 // link.frame_size, 256 * network.controller.poll_period)
+    frames = max(frames, 2 * network.depth(link), 16)
     if network.run.timing == "live" and network.run.slowdown:
         per_wall_s = network.node(link.source).uncorrected_hz / network.run.slowdown
         frames = max(frames, int(min(_LIVE_SLACK_S * per_wall_s, 2**22 // link.frame_size)))
@@ -68,4 +71,4 @@ class Grants:
 
     def _grant(self, source: str, frames: int) -> None:
         self._granted[source] = frames
-        self._mailboxes[source].notes_out.append([CREDIT, frames])
+        self._mailboxes[source].notes_out += encode(CREDIT, frames)

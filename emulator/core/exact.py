@@ -37,11 +37,12 @@ class ExactNode(Node):
         self._broken: Failure | None = None
 
     def advance(self, now_s: float) -> None:
-        if self.notes or now_s >= self.wake_s:
-            self._listen(now_s)
+        datapath = self.datapath
+        self._listen(now_s)
+        # A piece of a source's clock matters only to a moment that is waiting for it.
+        if self._news or now_s >= self.wake_s or datapath.ticks_run >= self._review_at:
             self._review(now_s)
         if self.running:
-            datapath = self.datapath
             count = min(datapath.runnable(), self._limit - datapath.ticks_run)
             if count > 0:
                 try:
@@ -52,6 +53,11 @@ class ExactNode(Node):
                     self._review(now_s)
                     if self.running and self._limit > datapath.ticks_run and datapath.runnable():
                         self.wake_s = -math.inf
+
+    @property
+    def awaits_clocks(self) -> bool:
+        """Whether a piece of a source's clock could be all that this node is waiting for."""
+        return self.datapath.ticks_run >= self._review_at
 
     def tend(self, now_s: float) -> None:
         super().tend(now_s)
@@ -67,6 +73,7 @@ class ExactNode(Node):
 
     def _review(self, now_s: float) -> None:
         """Take the samples that are due, and work out how far ticks may run."""
+        self._news = False
         if not self.running:
             self.wake_s = math.inf
             return
@@ -92,7 +99,11 @@ class ExactNode(Node):
             self._pace_s = self._next_quantum_s(now_s)
         self.wake_s = self._pace_s if self.quantum_s else math.inf
         limit = min(
-            timeline.tick_limit(), timeline.next_tick + self._lead, self._paced, *self._credits.values()
+            timeline.next_tick + self._lead,
+            ticks_run + self._block,
+            self._paced,
+            timeline.tick_limit(),
+            *self._credits.values(),
         )
-        self._limit = ticks_run if self._broken or self.crashing else min(limit, ticks_run + self._block)
-        self._review_at = min(self._limit, timeline.next_tick, self._renew_at, datapath.limit)
+        self._limit = limit = ticks_run if self._broken or self.crashing else limit
+        self._review_at = min(limit, timeline.next_tick, self._renew_at, datapath.limit)

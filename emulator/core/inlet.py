@@ -26,7 +26,18 @@ class Slip(NamedTuple):
 
 
 class Inlet:
-    __slots__ = ("ceiling", "checked", "depth", "down", "link", "skew_s", "source", "wire")
+    __slots__ = (
+        "_lead",
+        "_surveyed",
+        "ceiling",
+        "checked",
+        "depth",
+        "down",
+        "link",
+        "skew_s",
+        "source",
+        "wire",
+    )
 
     def __init__(self, link: LinkSpec, depth: int, source: Clock, seed: int) -> None:
         self.link = link
@@ -35,6 +46,10 @@ class Inlet:
         self.wire = Wire(link, seed)
         self.down: set[str] = set()  # the reasons why it carries nothing
         self.checked = 0  # no tick before this one slips
+        self._surveyed, self._lead = (
+            0,
+            -math.inf,
+        )  # at the last sample: the ticks run, and `arrived` less those
         # Under live timing the source's clock is an estimate:
         self.skew_s = 0.0  # the target's time when the source's is 0
         self.ceiling = math.inf  # the source is known not to have passed this phase
@@ -46,6 +61,22 @@ class Inlet:
     def arrived(self, time_s: float) -> float:
         """The source's phase as it is seen at the far end of the wire."""
         return min(self.source.phase_at(self.wire.departure(time_s) - self.skew_s), self.ceiling)
+
+    def survey(self, target: Clock, time_s: float, ticks: int) -> int:
+        """The occupancy at a sample under exact timing. If this sample and the last show that no tick between
+        them came near a bound, those ticks count as checked."""
+        source, steady_s, depth = self.source, self.wire.steady_s, self.depth
+        if steady_s is None:
+            return self.occupancy(time_s, ticks)
+        arrived, since = source.phase_at(time_s - steady_s), self._surveyed
+        before, now = self._lead + depth, arrived - ticks + depth
+        self._surveyed, self._lead = ticks, arrived - ticks
+        spread = source.fastest_hz / target.slowest_hz - source.slowest_hz / target.fastest_hz
+        least = (ticks - since) * spread * 0.25 + 1 + ticks * ROUNDING
+        most = self.link.capacity - least
+        if least < before < most and least < now < most and since <= self.checked <= ticks:
+            self.checked = ticks
+        return depth + math.floor(arrived) - ticks + 1
 
     def occupancy(self, time_s: float, ticks_run: int) -> int:
         return self.depth + math.floor(self.arrived(time_s)) - (ticks_run - 1)

@@ -13,14 +13,15 @@ from __future__ import annotations
 
 import math
 
-from emulator.core import mailbox as kinds
+from emulator.core import notes
 from emulator.core.buffer import UNBOUNDED
 from emulator.core.control import Controller
 from emulator.core.datapath import Computation, ProgramError
 from emulator.core.inlet import Inlet, Slip
-from emulator.core.mailbox import Mailbox, Note
+from emulator.core.mailbox import Mailbox
 from emulator.core.network import Fault, Network
 from emulator.core.node import Node
+from emulator.core.notes import Note
 from emulator.core.records import Event, Failure
 from emulator.core.timeline import slip_failure
 
@@ -45,8 +46,8 @@ class LiveNode(Node):
             inlet.source.horizon_s = math.inf
 
     def advance(self, now_s: float) -> None:
-        if self.notes or self.epoch_s is None:
-            self._listen(now_s)
+        self._listen(now_s)
+        self._news = False
         if self.running and self._broken:
             self.fail(self._broken)
         if not self.running or self.crashing:
@@ -80,34 +81,27 @@ class LiveNode(Node):
         if self.running:
             self.fail(failure)
 
-    def _may_step(self) -> bool:
-        return self.timeline.next_moment_s() <= self._now_s
-
     def _discarded(self, source: str) -> int:
         return self.datapath.buffers[source].first
 
     def _take_event(self, event: Event) -> None:
         if event.kind in ("crash", "restart"):
-            self._tell_targets([kinds.POWER, event.kind == "restart", event.time_s])
+            self._tell_targets(notes.encode(notes.POWER, event.kind == "restart", event.time_s))
         super()._take_event(event)
-
-    def _tell_targets(self, note: Note) -> None:
-        for mailbox in self._targets:
-            mailbox.notes_out.append(note)
 
     def _hear(self, mailbox: Mailbox, note: Note) -> None:
         super()._hear(mailbox, note)
         kind, source = note[0], mailbox.peer
-        if kind == kinds.GO:
+        if kind == notes.GO:
             self._epochs_s[source] = note[1]
         elif source not in self.timeline.inlets:
             return
-        elif kind == kinds.HOLD:
+        elif kind == notes.HOLD:
             self._source_held[source] = note[1]
-        elif kind == kinds.RESUME:
+        elif kind == notes.RESUME:
             self._source_held.pop(source, None)
             self.timeline.inlets[source].source.hold(note[1], note[2])
-        elif kind == kinds.POWER:
+        elif kind == notes.POWER:
             self._place_sources()
             self.timeline.plan(Fault(note[2], "restart" if note[1] else "crash", source))
 
@@ -129,7 +123,7 @@ class LiveNode(Node):
     def _run_owed(self) -> bool:
         """Run one block of the ticks that are owed. Returns whether there may be more."""
         timeline, datapath, clock = self.timeline, self.datapath, self.timeline.clock
-        self._catch_up()
+        self._catch_up(self._now_s)
         if not self.running or self.crashing or timeline.done:
             return False
         start = datapath.ticks_run
@@ -181,7 +175,7 @@ class LiveNode(Node):
                     return
         self.held = True
         self.record.stalls += 1
-        self._tell_targets([kinds.HOLD, tick])
+        self._tell_targets(notes.encode(notes.HOLD, tick))
 
     def _resume(self, tick: int) -> bool:
         if not self.datapath.runnable() or min(self._credits.values(), default=UNBOUNDED) <= tick:
@@ -192,5 +186,5 @@ class LiveNode(Node):
         self.held = False
         self.timeline.clock.hold(tick, self._now_s)
         self.timeline.oscillator.finalise()
-        self._tell_targets([kinds.RESUME, tick, self._now_s])
+        self._tell_targets(notes.encode(notes.RESUME, tick, self._now_s))
         return True

@@ -14,19 +14,18 @@ with no place in emulated time, such as a lost node, takes every node straight t
 
 from __future__ import annotations
 
-import json
 import math
 from collections import Counter
 from dataclasses import asdict
 
-from emulator.core import credit, outages
-from emulator.core import mailbox as kinds
+from emulator.core import credit, notes, outages
 from emulator.core.buffer import UNBOUNDED
 from emulator.core.clock import Clock
 from emulator.core.control import Controller
 from emulator.core.datapath import Computation, Datapath, ProgramError
-from emulator.core.mailbox import Mailbox, Note
+from emulator.core.mailbox import Mailbox
 from emulator.core.network import Network
+from emulator.core.notes import Note
 from emulator.core.oscillator import Oscillator
 from emulator.core.records import Event, Failure, NodeRecord, earliest
 from emulator.core.rollcall import RollCall
@@ -39,13 +38,13 @@ class Node:
 
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
         self.network, self.name = network, name
-        self.notes: list[tuple[Mailbox, Note]] = []
-        self.mailboxes = {peer: Mailbox(peer, self.notes) for peer in network.peers[name]}
+        self.mailboxes = {peer: Mailbox(peer) for peer in network.peers[name]}
         inputs, outputs = network.inputs[name], network.outputs[name]
         sources = {link.source: Clock(network.node(link.source).uncorrected_hz) for link in inputs}
         self.timeline = Timeline(
             network, name, law, Oscillator(network.node(name), network.run.seed), sources
         )
+        self._senders = [(mailbox, sources.get(peer)) for peer, mailbox in self.mailboxes.items()]
         lanes = {link.source: self.mailboxes[link.source].frames_in for link in inputs}
         outlets = {link.target: self.mailboxes[link.target].frames_out for link in outputs}
         self.datapath = Datapath(network, name, program, lanes, outlets)
@@ -65,6 +64,8 @@ class Node:
         self._block = max(1, min(16384, 2**20 // widest))  # the most ticks in one call
         self._pieces_told = self._events_told = self._crashes = 0
         self._horizon_told_s = 0.0
+        self._news = False  # some note has come that is more than a piece of a clock
+        self._exact = network.run.timing == "exact"
         self._waiting_s = math.inf  # since when
 
     @property
@@ -101,14 +102,14 @@ class Node:
 
     def fail(self, failure: Failure) -> None:
         """End the run: at the failure's time under exact timing, if it has one, and otherwise at once."""
-        at_once = failure.time_s is None or self.network.run.timing == "live"
+        at_once = failure.time_s is None or not self._exact
         if failure.status == "node_lost" and failure.node in self.mailboxes:
             self.mailboxes[failure.node].lost = True  # there is no parting from it
         first = earliest([self.record.failure, failure])
         if self.over or not (at_once or first is not self.record.failure):
             return
         self.record.failure = first
-        self._tell_all([kinds.FAILURE, json.dumps(asdict(failure))])
+        self._tell_all(notes.encode(notes.FAILURE, asdict(failure)))
         if at_once:
             self.aborted, self.running, self.wake_s = True, False, math.inf
         else:
@@ -136,7 +137,7 @@ class Node:
 
     def change_process(self, away: bool) -> None:
         """A crash ends this node's process; another then carries its oscillator and its links on."""
-        self._tell_all([kinds.AWAY, away])
+        self._tell_all(notes.encode(notes.AWAY, away))
         self.crashing, self.wake_s = away, -math.inf
 
     def conclude(self) -> NodeRecord:
@@ -146,38 +147,36 @@ class Node:
 
     def _listen(self, now_s: float) -> None:
         """Act on the notes that have come. Another thread may add more meanwhile."""
-        notes = self.notes[:]
-        del self.notes[: len(notes)]
-        roll_changed = self.epoch_s is None
-        for mailbox, note in notes:
-            kind, inlet = note[0], self.timeline.inlets.get(mailbox.peer)
-            if mailbox.lost:
-                continue
-            if kind == kinds.PIECE and inlet:
-                inlet.source.append(note[1], note[2], note[3])
-            elif kind == kinds.HORIZON and inlet:
-                inlet.source.horizon_s = note[1]
-            elif kind == kinds.CREDIT and mailbox.peer in self._credits:
-                self._credits[mailbox.peer] = note[1]
-            elif kind in (kinds.UP, kinds.DONE):
-                self.roll.hear(mailbox, note)
-                roll_changed = True
-            elif kind == kinds.FAILURE:
-                failure = Failure(**json.loads(note[1]))
-                mailbox.parted |= failure.time_s is None or self.network.run.timing == "live"
-                self.fail(failure)
-            elif kind == kinds.AWAY:
-                mailbox.away = note[1]
-            else:
-                self._hear(mailbox, note)
+        for mailbox, source in self._senders:
+            try:
+                while mailbox.notes_in and (note := notes.take(mailbox.notes_in, source)):
+                    if not mailbox.lost:
+                        self._hear(mailbox, note)
+                        self._news = True
+            except (ValueError, TypeError):
+                mailbox.notes_in.clear()
+                self.lose(mailbox.peer, f"{self.name} cannot read what it sends")
         if self.epoch_s is None:
             self._wait(now_s)
-        if roll_changed:
+        if self._news or self.epoch_s is None:
             self.roll.tell(self.epoch_s is not None)
 
     def _hear(self, mailbox: Mailbox, note: Note) -> None:
-        if note[0] == kinds.GO and self.epoch_s is None:
+        kind, peer = note[0], mailbox.peer
+        if kind == notes.HORIZON and peer in self.timeline.inlets:
+            self.timeline.inlets[peer].source.horizon_s = note[1]
+        elif kind == notes.CREDIT and peer in self._credits:
+            self._credits[peer] = note[1]
+        elif kind in (notes.UP, notes.DONE):
+            self.roll.hear(mailbox, note)
+        elif kind == notes.GO and self.epoch_s is None:
             self._start(note[1] + mailbox.offset_s)
+        elif kind == notes.FAILURE:
+            failure = Failure(**note[1])
+            mailbox.parted |= failure.time_s is None or not self._exact
+            self.fail(failure)
+        elif kind == notes.AWAY:
+            mailbox.away = note[1]
 
     def _wait(self, now_s: float) -> None:
         self.wake_s = math.inf
@@ -193,7 +192,7 @@ class Node:
 
     def _start(self, epoch_s: float) -> None:
         self.epoch_s = epoch_s
-        self._tell_all([kinds.GO, epoch_s])
+        self._tell_all(notes.encode(notes.GO, float(epoch_s)))
         self.running, self.wake_s = not self.aborted, -math.inf
 
     def _never_came(self) -> Failure:
@@ -209,42 +208,46 @@ class Node:
     def _application_failed(self, failure: Failure) -> None:
         raise NotImplementedError
 
-    def _catch_up(self) -> None:
+    def _catch_up(self, until_s: float = math.inf) -> None:
         """Pass every moment that can be passed, and tell the targets and the datapath what came of it."""
         timeline, datapath = self.timeline, self.datapath
-        while self._may_step() and timeline.step(datapath.ticks_run):
+        while (self._exact or timeline.next_moment_s() <= until_s) and timeline.step(datapath.ticks_run):
             pass
         self._tell_clock()
-        for event in timeline.events[self._events_told :]:
-            self._take_event(event)
-        self._events_told = len(timeline.events)
+        while self._events_told < len(timeline.events):
+            self._take_event(timeline.events[self._events_told])
+            self._events_told += 1
         if timeline.failure and timeline.failure is not self.record.failure:
             self.fail(timeline.failure)
         if datapath.crashes != self._crashes:
             self._crashes = datapath.crashes
             self.change_process(True)
 
-    def _may_step(self) -> bool:
-        return True
-
     def _take_event(self, event: Event) -> None:
         self.datapath.schedule(event)
 
     def _tell_clock(self) -> None:
         clock, made = self.timeline.clock, self.timeline.oscillator.pieces_made
-        notes: list[Note] = [
-            [kinds.PIECE, clock.times[i], clock.phases[i], clock.rates[i]]
-            for i in range(self._pieces_told - made, 0)
-        ]
-        if clock.horizon_s != self._horizon_told_s and self.network.run.timing == "exact":
-            notes.append([kinds.HORIZON, clock.horizon_s])
-        self._pieces_told, self._horizon_told_s = made, clock.horizon_s
-        for mailbox in self._targets:
-            mailbox.notes_out += notes
+        horizon_s = clock.horizon_s if self._exact else math.inf
+        if made != self._pieces_told:
+            pieces = b""
+            for i in range(self._pieces_told - made, 0):
+                final_s = horizon_s if i == -1 or not self._exact else clock.times[i]
+                pieces += notes.encode_piece(
+                    notes.PIECE, clock.times[i], clock.phases[i], clock.rates[i], final_s
+                )
+            self._tell_targets(pieces)
+        elif horizon_s != self._horizon_told_s:
+            self._tell_targets(notes.encode(notes.HORIZON, horizon_s))
+        self._pieces_told, self._horizon_told_s = made, horizon_s
 
-    def _tell_all(self, note: Note) -> None:
+    def _tell_targets(self, note: bytes) -> None:
+        for mailbox in self._targets:
+            mailbox.notes_out += note
+
+    def _tell_all(self, note: bytes) -> None:
         for mailbox in self.mailboxes.values():
-            mailbox.notes_out.append(note)
+            mailbox.notes_out += note
 
     def _halt(self, now_s: float) -> None:
         self.running, self.halted, self.wake_s, self.last_tick_s = False, True, math.inf, now_s

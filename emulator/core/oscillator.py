@@ -6,7 +6,7 @@ import math
 from bisect import insort
 from fractions import Fraction
 
-from emulator.core.clock import Clock, corrected_hz
+from emulator.core.clock import Clock, corrected_hz, time_on_piece
 from emulator.core.network import Fault, NodeSpec
 from emulator.core.noise import key_for, meander
 
@@ -21,6 +21,7 @@ class Oscillator:
         self.correction_ppm = 0.0
         self.pieces_made = 0
         self._spec = spec
+        self._straying = spec if spec.wander_ppm or spec.ramp_ppm_per_s else None
         self._base_hz = spec.uncorrected_hz
         self._key = key_for(seed, "wander", spec.name) if spec.wander_ppm else 0
         self._faults: list[Fault] = []
@@ -31,10 +32,16 @@ class Oscillator:
         """Take a "frequency" or a "crash" fault into account, from the next `finalise` on."""
         insort(self._faults, fault, key=lambda planned: planned.at_s)
 
-    def steer(self, correction_ppm: float, chosen_s: float) -> float:
+    def steer(self, correction_ppm: float, chosen_s: float, until_phase: float) -> float:
         """Run with a correction from the horizon on, unless a crash came between. Returns the frequency."""
+        clock, time_s, phase = self.clock, self.clock.horizon_s, self._final_phase
         self.correction_ppm = correction_ppm if chosen_s > self._crashed_s else 0.0
-        return self._begin_piece(self.clock.time_at(self._final_phase), self._final_phase)
+        rate_hz = self._begin_piece(time_s, phase)
+        self._final_phase = until_phase
+        clock.horizon_s = time_on_piece(time_s, phase, rate_hz, until_phase)
+        if self._faults:
+            self.finalise()
+        return rate_hz
 
     def finalise(self, phase: float | None = None) -> None:
         """Move the horizon to the phase at which the next correction will hold; `math.inf` if none will."""
@@ -52,8 +59,8 @@ class Oscillator:
         clock.horizon_s = clock.time_at(self._final_phase)
 
     def _begin_piece(self, time_s: float, phase: float) -> float:
-        spec, uncorrected_hz = self._spec, self._base_hz
-        if spec.wander_ppm or spec.ramp_ppm_per_s:
+        uncorrected_hz = self._base_hz
+        if spec := self._straying:
             wander_ppm = spec.wander_ppm and spec.wander_ppm * meander(self._key, time_s / spec.wander_time_s)
             stray_hz = float(spec.frequency_hz) * 1e-6 * (wander_ppm + spec.ramp_ppm_per_s * time_s)
             uncorrected_hz = max(uncorrected_hz + stray_hz, uncorrected_hz * _LEAST_SHARE)

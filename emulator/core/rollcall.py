@@ -9,8 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from emulator.core.mailbox import DONE, UP, Mailbox, Note
+from emulator.core.mailbox import Mailbox
 from emulator.core.network import Network
+from emulator.core.notes import DONE, UP, Note, encode
 
 
 class RollCall:
@@ -44,14 +45,14 @@ class RollCall:
         self._add_lost(self._bit(name))
 
     def hear(self, mailbox: Mailbox, note: Note) -> None:
-        known = int.from_bytes(note[1], "little") & self._everybody
+        known = int(note[1], 16) & self._everybody
         if note[0] == UP:
             self._up |= known
             self._up_told[mailbox.peer] |= known
         else:
             self._done |= known
             self._done_told[mailbox.peer] |= known
-            self._add_lost(int.from_bytes(note[2], "little") & self._everybody)
+            self._add_lost(int(note[2], 16) & self._everybody)
             mailbox.parted |= note[3]
 
     def tell(self, started: bool) -> None:
@@ -61,10 +62,10 @@ class RollCall:
         for peer, mailbox in self._mailboxes.items():
             if not started and self._up & ~self._up_told[peer]:
                 self._up_told[peer] = self._up
-                mailbox.notes_out.append([UP, _bytes(self._up)])
+                mailbox.notes_out += encode(UP, f"{self._up:x}")
             if to_all or self._done & ~self._done_told[peer]:
                 self._done_told[peer] = self._done
-                mailbox.notes_out.append([DONE, _bytes(self._done), _bytes(self._lost), self.all_done])
+                mailbox.notes_out += encode(DONE, f"{self._done:x}", f"{self._lost:x}", self.all_done)
 
     def _bit(self, name: str) -> int:
         return 1 << self._network.index[name]
@@ -80,7 +81,3 @@ class RollCall:
                 if not (self._awaited | self._lost) & self._bit(peer):
                     self._awaited |= self._bit(peer)
                     reached.append(peer)
-
-
-def _bytes(mask: int) -> bytes:
-    return mask.to_bytes((mask.bit_length() + 7) // 8, "little")

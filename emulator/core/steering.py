@@ -26,6 +26,9 @@ class Steering:
         self._spec, self._name, self._inputs = network.controller, name, network.inputs[name]
         self._limit_ppm = limit_of(self._spec)
         self._runaway = RUNAWAY[network.run.timing]
+        # Between these a correction is taken as it is.
+        self._most_ppm = 0.0 if self._spec.step_ppm else min(self._limit_ppm, 5e5)
+        self._least_ppm = -self._most_ppm
         self._controller: Controller | None = None
         self._steps = 0
 
@@ -45,6 +48,8 @@ class Steering:
                 wanted = float(wanted)
         except (Exception, SystemExit) as error:
             raise ControlError("app_error", f"raised {describe(error)}", users_traceback(error)) from None
+        if self._least_ppm < wanted < self._most_ppm:
+            return wanted
         if not math.isfinite(wanted):
             raise ControlError("diverged", f"returned {wanted}")
         correction_ppm: float = wanted

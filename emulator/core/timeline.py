@@ -72,6 +72,7 @@ class Timeline:
             link.source: Inlet(link, network.depth(link), sources[link.source], network.run.seed)
             for link in network.inputs[name]
         }
+        self._inlets = list(self.inlets.values())
         self.ticks = ENDLESS if network.run.ticks is None else network.run.ticks
         self.time_s = 0.0  # of the last moment passed
         self.next_tick = 0  # the ticks before the next sample, or before the end
@@ -92,12 +93,13 @@ class Timeline:
         self._began = 0  # the ticks run when the controller began
         self._agenda: list[_Planned] = []
         self._outages = outages.Outages(network, name)
-        self._sieve = Sieve(network.run.record_every, landmarks(network), len(self.inlets))
+        every = network.run.record_every
+        self._sieve = Sieve(every, landmarks(network), len(self.inlets)) if every > 1 else None
         # Wires first, as they decide when a source's crash is felt. A live source announces its own.
         for fault in sorted(network.faults, key=lambda fault: fault.kind != "latency"):
             if self._exact or fault.node in (None, name):
                 self.plan(fault)
-        self._plan_next_sample()
+        oscillator.finalise(self._plan_next_sample())
 
     def plan(self, fault: Fault) -> None:
         """Put a fault on the agenda, if it concerns this node. A source's is dated by the source's clock."""
@@ -141,34 +143,37 @@ class Timeline:
 
     def step(self, ticks_run: int) -> bool:
         """Pass the next moment if nothing holds it up. Returns whether it did."""
-        if self.done:
+        ticks = self.next_tick
+        eventful = self._agenda or self.failure
+        if self.done or (ticks_run < ticks and not eventful):
             return False
-        time_s = self.clock.time_at(self.next_tick + START_PHASE)
-        planned = self._agenda[0] if self._agenda and self._agenda[0].time_s <= time_s else None
-        if planned:
-            time_s = max(planned.time_s, self.time_s)
-        stopping = time_s > self.stop_s
-        if stopping:
-            time_s = max(self.stop_s, self.time_s)
-        ticks = self.clock.ticks_before(time_s) if planned or stopping else self.next_tick
-        if ticks > ticks_run:
-            return False
+        time_s, planned, stopping = self.clock.time_at(ticks + START_PHASE), None, False
+        if eventful:
+            if self._agenda and self._agenda[0].time_s <= time_s:
+                planned = self._agenda[0]
+                time_s = max(planned.time_s, self.time_s)
+            if stopping := time_s > self.stop_s:
+                time_s = max(self.stop_s, self.time_s)
+            if planned or stopping:
+                ticks = self.clock.ticks_before(time_s)
+            if ticks > ticks_run:
+                return False
         if self._exact:
-            for inlet in self.inlets.values():
-                if (planned or not inlet.down) and inlet.source.horizon_s < inlet.wire.departure(time_s):
+            for inlet in self._inlets:
+                if inlet.source.horizon_s < inlet.wire.departure(time_s) and (planned or not inlet.down):
                     return False
-            self._search(ticks, time_s if planned or stopping else None)
         self.time_s = time_s
-        if stopping or time_s > self.stop_s:
+        if not (planned or stopping) and ticks == self._sample * self._period:
+            self._take_sample(time_s, ticks)
+            return True
+        if self._exact:
+            self._search_until(time_s, ticks)
+        if not planned or stopping or time_s > self.stop_s:
             self.done = True
-        elif planned:
-            if not self._exact:  # a live node may hear of a fault after the fact
-                ticks, time_s = ticks_run, max(time_s, self.clock.time_at(ticks_run - 1))
-            self._suffer(self._agenda.pop(0).fault, time_s, ticks)
-        elif self.next_tick == self._sample * self._period:
-            self._take_sample(time_s)
-        else:
-            self.done = True
+            return True
+        if not self._exact:  # a live node may hear of a fault after the fact
+            ticks, time_s = ticks_run, max(time_s, self.clock.time_at(ticks_run - 1))
+        self._suffer(self._agenda.pop(0).fault, time_s, ticks)
         return True
 
     def look_ahead(self, tick: int) -> None:
@@ -178,61 +183,74 @@ class Timeline:
         time_s = self.clock.time_at(tick)
         for inlet in self.inlets.values():
             if not inlet.down and inlet.source.horizon_s >= inlet.wire.departure(time_s):
-                self._search_inlet(inlet, tick + 1)
+                self._search(inlet, tick + 1)
 
     def oldest_needed_s(self, inlet: Inlet) -> float:
         """The earliest time at which this inlet's source can still be asked for its phase."""
         return inlet.departure(self.clock.time_at(self.clock.phase_at(self.time_s) - 2))
 
-    def _search(self, ticks: int, until_s: float | None) -> None:
-        """Search the ticks before a moment. With a time, also find what overflows after the last of them."""
+    def _search_until(self, until_s: float, ticks: int) -> None:
+        """Search the ticks before a time, and find what overflows between the last of them and then."""
         for inlet in self.inlets.values():
             if not inlet.down:
-                self._search_inlet(inlet, ticks)
-                if until_s is not None and inlet.checked == ticks < self.ticks:
+                self._search(inlet, ticks)
+                if inlet.checked == ticks < self.ticks:
                     slip = inlet.first_slip(self.clock, ticks, ticks + 1, inlet.link.capacity)
                     if slip and slip.time_s <= until_s:
                         self.stop(slip_failure(self.network, inlet.link, slip))
 
-    def _search_inlet(self, inlet: Inlet, ticks: int) -> None:
+    def _search(self, inlet: Inlet, ticks: int) -> None:
         slip = inlet.first_slip(self.clock, inlet.checked, ticks, inlet.link.capacity)
         inlet.checked = ENDLESS if slip else max(inlet.checked, ticks)
         if slip:
             self.stop(slip_failure(self.network, inlet.link, slip))
 
-    def _take_sample(self, time_s: float) -> None:
-        ticks = self.next_tick
-        if self.crashed:
-            self.oscillator.steer(0.0, time_s)
-            self._plan_next_sample()
-            return
+    def _take_sample(self, time_s: float, ticks: int) -> None:
         occupancies, seen, error = [], {}, 0
-        for source, inlet in self.inlets.items():
+        for inlet in self._inlets:
             if inlet.down:
                 occupancies.append(DOWN)
+                continue
+            if self._exact:
+                occupancy = inlet.survey(self.clock, time_s, ticks)
+                if inlet.checked < ticks:
+                    self._search(inlet, ticks)
             else:
-                seen[source] = occupancy = inlet.occupancy(time_s, ticks)
-                occupancies.append(occupancy)
-                error += occupancy - inlet.link.set_point
-        tick = self._start_tick + ticks
-        try:
-            correction_ppm = self.steering.correction_ppm(Sample(tick, ticks - self._began, error, seen))
-        except ControlError as cause:
-            self.stop(control_failure(self.name, tick, time_s, cause))
-            self._search(ticks if self._exact else 0, time_s if self._exact else None)
+                occupancy = inlet.occupancy(time_s, ticks)
+            occupancies.append(occupancy)
+            seen[inlet.link.source] = occupancy
+            error += occupancy - inlet.link.set_point
+        if time_s > self.stop_s:
             self.done = True
             return
-        frequency_hz = self.oscillator.steer(correction_ppm, time_s)
-        self.occupancies = occupancies
-        if self._sieve.keeps(self._sample, occupancies):
-            self.rows.append((self._sample, time_s, frequency_hz, self.steering.samples_limited, occupancies))
-        self._plan_next_sample()
+        tick, number, steering = self._start_tick + ticks, self._sample, self.steering
+        try:
+            wanted_ppm = (
+                0.0
+                if self.crashed
+                else steering.correction_ppm(Sample(tick, ticks - self._began, error, seen))
+            )
+        except ControlError as cause:
+            self.stop(control_failure(self.name, tick, time_s, cause))
+            if self._exact:
+                self._search_until(time_s, ticks)
+            self.done = True
+            return
+        frequency_hz = self.oscillator.steer(wanted_ppm, time_s, self._plan_next_sample())
+        if not self.crashed:
+            self.occupancies = occupancies
+            if self._sieve is None or self._sieve.keeps(number, occupancies):
+                self.rows.append((number, time_s, frequency_hz, steering.samples_limited, occupancies))
 
-    def _plan_next_sample(self) -> None:
+    def _plan_next_sample(self) -> float:
+        """Returns the phase from which its correction will hold."""
         self._sample += 1
         ticks = self._sample * self._period
-        self.next_tick = min(ticks, self.ticks)
-        self.oscillator.finalise(ticks + self._delay + START_PHASE if ticks <= self.ticks else math.inf)
+        if ticks > self.ticks:
+            self.next_tick = self.ticks
+            return math.inf
+        self.next_tick = ticks
+        return ticks + self._delay + START_PHASE
 
     def _suffer(self, fault: Fault, time_s: float, ticks: int) -> None:
         kind = fault.kind

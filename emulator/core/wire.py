@@ -15,7 +15,7 @@ _LEAST_SHARE = 0.01  # jitter and drift leave a wire at least this much of its s
 
 
 class Wire:
-    __slots__ = ("_changes_s", "_key", "_latencies_s", "_link", "_steady_s", "_varies")
+    __slots__ = ("_changes_s", "_key", "_latencies_s", "_link", "_varies", "steady_s")
 
     def __init__(self, link: LinkSpec, seed: int) -> None:
         self._link = link
@@ -23,19 +23,19 @@ class Wire:
         self._latencies_s = [float(link.latency_s)]
         self._varies = bool(link.jitter_s or link.drift_s_per_s)
         self._key = key_for(seed, "jitter", link.name) if link.jitter_s else 0
-        self._steady_s = None if self._varies else self._latencies_s[0]
+        self.steady_s = None if self._varies else self._latencies_s[0]  # if it never changes
 
     def change(self, at_s: float, latency_s: float) -> None:
         """Frames that leave from `at_s` on take this long, but wait behind any that left earlier."""
         i = bisect_right(self._changes_s, at_s)
         self._changes_s.insert(i, at_s)
         self._latencies_s.insert(i, latency_s)
-        self._steady_s = None
+        self.steady_s = None
 
     def departure(self, arrival_s: float) -> float:
         """The latest time such that everything sent by then has arrived."""
-        if self._steady_s is not None:
-            return arrival_s - self._steady_s
+        if self.steady_s is not None:
+            return arrival_s - self.steady_s
         if self._varies:
             link = self._link
             jitter_s = link.jitter_s and link.jitter_s * meander(self._key, arrival_s / link.jitter_time_s)
@@ -45,8 +45,8 @@ class Wire:
 
     def arrival(self, departure_s: float) -> float:
         """When something sent at this time arrives."""
-        if self._steady_s is not None:
-            return departure_s + self._steady_s
+        if self.steady_s is not None:
+            return departure_s + self.steady_s
         early_s, late_s = departure_s, departure_s + max(self._latencies_s)
         while self.departure(late_s) < departure_s:
             late_s += max(late_s - departure_s, math.ulp(late_s))
@@ -59,8 +59,8 @@ class Wire:
 
     def latency_range(self, start_s: float, end_s: float) -> tuple[float, float]:
         """Bounds on the latency of what arrives between two times."""
-        if self._steady_s is not None:
-            return self._steady_s, self._steady_s
+        if self.steady_s is not None:
+            return self.steady_s, self.steady_s
         jitter_s = self._link.jitter_s
         least_s = min(self._variation(start_s, -jitter_s), self._variation(end_s, -jitter_s))
         most_s = max(self._variation(start_s, jitter_s), self._variation(end_s, jitter_s))

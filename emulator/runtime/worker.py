@@ -173,7 +173,7 @@ class Worker:
                 if 0 < ready < batch:
                     flags = socket.MSG_DONTWAIT  # gather what else has come, or batches only ever shrink
                     continue
-                if not (ready or flags or node.notes or endpoint.pressing or now_s >= endpoint.due_s):
+                if not (ready or flags or endpoint.pressing or now_s >= endpoint.due_s or node.awaits_clocks):
                     continue
             flags = 0
             turn(now_s)

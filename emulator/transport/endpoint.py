@@ -96,7 +96,7 @@ class Endpoint:
         except (ValueError, TypeError, KeyError):
             self.rejected += 1
             return
-        if stream.urgent or stream.backlog or sequence < 0:
+        if stream.urgent or stream.backlog or not frames:
             self.pressing = True
             if stream.lossy and not self.lossy:
                 self.lossy = self._resting = True

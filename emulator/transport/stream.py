@@ -13,7 +13,7 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from emulator.core.mailbox import Mailbox
-from emulator.transport.wire import ACK_ONLY, OVERHEAD, VERSION, ReplayWindow, pack, pack_parcel, take_parcels
+from emulator.transport.wire import ACK_ONLY, OVERHEAD, VERSION, ReplayWindow, pack
 
 WINDOW = 64  # datagrams in flight; when it is full, frames wait in the mailbox, bounded by credit
 WINDOW_BYTES = 1 << 18
@@ -30,7 +30,7 @@ class Timing(NamedTuple):
 
 class Stream:
     __slots__ = (
-        *("_acked", "_backoff", "_expected", "_flight", "_held", "_in_flight", "_notes_in", "_notes_out"),
+        *("_acked", "_backoff", "_expected", "_flight", "_held", "_in_flight"),
         *("_offsets_s", "_outbox", "_owed", "_owed_s", "_room", "_round_trip_s", "_sent_s", "_timing"),
         *("backlog", "datagrams", "heard", "lossy", "mailbox", "peer_retransmits", "peer_token", "replays"),
         *("retransmits", "sealed", "silent_s", "token", "urgent"),
@@ -53,13 +53,11 @@ class Stream:
         self._timing, self._outbox, self._room = timing, outbox, size - OVERHEAD
         self._flight: deque[list[Any]] = deque()  # frames, notes, weight, when last sent, state
         self._acked = self._in_flight = 0
-        self._notes_out = bytearray()
         self._sent_s = -math.inf
         self._round_trip_s = 0.0
         self._backoff = 1
         self._expected = 0
         self._held: dict[int, tuple[bytes, bytes]] = {}  # arrived beyond a gap; fewer than WINDOW
-        self._notes_in = bytearray()
         self._owed = 0  # the weight that has arrived and is not yet acknowledged
         self._owed_s = 0.0
         self._offsets_s = [-math.inf, math.inf, math.inf]  # since when, and the least now and before
@@ -67,7 +65,7 @@ class Stream:
     @property
     def idle(self) -> bool:
         """Whether the peer has acknowledged all that there is to send."""
-        return not (self._flight or self._notes_out or self.mailbox.notes_out or self.mailbox.frames_out)
+        return not (self._flight or self.mailbox.notes_out or self.mailbox.frames_out)
 
     def receive(self, ack: int, sequence: int, frames: bytes, notes: bytes, now_s: float) -> None:
         """Raises ValueError for what no peer could have sent."""
@@ -87,8 +85,7 @@ class Stream:
             if not self._owed:
                 self._owed_s = now_s
             while True:
-                if notes:
-                    self._take_notes(notes)
+                self.mailbox.notes_in += notes
                 self.mailbox.frames_in += frames
                 self._owed += len(frames) + _LEAST_WEIGHT
                 self._expected = sequence = sequence + 1
@@ -119,25 +116,18 @@ class Stream:
 
     def flush(self, now_s: float) -> None:
         """Send what the mailbox holds, as far as the window allows, with notes ahead of frames."""
-        mailbox, pending = self.mailbox, self._notes_out
-        waiting = mailbox.frames_out
+        mailbox = self.mailbox
+        waiting, pending = mailbox.frames_out, mailbox.notes_out
         if mailbox.lost:
-            mailbox.notes_out.clear()
+            pending.clear()
             waiting.clear()
+        if mailbox.lost or not self.peer_token:
             return
-        if not self.peer_token:
-            return
-        while mailbox.notes_out:
-            pending += pack_parcel(mailbox.notes_out[:1024])
-            del mailbox.notes_out[:1024]
         while (waiting or pending) and self._in_flight < WINDOW_BYTES:
-            room, notes = self._room, b""
-            if pending:
-                notes = bytes(pending[:room])
-                del pending[:room]
-                room -= len(notes)
+            notes = pending[: self._room]
+            room = self._room - len(notes)
             frames = waiting[:room]
-            del waiting[:room]
+            del pending[: self._room], waiting[:room]
             weight = len(frames) + _LEAST_WEIGHT
             self._in_flight += weight
             self._send(self._acked + len(self._flight), frames, notes, now_s)
@@ -181,7 +171,7 @@ class Stream:
             (least_s + 2 * self._round_trip_s) * self._backoff, max(4 * heartbeat_s, 4 * self._round_trip_s)
         )
 
-    def _send(self, sequence: int, frames: bytes | bytearray, notes: bytes, now_s: float) -> None:
+    def _send(self, sequence: int, frames: bytes | bytearray, notes: bytes | bytearray, now_s: float) -> None:
         fields = VERSION, self.peer_token, self._expected, sequence, frames, notes, now_s, self.retransmits
         self._outbox.append((self, pack(fields)))
         self.datagrams += 1
@@ -204,12 +194,3 @@ class Stream:
             entry = self._flight[position]
             if not held >> position & 1 and (entry[4] != _RESENT or now_s - entry[3] > self._round_trip_s):
                 self._resend(position, now_s)
-
-    def _take_notes(self, data: bytes) -> None:
-        self._notes_in += data
-        try:
-            notes = take_parcels(self._notes_in)
-        except ValueError:
-            self._notes_in.clear()
-            raise
-        self.mailbox.notes_in += [(self.mailbox, note) for note in notes]

@@ -1,15 +1,11 @@
-"""The encoding of datagrams and notes. docs/wire-format.md describes it."""
+"""The encoding of datagrams. docs/wire-format.md describes it."""
 
 from __future__ import annotations
 
 import hashlib
 import hmac
-import math
-from typing import Any
 
 import msgpack
-
-from emulator.core.mailbox import HORIZON, PIECE, SIGNATURES, Note
 
 VERSION = 1
 HELLO = 0  # in place of a token
@@ -17,7 +13,6 @@ ACK_ONLY = -1  # in place of a sequence number
 OVERHEAD = 80  # bytes around a datagram's frames and notes, at most, with a seal
 LOOPBACK_SIZE = 65_000
 NETWORK_SIZE = 1200
-MOST_NOTE_BYTES = 1 << 22  # in one parcel
 
 pack = msgpack.Packer().pack
 unpack = msgpack.unpackb
@@ -26,41 +21,6 @@ unpack = msgpack.unpackb
 def tag_of(name: str) -> bytes:
     """A node's name in eight bytes."""
     return hashlib.blake2b(name.encode(), digest_size=8).digest()
-
-
-def pack_parcel(notes: list[Note]) -> bytes:
-    body: bytes = pack(notes)
-    return len(body).to_bytes(4) + body
-
-
-def take_parcels(buffer: bytearray) -> list[Note]:
-    """Remove the whole parcels at the head of a buffer and return their notes. Raises ValueError."""
-    notes: list[Note] = []
-    while len(buffer) >= 4:
-        end = 4 + int.from_bytes(buffer[:4])
-        if end > MOST_NOTE_BYTES:
-            raise ValueError("a parcel of notes is too long")
-        if len(buffer) < end:
-            break
-        parcel = unpack(buffer[4:end])
-        del buffer[:end]
-        if type(parcel) is not list or not all(map(_is_note, parcel)):
-            raise ValueError("a note is malformed")
-        notes += parcel
-    return notes
-
-
-def _is_note(note: Any) -> bool:
-    if type(note) is not list or not note or type(note[0]) is not int:
-        return False
-    kind = note[0]
-    if tuple(map(type, note))[1:] != SIGNATURES.get(kind):
-        return False
-    if kind == HORIZON:
-        return bool(note[1] >= 0)
-    if kind == PIECE:
-        return bool(math.isfinite(sum(note)) and note[3] > 0)
-    return all(math.isfinite(value) for value in note if type(value) is float)
 
 
 class Seal:

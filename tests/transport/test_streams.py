@@ -1,5 +1,6 @@
 """Streams on a seeded, hostile network, and datagrams that no peer would send."""
 
+import pickle
 import random
 from dataclasses import replace
 from itertools import pairwise
@@ -9,7 +10,7 @@ import pytest
 
 import emulator
 from emulator.analysis.predict import simulate_by_node
-from emulator.core import credit
+from emulator.core import credit, notes
 from emulator.core.network import TransportSpec
 from emulator.transport import wire
 from emulator.transport.harm import Harm
@@ -161,24 +162,57 @@ def test_fuzzed_datagrams_with_the_right_token_neither_crash_nor_pile_up(seed):
     draw, station = random.Random(seed), under_way(pair()).stations["n1"]
     stream = station.endpoint.streams["n0"]
     for _ in range(4000):
-        note = [draw.randrange(12), *(junk(draw) for _ in range(draw.randint(0, 3)))]
-        notes = draw.choice([wire.pack_parcel([note]), wire.pack_parcel(junk(draw)), draw.randbytes(6)])
-        fields = [
-            1,
-            stream.token,
-            stream._acked,
-            stream._expected + draw.randint(-2, 80) // 2,
-            b"",
-            notes,
-            1.0,
-            0,
-        ]
+        sequence = stream._expected + draw.randint(-2, 160) // 2
+        fields = [1, stream.token, stream._acked, sequence, b"", draw.randbytes(6), 1.0, 0]
         if draw.random() < 0.5:
             fields[draw.randrange(8)] = junk(draw)
         station.endpoint.receive(msgpack.packb(fields), 1.0, 1.0)
         assert len(stream._held) <= WINDOW
-        assert len(stream._notes_in) <= wire.MOST_NOTE_BYTES
     assert station.endpoint.rejected > 1000
+
+
+def fuzzed_note(draw):
+    values = [
+        None,
+        True,
+        0,
+        -1,
+        10**400,
+        0.5,
+        -1e300,
+        float("nan"),
+        float("inf"),
+        "zz",
+        "-f",
+        {},
+        {"status": 1},
+    ]
+    numbers = [0.0, -1.0, 1e300, 1e-300, float("nan"), float("inf")]
+    return draw.choice(
+        [
+            notes.encode(draw.randrange(1, 12), *draw.choices(values, k=draw.randint(0, 3))),
+            notes.encode_piece(0, *draw.choices(numbers, k=4)),
+            draw.randbytes(draw.randint(1, 50)),
+            b"\x02\xff\xff\xff\xff",
+            b"\x02\x00\x00\x01\x00" + b"[" * 65536,
+        ]
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_fuzzed_notes_are_harmless_or_lose_their_sender(seed):
+    draw, stored = random.Random(seed), pickle.dumps(MemoryCluster(pair()).stations["n1"].node)
+    lost = 0
+    for _ in range(600):
+        node = pickle.loads(stored)
+        node.mailboxes["n0"].notes_in += notes.encode(notes.GO, 0.0) + fuzzed_note(draw)
+        node.advance(1.0)
+        node.tend(1.0)
+        assert len(node.mailboxes["n0"].notes_in) < 60
+        if node.record.failure:
+            assert (node.record.failure.status, node.record.failure.node) == ("node_lost", "n0")
+            lost += 1
+    assert lost > 400
 
 
 def test_harm_happens_as_often_as_it_is_asked_to():
