@@ -37,7 +37,7 @@ class Clock:
     `horizon_s` is the time up to which they are final.
     """
 
-    __slots__ = ("fastest_hz", "horizon_s", "phases", "rates", "slowest_hz", "times")
+    __slots__ = ("fastest_hz", "horizon_s", "phases", "rates", "slowest_hz", "times", "widenings")
 
     def __init__(self, frequency_hz: float) -> None:
         self.times = [0.0]
@@ -45,15 +45,15 @@ class Clock:
         self.rates = [frequency_hz]
         self.horizon_s = 0.0
         self.slowest_hz = self.fastest_hz = frequency_hz  # of all the pieces ever appended
+        self.widenings = 0  # how often those have changed
 
     def append(self, time_s: float, phase: float, rate_hz: float) -> None:
         self.times.append(time_s)
         self.phases.append(phase)
         self.rates.append(rate_hz)
-        if rate_hz < self.slowest_hz:
-            self.slowest_hz = rate_hz
-        elif rate_hz > self.fastest_hz:
-            self.fastest_hz = rate_hz
+        if not self.slowest_hz <= rate_hz <= self.fastest_hz:
+            self.slowest_hz, self.fastest_hz = min(self.slowest_hz, rate_hz), max(self.fastest_hz, rate_hz)
+            self.widenings += 1
 
     def phase_at(self, time_s: float) -> float:
         # On a boundary the earlier piece answers, so it does not matter whether the later is known yet.

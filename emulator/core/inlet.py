@@ -27,8 +27,10 @@ class Slip(NamedTuple):
 
 class Inlet:
     __slots__ = (
-        "_lead",
-        "_surveyed",
+        "_least",
+        "_most",
+        "_widenings",
+        "calm_at",
         "ceiling",
         "checked",
         "depth",
@@ -46,10 +48,8 @@ class Inlet:
         self.wire = Wire(link, seed)
         self.down: set[str] = set()  # the reasons why it carries nothing
         self.checked = 0  # no tick before this one slips
-        self._surveyed, self._lead = (
-            0,
-            -math.inf,
-        )  # at the last sample: the ticks run, and `arrived` less those
+        self.calm_at = -1  # the ticks run at the last sample that was well within the bounds
+        self._widenings, self._least, self._most = -1, 0.0, 0.0
         # Under live timing the source's clock is an estimate:
         self.skew_s = 0.0  # the target's time when the source's is 0
         self.ceiling = math.inf  # the source is known not to have passed this phase
@@ -62,21 +62,28 @@ class Inlet:
         """The source's phase as it is seen at the far end of the wire."""
         return min(self.source.phase_at(self.wire.departure(time_s) - self.skew_s), self.ceiling)
 
-    def survey(self, target: Clock, time_s: float, ticks: int) -> int:
-        """The occupancy at a sample under exact timing. If this sample and the last show that no tick between
-        them came near a bound, those ticks count as checked."""
-        source, steady_s, depth = self.source, self.wire.steady_s, self.depth
+    def survey(self, target: Clock, time_s: float, ticks: int, period: int) -> int | None:
+        """The occupancy at a sample under exact timing, or None until the source's clock is final.
+
+        If this sample and the last are both well within the bounds, the ticks between count as checked.
+        """
+        source, steady_s = self.source, self.wire.steady_s
         if steady_s is None:
-            return self.occupancy(time_s, ticks)
-        arrived, since = source.phase_at(time_s - steady_s), self._surveyed
-        before, now = self._lead + depth, arrived - ticks + depth
-        self._surveyed, self._lead = ticks, arrived - ticks
-        spread = source.fastest_hz / target.slowest_hz - source.slowest_hz / target.fastest_hz
-        least = (ticks - since) * spread * 0.25 + 1 + ticks * ROUNDING
-        most = self.link.capacity - least
-        if least < before < most and least < now < most and since <= self.checked <= ticks:
-            self.checked = ticks
-        return depth + math.floor(arrived) - ticks + 1
+            return None if source.horizon_s < self.departure(time_s) else self.occupancy(time_s, ticks)
+        left_s = time_s - steady_s
+        if source.horizon_s < left_s:
+            return None
+        occupancy = math.floor(source.phase_at(left_s)) + self.depth - ticks + 1
+        if source.widenings + target.widenings != self._widenings:
+            self._widenings = source.widenings + target.widenings
+            spread = source.fastest_hz / target.slowest_hz - source.slowest_hz / target.fastest_hz
+            margin = period * spread / 4 + 2  # as in `first_slip`, and room for rounding to whole frames
+            self._least, self._most, self.calm_at = margin, self.link.capacity - margin, -1
+        if self._least < occupancy < self._most:
+            if self.checked == self.calm_at:
+                self.checked = ticks
+            self.calm_at = ticks
+        return occupancy
 
     def occupancy(self, time_s: float, ticks_run: int) -> int:
         return self.depth + math.floor(self.arrived(time_s)) - (ticks_run - 1)

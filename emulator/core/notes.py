@@ -36,6 +36,7 @@ _SIGNATURES: dict[int, tuple[type, ...]] = {
     AWAY: (bool,),
 }
 _PIECE = struct.Struct("<B4d")
+_PIECE_BYTES, _decode_piece = _PIECE.size, _PIECE.unpack_from
 _HEAD = struct.Struct("<BI")
 
 Note = list[Any]
@@ -55,11 +56,11 @@ def take(lane: bytearray, source: Clock | None) -> Note | None:
 
     Returns None when no whole one has come. Raises ValueError for what no node would write.
     """
-    while len(lane) >= _PIECE.size and lane[0] == PIECE:
-        _, time_s, phase, rate_hz, horizon_s = _PIECE.unpack_from(lane)
-        del lane[: _PIECE.size]
-        if source is None or not (
-            time_s >= 0 and horizon_s >= 0 and 0 < rate_hz < 1e30 > abs(phase) + time_s
+    while len(lane) >= _PIECE_BYTES and not lane[0]:
+        _, time_s, phase, rate_hz, horizon_s = _decode_piece(lane)
+        del lane[:_PIECE_BYTES]
+        if not (
+            source and 0 <= time_s < 1e30 and horizon_s >= 0 and 0 < rate_hz < 1e30 and -1 < phase < 1e30
         ):
             raise ValueError("no piece of a clock")
         source.append(time_s, phase, rate_hz)

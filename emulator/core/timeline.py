@@ -89,7 +89,7 @@ class Timeline:
         self._period, self._delay = network.controller.poll_period, network.controller.delay
         # Pieces of its own clock to keep, so that it can still count its ticks up to a stop in its past.
         self.history = 4096 + self._delay // self._period
-        self._sample = 0
+        self._ending = False  # no sample is left
         self._began = 0  # the ticks run when the controller began
         self._agenda: list[_Planned] = []
         self._outages = outages.Outages(network, name)
@@ -144,30 +144,28 @@ class Timeline:
     def step(self, ticks_run: int) -> bool:
         """Pass the next moment if nothing holds it up. Returns whether it did."""
         ticks = self.next_tick
-        eventful = self._agenda or self.failure
-        if self.done or (ticks_run < ticks and not eventful):
+        if not (self._agenda or self.failure or self._ending):
+            return ticks <= ticks_run and self._take_sample(self.clock.time_at(ticks + START_PHASE), ticks)
+        if self.done:
             return False
-        time_s, planned, stopping = self.clock.time_at(ticks + START_PHASE), None, False
-        if eventful:
-            if self._agenda and self._agenda[0].time_s <= time_s:
-                planned = self._agenda[0]
-                time_s = max(planned.time_s, self.time_s)
-            if stopping := time_s > self.stop_s:
-                time_s = max(self.stop_s, self.time_s)
-            if planned or stopping:
-                ticks = self.clock.ticks_before(time_s)
-            if ticks > ticks_run:
-                return False
+        time_s = self.clock.time_at(ticks + START_PHASE)
+        planned = self._agenda[0] if self._agenda and self._agenda[0].time_s <= time_s else None
+        if planned:
+            time_s = max(planned.time_s, self.time_s)
+        if stopping := time_s > self.stop_s:
+            time_s = max(self.stop_s, self.time_s)
+        if planned or stopping:
+            ticks = self.clock.ticks_before(time_s)
+        if ticks > ticks_run:
+            return False
+        if not (planned or stopping or self._ending):
+            return self._take_sample(time_s, ticks)
         if self._exact:
             for inlet in self._inlets:
-                if inlet.source.horizon_s < inlet.wire.departure(time_s) and (planned or not inlet.down):
+                if (planned or not inlet.down) and inlet.source.horizon_s < inlet.departure(time_s):
                     return False
-        self.time_s = time_s
-        if not (planned or stopping) and ticks == self._sample * self._period:
-            self._take_sample(time_s, ticks)
-            return True
-        if self._exact:
             self._search_until(time_s, ticks)
+        self.time_s = time_s
         if not planned or stopping or time_s > self.stop_s:
             self.done = True
             return True
@@ -205,51 +203,51 @@ class Timeline:
         if slip:
             self.stop(slip_failure(self.network, inlet.link, slip))
 
-    def _take_sample(self, time_s: float, ticks: int) -> None:
-        occupancies, seen, error = [], {}, 0
+    def _take_sample(self, time_s: float, ticks: int) -> bool:
+        clock, occupancies, seen, error = self.clock, [], {}, 0
         for inlet in self._inlets:
             if inlet.down:
                 occupancies.append(DOWN)
                 continue
-            if self._exact:
-                occupancy = inlet.survey(self.clock, time_s, ticks)
+            if not self._exact:
+                occupancy = inlet.occupancy(time_s, ticks)
+            elif (surveyed := inlet.survey(clock, time_s, ticks, self._period)) is None:
+                return False
+            else:
+                occupancy = surveyed
                 if inlet.checked < ticks:
                     self._search(inlet, ticks)
-            else:
-                occupancy = inlet.occupancy(time_s, ticks)
+            link = inlet.link
             occupancies.append(occupancy)
-            seen[inlet.link.source] = occupancy
-            error += occupancy - inlet.link.set_point
+            seen[link.source] = occupancy
+            error += occupancy - link.set_point
+        self.time_s = time_s
         if time_s > self.stop_s:
             self.done = True
-            return
-        tick, number, steering = self._start_tick + ticks, self._sample, self.steering
-        try:
-            wanted_ppm = (
-                0.0
-                if self.crashed
-                else steering.correction_ppm(Sample(tick, ticks - self._began, error, seen))
-            )
-        except ControlError as cause:
-            self.stop(control_failure(self.name, tick, time_s, cause))
-            if self._exact:
-                self._search_until(time_s, ticks)
-            self.done = True
-            return
-        frequency_hz = self.oscillator.steer(wanted_ppm, time_s, self._plan_next_sample())
-        if not self.crashed:
-            self.occupancies = occupancies
+        elif self.crashed:
+            self.oscillator.steer(0.0, time_s, self._plan_next_sample())
+        else:
+            tick, steering = self._start_tick + ticks, self.steering
+            try:
+                correction_ppm = steering.correction_ppm(Sample(tick, ticks - self._began, error, seen))
+            except ControlError as cause:
+                self.stop(control_failure(self.name, tick, time_s, cause))
+                if self._exact:
+                    self._search_until(time_s, ticks)
+                self.done = True
+                return True
+            frequency_hz = self.oscillator.steer(correction_ppm, time_s, self._plan_next_sample())
+            self.occupancies, number = occupancies, ticks // self._period
             if self._sieve is None or self._sieve.keeps(number, occupancies):
                 self.rows.append((number, time_s, frequency_hz, steering.samples_limited, occupancies))
+        return True
 
     def _plan_next_sample(self) -> float:
         """Returns the phase from which its correction will hold."""
-        self._sample += 1
-        ticks = self._sample * self._period
+        self.next_tick = ticks = self.next_tick + self._period
         if ticks > self.ticks:
-            self.next_tick = self.ticks
+            self.next_tick, self._ending = self.ticks, True
             return math.inf
-        self.next_tick = ticks
         return ticks + self._delay + START_PHASE
 
     def _suffer(self, fault: Fault, time_s: float, ticks: int) -> None:

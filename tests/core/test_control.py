@@ -33,7 +33,7 @@ def offsets(*ppms):
 def test_reframing_recentres_the_buffers_and_keeps_the_frequency(kind, ppms):
     tables = {
         "topology": {"kind": kind, "nodes": len(ppms)},
-        "controller": {"kind": "reframing"},
+        "controller": {"kind": "reframing"} | ({"kp": 10} if kind == "ring" else {}),
         "node": offsets(*ppms),
     }
     after = emulator.load(tables).controller.reframe_after
