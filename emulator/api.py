@@ -12,13 +12,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from emulator.analysis.networks import require_end
 from emulator.apps import loading
 from emulator.config import load
 from emulator.core.network import Network
 from emulator.core.records import Failure, NodeRecord, NodeStatus
 from emulator.errors import InputError
-from emulator.observe import collect, rundir
+from emulator.observe import collect, rundir, targets
 from emulator.observe.result import Interrupted, Result, Terminated
+from emulator.words import printed_by
 
 if TYPE_CHECKING:
     from emulator.apps.schedule import Calendar
@@ -60,7 +62,7 @@ def run(
         with rundir.claim(given, out, force, calendar) as directory:
             gather = partial(collect.from_files, directory, network)
             with _kept_if_interrupted(directory, gather, "run", report):
-                rundir.write_targets(directory, network)
+                targets.write(network, directory)
                 with capture.frames(directory, network, chosen, verify=verify) as frames:
                     ending = launch(
                         network,
@@ -122,13 +124,13 @@ def twin(
     on_print: OnPrint | None = None,
 ) -> Result:
     """Run the applications alone, in this process, on the equivalent synchronous system."""
-    from emulator.analysis.twin import need_end, with_predicted_faults
+    from emulator.analysis.twin import with_predicted_faults
     from emulator.observe import capture
     from emulator.observe.waveform import choose
 
     with loading.scope():
         given = load(config, overrides)
-        need_end(given)
+        require_end(given, "twin")
         network, calendar = prepare_with_calendar(given)
         chosen = choose(network, waveform, waveform_ticks)
         with (
@@ -176,14 +178,6 @@ def prepare_with_calendar(network: Network, *, solver: bool = True) -> tuple[Net
     return network, calendar
 
 
-def require_end(network: Network, command: str) -> None:
-    if network.run.ticks is None:
-        raise InputError(
-            f"{network.name}: `{command}` needs an end, and [run] has neither ticks nor duration.\n"
-            "Set one in the file, or add --set run.ticks=1_000_000."
-        )
-
-
 @contextmanager
 def _kept_if_interrupted(
     directory: Path, gather: Callable[[Failure], collect.Run], command: str, report: bool
@@ -207,6 +201,6 @@ def _pass_on() -> OnPrint:
     stream = sys.stdout  # taken now: while a twin's application runs, sys.stdout is its stand-in
 
     def write(node: str, tick: int, line: str) -> None:
-        stream.write(f"[{node} @ {tick}] {line}\n")
+        stream.write(printed_by(node, tick, line) + "\n")
 
     return write

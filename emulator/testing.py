@@ -173,9 +173,11 @@ def _in_importable_package(module: str, file: str) -> bool:
 
 
 def _check_nodes(network: Network, names: Iterable[str]) -> None:
+    from emulator.words import suggestion
+
     for name in names:
         if name not in network.index:
-            raise InputError(f"There is no node {name!r}. The nodes are {', '.join(network.index)[:200]}.")
+            raise InputError(f"There is no node {name!r}. {suggestion(str(name), network.index)}")
 
 
 def _joined(overrides: Overrides, changes: Mapping[str, object]) -> Overrides:

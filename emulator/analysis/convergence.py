@@ -22,8 +22,9 @@ import numpy as np
 
 from emulator.analysis.samples import Chunk, Samples, last
 from emulator.analysis.steady import slowest_time_constant_ticks
-from emulator.core.network import BUNDLED_CONTROLLERS, LinkSpec, Network, NodeSpec
+from emulator.core.network import BUNDLED_CONTROLLERS, LinkSpec, Network
 from emulator.core.records import DOWN, Event
+from emulator.lsn import LSN
 
 PARTS = 8
 AMPLE_TIME_CONSTANTS = 6  # after these, a mode moves by under 1 % of its swing in the window
@@ -134,19 +135,15 @@ def _surviving_parts(network: Network, events: Iterable[Event]) -> list[Network]
         for link in network.links
         if (link.source, link.target) not in cut and link.source not in dead and link.target not in dead
     ]
-    group = {name: [name] for name in nodes if name not in dead}
+    alive = [name for name in nodes if name not in dead]
+    parts = LSN({(link.source, link.target): 0 for link in links}, alive).components()
+    wires: list[list[LinkSpec]] = [[] for _ in parts]
+    wires_of = {name: own for part, own in zip(parts, wires, strict=True) for name in part}
     for link in links:
-        small, large = sorted((group[link.source], group[link.target]), key=len)
-        if small is not large:
-            large += small
-            group.update(dict.fromkeys(small, large))
-    members: dict[str, tuple[list[NodeSpec], list[LinkSpec]]] = {}
-    for name, together in group.items():
-        members.setdefault(together[0], ([], []))[0].append(nodes[name])
-    for link in links:
-        members[group[link.source][0]][1].append(link)
+        wires_of[link.source].append(link)
     return [
-        replace(network, nodes=tuple(own), links=tuple(wires), faults=()) for own, wires in members.values()
+        replace(network, nodes=tuple(nodes[name] for name in part), links=tuple(own), faults=())
+        for part, own in zip(parts, wires, strict=True)
     ]
 
 

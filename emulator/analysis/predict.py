@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.analysis.networks import require_end
 from emulator.apps.loading import load_controller
 from emulator.core.network import Network
 from emulator.core.oscillator import Oscillator
 from emulator.core.records import Failure, NodeRecord, earliest
 from emulator.core.samples import sample_dtype
 from emulator.core.timeline import ENDLESS, Timeline
-from emulator.errors import InputError
 
 _TIDY_EVERY = 1024  # moments of one node between packing its rows and forgetting its old pieces
 
@@ -28,8 +28,7 @@ class Outcome:
 
 
 def simulate(network: Network) -> Outcome:
-    if network.run.ticks is None:
-        raise InputError("A prediction needs an end. Set run.ticks or run.duration.")
+    require_end(network, "predict")
     from emulator.analysis import arrays  # it builds on this module
 
     return arrays.simulate(network) if arrays.suits(network) else simulate_by_node(network)

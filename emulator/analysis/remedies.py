@@ -15,6 +15,7 @@ from functools import partial
 
 import numpy as np
 
+from emulator.analysis.networks import with_depth
 from emulator.analysis.troubles import Study, Trouble
 from emulator.config import gains, pace
 from emulator.config.quantities import format_quantity, rounded
@@ -138,23 +139,12 @@ def _larger_buffers(study: Study, reload: Reload) -> Iterator[Fix]:
     low, high = study.reach
     below, above = np.nan_to_num(start - low), np.nan_to_num(high - start)
     if study.trial_ticks:
-        half = _ENDLESS_FRAMES // 2
-        endless = tuple(
-            replace(
-                link,
-                capacity=_ENDLESS_FRAMES,
-                occupancy=link.occupancy + half,
-                set_point=link.set_point + half,
-                logical_latency=link.logical_latency + half,
-            )
-            for link in network.links
-        )
-        outcome = study.trial(replace(network, links=endless))
+        outcome = study.trial(with_depth(network, _ENDLESS_FRAMES))
         if outcome.failure:
             return
         for position, link in enumerate(network.links):
             seen = outcome.samples[link.target]["occupancy"][:, network.inputs[link.target].index(link)]
-            moved = seen[seen != DOWN] - half - link.occupancy
+            moved = seen[seen != DOWN] - _ENDLESS_FRAMES // 2
             below[position] = max(below[position], -moved.min(initial=0))
             above[position] = max(above[position], moved.max(initial=0))
 

@@ -11,12 +11,13 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from multiprocessing.connection import Connection
 
 import numpy as np
 
 from emulator.analysis import convergence
+from emulator.analysis.networks import with_depth
 from emulator.analysis.predict import Outcome, simulate
 from emulator.analysis.samples import in_memory
 from emulator.analysis.sweep_plan import Trial
@@ -76,23 +77,6 @@ def _ticks_by(network: Network, outcome: Outcome, time_s: float) -> int:
         int(rows["k"][rows["time_s"] <= time_s].max(initial=0)) for rows in outcome.samples.values()
     )
     return samples * network.controller.poll_period
-
-
-def with_depth(network: Network, capacity: int) -> Network:
-    """Every buffer with this capacity, starting half full. The controllers see the same errors as before."""
-    links = []
-    for link in network.links:
-        more = capacity // 2 - link.occupancy
-        links.append(
-            replace(
-                link,
-                capacity=capacity,
-                occupancy=link.occupancy + more,
-                set_point=link.set_point + more,
-                logical_latency=link.logical_latency + more,
-            )
-        )
-    return replace(network, links=tuple(links))
 
 
 def _depth_needed(network: Network, outcome: Outcome) -> int | None:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from emulator.analysis.networks import require_end
 from emulator.config import load
 from emulator.core.network import Network
 from emulator.errors import InputError
@@ -58,11 +59,7 @@ def plan(config: str, overrides: Sequence[str], vary: Sequence[str], seeds: int)
     for setting in itertools.product(*varied.values()):
         changes = (*overrides, *(f"{key}={value}" for key, value in zip(varied, setting, strict=True)))
         network = load(config, changes)
-        if network.run.ticks is None:
-            raise InputError(
-                f"{config}: a sweep needs an end, and [run] has neither ticks nor duration.\n"
-                "Set one in the file, or add --set run.ticks=1_000_000."
-            )
+        require_end(network, "sweep")
         trials += [Trial(config, changes, setting, network.run.seed + step) for step in range(seeds)]
         seeded = seeded or seeds == 1 or _differ(network, trials[-1].network())
     notes = () if seeded else ("Every seed gives the same run: nothing here is drawn, as `spread` would be.",)

@@ -19,6 +19,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import PurePath
 
+from emulator.analysis.networks import require_end
 from emulator.analysis.taps import attached, node_of
 from emulator.analysis.watchdog import Overdue, watching
 from emulator.apps import loading
@@ -32,11 +33,6 @@ from emulator.errors import InputError
 
 _BLOCK_TICKS = 4096  # the most in one turn ...
 _BLOCK_BYTES = 1 << 18  # ... and on one link, unless a single frame is larger
-
-
-def need_end(network: Network) -> None:
-    if network.run.ticks is None:
-        raise InputError("The twin needs an end. Set run.ticks or run.duration, as in --set run.ticks=10000.")
 
 
 def simulate(
@@ -55,7 +51,7 @@ def simulate(
     names the nodes to ask for a result, if not all. `listeners` are taps whose frames go to a function.
     """
     if until is None:
-        need_end(network)
+        require_end(network, "twin")
     with loading.scope(), ExitStack() as stack:
         twin = _Twin(network, events, on_print and partial(_pass_on, on_print), until)
         taps_at = defaultdict(list)
@@ -73,7 +69,7 @@ def with_predicted_faults(
     network: Network, *, taps: Iterable[Tap] = (), on_print: OnPrint | None = None
 ) -> tuple[list[NodeRecord], list[str]]:
     """As `simulate`, with each fault on the tick that `predict` gives it. Also returns notes for the user."""
-    need_end(network)
+    require_end(network, "twin")
     events, notes = [], []
     if network.faults:
         from emulator.analysis import predict

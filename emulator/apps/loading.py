@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import importlib
 import inspect
 import sys
@@ -21,6 +20,7 @@ from emulator.core import control
 from emulator.core.network import Code, ControllerSpec
 from emulator.core.tracebacks import describe, users_traceback
 from emulator.errors import InputError
+from emulator.words import closest
 
 BUNDLED = {
     "probe": "emulator.apps.probe:Probe",
@@ -107,8 +107,8 @@ def load(code: Code) -> Any:
     try:
         return attrgetter(name)(module)
     except AttributeError:
-        nearest = difflib.get_close_matches(name, [known for known in vars(module) if known[0] != "_"], 1)
-        hint = "".join(f" Did you mean {known}?" for known in nearest)
+        nearest = closest(name, [known for known in vars(module) if known[0] != "_"])
+        hint = f" Did you mean {nearest}?" if nearest else ""
         raise InputError(f"{place} defines no {name}.{hint}") from None
 
 

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from emulator.cli.options import ConfigArgument, JsonOption, SetOption
+from emulator.words import columns, count
 
 _ROWS = 64
 
@@ -74,7 +75,7 @@ def _settings(fix: Mapping[str, object]) -> list[str]:
 
 
 def _overview(facts: Mapping[str, Any], most_rows: int) -> Iterator[str]:
-    from emulator.observe.wording import count, quantity
+    from emulator.observe.wording import quantity
 
     nodes, links, controller = facts["nodes"], facts["links"], facts["controller"]
     length = count(facts["ticks"], "tick") if facts["ticks"] else "until stopped"
@@ -125,9 +126,7 @@ def _overview(facts: Mapping[str, Any], most_rows: int) -> Iterator[str]:
 def _table(heading: list[str], rows: Sequence[list[str]], total: int) -> Iterator[str]:
     if not rows:
         return
-    widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
     yield ""
-    for first, *rest in (heading, *rows):
-        yield "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+    yield from columns([heading, *rows], "<".ljust(len(heading), ">"))
     if total > len(rows):
         yield f"... and {total - len(rows):,} more, which --all lists"

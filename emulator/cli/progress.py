@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 from emulator.cli.verdict import printer
 from emulator.core.network import Network
 from emulator.core.records import NodeStatus
-from emulator.observe.wording import count, opening
+from emulator.observe.wording import opening
+from emulator.words import count, printed_by
 
 if TYPE_CHECKING:
     from rich.live import Live
@@ -69,7 +70,7 @@ class Moving(Plain):
         if self._live is None:
             super().on_print(node, tick, line)
         else:
-            self._waiting.append(f"[{node} @ {tick}] {line}")
+            self._waiting.append(printed_by(node, tick, line))
             self._show()
 
     def close(self) -> None:

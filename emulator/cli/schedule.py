@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from emulator.cli.options import ConfigArgument, JsonOption, SetOption
+from emulator.words import columns
 
 if TYPE_CHECKING:
     from emulator.apps.schedule import Calendar
@@ -56,7 +56,7 @@ def _as_text(network: Network, calendar: Calendar) -> str:
 
     rows = [("task", "node", "start", "ticks")]
     rows += [(slot.name, slot.node, str(slot.start), str(slot.ticks)) for slot in calendar.tasks]
-    tables = [_table(list(headlines(calendar)), "<<"), _table(rows, "<<>>")]
+    tables = [columns(list(headlines(calendar)), "<<"), columns(rows, "<<>>")]
 
     specs = {(channel.source, channel.target): channel for channel in network.channels}
     rows = [("channel", "frames", "lag", "hops, with the tick of the first frame")]
@@ -65,7 +65,7 @@ def _as_text(network: Network, calendar: Calendar) -> str:
         hops = ", ".join(f"{hop.source}->{hop.target} at {hop.send}" for hop in transfer.hops)
         rows.append((f"{spec.source} -> {spec.target}", str(spec.frames), str(spec.lag), hops or "none"))
     if calendar.channels:
-        tables.append(_table(rows, "<>><"))
+        tables.append(columns(rows, "<>><"))
 
     loads: Counter[str] = Counter()
     for booking in calendar.bookings(network):
@@ -74,10 +74,5 @@ def _as_text(network: Network, calendar: Calendar) -> str:
     for resource, load in loads.most_common(10):
         share = load / calendar.period
         rows.append((resource, str(load), f"{share:.0%}", "#" * round(20 * share)))
-    return "\n".join([*tables, _table(rows, "<>><")])
-
-
-def _table(rows: Sequence[Sequence[str]], alignments: str) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    template = "  ".join(f"{{:{side}{width}}}" for side, width in zip(alignments, widths, strict=True))
-    return "".join(template.format(*row).rstrip() + "\n" for row in rows)
+    tables.append(columns(rows, "<>><"))
+    return "\n\n".join(map("\n".join, tables)) + "\n"

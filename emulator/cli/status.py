@@ -8,6 +8,7 @@ import typer
 
 from emulator.cli.cluster_options import NameArgument
 from emulator.cli.options import JsonOption
+from emulator.words import columns
 
 
 def status(name: NameArgument = None, as_json: JsonOption = False) -> None:
@@ -34,11 +35,8 @@ def _text(cluster: dict[str, Any]) -> str:
             "-" if node[key] is None else f"{node[key]:,}" for key in ("ticks", "stalls", "links_down")
         )
         rows.append((name, state, ticks, offset, stalls, cut, node["container"] or "-"))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [f"The cluster {cluster['name']} {'is running' if cluster['running'] else 'has ended'}."]
-    for row in rows:
-        cells = (f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>>><", widths, strict=True))
-        lines.append("  " + "  ".join(cells).rstrip())
+    lines += [f"  {line}" for line in columns(rows, "<<>>>><")]
     lines += [f"{role.title()}: {cluster[role]}" for role in ("grafana", "prometheus") if cluster[role]]
     lines.append(f"Results{'' if cluster['collected'] else ', after `bittide down`'}: {cluster['directory']}")
     return "\n".join(lines)

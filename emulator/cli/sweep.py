@@ -12,6 +12,7 @@ import typer
 
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.cli.verdict import terminating_like_ctrl_c
+from emulator.words import columns, count
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -110,7 +111,7 @@ def _print_table(directory: Path, plan: Plan, done: Done) -> None:
     from statistics import median
 
     from emulator.observe import sweeps
-    from emulator.observe.wording import count, quantity
+    from emulator.observe.wording import quantity
 
     groups = sweeps.groups(plan, done)
     rows = [[*plan.keys, "converged", "slipped", "median settling", "depth needed"]]
@@ -121,9 +122,7 @@ def _print_table(directory: Path, plan: Plan, done: Done) -> None:
         rows.append(
             [*group.setting, f"{len(group.settling_s)}/{runs}", f"{group.slips}/{runs}", settling, depth]
         )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+    print(*columns(rows, ">" * len(rows[0])), sep="\n")
     notes = list(plan.notes)
     if len(groups) > MOST_LINES:
         notes.append(f"{count(len(groups) - MOST_LINES, 'more setting')} in {sweeps.TABLE}.")

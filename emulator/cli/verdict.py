@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, NoReturn
 
 import typer
 
+from emulator.words import printed_by
+
 if TYPE_CHECKING:
     from emulator.observe.result import Result
 
@@ -74,4 +76,4 @@ def finish(result: Result, as_json: bool, status: int | None = None) -> NoReturn
 def printer(as_json: bool) -> Callable[[str, int, str], None]:
     """An `on_print` that shows an application's lines with their node and tick, clear of any JSON."""
     stream = sys.stderr if as_json else sys.stdout
-    return lambda node, tick, line: print(f"[{node} @ {tick}] {line}", file=stream, flush=True)
+    return lambda node, tick, line: print(printed_by(node, tick, line), file=stream, flush=True)

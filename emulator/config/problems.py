@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+from emulator.words import closest
+
 Key = tuple[str | int, ...]
 """A place in the document, such as ("link", 2, "latency")."""
 
@@ -38,14 +40,6 @@ def show(value: object) -> str:
     else:
         text = f'"{repr(value)[1:-1]}"' if isinstance(value, str) else str(value)
     return text if len(text) <= 80 else text[:77] + "…"
-
-
-def closest(word: str, known: Iterable[str]) -> str | None:
-    import difflib
-
-    folded = {name.casefold(): name for name in known}
-    matches = difflib.get_close_matches(word.casefold()[:100], folded, n=1)
-    return folded[matches[0]] if matches else None
 
 
 def nearest(word: str, known: Iterable[str], plural: str) -> str:

@@ -15,10 +15,11 @@ import msgspec
 from msgspec import inspect
 
 from emulator.config import limits
-from emulator.config.problems import Key, Problem, closest, nearest, show, spell
+from emulator.config.problems import Key, Problem, nearest, show, spell
 from emulator.config.quantities import format_quantity, parse_quantity
 from emulator.config.schema import Document, Quantity
 from emulator.errors import InputError
+from emulator.words import closest
 
 _DOTTED = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")
 _SYNONYMS = {"gain": "kp", "from": "source", "to": "target", "src": "source", "dst": "target", "type": "kind"}

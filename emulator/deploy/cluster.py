@@ -20,7 +20,7 @@ from emulator.deploy import docker
 from emulator.deploy.layout import RESULTS, host_of, label_of
 from emulator.errors import InputError
 from emulator.observe.files import write_text
-from emulator.observe.wording import listing
+from emulator.words import listing
 
 FORMAT = 1
 _RECORD = "cluster.json"

@@ -11,7 +11,7 @@ from emulator.deploy.files import write_tree
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
 from emulator.observe.files import cannot_write
-from emulator.observe.wording import listing
+from emulator.words import listing
 
 _PLATFORMS = {"compose": compose.files, "swarm": swarm.files, "kubernetes": kubernetes.files}
 

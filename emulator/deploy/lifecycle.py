@@ -22,8 +22,8 @@ from emulator.errors import InputError
 from emulator.observe import rundir
 from emulator.observe.files import cannot_write
 from emulator.observe.result import Result
-from emulator.observe.wording import count
 from emulator.runtime.job import read_key
+from emulator.words import count
 
 Say = Callable[[str], None]
 Nodes = Mapping[str, docker.Container | None]

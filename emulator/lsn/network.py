@@ -13,6 +13,7 @@ from emulator.errors import InputError
 from emulator.lsn import cycles, paths
 from emulator.lsn.answers import Equivalence, Order, RoundTripError, RoundTrips
 from emulator.lsn.walk import Forest, Link, Walk
+from emulator.words import suggestion
 
 MAX_MATRIX_ENTRIES = 10_000_000
 MAX_EXTENDED_ARROWS = 2_000_000
@@ -275,12 +276,7 @@ class LSN:
 
     def _number(self, node: str) -> int:
         if node not in self._numbers:
-            from difflib import get_close_matches
-
-            near = get_close_matches(str(node), self._nodes, 1)
-            some = ", ".join(self._nodes[:8]) + (", ..." if len(self._nodes) > 8 else "")
-            hint = f"Did you mean {near[0]!r}?" if near else f"The nodes are: {some or 'none'}"
-            raise InputError(f"there is no node {node!r}. {hint}")
+            raise InputError(f"there is no node {node!r}. {suggestion(str(node), self._nodes)}")
         return self._numbers[node]
 
     def _latency(self, link: Link) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 from emulator.lsn.answers import Equivalence, Order
 from emulator.lsn.network import LSN
 from emulator.lsn.walk import Forest, Link, Walk
+from emulator.words import columns, count
 
 LISTED = 40  # rows of each list in the text, without --all
 SPELT_OUT = 500_000  # links that the fundamental cycles in JSON share, without --all
@@ -60,7 +61,7 @@ def overview(network: LSN, everything: bool, incidence: bool) -> str:
     else:
         shape = "strongly connected" if strong <= 1 else "connected but not strongly"
     lines = [
-        f"{_count(len(network.nodes), 'node')} and {_count(len(network.latencies), 'link')}, {shape}. "
+        f"{count(len(network.nodes), 'node')} and {count(len(network.latencies), 'link')}, {shape}. "
         f"Negative latencies: {negative:,}."
     ]
     spell = str if everything else Walk.brief
@@ -88,9 +89,8 @@ def overview(network: LSN, everything: bool, incidence: bool) -> str:
     if matrix is not None:
         names = ["", *map(_name, network.latencies)]
         cells = [names, *([node, *map(str, row)] for node, row in zip(network.nodes, matrix, strict=True))]
-        widths = [max(len(row[column]) for row in cells) for column in range(len(names))]
         lines += ["", "Incidence matrix:"]
-        lines += ["  " + "  ".join(map(str.rjust, row, widths)) for row in cells]
+        lines += [f"  {line}" for line in columns(cells, ">" * len(names))]
     return "\n".join(lines)
 
 
@@ -162,7 +162,3 @@ def _list(rows: list[tuple[int, str]], total: int) -> list[str]:
 
 def _name(link: Link) -> str:
     return "->".join(link)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -11,7 +11,7 @@ from emulator.analysis.samples import Samples, last, until
 from emulator.core.network import Network
 from emulator.core.records import Event, Failure, NodeRecord, earliest
 from emulator.observe import nodefiles
-from emulator.observe.wording import listing
+from emulator.words import listing
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from emulator.apps.schedule.calendar import Booking, Calendar
 from emulator.apps.schedule.wording import headlines
 from emulator.core.network import Network
 from emulator.observe.chart import WIDTH, colour, ticks
-from emulator.observe.wording import listing
+from emulator.words import listing
 
 MOST_ROWS = 400
 MOST_BARS = 8000  # in each chart

@@ -15,7 +15,8 @@ from emulator.core.records import Event
 from emulator.lsn import LSN
 from emulator.lsn.layout import positions
 from emulator.observe.chart import colour
-from emulator.observe.wording import quantity, shortened
+from emulator.observe.wording import quantity
+from emulator.words import shortened
 
 MOST_NODES = 256
 MOST_PAIRS = 2100  # a complete graph of 64 nodes

@@ -14,7 +14,8 @@ from emulator.core.records import Event
 from emulator.observe.chart import Chart
 from emulator.observe.result import Result
 from emulator.observe.traces import OPENING, Traces, envelope, smoothed_frequency, smoothed_occupancy
-from emulator.observe.wording import describe_event, listing, quantity, unit_for
+from emulator.observe.wording import describe_event, quantity, unit_for
+from emulator.words import listing
 
 MOST_MARKS = 60
 PPM_UP_TO = 0.02  # clocks further than this from their nominal frequency are plotted in hertz

@@ -17,6 +17,7 @@ from emulator.observe.plots import Plots
 from emulator.observe.result import Result
 from emulator.observe.traces import Traces
 from emulator.observe.wording import quantity
+from emulator.words import count, listing, shortened
 
 MOST_ROWS = 512
 MOST_RESULTS = 64
@@ -73,7 +74,7 @@ def _verdict(summary: Mapping[str, Any], network: Network) -> str:
     tone = "bad" if summary["status"] not in ("ok", "interrupted") else "good"
     if tone == "good" and (summary["status"] == "interrupted" or summary.get("converged") is False):
         tone = "fair"
-    headline = wording.shortened(wording.headline(summary), 2000)
+    headline = shortened(wording.headline(summary), 2000)
     findings = "".join(f"<li>{escape(line)}</li>" for line in wording.findings(summary))
     traceback = (summary.get("error") or {}).get("traceback")
     details = f"<pre>{escape(traceback[-20_000:])}</pre>" if traceback else ""
@@ -93,7 +94,7 @@ def _settings(summary: Mapping[str, Any], network: Network) -> str:
         gains = {"kp": control.kp, "ki": control.ki, "step": control.step_ppm, "limit": control.limit_ppm}
         units = {"step": " ppm", "limit": " ppm"}
         values = [f"{name} {value:g}{units.get(name, '')}" for name, value in gains.items() if value]
-        parts += [", ".join([law, *values]), f"a sample every {wording.count(control.poll_period, 'tick')}"]
+        parts += [", ".join([law, *values]), f"a sample every {count(control.poll_period, 'tick')}"]
     return " · ".join([*parts, f"seed {network.run.seed}"])
 
 
@@ -156,8 +157,8 @@ def _results(summary: Mapping[str, Any]) -> str:
         agreeing.setdefault(json.dumps(result, ensure_ascii=False), []).append(name)
     rows = [
         {
-            "Node": wording.listing(names, 4),
-            "Result": _Html(f"<pre>{escape(wording.shortened(text, RESULT_CHARACTERS), quote=False)}</pre>"),
+            "Node": listing(names, 4),
+            "Result": _Html(f"<pre>{escape(shortened(text, RESULT_CHARACTERS), quote=False)}</pre>"),
         }
         for text, names in list(agreeing.items())[:MOST_RESULTS]
     ]

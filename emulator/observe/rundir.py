@@ -20,7 +20,7 @@ from emulator.errors import InputError
 from emulator.observe import collect, nodefiles, summary, tables, targets
 from emulator.observe.files import cannot_write, write_text
 from emulator.observe.result import COLUMNS, Result
-from emulator.observe.wording import listing
+from emulator.words import listing
 
 if TYPE_CHECKING:
     from emulator.apps.schedule import Calendar
@@ -33,19 +33,14 @@ _NODE_FILE = re.compile(r"\d+-.*\.(json|samples|socket)(\.part)?")
 _PARTIAL_FILE = re.compile(r"\..+\.[0-9a-f]{8}\.part")
 
 
-def create(
-    network: Network, out: Folder | None = None, force: bool = False, calendar: Calendar | None = None
-) -> Path:
-    """A directory with no earlier results in it, but config.toml and any calendar that it follows."""
-    with claim(network, out, force, calendar) as directory:
-        return directory
-
-
 @contextmanager
 def claim(
     network: Network, out: Folder | None, force: bool, calendar: Calendar | None = None
 ) -> Iterator[Path]:
-    """As `create`, and no other run may take the directory until the block ends."""
+    """A directory with no earlier results in it, but config.toml and any calendar that it follows.
+
+    No other run may take it until the block ends.
+    """
     directory = make_folder(network.name, out)
     with _locked(directory):
         try:
@@ -85,13 +80,6 @@ def write_config(directory: Path, network: Network, calendar: Calendar | None = 
         write_text(directory / "calendar.json", calendar.to_json())
         network = _following_stored_calendar(directory, network)
     write_text(directory / "config.toml", HEADER + config.dumps(network, relative_to=directory.resolve()))
-
-
-def write_targets(directory: Path, network: Network) -> None:
-    try:
-        targets.write(network, directory)
-    except OSError as error:
-        raise cannot_write(directory, error) from None
 
 
 def _following_stored_calendar(directory: Path, network: Network) -> Network:

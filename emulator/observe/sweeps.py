@@ -19,7 +19,8 @@ from emulator.errors import InputError
 from emulator.lsn.table import as_text
 from emulator.observe import rundir
 from emulator.observe.files import cannot_write, replacing, write_text
-from emulator.observe.wording import count, unit_for
+from emulator.observe.wording import unit_for
+from emulator.words import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

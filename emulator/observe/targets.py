@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from emulator.core.network import Network
+from emulator.observe.files import write_text
 
 FILE = "targets.json"
 JOB = "bittide"
@@ -30,7 +31,5 @@ def write(network: Network, directory: Path) -> Path | None:
     host = f"[{host}]" if ":" in host else host
     addresses = {name: f"{host}:{network.metrics.port + index}" for name, index in network.index.items()}
     path = Path(directory) / FILE
-    draft = path.with_suffix(".tmp")  # Prometheus watches the file, and must not see half of it
-    draft.write_text(json.dumps(groups(addresses), indent=2) + "\n", encoding="utf-8")
-    draft.replace(path)
+    write_text(path, json.dumps(groups(addresses), indent=2) + "\n")  # Prometheus must not see half of it
     return path

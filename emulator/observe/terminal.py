@@ -10,7 +10,8 @@ from rich.text import Text
 
 from emulator.core.network import Network
 from emulator.core.records import LinkStatus, NodeStatus
-from emulator.observe.wording import apart, count, frequency, quantity, unit_for
+from emulator.observe.wording import apart, frequency, quantity, unit_for
+from emulator.words import count
 
 LEVELS = "▁▂▃▄▅▆▇█"
 GAUGE_CELLS = 21

@@ -17,7 +17,8 @@ from emulator.analysis import taps, twin
 from emulator.core.network import LinkSpec
 from emulator.core.records import Failure, NodeRecord, Tap
 from emulator.observe.collect import Run
-from emulator.observe.wording import listing, span
+from emulator.observe.wording import span
+from emulator.words import listing
 
 _CAUSES = (
     "Look in its application for the wall clock, unseeded randomness, the order of a set,"

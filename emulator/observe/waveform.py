@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import difflib
 import heapq
 import io
 import re
@@ -18,7 +17,7 @@ from emulator.core.network import LinkSpec, Network
 from emulator.core.records import Tap
 from emulator.errors import InputError
 from emulator.observe.files import replacing
-from emulator.observe.wording import listing
+from emulator.words import closest, listing
 
 FILES = ("waveform.vcd", "waveform.csv")
 DEFAULT_TICKS = 10_000
@@ -105,7 +104,7 @@ def _no_such_link(network: Network, word: str, known: Iterable[str]) -> InputErr
     if word.endswith("-") and word[:-1] in network.index:
         fix = f"The shell took the > for itself: quote the link, or write {word[:-1]}:TARGET."
     else:
-        fix = "".join(f"Did you mean {near}? " for near in difflib.get_close_matches(word, list(known), 1))
+        fix = f"Did you mean {near}? " if (near := closest(word, known)) else ""
         fix += f"Write a link as {example.source}:{example.target}, a node's name for its links, or all."
     return InputError(f"--waveform {word[:80]!r}: there is no such link. {fix}")
 

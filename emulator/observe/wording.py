@@ -9,6 +9,7 @@ from typing import Any
 
 from emulator.core.network import Network
 from emulator.core.records import Event
+from emulator.words import count, listing, shortened
 
 _PREFIXES = {-4: "p", -3: "n", -2: "µ", -1: "m", 0: "", 1: "k", 2: "M", 3: "G", 4: "T"}
 
@@ -31,16 +32,6 @@ def rounded(value: float, digits: int) -> str:
         return f"{value:g}"
     text = f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
-    """ "a, b and c", or "a, b and 5 more"."""
-    shown = list(names) if len(names) <= most else [*names[:most], f"{len(names) - most:,} more"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def span(values: Sequence[int]) -> str:
@@ -183,10 +174,6 @@ def result_lines(summary: Mapping[str, Any], most: int = 8, width: int = 160) ->
         agreeing.setdefault(json.dumps(result, ensure_ascii=False), []).append(name)
     lines = [f"Result of {listing(names, 3)}: {shortened(text, width)}" for text, names in agreeing.items()]
     return lines if len(lines) <= most else [*lines[: most - 1], "The other results are in summary.json."]
-
-
-def shortened(text: str, width: int) -> str:
-    return text if len(text) <= width else text[: width - 1] + "…"
 
 
 def _total(entries: Any, key: str) -> int:

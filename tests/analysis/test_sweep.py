@@ -1,7 +1,8 @@
 import pytest
 
+from emulator.analysis.networks import with_depth
 from emulator.analysis.predict import simulate
-from emulator.analysis.sweep import measure, with_depth
+from emulator.analysis.sweep import measure
 from emulator.analysis.sweep_plan import parse_vary, plan
 from emulator.config import load
 from emulator.errors import InputError

@@ -12,6 +12,7 @@ from emulator.core.network import Code
 from emulator.core.records import Event
 from tests.apps import hashers
 from tests.support import CASES
+from tests.support.runs import results_in
 
 
 def network_of(links, ticks=100, **tables):
@@ -31,11 +32,6 @@ def running(app, network, how=simulate, **options):
     network = replace(network, nodes=tuple(replace(node, app=Code("test:App")) for node in network.nodes))
     with loading.providing({"test:App": app}):
         return how(network, **options)
-
-
-def results(records):
-    assert records[0].failure is None
-    return {record.name: record.result for record in records}
 
 
 class Diary(App):
@@ -66,16 +62,16 @@ def test_all_three_forms_give_the_result_of_the_definition(seed):
     expected = hashers.by_definition(network)
     for form in hashers.FORMS:
         config = hashers.random_config(seed, form, ticks=150, least_occupancy=0)
-        assert results(simulate(load(config))) == expected, form
+        assert results_in(simulate(load(config))) == expected, form
 
 
 def test_probe_measures_the_reference_latencies():
-    found = results(simulate(load(CASES / "one-way.toml", {"run.ticks": 3000})))
+    found = results_in(simulate(load(CASES / "one-way.toml", {"run.ticks": 3000})))
     assert found == {"a": {"c": 1000054}, "b": {"a": -1004945}, "c": {"b": 5318, "a": -999926}}
 
 
 def test_a_link_of_no_depth_is_read_on_the_tick_that_it_is_written():
-    found = results(running(Diary, network_of({"ba": 0, "ab": 1}, ticks=4)))
+    found = results_in(running(Diary, network_of({"ba": 0, "ab": 1}, ticks=4)))
     assert found["a"]["b"] == [1, 2, 3, 4]
     assert found["b"]["a"] == [0, 1, 2, 3]
 
@@ -92,7 +88,7 @@ def test_it_needs_an_end():
 
 def test_a_link_restored_to_a_negative_depth_reads_ahead():
     events = [Event("cut", "b", 3, 0.0, "a"), Event("restore", "b", 5, 0.0, "a", -2)]
-    found = results(running(Diary, network_of({"ab": 1, "ba": 4}, ticks=10), events=events))
+    found = results_in(running(Diary, network_of({"ab": 1, "ba": 4}, ticks=10), events=events))
     assert found["b"]["a"] == [0, 1, 2, 0, 0, 8, 9, 10, 0, 0]
     assert found["b"]["told"] == [["down", 3, "a"], ["up", 5, "a", -2]]
 
@@ -100,7 +96,7 @@ def test_a_link_restored_to_a_negative_depth_reads_ahead():
 def test_a_link_restored_to_a_great_depth_holds_up_no_other():
     events = [Event("cut", "b", 10, 0.0, "a"), Event("restore", "b", 20_010, 0.0, "a", 20_000)]
     network = network_of({"ab": 1, "ac": 1, "cb": 1}, ticks=20_012)
-    found = results(running(Diary, network, events=events))
+    found = results_in(running(Diary, network, events=events))
     assert found["b"]["a"][-3:] == [0, 11, 12]
     assert found["b"]["c"] == list(range(20_012))
 
@@ -112,7 +108,7 @@ def test_predicted_faults_are_replayed_and_a_restart_is_a_new_application():
     ]
     network = network_of({"ab": 8, "ba": 8}, ticks=300, fault=faults)
     records, notes = running(Diary, network, with_predicted_faults)
-    found = results(records)
+    found = results_in(records)
     assert notes == []
     assert found["a"]["began"] == 200
     assert found["b"]["told"] == [["down", 108, "a"], ["up", 208, "a", 8]]
@@ -139,7 +135,7 @@ def test_through_random_outages_each_tick_reads_what_the_events_call_for(seed):
                 events.append(Event("restore", target, tick, 0.0, source, latency))
             up = not up
         expected[source, target] = reads
-    found = results(running(Diary, network_of(links, ticks), events=events))
+    found = results_in(running(Diary, network_of(links, ticks), events=events))
     assert {(source, target): found[target][source] for source, target in links} == expected
 
 

@@ -14,6 +14,7 @@ import emulator
 from emulator.analysis import twin
 from emulator.apps import orderbook, pipeline
 from emulator.core.records import earliest
+from tests.support.runs import results_in
 
 # Uneven latencies, and start ticks that make some of them negative.
 UNEVEN = {
@@ -37,9 +38,7 @@ def network_of(use, ticks, topology, params=None, every_link=None, **more):
 
 
 def results(network):
-    records = twin.simulate(network)
-    assert earliest(record.failure for record in records) is None
-    return {record.name: record.result for record in records}
+    return results_in(twin.simulate(network))
 
 
 def run(example, tmp_path, *overrides):

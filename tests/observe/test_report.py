@@ -10,6 +10,7 @@ from emulator.analysis.samples import in_memory
 from emulator.core.records import Failure, NodeRecord
 from emulator.observe import collect, rundir, traces
 from tests.support import CASES
+from tests.support.runs import new_directory
 
 
 class Page(HTMLParser):
@@ -80,7 +81,7 @@ def test_what_users_wrote_stays_text():
     network = emulator.load(CASES / "paper.toml")
     records = [NodeRecord(name, result={markup: markup}, notes=[markup]) for name in network.index]
     run = collect.from_records(network, records, failure=Failure("app_error", markup, traceback=markup))
-    result = rundir.write(rundir.create(network), run, command="run", notes=[markup])
+    result = rundir.write(new_directory(network), run, command="run", notes=[markup])
     page = Page(result)
     assert "img" not in [tag for tag, _ in page.tags]
     assert page.text.count(markup[:-1]) == 6

@@ -14,6 +14,7 @@ from emulator.errors import InputError
 from emulator.observe import nodefiles, rundir
 from emulator.observe.result import Result
 from tests.support import CASES
+from tests.support.runs import new_directory
 
 PAPER = CASES / "paper.toml"
 TABLES = ("clocks.csv", "buffers.csv", "latencies.csv")
@@ -30,7 +31,7 @@ def predict(config=PAPER, out=None, **overrides):
 
 def as_if_by_hand(network, **changes):
     """The files that `bittide node` leaves. `changes` alter a node's record, and None drops its files."""
-    directory, outcome = rundir.create(network), simulate(network)
+    directory, outcome = new_directory(network), simulate(network)
     (directory / "nodes").mkdir()
     for record in outcome.records:
         if (fields := changes.get(record.name, {})) is not None:
@@ -168,7 +169,7 @@ def test_running_the_stored_configuration_repeats_the_run():
 
 def test_default_folders_are_never_shared():
     network = emulator.load(PAPER)
-    assert len({rundir.create(network) for _ in range(5)}) == 5
+    assert len({new_directory(network) for _ in range(5)}) == 5
 
 
 def test_a_directory_in_use_is_refused_even_with_force():

@@ -3,11 +3,11 @@
 import csv
 import json
 import subprocess
-import time
 import urllib.parse
 import urllib.request
 
 from tests.support import CASES
+from tests.support.processes import wait_for
 
 KEY = b"0f3c9a71d2b84e65a1c7f09b3d5e8246"
 NAMES = ["Zoë", "zoë", "1e3", "y"]
@@ -85,12 +85,8 @@ def inventory():
 
 
 def eventually(check, timeout_s=180):
-    """The first true value that `check` gives."""
-    deadline = time.monotonic() + timeout_s
-    while not (value := check()):
-        assert time.monotonic() < deadline, f"still {value!r} after {timeout_s} s"
-        time.sleep(0.5)
-    return value
+    """As `wait_for`, at a pace that suits a call to Docker."""
+    return wait_for(check, patience_s=timeout_s, pause_s=0.5)
 
 
 def summary_of(directory):

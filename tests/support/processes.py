@@ -13,11 +13,12 @@ import tomli_w
 PATIENCE_S = 180  # for what takes a second on an idle machine
 
 
-def wait_for(condition, what="the condition"):
-    deadline = time.monotonic() + PATIENCE_S
+def wait_for(condition, what="the condition", patience_s=PATIENCE_S, pause_s=0.05):
+    """The first true value that `condition` gives."""
+    deadline = time.monotonic() + patience_s
     while not (answer := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.05)
+        assert time.monotonic() < deadline, f"gave up waiting for {what}: still {answer!r}"
+        time.sleep(pause_s)
     return answer
 
 

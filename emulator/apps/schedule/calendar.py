@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
-from emulator.apps.schedule.rules import suggestion
 from emulator.core.network import Network
 from emulator.errors import InputError
+from emulator.words import suggestion
 
 FORMAT = 1
 

@@ -10,8 +10,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from emulator.apps.schedule.calendar import Calendar
-from emulator.apps.schedule.rules import suggestion
 from emulator.core.network import Network
+from emulator.words import suggestion
 
 
 def check(network: Network, calendar: Calendar) -> list[str]:

@@ -19,9 +19,9 @@ import numpy as np
 from emulator.apps.app import App, Frames
 from emulator.apps.loading import load
 from emulator.apps.program import AppFault
-from emulator.apps.schedule.rules import suggestion
 from emulator.core.network import Network
 from emulator.core.tracebacks import describe
+from emulator.words import suggestion
 
 SHOWN = 16
 """How many bytes of each channel's last value go into a task's result."""

@@ -2,25 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from difflib import get_close_matches
 from graphlib import CycleError, TopologicalSorter
 
 from emulator.core.network import LinkSpec, Network
 from emulator.errors import InputError
+from emulator.words import suggestion
 
 
 def frame_size(network: Network) -> int:
     """The bytes in each frame of a channel: what fits every link, so that no route changes a value's size."""
     return min((link.frame_size for link in network.links), default=LinkSpec.frame_size)
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else the first few."""
-    names = list(known)
-    if nearest := get_close_matches(name, names, n=1):
-        return f"Did you mean {nearest[0]!r}?"
-    return f"Use one of {', '.join(names[:8])}{', …' if len(names) > 8 else '.'}"
 
 
 def refuse_malformed(network: Network) -> None:

@@ -24,12 +24,11 @@ from tests.apps.schedule.problems import (
     random_problem,
     relabelled,
 )
+from tests.support.runs import results_in
 
 
 def results(network, **options):
-    records = twin.simulate(network, **options)
-    assert earliest(record.failure for record in records) is None
-    return {record.name: record.result for record in records}
+    return results_in(twin.simulate(network, **options))
 
 
 def using(network, **codes):

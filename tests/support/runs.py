@@ -1,0 +1,16 @@
+"""Runs and their directories, made without a command."""
+
+from emulator.core.records import earliest
+from emulator.observe import rundir
+
+
+def new_directory(network):
+    """One under runs/ that holds only config.toml."""
+    with rundir.claim(network, None, force=False) as directory:
+        return directory
+
+
+def results_in(records):
+    """Each node's result, from the records of a twin that must not have failed."""
+    assert earliest(record.failure for record in records) is None
+    return {record.name: record.result for record in records}
