@@ -1,0 +1,71 @@
+"""The layering that docs/architecture.md describes."""
+
+import ast
+import subprocess
+import sys
+
+from tests.support import ROOT
+
+LAYERS = [
+    "__main__",
+    "cli",
+    "deploy",
+    "testing",
+    "api",
+    "runtime",
+    "observe",
+    "analysis",
+    "apps",
+    "config",
+    "transport",
+    "core",
+    "lsn",
+    "words",
+    "text",
+    "errors",
+]
+
+
+def statements():
+    """Each module's layer and path, with every node of its syntax tree."""
+    package = ROOT / "emulator"
+    for path in sorted(set(package.rglob("*.py")) - {package / "__init__.py"}):
+        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            yield layer, path.relative_to(package).as_posix(), node
+
+
+def imported(node):
+    if isinstance(node, ast.ImportFrom):
+        return [f"{node.module}.{alias.name}" for alias in node.names]
+    return [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+
+
+def test_imports_point_down():
+    imports = [
+        (layer, path, name.split(".")[1])
+        for layer, path, node in statements()
+        for name in imported(node)
+        if name.startswith("emulator.")
+    ]
+    assert len(imports) > 100
+    upward = {(path, other) for layer, path, other in imports if LAYERS.index(other) < LAYERS.index(layer)}
+    assert upward == set()
+
+
+def test_only_the_commands_print():
+    printing = {
+        path
+        for layer, path, node in statements()
+        if layer != "cli" and isinstance(node, ast.Name) and node.id in ("print", "typer")
+    }
+    assert printing == {"apps/loading.py"}  # it passes on what a user's file prints as it loads
+
+
+def test_help_loads_no_heavy_library():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "emulator", "--help"], capture_output=True, text=True
+    )
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0 and "typer" in loaded
+    assert not loaded & {"trio", "numpy", "matplotlib", "networkx", "msgspec", "yaml"}
