@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -39,15 +40,9 @@ def schedule(
     """
     from emulator.apps.schedule import compile, read
     from emulator.config import load
-    from emulator.errors import InputError
 
-    network = load(config, overrides or ())
-    try:
-        calendar = read(check, network) if check else compile(network, solver=solver)
-    except InputError as error:
-        if check or network.run.calendar:
-            raise
-        raise InputError(f"{config}: {error}") from None
+    network = replace(load(config, overrides or ()), name=config)  # so that a refusal names the file
+    calendar = read(check, network) if check else compile(network, solver=solver)
     print(calendar.to_json() if as_json else _as_text(network, calendar), end="")
 
 

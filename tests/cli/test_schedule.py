@@ -1,9 +1,12 @@
 import json
 import re
 
+import pytest
+
 import emulator
 from emulator.config import examples
 from tests.support import ROOT
+from tests.support.processes import write_config
 
 TWO_NODES = """
 topology = {kind = "line", nodes = 2}
@@ -51,6 +54,25 @@ def test_a_cycle_with_no_lag_is_bad_input(bittide, tmp_path):
     assert refused.stderr.startswith("loop.toml")
     assert "x -> y -> x" in refused.stderr
     assert "Traceback" not in refused.stderr
+
+
+@pytest.mark.parametrize("command", ["check", "run", "twin", "export compose"])
+def test_every_command_that_compiles_names_the_configuration_that_it_refuses(bittide, tmp_path, command):
+    (tmp_path / "tasks.py").write_text("def idle(iteration, inputs): pass")
+    task = {"ticks": 1, "use": "tasks.py:idle"}
+    tables = {
+        "run": {"ticks": 100},
+        "topology": {"kind": "line", "nodes": 2},
+        "task": [{"name": "x", **task}, {"name": "y", **task}],
+        "channel": [{"source": "x", "target": "y"}, {"source": "y", "target": "x"}],
+    }
+    refused = bittide(*command.split(), write_config(tmp_path / "loop.toml", tables))
+    assert (refused.returncode, refused.stdout) == (2, "")
+    assert refused.stderr.startswith("loop: The tasks x -> y -> x form a cycle")
+
+
+def test_a_configuration_with_no_tasks_is_named_once(bittide):
+    assert bittide("schedule", "ring").stderr.startswith("ring: There is no [[task]]")
 
 
 def test_the_example_in_the_manual_gives_what_the_manual_shows(tmp_path):

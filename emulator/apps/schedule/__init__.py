@@ -33,9 +33,12 @@ def compile(network: Network, *, solver: bool = True) -> Calendar:
     from emulator.apps.schedule.problem import Problem
     from emulator.apps.schedule.search import Search
 
-    problem = Problem(network)
-    bound = lower_bound(problem)
-    search = Search(problem, bound.period, solver=solver)
+    try:
+        problem = Problem(network)
+        bound = lower_bound(problem)
+        search = Search(problem, bound.period, solver=solver)
+    except InputError as error:
+        raise InputError(f"{network.name}: {error}") from None
     calendar = _labelled(problem, search.plan)
     if faults := check(network, calendar):
         raise AssertionError(f"the scheduler made a calendar that fails its check: {faults}")
@@ -72,14 +75,16 @@ def with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Ca
     """The network with every node's application replaced by its part of the calendar, and that calendar."""
     if idle := [repr(task.name) for task in network.tasks if task.code is None]:
         raise InputError(
-            f"There is no code to run for the task{'s' * (len(idle) > 1)} {', '.join(idle)}.\n"
+            f"{network.name}: There is no code to run for the task{'s' * (len(idle) > 1)} "
+            f"{', '.join(idle)}.\n"
             'Give each [[task]] a function, as in use = "tasks.py:smooth". `bittide schedule` needs none.'
         )
     for node in network.nodes:
         if node.app.use not in ("probe", FOLLOWER):
             raise InputError(
-                f"Node {node.name} has the application {node.app.portable().use}, but where there are tasks "
-                "every node follows the calendar.\nRemove [app] and the nodes' `app`, or else the tasks."
+                f"{network.name}: Node {node.name} has the application {node.app.portable().use}, "
+                "but where there are tasks every node follows the calendar.\n"
+                "Remove [app] and the nodes' `app`, or else the tasks."
             )
     calendar = compile(network, solver=solver)
     params = parts(network, calendar)

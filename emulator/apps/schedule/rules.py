@@ -18,7 +18,7 @@ def refuse_malformed(network: Network) -> None:
     """Raise InputError, naming the tasks concerned, for unknown names and for a cycle with no lag."""
     if not network.tasks:
         raise InputError(
-            f"{network.name} has no [[task]], so there is nothing to schedule.\n"
+            "There is no [[task]], so there is nothing to schedule.\n"
             "`bittide init pipeline` writes a configuration with tasks and channels."
         )
     feeders: dict[str, list[str]] = {}
