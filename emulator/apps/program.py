@@ -54,6 +54,10 @@ class Program:
         caller = self._caller
         return caller.now if caller else self._start_tick
 
+    @property
+    def takes_blocks(self) -> bool:
+        return isinstance(self._caller, BlockCaller)
+
     def start(self) -> None:
         """Make the application and call its `setup`, if that is still to do."""
         self.run(self.now, 0, [])
@@ -103,7 +107,7 @@ class Program:
         except KeyboardInterrupt:
             raise
         except BaseException as error:
-            raise ProgramError(self._failure(error, "in result()", self.now)) from error
+            raise ProgramError(self._failure(error, "in result()", None)) from error
         finally:
             sys.stdout, sys.stderr = stdout, stderr
             if self._writer:
@@ -168,7 +172,7 @@ class Program:
         self._caller = caller_for(app)
         app.setup()
 
-    def _failure(self, error: BaseException, when: str, tick: int) -> Failure:
+    def _failure(self, error: BaseException, when: str, tick: int | None) -> Failure:
         if self._writer:
             self._writer.finish()
         what, traceback = f"raised {describe(error)}", users_traceback(error)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -66,16 +67,21 @@ def fault(
             ' configuration, or run it with --set run.timing="live".'
         )
     faults = _faults(network, verb, names, value, one_way)
-    applied = []
+    applied, refusals = [], []
     with ThreadPoolExecutor() as pool:  # both directions at once: reaching a container takes a while
         answers = list(pool.map(send, map(faultline.recipient, faults), map(faultline.encode, faults)))
     for one, answer in zip(faults, map(json.loads, answers), strict=True):
         if "error" in answer:
-            raise InputError(answer["error"])
+            refusals.append(answer["error"])
+            continue
         place = one.node or f"{one.source}->{one.target}"
         applied.append({"kind": verb, "node": one.node, "link": None if one.node else place, **answer})
         if not as_json:
             print(f"{verb} {place} at {answer['time_s']:.6g} s of emulated time")
+    if not applied:
+        raise InputError(" ".join(refusals))
+    for refusal in refusals:  # one direction of two was in that state already
+        print(refusal, file=sys.stderr)
     if as_json:
         print(json.dumps(applied))
 

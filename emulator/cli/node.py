@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,6 +13,7 @@ import typer
 
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.errors import InputError
+from emulator.words import printed_by
 
 if TYPE_CHECKING:
     from emulator.core.network import Network
@@ -49,6 +51,8 @@ def node(
     from emulator.runtime.solo import Solo
     from emulator.runtime.udp import split_address
 
+    if as_json:
+        sys.stdout = sys.stderr  # for what a controller prints
     given = load(config, overrides or ())
     # Every host must arrive at one calendar, whether or not it has the solver.
     network, calendar = prepare_with_calendar(given, solver=False)
@@ -89,29 +93,32 @@ def _make_room(directory: Path, network: Network, name: str, force: bool) -> boo
     return force or not config.exists()
 
 
+def _say(line: str, error: bool) -> None:
+    """A reader that has gone is no reason to end the whole cluster."""
+    with suppress(BrokenPipeError):
+        print(line, file=sys.__stderr__ if error else sys.__stdout__, flush=True)
+
+
 def _print(as_json: bool, node: str, tick: int, line: str) -> None:
-    print(f"[{node} @ {tick}] {line}", file=sys.__stderr__ if as_json else sys.__stdout__, flush=True)
+    _say(printed_by(node, tick, line), as_json)
 
 
 def _conclude(as_json: bool, job: Job, record: NodeRecord | str, signal: int | None) -> int:
     if isinstance(record, str):
-        print(record, file=sys.stderr)
+        _say(record, error=True)
         return 2
     failure = record.failure
     if failure:
-        if failure.traceback:
-            print(failure.traceback.rstrip(), file=sys.stderr)
-        print(f"{failure.status}: {failure.message}", file=sys.stderr)
+        _say(f"{failure.traceback or ''}{failure.status}: {failure.message}", error=True)
     if as_json:
         error = failure and {key: getattr(failure, key) for key in ("message", "node", "link", "tick")}
         own = {key: getattr(record, key) for key in ("pid", "ticks", "stalls", "result")}
-        print(
-            json.dumps(
-                {"status": failure.status if failure else "ok", "error": error, "nodes": {record.name: own}}
-            )
+        line = json.dumps(
+            {"status": failure.status if failure else "ok", "error": error, "nodes": {record.name: own}}
         )
     else:
-        print(f"{record.name} ran {record.ticks:,} ticks. Next: bittide report {job.directory}")
+        line = f"{record.name} ran {record.ticks:,} ticks. Next: bittide report {job.directory}"
+    _say(line, error=False)
     if signal and failure:
         return 128 + signal
     return 0 if failure is None else 2 if failure.status == "mismatch" else 1

@@ -17,13 +17,14 @@ from emulator.core.node import Node
 from emulator.core.records import Failure
 
 _QUANTUM_S = 0.02
+_LOOK_EVERY_S = 0.5  # for a slip, however far off the next sample is
 
 
 class ExactNode(Node):
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
         super().__init__(network, name, program, law)
         depths = [network.depth(link) for link in network.inputs[name]]
-        self.batch = max(1, min([*depths, self._block]))
+        self.batch = max(1, min([*depths, self.block]))
         """The ticks that one round of datagrams lets this node run."""
         if network.run.slowdown:
             self.quantum_s = _QUANTUM_S * max(1.0, len(network.nodes) / 32)
@@ -34,6 +35,7 @@ class ExactNode(Node):
         self._paced = 0 if network.run.slowdown else self.timeline.ticks
         self._pace_s = -math.inf  # when `_paced` is next raised
         self._tended_at = -1
+        self._look_s = -math.inf
         self._broken: Failure | None = None
 
     def advance(self, now_s: float) -> None:
@@ -61,7 +63,8 @@ class ExactNode(Node):
 
     def tend(self, now_s: float) -> None:
         super().tend(now_s)
-        if self.running and self.datapath.ticks_run == self._tended_at:
+        if self.running and (self.datapath.ticks_run == self._tended_at or now_s >= self._look_s):
+            self._look_s = now_s + _LOOK_EVERY_S
             self.timeline.look_ahead(self.datapath.ticks_run)
             self._grants.renew()
             if self.timeline.failure is not self.record.failure:
@@ -100,7 +103,7 @@ class ExactNode(Node):
         self.wake_s = self._pace_s if self.quantum_s else math.inf
         limit = min(
             timeline.next_tick + self._lead,
-            ticks_run + self._block,
+            ticks_run + self.block,
             self._paced,
             timeline.tick_limit(),
             *self._credits.values(),

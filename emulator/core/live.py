@@ -12,6 +12,7 @@ at that tick until the node next finds the frame there. A buffer that goes past 
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 from emulator.core import notes
 from emulator.core.buffer import UNBOUNDED
@@ -56,7 +57,9 @@ class LiveNode(Node):
             assert self.epoch_s is not None
             self.first_tick_s, self._now_s = self.epoch_s, (now_s - self.epoch_s) / self._slowdown
             self._place_sources()
-            behind = all(self._run_owed() for _ in range(_MOST_BLOCKS))
+            enough = self.datapath.ticks_run + self.block
+            blocks = (self._run_owed() for _ in range(_MOST_BLOCKS) if self.datapath.ticks_run < enough)
+            behind = all(blocks)
             self._grants.renew()
             if self.timeline.done and self.running and not self.crashing:
                 self._halt(now_s)
@@ -75,6 +78,15 @@ class LiveNode(Node):
         self.timeline.oscillator.finalise()
         self._tell_clock()
         self.wake_s = -math.inf
+
+    def _start(self, epoch_s: float) -> None:
+        """Around a cycle with no frame in it, every node would stall for the one before, for ever."""
+        super()._start(epoch_s)
+        empty = [link for link in self.network.inputs[self.name] if not self.network.depth(link)]
+        cycle = self.network.lsn.offending_cycle() if empty else None
+        for link in empty:
+            if cycle and (link.source, link.target) in pairwise(cycle.nodes):
+                self.fail(slip_failure(self.network, link, Slip("underflow", 0, 0.0)))
 
     def _application_failed(self, failure: Failure) -> None:
         self._broken = failure
@@ -130,7 +142,7 @@ class LiveNode(Node):
         if self.held and not self._resume(start):
             return False
         owed = min(
-            clock.ticks_before(self._now_s), timeline.next_tick, timeline.tick_limit(), start + self._block
+            clock.ticks_before(self._now_s), timeline.next_tick, timeline.tick_limit(), start + self.block
         )
         if owed <= start:
             return False

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import cache, cached_property
+from itertools import pairwise
 from pathlib import PurePath
 from types import MappingProxyType
 from typing import Any
@@ -202,18 +203,9 @@ class Network:
         found: dict[str, dict[str, None]] = {name: {} for name in self.index}
         for link in self.links:
             found[link.source][link.target] = found[link.target][link.source] = None
-        reached: set[str] = set()
-        previous = None
-        for first in self.index:
-            if first in reached:
-                continue
-            frontier = {first}
-            while frontier:
-                reached |= frontier
-                frontier = {peer for name in frontier for peer in found[name]} - reached
-            if previous is not None:
-                found[previous][first] = found[first][previous] = None
-            previous = first
+        firsts = [min(part, key=self.index.__getitem__) for part in self.lsn.components()]
+        for one, other in pairwise(sorted(firsts, key=self.index.__getitem__)):
+            found[one][other] = found[other][one] = None
         return {name: tuple(peers) for name, peers in found.items()}
 
     @cached_property

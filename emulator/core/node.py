@@ -61,7 +61,8 @@ class Node:
         self._credits = {link.target: credit.allowance(network, link) for link in outputs}
         self._targets = [self.mailboxes[link.target] for link in outputs]
         widest = max((link.frame_size for link in (*inputs, *outputs)), default=1)
-        self._block = max(1, min(16384, 2**20 // widest))  # the most ticks in one call
+        self.largest_block = max(1, min(16384, 2**20 // widest))
+        self.block = self.largest_block  # the most ticks to run at once; a driver may lower it
         self._pieces_told = self._events_told = self._crashes = 0
         self._horizon_told_s = 0.0
         self._news = False  # some note has come that is more than a piece of a clock

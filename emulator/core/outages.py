@@ -42,7 +42,7 @@ class Outages:
             return None
         capacity, frames = inlet.link.capacity, max(self._arrived(inlet, time_s), sent or -UNBOUNDED)
         if not capacity <= 4 * (inlet.depth + frames - ticks_run) <= 3 * capacity:
-            inlet.depth = capacity // 2 + ticks_run - frames
+            inlet.depth = max(capacity // 2, 1) + ticks_run - frames
         inlet.checked, inlet.calm_at = ticks_run, -1
         return self._event(
             "restore", inlet, (max(frames, discarded) if discarded else frames) + inlet.depth, time_s

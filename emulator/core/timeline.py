@@ -153,7 +153,7 @@ class Timeline:
         if planned:
             time_s = max(planned.time_s, self.time_s)
         if stopping := time_s > self.stop_s:
-            time_s = max(self.stop_s, self.time_s)
+            time_s, planned = max(self.stop_s, self.time_s), None
         if planned or stopping:
             ticks = self.clock.ticks_before(time_s)
         if ticks > ticks_run:
@@ -166,7 +166,7 @@ class Timeline:
                     return False
             self._search_until(time_s, ticks)
         self.time_s = time_s
-        if not planned or stopping or time_s > self.stop_s:
+        if not planned or time_s > self.stop_s:
             self.done = True
             return True
         if not self._exact:  # a live node may hear of a fault after the fact

@@ -5,12 +5,9 @@ When that connection ends, so does the node. No signal is needed, so this holds 
 
 from __future__ import annotations
 
-import gc
-import io
 import os
 import select
 import socket
-import sys
 import threading
 import time
 from contextlib import suppress
@@ -26,20 +23,14 @@ ORPHANED = Failure("interrupted", "The launcher ended before the run did.")
 _STATUS_EVERY_S = 0.1
 
 
-def flush_files() -> None:
-    """What an application wrote to its own files survives the abrupt exit of its process."""
-    for candidate in (*gc.get_objects(), sys.stdout, sys.stderr):
-        if issubclass(type(candidate), io.TextIOWrapper | io.BufferedWriter):
-            with suppress(OSError, ValueError):
-                candidate.flush()
-
-
 class Child:
     def __init__(self, job: Job, parent: Connection) -> None:
         self._job, self._parent = job, parent
-        self._sending = threading.Lock()
+        self._sending = threading.RLock()
         self._poll = select.poll()
         self._poll.register(parent, select.POLLIN)
+        self._room = select.poll()
+        self._room.register(parent, select.POLLOUT)
         self._status_s = 0.0
         self._lost_told = 0
         self._orphaned = False
@@ -50,7 +41,6 @@ class Child:
             Watchdog(self._worker, self._leave, self._listen).start()
             departure = self._worker.run()
             self._report()
-            flush_files()
             return departure
 
         self._leave(departure_of(work, self._job))
@@ -60,7 +50,9 @@ class Child:
             self._parent.send((kind, payload))
 
     def _print(self, node: str, tick: int, line: str) -> None:
+        self._worker.printing = True
         self._send("print", (node, tick, line))
+        self._worker.printing = False
 
     def _leave(self, departure: Departure) -> NoReturn:
         self._send("departure", departure)
@@ -83,6 +75,11 @@ class Child:
             except (EOFError, OSError):
                 self._orphaned = True
                 self._worker.command(ORPHANED)
-        if time.monotonic() >= self._status_s:
+        # A reader that has stopped reading must not stop this thread, and with it the heartbeats.
+        if time.monotonic() >= self._status_s and self._sending.acquire(blocking=False):
+            try:
+                if self._room.poll(0):
+                    self._report()
+            finally:
+                self._sending.release()
             self._status_s = time.monotonic() + _STATUS_EVERY_S * max(1.0, len(self._job.network.nodes) / 16)
-            self._report()

@@ -12,16 +12,18 @@ import socket
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from time import monotonic
+from time import monotonic, sleep
 from typing import Any
 
 import trio
 
+from emulator.core import outages
 from emulator.core.live import LiveNode
 from emulator.core.network import Fault, Network
 from emulator.errors import InputError
 from emulator.observe.nodefiles import path_of
 from emulator.runtime.job import Job
+from emulator.words import suggestion
 
 SUFFIX = ".socket"
 _PATIENCE_S = 10.0
@@ -52,10 +54,7 @@ def check(fault: Fault, network: Network) -> None:
     """Refuse a fault that this network cannot suffer."""
     for name in (fault.node, fault.source, fault.target):
         if name is not None and name not in network.index:
-            known = ", ".join(list(network.index)[:12])
-            raise InputError(
-                f"There is no node {name}. The nodes are {known}{'…' * (len(network.nodes) > 12)}."
-            )
+            raise InputError(f"There is no node {name}. {suggestion(name, network.index)}")
     value = math.nan if fault.value is None else fault.value
     if fault.node is not None and fault.target is fault.source is None:
         if fault.kind == "frequency" and not -900_000 <= value <= 9_000_000:
@@ -81,7 +80,7 @@ def deliver(directory: Path, network: Network, request: str) -> str:
     try:
         with socket.socket(socket.AF_UNIX) as line:
             line.settimeout(_PATIENCE_S)
-            line.connect(path_of(directory, network, name, SUFFIX).read_text())
+            _connect(line, path_of(directory, network, name, SUFFIX).read_text())
             line.sendall(request.encode() + b"\n")
             with line.makefile() as answers:
                 if answer := answers.readline():
@@ -99,6 +98,18 @@ def deliver(directory: Path, network: Network, request: str) -> str:
     raise InputError(
         f"{name} is not running in {directory}. A node whose process has died cannot be reached."
     )
+
+
+def _connect(line: socket.socket, path: str) -> None:
+    """A crashed node's successor may take a moment to listen."""
+    deadline_s = monotonic() + _PATIENCE_S
+    while True:
+        try:
+            return line.connect(path)
+        except (ConnectionRefusedError, FileNotFoundError):
+            if monotonic() > deadline_s or not Path(path).parent.exists():
+                raise
+            sleep(0.1)
 
 
 def is_listening(directory: Path) -> bool:
@@ -156,6 +167,10 @@ def _apply(request: bytes, node: LiveNode) -> dict[str, Any]:
             )
         if fault.kind in ("crash", "restart") and node.timeline.crashed == (fault.kind == "crash"):
             raise InputError(f"{node.name} has {'already' if node.timeline.crashed else 'not'} crashed.")
+        if fault.kind in ("cut", "restore") and fault.source:
+            cut = outages.CUT in node.timeline.inlets[fault.source].down
+            if cut == (fault.kind == "cut"):
+                raise InputError(f"{fault.source}->{node.name} is {'already' if cut else 'not'} cut.")
     except InputError as error:
         return {"error": str(error)}
     node.inject(fault)

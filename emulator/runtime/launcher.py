@@ -86,11 +86,14 @@ def supervise(
             with suppress(OSError):
                 server.send((job, inherited))
             for kind, payload in _reports(server, ending):
-                if kind == "status" and on_status:
-                    on_status(payload)
-                elif kind == "print":
-                    (on_print or _print)(*payload)
-                elif kind == "failure":
+                try:
+                    if kind == "status" and on_status:
+                        on_status(payload)
+                    elif kind == "print" and on_print:
+                        on_print(*payload)
+                except BrokenPipeError:  # as after `| head`: end in good order, and keep the results
+                    ending.signal, on_status, on_print = ending.signal or signal.SIGPIPE, None, None
+                if kind == "failure":
                     ending.failure = ending.failure or payload
                 elif kind == "refusal":
                     refusal = refusal or payload
@@ -100,10 +103,6 @@ def supervise(
     if refusal:
         raise InputError(refusal)
     return ending
-
-
-def _print(node: str, tick: int, line: str) -> None:
-    sys.stdout.write(f"[{node} @ {tick}] {line}\n")
 
 
 def _reports(server: Connection, ending: Ending) -> Iterator[tuple[str, Any]]:

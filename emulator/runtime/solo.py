@@ -16,12 +16,12 @@ from emulator.core.network import Network
 from emulator.core.records import NodeRecord
 from emulator.errors import InputError
 from emulator.observe.nodefiles import read_record
-from emulator.runtime.child import flush_files
 from emulator.runtime.job import Address, Departure, Job
 from emulator.runtime.launcher import STOP_SIGNALS, interruption, private_folder, python_command, supervise
 from emulator.runtime.udp import bind, split_address
 from emulator.runtime.watchdog import Watchdog
-from emulator.runtime.worker import Worker, departure_of
+from emulator.runtime.worker import Worker, departure_of, flush_files
+from emulator.words import suggestion
 
 Conclude = Callable[[Job, NodeRecord | str, int | None], int]
 """Tells the user of a record or a refusal, given any signal that came, and returns the exit status."""
@@ -29,7 +29,7 @@ Conclude = Callable[[Job, NodeRecord | str, int | None], int]
 
 def addresses_for(network: Network, name: str) -> dict[str, Address]:
     if name not in network.index:
-        raise InputError(f"There is no node {name}. The nodes are {', '.join(list(network.index)[:20])}.")
+        raise InputError(f"There is no node {name}. {suggestion(name, network.index)}")
     addresses = {}
     for needed in (name, *network.peers[name]):
         address = network.node(needed).address
@@ -39,6 +39,8 @@ def addresses_for(network: Network, name: str) -> dict[str, Address]:
                 f' [[node]] one, such as address = "127.0.0.1:{9000 + network.index[needed]}".'
             )
         addresses[needed] = split_address(address)
+    if len({":" in host for host, _ in addresses.values()}) > 1:
+        raise InputError(f"{name} and its neighbours mix IPv6 addresses with others. Use one kind for all.")
     return addresses
 
 
@@ -73,9 +75,7 @@ class Solo:
             for number in STOP_SIGNALS:
                 signal.signal(number, interrupt)
             Watchdog(worker, leave).start()
-            departure = worker.run()
-            flush_files()
-            return departure
+            return worker.run()
 
         leave(departure_of(work, job))
 
@@ -106,6 +106,5 @@ def main(descriptor: int) -> NoReturn:
 
 def _exit(status: int) -> NoReturn:
     """At once, though an application's call or threads may still be running."""
-    sys.stdout.flush()
-    sys.stderr.flush()
+    flush_files()
     os._exit(status)

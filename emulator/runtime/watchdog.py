@@ -15,7 +15,7 @@ from time import monotonic
 
 from emulator.core.records import Failure
 from emulator.core.tracebacks import users_stack
-from emulator.runtime.worker import Leave, Worker, departure_of
+from emulator.runtime.worker import Leave, Worker, departure_of, flush_files
 
 _GRACE_S = 0.5  # for the loop to act on an order to stop
 
@@ -52,7 +52,7 @@ class Watchdog:
     def _stand_in(self, passed_s: float) -> None:
         worker, node, endpoint = self._worker, self._worker.node, self._worker.station.endpoint
         place = worker.station.program.now, node.datapath.ticks_run, node.timeline.next_tick, node.running
-        self._stuck_s = self._stuck_s + passed_s if place == self._place else 0.0
+        self._stuck_s = self._stuck_s + passed_s if place == self._place and not worker.printing else 0.0
         self._place, now_s = place, monotonic()
         if now_s > endpoint.due_s + endpoint.timing.heartbeat_s / 2:
             worker.udp.drain(now_s)
@@ -61,10 +61,11 @@ class Watchdog:
             worker.udp.send(endpoint.take())
             node.wake_s = min(node.wake_s, now_s)
         ordered = node.aborted or any(isinstance(command, Failure) for command in tuple(worker.commands))
-        self._ordered_s = self._ordered_s + passed_s if ordered else 0.0
+        self._ordered_s = self._ordered_s + passed_s if ordered and not worker.concluding else 0.0
         timed_out = self._stuck_s > worker.job.network.run.app_timeout_s
         if timed_out or self._ordered_s > _GRACE_S:
             failure = self._timeout() if timed_out else None
+            flush_files()
             self._leave(departure_of(lambda: worker.abandon(failure), worker.job))
 
     def _timeout(self) -> Failure:

@@ -6,10 +6,14 @@ long, the watchdog's thread picks the baton up and keeps the streams alive; see 
 
 from __future__ import annotations
 
+import gc
+import io
+import math
 import os
 import pickle
 import random
 import socket
+import sys
 import threading
 import time
 from collections import deque
@@ -37,6 +41,8 @@ Command = Failure | tuple[str, str]
 """From outside the run: a reason to end it, or a node that has died and how."""
 
 _BURST_S = 0.1
+_TURN_S = 0.1
+_FIRST_BLOCK = 4  # ticks, until it is known how slow they are
 _SAVE_EVERY_S = 0.5
 _NO_STAMPS = "This host gives no kernel arrival stamps, so live frames were dated when they were read."
 
@@ -65,6 +71,9 @@ class Worker:
         self.udp = Udp(udp, self.station.endpoint, job.addresses)
         if isinstance(self.node, LiveNode) and not self.udp.stamped and state is None:
             self.node.record.notes.append(_NO_STAMPS)
+        self.node.block = min(self.node.largest_block, _FIRST_BLOCK)
+        self.printing = False  # the application waits for its reader, which is not its fault
+        self.concluding = False  # the run is over, and only the result is awaited
         self.baton = threading.Lock()
         self.baton.acquire()
         self.commands: deque[Command] = deque()
@@ -101,7 +110,9 @@ class Worker:
                 trio.run(self._serve)
             except* OSError as group:
                 raise group.exceptions[0] from None
-        return self._depart(take_result=True)
+        departure = self._depart(take_result=True)
+        flush_files()
+        return departure
 
     def abandon(self, failure: Failure | None) -> Departure:
         """End the run from the watchdog's thread, which has the baton, around code that will not return."""
@@ -114,6 +125,7 @@ class Worker:
             self.udp.send(self.station.exchange(now_s))
             time.sleep(0.005)
         self._resources.close()
+        self.node.record.notes.append("It gave no result, as a call into its code had not returned.")
         return self._depart(take_result=False)
 
     async def _serve(self) -> None:
@@ -144,12 +156,28 @@ class Worker:
                 await trio.lowlevel.wait_readable(self.udp.socket)
 
     def _turn(self, now_s: float) -> None:
+        node = self.node
+        before = node.datapath.ticks_run
         self.baton.release()
         try:
-            self.node.advance(now_s)
+            node.advance(now_s)
         finally:
             self.baton.acquire()
-        self.udp.send(self.station.exchange(monotonic()))
+        done_s = monotonic()
+        if node.block < node.largest_block or done_s - now_s > 2 * _TURN_S:
+            self._fit_block(node.datapath.ticks_run - before, done_s - now_s)
+        self.udp.send(self.station.exchange(done_s))
+
+    def _fit_block(self, ticks: int, took_s: float) -> None:
+        """Keep turns short however slow each tick is, so that progress shows and a stop is heard."""
+        node = self.node
+        if ticks:
+            # An application of blocks may be slow per call, and would only be slower on small ones.
+            fitting = math.inf if self.station.program.takes_blocks else ticks * _TURN_S / max(took_s, 1e-6)
+            block = max(1, int(min(fitting, node.largest_block)))
+            if block < node.block:
+                node.wake_s = -math.inf
+            node.block = block
 
     def _burst(self, node: ExactNode) -> None:
         """Run rounds back to back while they keep coming. A trip through trio would cost more than one."""
@@ -222,6 +250,7 @@ class Worker:
             self.station.pack_up()
             return Departure(state=pickle.dumps((self.station, self._samples)))
         if take_result and not self.node.halted:
+            self.concluding = True
             self.baton.release()  # `result` may not return either
             try:
                 self.node.take_result()
@@ -229,6 +258,14 @@ class Worker:
                 self.baton.acquire()
         self._write_record(final=True)
         return Departure(self.node.record, self.node.aborted)
+
+
+def flush_files() -> None:
+    """What an application wrote to its own files survives the abrupt exit of its process."""
+    for candidate in (*gc.get_objects(), sys.stdout, sys.stderr):
+        if issubclass(type(candidate), io.TextIOWrapper | io.BufferedWriter):
+            with suppress(OSError, ValueError):
+                candidate.flush()
 
 
 def _ask_not_to_preempt() -> None:

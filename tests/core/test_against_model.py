@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import pytest
 
+import emulator
 from emulator.analysis.predict import simulate_by_node
 from emulator.core.network import Code, Fault
 from emulator.core.records import DOWN
 from tests.support import naive
 from tests.support.memory import MemoryCluster
-from tests.support.networks import random_network
+from tests.support.networks import random_network, tied_network
 
 
 def kept_rows(outcome, name):
@@ -93,3 +94,40 @@ def test_outages_shorter_than_a_buffer_agree_with_predict(seed):
     again = [replace(fault, at_s=fault.at_s + 3e-5) for fault in squeezed]
     network = replace(network, faults=(*squeezed, *again))
     check_cluster(network, simulate_by_node(network), seed)
+
+
+@pytest.mark.parametrize("first_seed", range(0, 200, 50))
+def test_clusters_settle_ties_as_predict_does(first_seed):
+    for seed in range(first_seed, first_seed + 50):
+        network = tied_network(seed)
+        check_cluster(network, simulate_by_node(network), seed)
+
+
+def test_a_slip_ends_a_run_that_has_a_link_down_and_a_fault_ahead():
+    faults = [
+        {"at": at, "kind": kind, "between": ["n1", "n2"]}
+        for at, kind in [("1 ms", "cut"), ("36.5 ms", "restore")]
+    ]
+    network = emulator.load(
+        {
+            "run": {"ticks": 200_000},
+            "topology": {"kind": "line", "nodes": 3},
+            "controller": {"kind": "none"},
+            "defaults": {"node": {"frequency": "1 MHz"}},
+            "node": [{"name": "n1", "offset": "1000 ppm"}],
+            "fault": faults,
+        }
+    )
+    outcome = simulate_by_node(network)
+    assert outcome.failure.status == "underflow"
+    check_cluster(network, outcome, 0)
+
+
+def test_a_slip_is_found_long_before_the_next_sample():
+    tables = {"controller": {"kind": "none", "poll_period": 10**12}, "topology": {"kind": "line", "nodes": 2}}
+    network = emulator.load(
+        tables | {"run": {"ticks": 10**13}, "node": [{"name": "n0", "offset": "5000 ppm"}]}
+    )
+    cluster = MemoryCluster(network, jitter_s=0.001)
+    assert cluster.run(until_s=5)
+    assert cluster.failure == simulate_by_node(network).failure

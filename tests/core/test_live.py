@@ -114,3 +114,8 @@ def test_silence_for_peer_timeout_loses_a_node(policy):
     else:
         assert (record.failure, record.ticks) == (None, 3000)
         assert [(event.kind, event.tick) for event in record.events] == [("cut", record.lost["a"] + 100)]
+
+
+def test_a_cycle_with_no_frames_underflows_and_does_not_hang():
+    failure = finished(pair(0, links=[{"between": ["a", "b"], "occupancy": 0, "latency": "1 us"}])).failure
+    assert (failure.status, failure.tick) == ("underflow", 0)

@@ -167,14 +167,15 @@ def test_faults_reach_a_live_cluster(tmp_path, bittide):
         fault("restore", "n0", "n1")
         for words, cause in [
             (["restart", "n1"], "not crashed"),
+            (["restore", "n1", "n2"], "not cut"),
             (["crash", "n7"], "no node n7"),
             (["cut", "n0"], "A B"),
         ]:
             completed = bittide("fault", *words)
             assert (completed.returncode, cause in completed.stderr) == (2, True), completed.stderr
         fault("crash", "n2")
-        wait_for(lambda: not is_alive(before["n2"]) and run.pids()["n2"] != before["n2"])
         fault("restart", "n2")
+        wait_for(lambda: not is_alive(before["n2"]) and run.pids()["n2"] != before["n2"])
         wait_for(lambda: sum(event["kind"] == "restore" for event in run.records()["n0"]["events"]) == 2)
         run.wait_for_more_samples("n2")
         run.process.send_signal(signal.SIGINT)

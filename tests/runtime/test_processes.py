@@ -84,6 +84,62 @@ def test_no_node_outlives_a_killed_launcher(endless, bittide):
     assert len(Result(endless.out).clocks) >= 3
 
 
+APPS = """
+import time
+from emulator import App
+
+class Talks(App):
+    def tick(self, now, inbox):
+        print("a line that is long enough to fill a pipe soon", now)
+
+class Slow(App):
+    def setup(self):
+        self.log = open(f"{self.node}.log", "w")
+        self.ticks = 0
+
+    def tick(self, now, inbox):
+        time.sleep(0.02)
+        self.log.write(f"{now}\\n")
+        self.ticks += 1
+
+    def result(self):
+        time.sleep(1)
+        return self.ticks
+"""
+
+
+def with_app(tmp_path, name, **run):
+    (tmp_path / "apps.py").write_text(APPS)
+    tables = ring(**run) | {"app": {"use": f"apps.py:{name}"}, "controller": {"poll_period": 10}}
+    return Background("run", write_config(tmp_path / "c.toml", tables), out=tmp_path / "out", cwd=tmp_path)
+
+
+def test_a_reader_that_stops_reading_only_holds_the_run_up(tmp_path):
+    with with_app(tmp_path, "Talks", ticks=4000, peer_timeout="3 s", app_timeout="3 s") as run:
+        run.process.stdout.readline()
+        wait_for(lambda: len(run.records()) == 3)
+        time.sleep(6)
+        assert run.finish() == 0, run.stdout[-500:]
+
+
+def test_a_reader_that_goes_away_interrupts_the_run(tmp_path):
+    with with_app(tmp_path, "Talks") as run:
+        run.process.stdout.readline()
+        run.process.stdout.close()
+        run.process.wait(180)
+        assert "Traceback" not in run.process.stderr.read()
+        assert Result(run.out).status == "interrupted"
+
+
+def test_ctrl_c_keeps_a_slow_applications_result_and_files(tmp_path):
+    with with_app(tmp_path, "Slow") as run:
+        run.wait_until_sampling(3)
+        run.process.send_signal(signal.SIGINT)
+        assert run.finish() == 130
+    for name, node in Result(run.out).summary["nodes"].items():
+        assert node["result"] == node["ticks"] == len((tmp_path / f"{name}.log").read_text().split()) >= 10
+
+
 def test_two_runs_at_once(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with ThreadPoolExecutor() as pool:

@@ -69,7 +69,7 @@ class Link:
         (self.down.discard if up else self.down.add)(reason)
         if was_down and not self.down:
             if not self.spec.capacity / 4 <= self.count <= 3 * self.spec.capacity / 4:
-                self.count = self.spec.capacity // 2
+                self.count = max(self.spec.capacity // 2, 1)
             self.buffer += [None] * (self.count - len(self.buffer))
 
 

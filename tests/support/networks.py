@@ -3,6 +3,7 @@
 import random
 from dataclasses import replace
 from decimal import Decimal
+from itertools import permutations
 
 from emulator import App
 from emulator.core.network import (
@@ -88,6 +89,43 @@ def random_network(seed, faults=False, imperfect=False):
         ]
         links = [_imperfect(draw, link, planned) for link in links]
     return Network(tuple(nodes), tuple(links), controller, RunSpec(ticks=ticks, seed=seed), faults=planned)
+
+
+def tied_network(seed):
+    """Round numbers throughout, so that ticks, arrivals, samples, faults and the end keep coinciding."""
+    draw = random.Random(seed)
+    ticks = draw.choice([1, 10, 50, 200])
+    offsets = draw.choice([[0], [0, 1000, -20_000, 250_000, -200_000]])
+    nodes = [
+        NodeSpec(f"n{i}", Decimal(10**6), Decimal(draw.choice(offsets)), app=LOGGER)
+        for i in range(draw.randint(2, 4))
+    ]
+    links, faults = [], []
+
+    def alternate(kinds, **place):
+        times = draw.sample(
+            [0, 0.25, 0.5, 1, 5, 9.5, 10, 20, 40, ticks / 2, ticks - 0.5, ticks + 50], draw.randint(0, 3)
+        )
+        faults.extend(Fault(at * 1e-6, kinds[i % 2], **place) for i, at in enumerate(sorted(times)))
+
+    for source, target in permutations(nodes, 2):
+        if draw.random() < 0.6:
+            capacity = draw.choice([1, 2, 4, 16, 32, 32])
+            occupancy = draw.choice([capacity // 2] * 5 + [0, capacity])
+            latency_s = Decimal(draw.choice(["0.001", "0.5", "1", "1.5", "30.5"])) / 10**6
+            latency = logical_latency_of(source, target, latency_s, occupancy)
+            links.append(
+                LinkSpec(source.name, target.name, latency_s, latency, capacity, occupancy, occupancy, 12)
+            )
+            if draw.random() < 0.5:
+                alternate(("cut", "restore"), source=source.name, target=target.name)
+    if draw.random() < 0.4:
+        alternate(("crash", "restart"), node=draw.choice(nodes).name)
+    controller = ControllerSpec(
+        kp=draw.choice([0, 1000]), poll_period=draw.choice([1, 10, 1000]), delay=draw.choice([0, 25])
+    )
+    faults.sort(key=lambda fault: fault.at_s)
+    return Network(tuple(nodes), tuple(links), controller, RunSpec(ticks=ticks), faults=tuple(faults))
 
 
 def _imperfect(draw, link, faults):

@@ -61,7 +61,7 @@ class Background:
 
     def __exit__(self, *error):
         self.process.kill()
-        self.process.communicate()
+        self.process.__exit__(*error)
 
     def records(self):
         found = [json.loads(path.read_text()) for path in self.out.glob("nodes/*.json")]
