@@ -2,6 +2,9 @@
 
 
 def main() -> None:
-    from emulator.cli.root import main as run_command
+    try:
+        from emulator.cli.root import main as run_command
 
-    run_command()
+        run_command()
+    except KeyboardInterrupt:  # before a command began; typer gives 130 from then on
+        raise SystemExit(130) from None

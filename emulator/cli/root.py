@@ -76,5 +76,3 @@ def main() -> None:
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(2)
-    except KeyboardInterrupt:  # before a command began; typer gives 130 from then on
-        sys.exit(130)

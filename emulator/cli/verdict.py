@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from typing import TYPE_CHECKING, NoReturn
 
 import typer
@@ -20,7 +20,8 @@ def conclude(work: Callable[[], Result], as_json: bool) -> NoReturn:
     """Call one of the API's functions, and `finish` with its result even if a signal stops it."""
     from emulator.observe.result import Interrupted, Terminated
 
-    with terminating_like_ctrl_c() as received:
+    # Under --json, what a user's controller prints goes to standard error.
+    with terminating_like_ctrl_c() as received, redirect_stdout(sys.stderr) if as_json else nullcontext():
         try:
             result, status = work(), None
         except (Interrupted, Terminated) as stopped:

@@ -132,3 +132,15 @@ def test_a_disk_that_fills_while_merging_loses_nothing(bittide, tmp_path):
     assert "Free some space" in done.stderr and "bittide report out" in done.stderr
     assert "Traceback" not in done.stderr and not list((tmp_path / "out").glob(".*"))
     assert bittide("report", "out").returncode == 0
+
+
+@pytest.mark.parametrize("command", [["predict"], ["run", "--verify"], ["check"], ["sweep", "--seeds", "2"]])
+def test_what_a_controller_prints_stays_out_of_json(command, tmp_path, bittide):
+    (tmp_path / "loud.py").write_text(
+        "from emulator import Controller\nprint('loaded')\n"
+        "class Loud(Controller):\n    def update(self, sample):\n        print('noise')\n        return 0\n"
+    )
+    settings = ["--set", "controller.kind=loud.py:Loud", "--set", "run.ticks=3000"]
+    completed = bittide(*command, "ring", *settings, "--json")
+    assert isinstance(json.loads(completed.stdout), dict)
+    assert "noise" in completed.stderr
