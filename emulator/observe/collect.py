@@ -50,7 +50,7 @@ def from_records(
     for name, record in records.items():
         if record.finished:
             continue
-        crash = _crash(name, records, samples) if network.run.on_node_lost == "continue" else None
+        crash = _crash(network, name, records, samples) if network.run.on_node_lost == "continue" else None
         if crash:
             crashes.append(crash)
         else:
@@ -74,20 +74,20 @@ def _cause(outside: Failure | None, records: Iterable[NodeRecord]) -> Failure | 
     return earliest(own) or outside or earliest(stopped) or earliest(failures)
 
 
-def _crash(name: str, records: Mapping[str, NodeRecord], samples: Samples) -> Event | None:
+def _crash(network: Network, name: str, records: Mapping[str, NodeRecord], samples: Samples) -> Event | None:
     """The death of a node that its neighbours outlived."""
     witnesses = [record for record in records.values() if name in record.lost]
     if not witnesses:
         return None
     tick = max(record.lost[name] for record in witnesses)
-    cuts_s = []
-    for record in witnesses:
-        cuts_s += [event.time_s for event in record.events if event.kind == "cut" and event.source == name][
-            -1:
-        ]
-    final = last(samples(name))
+    node, period = network.node(name), network.controller.poll_period
+    # Dated by its own clock, run on from the last sample that it wrote before that tick.
+    ticks, time_s, frequency_hz = tick - node.start_tick, 0.0, node.uncorrected_hz
+    earlier = (chunk[chunk["k"] <= ticks // period] for chunk in samples(name))
+    if (final := last(chunk for chunk in earlier if len(chunk))) is not None:
+        ticks, time_s, frequency_hz = ticks - int(final["k"]) * period, final["time_s"], final["frequency_hz"]
+    time_s = float(time_s + (ticks + 0.5) / frequency_hz)
     own_s = [event.time_s for event in records[name].events]
-    time_s = min(cuts_s, default=0.0 if final is None else float(final["time_s"]))
     return Event("crash", name, tick, max([time_s, *own_s]))
 
 

@@ -250,7 +250,9 @@ def test_an_unfinished_node_is_lost_unless_its_neighbours_carried_on(policy, wit
     )
     assert result.status == status
     crashes = [event for event in result.events if event.kind == "crash"]
-    assert crashes == ([Event("crash", "n4", 700, 5e-7)] if result.ok else [])
+    sample = next(row for row in result.clocks if (row.node, row.tick) == ("n4", 700))
+    died_s = pytest.approx(sample.time_s + 0.5 / sample.frequency_hz, rel=1e-12, abs=0)
+    assert crashes == ([Event("crash", "n4", 700, died_s)] if result.ok else [])
 
 
 def test_the_cause_is_reported_and_not_its_effects():
