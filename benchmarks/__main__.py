@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import platform
 from importlib import import_module
+from pathlib import Path
+
+import emulator
 
 GROUPS = ("speed", "scale", "live", "predict", "lsn", "schedule")
 
@@ -18,6 +22,7 @@ def main() -> None:
     if unknown := set(options.groups) - set(GROUPS):
         parser.error(f"no group {', '.join(unknown)}; choose from {', '.join(GROUPS)}")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    compileall.compile_dir(Path(emulator.__file__).parent, quiet=1)  # as installing does
     for group in options.groups or GROUPS:
         print(f"\n{group}", flush=True)
         for name, value in import_module(f"benchmarks.{group}").measure(options.rounds).items():

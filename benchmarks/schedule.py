@@ -47,11 +47,11 @@ def measure(rounds: int) -> dict[str, float]:
             calendar = compile(network)
             seconds.append(time.perf_counter() - began)
         assert calendar.lower_bound
-        figures[f"schedule_{name}_s"] = statistics.median(seconds)
-        figures[f"schedule_{name}_period_over_bound"] = calendar.period / calendar.lower_bound
+        figures[f"seconds for 500 tasks on 64 nodes, {name}"] = statistics.median(seconds)
+        figures[f"period / its lower bound, {name}"] = calendar.period / calendar.lower_bound
     return figures
 
 
 if __name__ == "__main__":
     for figure, value in measure(1).items():
-        print(f"{figure:40}{value:8.2f}")
+        print(f"{figure:50}{value:8.2f}")

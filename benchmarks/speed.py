@@ -59,7 +59,9 @@ def one_round() -> dict[str, float]:
     lossy = ticks_per_s(**{"transport.loss": 0.01})
     forward = ticks_per_s(200_000, **{"app.use": "benchmarks.speed:Forward"})
     helics = peer.ticks_per_s(8, 64, 1000)
-    long = ticks_per_s(4_000_000, **{"defaults.link.latency": "7936 ns"}) / floor.ticks_per_s(8, 1024, 10_000)
+    long_wires, floor_long = {"defaults.link.latency": "7936 ns"}, floor.ticks_per_s(8, 1024, 10_000)
+    long = ticks_per_s(5_000_000, **long_wires)
+    sparse = ticks_per_s(5_000_000, **long_wires, **{"controller.poll_period": 16_000})
     wide = ticks_per_s(100_000, **{"topology.nodes": 64}) / floor.ticks_per_s(64, 64, 3000)
     with scraping(range(FIRST_METRICS_PORT, FIRST_METRICS_PORT + 8)):
         scraped = ticks_per_s(1_500_000, **{"metrics.port": FIRST_METRICS_PORT})
@@ -67,7 +69,8 @@ def one_round() -> dict[str, float]:
         "ticks/s: the floor, ring of 8, λ = 64": floor_8,
         "ticks/s: probe": probe,
         "probe / the floor": probe / floor_8,
-        "probe with λ = 1024 / the floor": long,
+        "probe with λ = 1024 / the floor": long / floor_long,
+        "the same, sampled as rarely per round as with λ = 64 / the floor": sparse / floor_long,
         "a tick application that forwards / the floor": forward / floor_8,
         "ring of 64 / the floor": wide,
         "1 % of datagrams lost / none lost": lossy / probe,

@@ -26,7 +26,7 @@ _ABORT_LINGER_S = 1.0
 
 def timing_for(network: Network, quantum_s: float) -> Timing:
     """The more processes share a host, the longer a round takes, and the less each should wake for."""
-    pulse_s = max(min(0.002 * max(1.0, len(network.nodes) / 8), 0.1), 1.5 * quantum_s)
+    pulse_s = max(min(0.001 * max(1.0, len(network.nodes) / 8), 0.1), 1.5 * quantum_s)
     return Timing(pulse_s, min(max(0.1, 4 * pulse_s), network.run.peer_timeout_s / 8))
 
 

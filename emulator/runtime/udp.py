@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import errno
 import ipaddress
+import select
 import socket
 import struct
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -62,7 +63,7 @@ def bind(host: str, port: int) -> socket.socket:
 
 
 class Udp:
-    """The socket blocks only where `patient_receive` is used, and then not for long."""
+    """The socket blocks only in a `patient_receiver`, and then not for long."""
 
     def __init__(self, udp: socket.socket, endpoint: Endpoint, addresses: Mapping[str, Address]) -> None:
         self.socket, self._endpoint, self._named = udp, endpoint, addresses
@@ -72,21 +73,28 @@ class Udp:
             if _literal(addresses[peer][0])
         }
         udp.setblocking(True)
-        self.patient_receive = udp.recv
+        patience_us = 1 + int(1e6 * endpoint.timing.heartbeat_s / 2)
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, patience_us))
+        self._poll = select.poll()
+        self._poll.register(udp, select.POLLIN)
         self.stamped = False
         if sys.platform == "linux":
             with suppress(OSError):
                 udp.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
                 self.stamped = True
 
-    def prepare_burst(self) -> None:
-        """Set how long `patient_receive` waits, and spare the kernel stamps that a burst does not read."""
-        pulse_s, heartbeat_s = self._endpoint.timing
-        patience_us = 1 + int(1e6 * (pulse_s if self._endpoint.lossy else heartbeat_s / 2))
-        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, patience_us))
-        if self.stamped:
+    def patient_receiver(self) -> Callable[[int, int], bytes]:
+        """A `recv` for bursts. Unless its flags forbid it, it waits a little before it raises OSError."""
+        if self.stamped:  # a burst does not read them
             self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 0)
             self.stamped = False
+        return self._receive_until_due if self._endpoint.lossy else self.socket.recv
+
+    def _receive_until_due(self, size: int, flags: int) -> bytes:
+        """One call more than a socket's own timeout, which is too coarse to time a retransmission."""
+        if not flags:
+            self._poll.poll(max(1000 * (self._endpoint.due_s - time.monotonic()), 0))
+        return self.socket.recv(size, socket.MSG_DONTWAIT)
 
     def drain(self, now_s: float) -> None:
         """Hand the endpoint all that has come, dated by the kernel where it can."""

@@ -180,11 +180,10 @@ class Worker:
             node.block = block
 
     def _burst(self, node: ExactNode) -> None:
-        """Run rounds back to back while they keep coming. A trip through trio would cost more than one."""
-        self.udp.prepare_burst()
+        """Run rounds back to back for a while. A trip through trio would cost more than one."""
         endpoint, turn = self.station.endpoint, self._turn
         runnable, batch = node.datapath.runnable, node.batch
-        receive, take = self.udp.patient_receive, endpoint.receive
+        receive, take = self.udp.patient_receiver(), endpoint.receive
         now_s = monotonic()
         end_s, flags = now_s + _BURST_S, 0
         while now_s < end_s and node.running and not (node.crashing or self.commands):
@@ -192,8 +191,6 @@ class Worker:
                 datagram = receive(MOST_BYTES, socket.MSG_DONTWAIT if node.wake_s < 0 else flags)
             except OSError:
                 now_s = monotonic()
-                if not flags and node.wake_s > 0:
-                    end_s = now_s
             else:
                 now_s = monotonic()
                 take(datagram, now_s)

@@ -166,9 +166,9 @@ class Stream:
 
     def _patience_s(self) -> float:
         pulse_s, heartbeat_s = self._timing
-        least_s = 2 * pulse_s if self.lossy else 4 * heartbeat_s
+        least_s = 1.5 * pulse_s if self.lossy else 4 * heartbeat_s
         return min(
-            (least_s + 2 * self._round_trip_s) * self._backoff, max(4 * heartbeat_s, 4 * self._round_trip_s)
+            (least_s + 1.5 * self._round_trip_s) * self._backoff, max(4 * heartbeat_s, 4 * self._round_trip_s)
         )
 
     def _send(self, sequence: int, frames: bytes | bytearray, notes: bytes | bytearray, now_s: float) -> None:
