@@ -25,7 +25,10 @@ _ABORT_LINGER_S = 1.0
 
 
 def timing_for(network: Network, quantum_s: float) -> Timing:
-    """The more processes share a host, the longer a round takes, and the less each should wake for."""
+    """The more processes share a host, the longer a round takes, and the less each should wake for.
+
+    A live node sends every quantum whatever its peers do, so an acknowledgement can wait for that.
+    """
     pulse_s = max(min(0.001 * max(1.0, len(network.nodes) / 8), 0.1), 1.5 * quantum_s)
     return Timing(pulse_s, min(max(0.1, 4 * pulse_s), network.run.peer_timeout_s / 8))
 
@@ -43,7 +46,7 @@ class Station:
         self.program = Program(network, name)
         kind = ExactNode if network.run.timing == "exact" else LiveNode
         self.node = node = kind(network, name, self.program, load_controller(network.controller))
-        timing = timing_for(network, node.quantum_s)
+        timing = timing_for(network, node.quantum_s if kind is LiveNode else 0.0)
         self.endpoint = Endpoint(network, name, node.mailboxes, sizes, timing, tokens, run_id, key)
         self.left = False  # this process has nothing more to do: the run is over, or the node has crashed
         self._leaving_s = math.inf  # since when

@@ -221,3 +221,9 @@ def test_harm_happens_as_often_as_it_is_asked_to():
     assert len(set(passed)) == pytest.approx(18_000, rel=0.01)
     assert len(passed) - len(set(passed)) == pytest.approx(900, rel=0.1)
     assert sum(a > b for a, b in pairwise(passed)) == pytest.approx(900 * 0.86, rel=0.15)
+
+
+def test_a_paced_run_keeps_its_pace_under_loss():
+    tables = {"run": {"ticks": 20_000, "slowdown": 125e6 / 4000}, "topology": {"kind": "ring", "nodes": 8}}
+    cluster = MemoryCluster(emulator.load(tables | {"transport": {"loss": 0.1}}))
+    assert cluster.run(until_s=6.5)  # of simulated wall time, for five seconds' worth of ticks
