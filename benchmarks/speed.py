@@ -62,7 +62,7 @@ def one_round() -> dict[str, float]:
     long_wires, floor_long = {"defaults.link.latency": "7936 ns"}, floor.ticks_per_s(8, 1024, 10_000)
     long = ticks_per_s(5_000_000, **long_wires)
     sparse = ticks_per_s(5_000_000, **long_wires, **{"controller.poll_period": 16_000})
-    wide = ticks_per_s(100_000, **{"topology.nodes": 64}) / floor.ticks_per_s(64, 64, 3000)
+    wide = ticks_per_s(250_000, **{"topology.nodes": 64}) / floor.ticks_per_s(64, 64, 3000)
     with scraping(range(FIRST_METRICS_PORT, FIRST_METRICS_PORT + 8)):
         scraped = ticks_per_s(1_500_000, **{"metrics.port": FIRST_METRICS_PORT})
     return {

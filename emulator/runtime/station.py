@@ -29,8 +29,9 @@ def timing_for(network: Network, quantum_s: float) -> Timing:
 
     A live node sends every quantum whatever its peers do, so an acknowledgement can wait for that.
     """
-    pulse_s = max(min(0.001 * max(1.0, len(network.nodes) / 8), 0.1), 1.5 * quantum_s)
-    return Timing(pulse_s, min(max(0.1, 4 * pulse_s), network.run.peer_timeout_s / 8))
+    crowd = max(1.0, len(network.nodes) / 8)
+    pulse_s = max(min(0.001 * crowd, 0.1), 1.5 * quantum_s)
+    return Timing(pulse_s, min(max(0.1, 0.05 * crowd, 4 * pulse_s), 0.4, network.run.peer_timeout_s / 8))
 
 
 class Station:

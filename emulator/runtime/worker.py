@@ -40,7 +40,7 @@ from emulator.transport.wire import LOOPBACK_SIZE, NETWORK_SIZE
 Command = Failure | tuple[str, str]
 """From outside the run: a reason to end it, or a node that has died and how."""
 
-_BURST_S = 0.1
+_BURST_HEARTBEATS = 2.5
 _TURN_S = 0.1
 _FIRST_BLOCK = 4  # ticks, until it is known how slow they are
 _SAVE_EVERY_S = 0.5
@@ -185,7 +185,7 @@ class Worker:
         runnable, batch = node.datapath.runnable, node.batch
         receive, take = self.udp.patient_receiver(), endpoint.receive
         now_s = monotonic()
-        end_s, flags = now_s + _BURST_S, 0
+        end_s, flags = now_s + _BURST_HEARTBEATS * endpoint.timing.heartbeat_s, 0
         while now_s < end_s and node.running and not (node.crashing or self.commands):
             try:
                 datagram = receive(MOST_BYTES, socket.MSG_DONTWAIT if node.wake_s < 0 else flags)
