@@ -89,7 +89,7 @@ def paced_load() -> float:
 
 
 def one_round() -> dict[str, float]:
-    short, long = footprint(1_000_000), footprint(10_000_000)
+    short, long = footprint(500_000), footprint(5_000_000)
     return {
         "MB of proportional set size per node, 16×16 torus, equal to predict": torus_mb_per_node(),
         **starting(),

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import socket
+import statistics
 import threading
+import time
 import urllib.request
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 
 from benchmarks import floor, peer
 from benchmarks.common import SPEED_RING, medians, summary_of
 from emulator import App
+from emulator.core.records import NodeStatus
 
 FIRST_METRICS_PORT = 19400
 
@@ -29,28 +32,40 @@ def ticks_per_s(ticks: int = 500_000, **overrides: object) -> float:
     return ticks / float(summary_of(SPEED_RING, {"run.ticks": ticks, **overrides})["wall_s"])
 
 
-@contextmanager
-def scraping(ports: range) -> Iterator[None]:
-    done, scrapes = threading.Event(), []
+def scraped_share() -> float:
+    """In one run, the rate in the seconds that hold a scrape of every node over the rate in those between."""
+    ports, done = range(FIRST_METRICS_PORT, FIRST_METRICS_PORT + 8), threading.Event()
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    marks: list[tuple[float, int]] = []
+    rates: list[float] = []
 
-    def scrape() -> None:
-        while not done.wait(1.0):
-            for port in ports:
-                with suppress(OSError):
-                    scrapes.append(opener.open(f"http://127.0.0.1:{port}/metrics", timeout=5).read())
+    def mark(status: NodeStatus) -> None:
+        if status.name == "n0" and status.state == "running":
+            marks.append((time.monotonic(), status.ticks))
+
+    def scrape_every_other_second() -> None:
+        while not marks and not done.wait(0.1):
+            pass
+        with suppress(OSError):  # the run has ended
+            while not done.is_set():
+                began_s, first = time.monotonic(), marks[-1]
+                for port in ports if len(rates) % 2 else ():
+                    opener.open(f"http://127.0.0.1:{port}/metrics", timeout=5).read()
+                done.wait(began_s + 1 - time.monotonic())
+                rates.append((marks[-1][1] - first[1]) / max(marks[-1][0] - first[0], 1e-9))
 
     for port in ports:  # so that only this run's own exporters can be there
         socket.create_server(("127.0.0.1", port)).close()
-    thread = threading.Thread(target=scrape)
+    thread = threading.Thread(target=scrape_every_other_second)
     thread.start()
     try:
-        yield
+        summary_of(SPEED_RING, {"run.ticks": 4_000_000, "metrics.port": ports[0]}, on_status=mark)
     finally:
         done.set()
         thread.join()
-    if len(scrapes) < len(ports):
-        raise RuntimeError("the run ended before it was scraped")
+    return statistics.median(
+        2 * rates[i] / (rates[i - 1] + rates[i + 1]) for i in range(1, len(rates) - 2, 2)
+    )
 
 
 def one_round() -> dict[str, float]:
@@ -63,8 +78,6 @@ def one_round() -> dict[str, float]:
     long = ticks_per_s(5_000_000, **long_wires)
     sparse = ticks_per_s(5_000_000, **long_wires, **{"controller.poll_period": 16_000})
     wide = ticks_per_s(250_000, **{"topology.nodes": 64}) / floor.ticks_per_s(64, 64, 3000)
-    with scraping(range(FIRST_METRICS_PORT, FIRST_METRICS_PORT + 8)):
-        scraped = ticks_per_s(1_500_000, **{"metrics.port": FIRST_METRICS_PORT})
     return {
         "ticks/s: the floor, ring of 8, λ = 64": floor_8,
         "ticks/s: probe": probe,
@@ -74,7 +87,7 @@ def one_round() -> dict[str, float]:
         "a tick application that forwards / the floor": forward / floor_8,
         "ring of 64 / the floor": wide,
         "1 % of datagrams lost / none lost": lossy / probe,
-        "scraped every second / not scraped": scraped / ticks_per_s(1_500_000),
+        "scraped every second / not scraped": scraped_share(),
         "HELICS / the floor": helics / floor_8,
         "probe / HELICS": probe / helics,
     }
