@@ -1,8 +1,13 @@
 import os
+import signal
 import subprocess
 import sys
 
 import pytest
+
+# A shell starts background jobs with SIGINT ignored, and the commands under test would inherit that.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 SPIN = """
 import os, sys, threading
