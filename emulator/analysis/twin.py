@@ -237,10 +237,10 @@ class _Twin:
 
     def _fail(self, node: _Node, failure: Failure) -> None:
         """The others go on up to the same tick, as one of them may fail sooner."""
-        assert failure.tick is not None
-        tick = failure.tick - node.spec.start_tick
-        if node.datapath.ticks_run == node.end:
+        if failure.tick is None or node.datapath.ticks_run == node.end:
             tick = node.end  # in `result`
+        else:
+            tick = failure.tick - node.spec.start_tick
         node.end = node.datapath.ticks_run
         if (tick, node.name) < self._failed_at:
             self._failure, self._failed_at = failure, (tick, node.name)

@@ -166,6 +166,7 @@ def test_an_error_outside_the_ticks_names_its_node(method):
     failure = running(app, network_of({"ab": 5, "bc": 5}))[0].failure
     assert (failure.status, failure.node) == ("app_error", "b")
     assert "ZeroDivisionError" in failure.message
+    assert (failure.tick is None) == (method == "result")
 
 
 def test_an_application_that_does_not_return_is_reported_with_where_it_was():
