@@ -14,8 +14,8 @@ from bisect import bisect_left
 from collections.abc import Callable
 
 from emulator import config
-from emulator.analysis import arrays
-from emulator.core.network import Network
+from emulator.engines import arrays
+from emulator.model.network import Network
 
 SAMPLES = 200  # of each node
 

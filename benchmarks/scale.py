@@ -13,7 +13,7 @@ from pathlib import Path
 
 import emulator
 from benchmarks.common import SPEED_RING, cpu_s, medians, memory_mb, summary_of
-from emulator.core.records import NodeStatus
+from emulator.model.records import NodeStatus
 
 TORUS = {
     "run": {"ticks": 20_000},

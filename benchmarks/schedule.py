@@ -8,7 +8,7 @@ from random import Random
 from typing import Any
 
 import emulator
-from emulator.apps.schedule import compile
+from emulator.scheduler import compile
 
 TASKS, LAYER = 500, 25
 

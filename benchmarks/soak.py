@@ -17,7 +17,7 @@ from pathlib import Path
 
 import emulator
 from benchmarks.common import SPEED_RING, memory_mb
-from emulator.observe.result import Interrupted
+from emulator.store.result import Interrupted
 
 TICKS_PER_S = 4000
 SETTINGS = {

@@ -13,7 +13,7 @@ from contextlib import suppress
 from benchmarks import floor, peer
 from benchmarks.common import SPEED_RING, medians, summary_of
 from emulator import App
-from emulator.core.records import NodeStatus
+from emulator.model.records import NodeStatus
 
 FIRST_METRICS_PORT = 19400
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from emulator import lsn
     from emulator.api import Result, predict, run, schedule, twin
-    from emulator.apps.app import App
-    from emulator.apps.script import Script
     from emulator.config import load
-    from emulator.core.control import Controller, Sample
     from emulator.errors import InputError
-    from emulator.observe.audit import audit
+    from emulator.model.control import Controller, Sample
+    from emulator.programs.app import App
+    from emulator.programs.script import Script
+    from emulator.verify.audit import audit
 
 __all__ = [
     "App",
@@ -34,13 +34,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "App": "apps.app",
-    "Controller": "core.control",
+    "App": "programs.app",
+    "Controller": "model.control",
     "InputError": "errors",
     "Result": "api",
-    "Sample": "core.control",
-    "Script": "apps.script",
-    "audit": "observe.audit",
+    "Sample": "model.control",
+    "Script": "programs.script",
+    "audit": "verify.audit",
     "load": "config",
     "predict": "api",
     "run": "api",

@@ -13,17 +13,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from emulator.analysis.networks import require_end
-from emulator.apps import loading
 from emulator.config import load
-from emulator.core.network import Network
-from emulator.core.records import Failure, NodeRecord, NodeStatus
 from emulator.errors import InputError
-from emulator.observe import collect, rundir, targets
-from emulator.observe.result import Interrupted, Result, Terminated
+from emulator.model.network import Network
+from emulator.model.records import Failure, NodeRecord, NodeStatus
+from emulator.programs import loading
+from emulator.runtime import targets
+from emulator.store import collect, rundir
+from emulator.store.result import Interrupted, Result, Terminated
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
-    from emulator.apps.schedule import Calendar
+    from emulator.scheduler import Calendar
 
 __all__ = ["Result", "predict", "run", "schedule", "twin"]
 
@@ -51,9 +52,9 @@ def run(
     A run that fails is returned like any other: look at `Result.ok`. Bad input raises `InputError`. After
     Ctrl-C the directory is written, and then `KeyboardInterrupt` is raised.
     """
-    from emulator.observe import capture
-    from emulator.observe.waveform import choose
     from emulator.runtime.launcher import launch
+    from emulator.store.waveform import choose
+    from emulator.verify import capture
 
     with loading.scope():
         given = load(config, overrides)
@@ -92,8 +93,8 @@ def predict(
     report: bool = True,
 ) -> Result:
     """Compute the clocks and buffers alone, in this process: the samples and slips of an exact run."""
-    from emulator.analysis.predict import simulate
-    from emulator.analysis.samples import in_memory
+    from emulator.engines.predict import simulate
+    from emulator.store.samples import in_memory
 
     with loading.scope():
         network = load(config, overrides)
@@ -124,9 +125,9 @@ def twin(
     on_print: OnPrint | None = None,
 ) -> Result:
     """Run the applications alone, in this process, on the equivalent synchronous system."""
-    from emulator.analysis.twin import with_predicted_faults
-    from emulator.observe import capture
-    from emulator.observe.waveform import choose
+    from emulator.engines.twin import with_predicted_faults
+    from emulator.store.waveform import choose
+    from emulator.verify import capture
 
     with loading.scope():
         given = load(config, overrides)
@@ -153,7 +154,7 @@ def twin(
 
 def schedule(config: Config, *, overrides: Overrides = (), solver: bool = True) -> Calendar:
     """Compile the tasks and channels of a configuration to a checked calendar."""
-    from emulator.apps.schedule import compile
+    from emulator.scheduler import compile
 
     return compile(load(config, overrides), solver=solver)
 
@@ -166,7 +167,7 @@ def prepare(network: Network, *, solver: bool = True) -> Network:
 def prepare_with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Calendar | None]:
     calendar = None
     if network.tasks:
-        from emulator.apps.schedule import with_calendar
+        from emulator.scheduler import with_calendar
 
         network, calendar = with_calendar(network, solver=solver)
     loading.load_controller(network.controller)

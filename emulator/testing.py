@@ -22,8 +22,8 @@ from emulator.errors import InputError
 
 if TYPE_CHECKING:
     from emulator.api import Config, Overrides, Result
-    from emulator.apps.app import App
-    from emulator.core.network import Network
+    from emulator.model.network import Network
+    from emulator.programs.app import App
 
 __all__ = ["Emulate"]
 
@@ -68,8 +68,8 @@ class Emulate:
         """
         __tracebackhide__ = True
         from emulator import api
-        from emulator.apps.loading import providing
-        from emulator.observe.wording import headline
+        from emulator.programs.loading import providing
+        from emulator.report.wording import headline
 
         try:
             network = self._varied(self._beside_test(config), overrides, ticks)
@@ -141,7 +141,7 @@ class Emulate:
 
     def _use(self, app: _Application, classes: dict[str, type[App]]) -> str:
         """The name by which a configuration knows an application. A class is also entered in `classes`."""
-        from emulator.apps.app import App
+        from emulator.programs.app import App
 
         if isinstance(app, str):
             file, _, name = app.rpartition(":")

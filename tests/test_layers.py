@@ -59,7 +59,7 @@ def test_only_the_commands_print():
         for layer, path, node in statements()
         if layer != "cli" and isinstance(node, ast.Name) and node.id in ("print", "typer")
     }
-    assert printing == {"apps/loading.py"}  # it passes on what a user's file prints as it loads
+    assert printing == {"programs/loading.py"}  # it passes on what a user's file prints as it loads
 
 
 def test_help_loads_no_heavy_library():

@@ -1,1 +1,1 @@
-"""Answers worked out in one process: predict, twin, the steady state and convergence."""
+"""Questions about a network or a run: the verdict and its summary, `check` and `sweep`."""

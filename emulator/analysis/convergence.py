@@ -20,11 +20,11 @@ from decimal import Decimal
 
 import numpy as np
 
-from emulator.analysis.samples import Chunk, Samples, last
-from emulator.analysis.steady import slowest_time_constant_ticks
-from emulator.core.network import BUNDLED_CONTROLLERS, LinkSpec, Network
-from emulator.core.records import DOWN, Event
 from emulator.lsn import LSN
+from emulator.model.network import BUNDLED_CONTROLLERS, LinkSpec, Network
+from emulator.model.records import DOWN, Event
+from emulator.store.samples import Chunk, Samples, last
+from emulator.theory.steady import slowest_time_constant_ticks
 
 PARTS = 8
 AMPLE_TIME_CONSTANTS = 6  # after these, a mode moves by under 1 % of its swing in the window

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from emulator.core.network import Network
 from emulator.errors import InputError
+from emulator.model.network import Network
 
 
 def require_end(network: Network, command: str) -> None:

@@ -1,1 +1,1 @@
-"""Applications: the interface, the code that drives one, the scheduler and the bundled ones."""
+"""The bundled applications. Stored configurations name these modules, so they must keep their names."""

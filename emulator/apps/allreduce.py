@@ -13,8 +13,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from emulator.apps.app import App
 from emulator.errors import InputError
+from emulator.programs.app import App
 
 
 class AllReduce(App):

@@ -11,9 +11,9 @@ from itertools import count
 
 import numpy as np
 
-from emulator.apps.app import Frames
-from emulator.apps.script import Script
 from emulator.errors import InputError
+from emulator.programs.app import Frames
+from emulator.programs.script import Script
 
 
 class Life(Script):

@@ -13,9 +13,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from random import Random
 
-from emulator.apps.app import App
 from emulator.errors import InputError
 from emulator.lsn import LSN
+from emulator.programs.app import App
 
 ORDER = struct.Struct("<Hh")  # price, and a quantity that is positive to buy and negative to sell
 LIFETIME = 100  # an order lapses after so many others

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from emulator.apps.app import App, Frames, Link
-from emulator.apps.calls import AppFault, BlockCaller
+from emulator.programs.app import App, Frames, Link
+from emulator.programs.calls import AppFault, BlockCaller
 
 _TABLE_BYTES = 1 << 17
 

@@ -13,8 +13,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from emulator.apps.app import App, Frames
 from emulator.errors import InputError
+from emulator.programs.app import App, Frames
 
 
 class Voter(App):

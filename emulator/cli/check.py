@@ -29,7 +29,7 @@ def check(
 ) -> None:
     """Validate a configuration, say what to expect, and warn of what will slip or ring."""
     from emulator import api
-    from emulator.analysis.advice import assess
+    from emulator.analysis.check.advice import assess
     from emulator.config.loading import Configuration
 
     configuration = Configuration(config)  # read once: it may be a pipe
@@ -75,7 +75,7 @@ def _settings(fix: Mapping[str, object]) -> list[str]:
 
 
 def _overview(facts: Mapping[str, Any], most_rows: int) -> Iterator[str]:
-    from emulator.observe.wording import quantity
+    from emulator.report.wording import quantity
 
     nodes, links, controller = facts["nodes"], facts["links"], facts["controller"]
     length = count(facts["ticks"], "tick") if facts["ticks"] else "until stopped"

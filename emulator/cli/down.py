@@ -23,7 +23,7 @@ def down(
     """Stop a cluster, write its results, and remove what `up` made."""
     from emulator.deploy import cluster as clusters
     from emulator.deploy import lifecycle
-    from emulator.observe.wording import headline
+    from emulator.report.wording import headline
 
     chosen = clusters.named(name)
     if len(chosen) > 1 and not every:

@@ -14,7 +14,7 @@ from emulator.cli.options import JsonOption
 from emulator.errors import InputError
 
 if TYPE_CHECKING:
-    from emulator.core.network import Fault, Network
+    from emulator.model.network import Fault, Network
 
 Send = Callable[[str, str], str]
 
@@ -54,7 +54,7 @@ def fault(
     """
     from concurrent.futures import ThreadPoolExecutor
 
-    from emulator.runtime import faultline
+    from emulator.runtime import fault_socket
 
     if deliver is not None:  # inside a container, on behalf of the same command outside
         print(_local(run or Path())[1]("", deliver))
@@ -69,7 +69,7 @@ def fault(
     faults = _faults(network, verb, names, value, one_way)
     applied, refusals = [], []
     with ThreadPoolExecutor() as pool:  # both directions at once: reaching a container takes a while
-        answers = list(pool.map(send, map(faultline.recipient, faults), map(faultline.encode, faults)))
+        answers = list(pool.map(send, map(fault_socket.recipient, faults), map(fault_socket.encode, faults)))
     for one, answer in zip(faults, map(json.loads, answers), strict=True):
         if "error" in answer:
             refusals.append(answer["error"])
@@ -108,8 +108,8 @@ def _parse(words: list[str]) -> tuple[str, float | None, list[str]]:
 
 
 def _faults(network: Network, verb: str, names: list[str], value: float | None, one_way: bool) -> list[Fault]:
-    from emulator.core.network import Fault
-    from emulator.runtime import faultline
+    from emulator.model.network import Fault
+    from emulator.runtime import fault_socket
 
     if len(names) == 1:
         faults = [Fault(0.0, verb, names[0], value=value)]
@@ -118,22 +118,22 @@ def _faults(network: Network, verb: str, names: list[str], value: float | None, 
         ways = [way for way in ways if way in network.lsn.latencies] or ways
         faults = [Fault(0.0, verb, None, *way, value) for way in ways]
     for one in faults:
-        faultline.check(one, network)
+        fault_socket.check(one, network)
     return faults
 
 
 def _local(directory: Path) -> tuple[Network, Send]:
     from emulator.config import load
-    from emulator.runtime import faultline
+    from emulator.runtime import fault_socket
 
     if not (directory / "config.toml").is_file():
         raise InputError(f"{directory} has no config.toml, so it is not the directory of a run.")
     network = load(directory / "config.toml", check_files=False)
-    return network, lambda node, request: faultline.deliver(directory, network, request)
+    return network, lambda node, request: fault_socket.deliver(directory, network, request)
 
 
 def _find(run: Path | None, cluster: str | None) -> tuple[Network, Send]:
-    from emulator.runtime import faultline
+    from emulator.runtime import fault_socket
 
     if run is not None and cluster is not None:
         raise InputError("Give --run for a local run or --cluster for containers, not both.")
@@ -141,7 +141,7 @@ def _find(run: Path | None, cluster: str | None) -> tuple[Network, Send]:
         return _local(run)
     if cluster is None:
         running = sorted(
-            filter(faultline.is_listening, [Path(), *Path().glob("*/"), *Path("runs").glob("*/")])
+            filter(fault_socket.is_listening, [Path(), *Path().glob("*/"), *Path("runs").glob("*/")])
         )
         if len(running) > 1:
             raise InputError(f"Several runs are live: {', '.join(map(str, running))}. Choose one with --run.")

@@ -157,7 +157,7 @@ def draw(
 ) -> None:
     """A picture of the network, or of its extended graph over some ticks."""
     from emulator.lsn import picture
-    from emulator.observe.files import replacing
+    from emulator.store.files import replacing
 
     window = None if ticks is None else notation.parse_tick_range(ticks)
     network = _open(file, overrides)
@@ -192,7 +192,7 @@ def audit(
     as_json: JsonOption = False,
 ) -> None:
     """Whether a run was realizable and conserved its frames. Exit 1 if either is not so."""
-    from emulator.observe.audit import audit
+    from emulator.verify.audit import audit
 
     found = audit(directory)
     words = {True: "yes", False: "no", None: "unknown"}
@@ -228,7 +228,7 @@ def _open(file: str, overrides: list[str] | None = None) -> LSN:
 
 def _nodes_of_run(directory: Path) -> list[str]:
     """The table alone would leave out a node that has no link."""
-    from emulator.observe.result import Result
+    from emulator.store.result import Result
 
     return list(Result(directory).summary["nodes"]) if (directory / "summary.json").exists() else []
 

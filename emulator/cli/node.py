@@ -16,8 +16,8 @@ from emulator.errors import InputError
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
-    from emulator.core.network import Network
-    from emulator.core.records import NodeRecord
+    from emulator.model.network import Network
+    from emulator.model.records import NodeRecord
     from emulator.runtime.job import Job
 
 
@@ -46,10 +46,10 @@ def node(
     """
     from emulator.api import prepare_with_calendar
     from emulator.config import load
-    from emulator.observe import rundir
     from emulator.runtime.job import Job, metrics_addresses, read_key
-    from emulator.runtime.solo import Solo
+    from emulator.runtime.standalone import Solo
     from emulator.runtime.udp import split_address
+    from emulator.store import rundir
 
     if as_json:
         sys.stdout = sys.stderr  # for what a controller prints
@@ -73,8 +73,8 @@ def node(
 
 def _make_room(directory: Path, network: Network, name: str, force: bool) -> bool:
     """Clear this node's earlier results, and no other node's. Returns whether to write config.toml."""
-    from emulator.observe import nodefiles, rundir
-    from emulator.observe.files import cannot_write
+    from emulator.store import nodefiles, rundir
+    from emulator.store.files import cannot_write
 
     config = directory / "config.toml"
     ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in (".json", ".samples")]

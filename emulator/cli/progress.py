@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from emulator.cli.verdict import printer
-from emulator.core.network import Network
-from emulator.core.records import NodeStatus
-from emulator.observe.wording import opening
+from emulator.model.network import Network
+from emulator.model.records import NodeStatus
+from emulator.report.wording import opening
 from emulator.words import count, printed_by
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ class Moving(Plain):
             self._next_frame_s = time.monotonic() + 1 / REFRESHES_PER_S
 
     def _draw(self, live: Live) -> None:
-        from emulator.observe.terminal import frame
+        from emulator.cli.terminal import frame
 
         width, height = live.console.size
         live.update(frame(self.network, self.statuses, time.monotonic() - self._began_s, width, height - 2))

@@ -11,7 +11,7 @@ from emulator.cli.twin import WaveformOption, WaveformTicksOption
 from emulator.cli.verdict import conclude
 
 if TYPE_CHECKING:
-    from emulator.observe.result import Result
+    from emulator.store.result import Result
 
 
 def register(app: typer.Typer) -> None:

@@ -13,8 +13,8 @@ from emulator.cli.options import ConfigArgument, JsonOption, SetOption
 from emulator.words import columns
 
 if TYPE_CHECKING:
-    from emulator.apps.schedule import Calendar
-    from emulator.core.network import Network
+    from emulator.model.network import Network
+    from emulator.scheduler import Calendar
 
 
 def register(app: typer.Typer) -> None:
@@ -38,8 +38,8 @@ def schedule(
     Places the tasks that have no node, routes the channels, and seeks the shortest period and then the
     shortest latency. What --json prints can be saved, edited, and named by `calendar` under [run].
     """
-    from emulator.apps.schedule import compile, read
     from emulator.config import load
+    from emulator.scheduler import compile, read
 
     network = replace(load(config, overrides or ()), name=config)  # so that a refusal names the file
     calendar = read(check, network) if check else compile(network, solver=solver)
@@ -47,7 +47,7 @@ def schedule(
 
 
 def _as_text(network: Network, calendar: Calendar) -> str:
-    from emulator.apps.schedule.wording import headlines
+    from emulator.scheduler.wording import headlines
 
     rows = [("task", "node", "start", "ticks")]
     rows += [(slot.name, slot.node, str(slot.start), str(slot.ticks)) for slot in calendar.tasks]

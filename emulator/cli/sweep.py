@@ -17,9 +17,9 @@ from emulator.words import columns, count
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from emulator.analysis.sweep import Measures
-    from emulator.analysis.sweep_plan import Plan
-    from emulator.observe.sweeps import Done
+    from emulator.analysis.sweep.plan import Plan
+    from emulator.analysis.sweep.runs import Measures
+    from emulator.report.sweeps import Done
 
 MOST_LINES = 40
 
@@ -53,13 +53,13 @@ def sweep(
 
     Writes a CSV file and a plot of settling time, the buffer depth needed and slips.
     """
-    from emulator.analysis import sweep_plan
-    from emulator.analysis.sweep import cores, run_all
-    from emulator.observe import sweeps
+    from emulator.analysis.sweep import plan as planning
+    from emulator.analysis.sweep.runs import cores, run_all
+    from emulator.report import sweeps
 
     done: dict[int, Measures] = {}
     with terminating_like_ctrl_c():
-        plan = sweep_plan.plan(config, overrides or (), vary or (), seeds)
+        plan = planning.plan(config, overrides or (), vary or (), seeds)
         directory = sweeps.create(plan, out, force)
         try:
             with _progress(len(plan.trials), as_json) as advance:
@@ -110,8 +110,8 @@ def _print_json(directory: Path, plan: Plan, done: Done) -> None:
 def _print_table(directory: Path, plan: Plan, done: Done) -> None:
     from statistics import median
 
-    from emulator.observe import sweeps
-    from emulator.observe.wording import quantity
+    from emulator.report import sweeps
+    from emulator.report.wording import quantity
 
     groups = sweeps.groups(plan, done)
     rows = [[*plan.keys, "converged", "slipped", "median settling", "depth needed"]]

@@ -70,8 +70,8 @@ def _pages(cluster: Cluster) -> list[str]:
 
 
 def _see_out(cluster: Cluster, remove: bool, as_json: bool, received: list[int]) -> NoReturn:
-    from emulator.core.records import Failure
     from emulator.deploy import lifecycle
+    from emulator.model.records import Failure
 
     try:
         for line in [*_pages(cluster), "Waiting for the run to end. Ctrl-C stops it."]:

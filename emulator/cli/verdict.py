@@ -13,12 +13,12 @@ import typer
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
-    from emulator.observe.result import Result
+    from emulator.store.result import Result
 
 
 def conclude(work: Callable[[], Result], as_json: bool) -> NoReturn:
     """Call one of the API's functions, and `finish` with its result even if a signal stops it."""
-    from emulator.observe.result import Interrupted, Terminated
+    from emulator.store.result import Interrupted, Terminated
 
     # Under --json, what a user's controller prints goes to standard error.
     with terminating_like_ctrl_c() as received, redirect_stdout(sys.stderr) if as_json else nullcontext():
@@ -49,7 +49,7 @@ def terminating_like_ctrl_c() -> Iterator[list[int]]:
 
 def finish(result: Result, as_json: bool, status: int | None = None) -> NoReturn:
     """Print the verdict, or the summary as JSON, and exit: with `status`, or else 0 or 1 as the run went."""
-    from emulator.observe.wording import findings, headline, result_lines
+    from emulator.report.wording import findings, headline, result_lines
 
     summary = result.summary
     error = summary.get("error") or {}

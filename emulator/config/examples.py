@@ -6,7 +6,7 @@ import os
 import re
 from pathlib import Path
 
-from emulator.config.problems import nearest
+from emulator.config.errors import nearest
 from emulator.errors import InputError
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 
 from emulator.config import schema
+from emulator.config.errors import Key, Problem
 from emulator.config.graph import Ends, ends_of
 from emulator.config.places import check_known
-from emulator.config.problems import Key, Problem
 from emulator.config.quantities import format_quantity
-from emulator.core.network import Fault, LinkSpec, NodeSpec
+from emulator.model.network import Fault, LinkSpec, NodeSpec
 
 ON_A_NODE = ("frequency", "crash", "restart")
 VALUE_KEYS = {"frequency": "offset", "latency": "latency", "corrupt": "rate"}

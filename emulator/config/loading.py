@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from emulator.config import examples, limits
+from emulator.config.errors import Problem, line_of, show, spell
 from emulator.config.overrides import Applied, Overrides, apply
 from emulator.config.places import Folder
-from emulator.config.problems import Problem, line_of, show, spell
 from emulator.config.resolving import resolve
 from emulator.config.validation import Written, plain, validate
 from emulator.config.writing import to_document
-from emulator.core.network import Network
 from emulator.errors import InputError
+from emulator.model.network import Network
 from emulator.text import read_text
 from emulator.words import closest
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from emulator.config import schema
-from emulator.config.problems import Key, Problem, nearest, show, spell
+from emulator.config.errors import Key, Problem, nearest, show, spell
 from emulator.config.topologies import GRIDS
 from emulator.config.validation import Written, check_key, plain
 from emulator.errors import InputError

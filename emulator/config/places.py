@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from emulator.config import limits
-from emulator.config.problems import Key, Problem, nearest, show
+from emulator.config.errors import Key, Problem, nearest, show
 from emulator.words import closest
 
 BUNDLED_APPS = ("probe", "allreduce", "life", "orderbook", "voter")

@@ -7,7 +7,7 @@ import re
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 from typing import Literal
 
-from emulator.config.problems import show
+from emulator.config.errors import show
 from emulator.errors import InputError
 
 __all__ = ["format_quantity", "parse_quantity"]

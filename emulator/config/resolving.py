@@ -6,12 +6,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from fractions import Fraction
 
-from emulator.config import gains, limits, pace, schema, topologies
+from emulator.config import limits, pace, schema, topologies
+from emulator.config.errors import Key, Problem, show
 from emulator.config.faults import resolve_faults
 from emulator.config.graph import resolve_links, resolve_nodes
 from emulator.config.places import Folder, check_host, check_known, check_name
-from emulator.config.problems import Key, Problem, show
-from emulator.core.network import (
+from emulator.model.network import (
     BUNDLED_CONTROLLERS,
     ChannelSpec,
     Code,
@@ -23,6 +23,7 @@ from emulator.core.network import (
     TaskSpec,
     TransportSpec,
 )
+from emulator.theory import gains
 
 
 def resolve(document: schema.Document, name: str, folder: Folder, changes: Collection[Key] = ()) -> Network:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations, islice, pairwise
 
 from emulator.config import draws, limits
-from emulator.config.problems import Problem
+from emulator.config.errors import Problem
 from emulator.config.schema import Topology
 
 Pairs = Iterator[tuple[int, int]]

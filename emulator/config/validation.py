@@ -15,7 +15,7 @@ import msgspec
 from msgspec import inspect
 
 from emulator.config import limits
-from emulator.config.problems import Key, Problem, nearest, show, spell
+from emulator.config.errors import Key, Problem, nearest, show, spell
 from emulator.config.quantities import format_quantity, parse_quantity
 from emulator.config.schema import Document, Quantity
 from emulator.errors import InputError

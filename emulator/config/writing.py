@@ -16,7 +16,7 @@ from typing import Any
 from emulator.config.faults import VALUE_KEYS
 from emulator.config.quantities import format_quantity
 from emulator.config.schema import unused_controller_keys
-from emulator.core.network import Code, ControllerSpec, Fault, LinkSpec, Network, NodeSpec
+from emulator.model.network import Code, ControllerSpec, Fault, LinkSpec, Network, NodeSpec
 
 Table = dict[str, Any]
 

@@ -15,11 +15,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from emulator import config
-from emulator.core.network import Network
 from emulator.deploy import docker
 from emulator.deploy.layout import RESULTS, host_of, label_of
 from emulator.errors import InputError
-from emulator.observe.files import write_text
+from emulator.model.network import Network
+from emulator.store.files import write_text
 from emulator.words import listing
 
 FORMAT = 1

@@ -10,7 +10,7 @@ from emulator.deploy import compose, images, kubernetes, swarm
 from emulator.deploy.files import write_tree
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
-from emulator.observe.files import cannot_write
+from emulator.store.files import cannot_write
 from emulator.words import listing
 
 _PLATFORMS = {"compose": compose.files, "swarm": swarm.files, "kubernetes": kubernetes.files}

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import yaml
 
-from emulator.observe.files import cannot_write, replacing
+from emulator.store.files import cannot_write, replacing
 
 Files: TypeAlias = dict[str, bytes]
 """Contents by relative path."""

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from emulator.core.records import Failure
 from emulator.deploy import cluster as clusters
 from emulator.deploy import compose, docker, images, results, status
 from emulator.deploy.cluster import Cluster
@@ -19,10 +18,11 @@ from emulator.deploy.files import Files, write_tree
 from emulator.deploy.layout import MONITORS
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
-from emulator.observe import rundir
-from emulator.observe.files import cannot_write
-from emulator.observe.result import Result
+from emulator.model.records import Failure
 from emulator.runtime.job import read_key
+from emulator.store import rundir
+from emulator.store.files import cannot_write
+from emulator.store.result import Result
 from emulator.words import count
 
 Say = Callable[[str], None]

@@ -10,9 +10,9 @@ from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 
 from emulator import config
-from emulator.core.network import Code, Network
 from emulator.deploy.files import Files
 from emulator.errors import InputError
+from emulator.model.network import Code, Network
 
 FOLDER = PurePosixPath("/etc/bittide")
 KEY = PurePosixPath("/run/secrets/bittide-key")

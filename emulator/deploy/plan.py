@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from emulator import api
-from emulator.apps.schedule import Calendar
-from emulator.core.network import Network
 from emulator.deploy import images, payload
 from emulator.deploy.files import Files, to_yaml
 from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, MONITORS, RESULTS, host_of, label_of
 from emulator.deploy.rules import rules
 from emulator.errors import InputError
-from emulator.observe import targets
+from emulator.model.network import Network
+from emulator.runtime import targets
+from emulator.scheduler import Calendar
 
 NOTICE = "Written by `bittide export`. Change the configuration and export it again."
 

@@ -1,6 +1,6 @@
 """The PromQL that the dashboards and the alert rules share. None of it depends on the network."""
 
-from emulator.observe.targets import JOB
+from emulator.runtime.targets import JOB
 
 RUNNING = '(bittide_node_state{state="running"} == 1)'
 CRASHED = '(bittide_node_state{state="crashed"} == 1)'

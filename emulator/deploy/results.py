@@ -10,13 +10,13 @@ import subprocess
 import tarfile
 from pathlib import Path, PurePosixPath
 
-from emulator.core.records import Failure
 from emulator.deploy import docker
 from emulator.deploy.cluster import Cluster
 from emulator.deploy.layout import RESULTS, VOLUME
-from emulator.observe import rundir
-from emulator.observe.files import cannot_write, replacing
-from emulator.observe.result import Result
+from emulator.model.records import Failure
+from emulator.store import rundir
+from emulator.store.files import cannot_write, replacing
+from emulator.store.result import Result
 
 _DESCRIPTION = ("config.toml", "calendar.json")
 

@@ -1,1 +1,1 @@
-"""Processes and sockets: the loop of one node, and the launcher of many."""
+"""Processes and sockets: the loop of one node, its exporter, and the launcher of many nodes."""

@@ -14,7 +14,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
-from emulator.core.records import Failure
+from emulator.model.records import Failure
 from emulator.runtime.job import Departure, Job
 from emulator.runtime.watchdog import Watchdog
 from emulator.runtime.worker import Worker, departure_of

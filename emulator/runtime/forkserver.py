@@ -22,8 +22,8 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection, Pipe
 from time import monotonic
 
-from emulator.core.records import Failure
 from emulator.errors import InputError
+from emulator.model.records import Failure
 from emulator.runtime.child import ORPHANED, Child
 from emulator.runtime.job import Departure, Job, explain
 from emulator.runtime.udp import bind
@@ -229,7 +229,7 @@ def main(descriptor: int) -> None:
     except (EOFError, OSError):
         return
     if job.metrics:
-        import emulator.observe.exporter
+        import emulator.runtime.exporter
     if any(node.app.use == "probe" for node in job.network.nodes):
         import emulator.apps.probe  # noqa: F401
     ForkServer(launcher, job).serve(inherited)

@@ -7,9 +7,9 @@ import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from emulator.core.network import Network
-from emulator.core.records import NodeRecord, Tap
 from emulator.errors import InputError
+from emulator.model.network import Network
+from emulator.model.records import NodeRecord, Tap
 
 Address = tuple[str, int]
 

@@ -17,9 +17,9 @@ from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import Any
 
-from emulator.core.network import Network
-from emulator.core.records import Failure, NodeStatus, Tap
 from emulator.errors import InputError
+from emulator.model.network import Network
+from emulator.model.records import Failure, NodeStatus, Tap
 from emulator.runtime.job import Job, explain, metrics_addresses, read_key
 
 MOST_NODES = 1024

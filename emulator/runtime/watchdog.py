@@ -13,9 +13,9 @@ import traceback
 from collections.abc import Callable
 from time import monotonic
 
-from emulator.core.records import Failure
-from emulator.core.tracebacks import users_stack
+from emulator.model.records import Failure
 from emulator.runtime.worker import Leave, Worker, departure_of, flush_files
+from emulator.tracebacks import users_stack
 
 _GRACE_S = 0.5  # for the loop to act on an order to stop
 

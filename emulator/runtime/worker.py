@@ -24,18 +24,18 @@ from typing import NoReturn
 
 import trio
 
-from emulator.analysis.taps import attached
-from emulator.apps.program import OnPrint
-from emulator.core.exact import ExactNode
-from emulator.core.live import LiveNode
-from emulator.core.records import Failure, NodeStatus
 from emulator.errors import InputError
-from emulator.observe import nodefiles
-from emulator.runtime import faultline
+from emulator.model.records import Failure, NodeStatus
+from emulator.node.exact import ExactNode
+from emulator.node.live import LiveNode
+from emulator.programs.program import OnPrint
+from emulator.runtime import fault_socket
+from emulator.runtime.connected_node import Station
 from emulator.runtime.job import Departure, Job, explain, read_key
-from emulator.runtime.station import Station
 from emulator.runtime.udp import MOST_BYTES, Udp, is_loopback
-from emulator.transport.wire import LOOPBACK_SIZE, NETWORK_SIZE
+from emulator.store import nodefiles
+from emulator.store.taps import attached
+from emulator.transport.datagrams import LOOPBACK_SIZE, NETWORK_SIZE
 
 Command = Failure | tuple[str, str]
 """From outside the run: a reason to end it, or a node that has died and how."""
@@ -102,7 +102,7 @@ class Worker:
         with self._resources as resources:
             resources.enter_context(attached(self.node.datapath, self.name, job.taps))
             if self.name in job.metrics:
-                from emulator.observe.exporter import serve
+                from emulator.runtime.exporter import serve
 
                 resources.callback(serve(*job.metrics[self.name], self.status).close)
             self._save(0.0)
@@ -133,7 +133,7 @@ class Worker:
         async with trio.open_nursery() as tasks:
             tasks.start_soon(self.udp.follow_names)
             if isinstance(self.node, LiveNode):
-                await tasks.start(faultline.serve, self.job, self.node, self._wake)
+                await tasks.start(fault_socket.serve, self.job, self.node, self._wake)
             await self._drive()
             tasks.cancel_scope.cancel()
 

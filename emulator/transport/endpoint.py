@@ -12,12 +12,12 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
-from emulator.core.mailbox import Mailbox
-from emulator.core.network import Network
-from emulator.core.noise import key_for
-from emulator.transport.harm import Harm
+from emulator.model.network import Network
+from emulator.model.noise import key_for
+from emulator.node.mailbox import Mailbox
+from emulator.transport.datagrams import HELLO, VERSION, Seal, pack, tag_of, unpack
+from emulator.transport.impairment import Harm
 from emulator.transport.stream import Stream, Timing
-from emulator.transport.wire import HELLO, VERSION, Seal, pack, tag_of, unpack
 
 Outgoing = tuple[Any, bytes]
 """A datagram, after its `Stream` or the origin of the hello that it answers."""

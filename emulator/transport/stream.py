@@ -12,8 +12,8 @@ import math
 from collections import deque
 from typing import Any, NamedTuple
 
-from emulator.core.mailbox import Mailbox
-from emulator.transport.wire import ACK_ONLY, OVERHEAD, VERSION, ReplayWindow, pack
+from emulator.node.mailbox import Mailbox
+from emulator.transport.datagrams import ACK_ONLY, OVERHEAD, VERSION, ReplayWindow, pack
 
 WINDOW = 64  # datagrams in flight; when it is full, frames wait in the mailbox, bounded by credit
 WINDOW_BYTES = 1 << 18

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from emulator.analysis import convergence, predict, samples, troubles
-from emulator.analysis.advice import assess
+from emulator.analysis import convergence
+from emulator.analysis.check.advice import assess
 from emulator.config import load
+from emulator.engines import predict
+from emulator.store import samples
 from tests.support import CASES
 
 
@@ -60,7 +62,7 @@ SLIPS = {
 @pytest.mark.parametrize(("source", "settings", "phrase", "keys"), SLIPS.values(), ids=SLIPS)
 def test_a_slip_is_foreseen_and_mended(source, settings, phrase, keys, with_trial, monkeypatch):
     if not with_trial:
-        monkeypatch.setattr(troubles, "TRIAL_WORK", 0)
+        monkeypatch.setattr(risks, "TRIAL_WORK", 0)
     facts = advice(source, settings)
     failure = outcome_of(load(source, settings), 3_000_000)[0].failure
     said = " ".join(warning["message"] for warning in facts["warnings"])

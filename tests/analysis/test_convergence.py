@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from emulator.analysis import convergence, samples
-from emulator.analysis.predict import simulate
-from emulator.analysis.steady import slowest_time_constant_ticks
+from emulator.analysis import convergence
 from emulator.config import load
-from emulator.observe import collect
+from emulator.engines.predict import simulate
+from emulator.store import collect, samples
+from emulator.theory.steady import slowest_time_constant_ticks
 from tests.support import CASES
 
 

@@ -1,10 +1,10 @@
 import pytest
 
 from emulator.analysis.networks import with_depth
-from emulator.analysis.predict import simulate
-from emulator.analysis.sweep import measure
-from emulator.analysis.sweep_plan import parse_vary, plan
+from emulator.analysis.sweep.plan import parse_vary, plan
+from emulator.analysis.sweep.runs import measure
 from emulator.config import load
+from emulator.engines.predict import simulate
 from emulator.errors import InputError
 from tests.support import CASES
 

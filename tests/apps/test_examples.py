@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import emulator
-from emulator.analysis import twin
 from emulator.apps import orderbook, pipeline
-from emulator.core.records import earliest
+from emulator.engines import twin
+from emulator.model.records import earliest
 from tests.support.runs import results_in
 
 # Uneven latencies, and start ticks that make some of them negative.

@@ -3,7 +3,7 @@
 import pytest
 
 import emulator
-from emulator.apps.program import Program, ProgramError
+from emulator.programs.program import Program, ProgramError
 
 
 def programs(size):

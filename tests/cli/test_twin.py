@@ -10,7 +10,7 @@ import pytest
 
 from emulator import load
 from emulator.config import dumps
-from tests.apps.pairs import pair, written
+from tests.support.pairs import pair, written
 
 
 def configure(folder, source, **options):

@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 import emulator
-from emulator.analysis.troubles import Study
+from emulator.analysis.check.risks import Study
 from emulator.config import examples, load
 from tests.support import CASES
 

@@ -6,11 +6,11 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from emulator.apps.loading import BUNDLED
 from emulator.config import dumps, examples, load
 from emulator.config.places import BUNDLED_APPS
-from emulator.core.network import Code, Fault
 from emulator.errors import InputError
+from emulator.model.network import Code, Fault
+from emulator.programs.loading import BUNDLED
 from tests.support import CASES
 
 RING = {"topology": {"kind": "ring", "nodes": 4}}

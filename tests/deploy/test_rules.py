@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from emulator.deploy.rules import rules
-from emulator.observe import exporter
+from emulator.runtime import exporter
 from tests.support import ROOT
 from tests.support.clusters import docker
 from tests.support.metrics import STATUS

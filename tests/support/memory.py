@@ -6,8 +6,8 @@ import math
 import pickle
 import random
 
-from emulator.core.records import earliest
-from emulator.runtime.station import Station
+from emulator.model.records import earliest
+from emulator.runtime.connected_node import Station
 from emulator.transport.stream import Stream
 
 

@@ -1,6 +1,6 @@
 """A node's status in which every figure differs from the others."""
 
-from emulator.core.records import AppMetric, LinkStatus, NodeStatus
+from emulator.model.records import AppMetric, LinkStatus, NodeStatus
 
 STATUS = NodeStatus(
     name="Zoë",

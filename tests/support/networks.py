@@ -6,7 +6,7 @@ from decimal import Decimal
 from itertools import permutations
 
 from emulator import App
-from emulator.core.network import (
+from emulator.model.network import (
     Code,
     ControllerSpec,
     Fault,

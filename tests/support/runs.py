@@ -1,7 +1,7 @@
 """Runs and their directories, made without a command."""
 
-from emulator.core.records import earliest
-from emulator.observe import rundir
+from emulator.model.records import earliest
+from emulator.store import rundir
 
 
 def new_directory(network):

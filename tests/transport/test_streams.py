@@ -9,11 +9,11 @@ import msgpack
 import pytest
 
 import emulator
-from emulator.analysis.predict import simulate_by_node
-from emulator.core import credit, notes
-from emulator.core.network import TransportSpec
-from emulator.transport import wire
-from emulator.transport.harm import Harm
+from emulator.engines.predict import simulate_by_node
+from emulator.model.network import TransportSpec
+from emulator.node import credit, messages
+from emulator.transport import datagrams
+from emulator.transport.impairment import Harm
 from emulator.transport.stream import WINDOW
 from tests.support.memory import MemoryCluster
 
@@ -86,7 +86,7 @@ def test_forged_and_replayed_datagrams_are_counted_and_dropped():
     sent = [datagram for peer, datagram in cluster.seen if peer == "n1"][5:-10]
     bodies = [datagram[:-24] for datagram in sent]
     flipped = [datagram[:20] + bytes([datagram[20] ^ 1]) + datagram[21:] for datagram in sent]
-    resealed = [wire.Seal(b"another key").close(body, 10**6) for body in bodies]
+    resealed = [datagrams.Seal(b"another key").close(body, 10**6) for body in bodies]
     for datagram in sent + bodies + flipped + resealed:
         cluster.post("n1", datagram)
     assert_unharmed(cluster)
@@ -190,8 +190,8 @@ def fuzzed_note(draw):
     numbers = [0.0, -1.0, 1e300, 1e-300, float("nan"), float("inf")]
     return draw.choice(
         [
-            notes.encode(draw.randrange(1, 12), *draw.choices(values, k=draw.randint(0, 3))),
-            notes.encode_piece(0, *draw.choices(numbers, k=4)),
+            messages.encode(draw.randrange(1, 12), *draw.choices(values, k=draw.randint(0, 3))),
+            messages.encode_piece(0, *draw.choices(numbers, k=4)),
             draw.randbytes(draw.randint(1, 50)),
             b"\x02\xff\xff\xff\xff",
             b"\x02\x00\x00\x01\x00" + b"[" * 65536,
@@ -205,7 +205,7 @@ def test_fuzzed_notes_are_harmless_or_lose_their_sender(seed):
     lost = 0
     for _ in range(600):
         node = pickle.loads(stored)
-        node.mailboxes["n0"].notes_in += notes.encode(notes.GO, 0.0) + fuzzed_note(draw)
+        node.mailboxes["n0"].notes_in += messages.encode(messages.GO, 0.0) + fuzzed_note(draw)
         node.advance(1.0)
         node.tend(1.0)
         assert len(node.mailboxes["n0"].notes_in) < 60

@@ -1,0 +1,1 @@
+"""`bittide sweep`: predictions over every combination of some settings and seeds."""

@@ -1,0 +1,270 @@
+"""The equivalent synchronous system: every application in one process, on one clock and delay lines.
+
+The clock counts each node's ticks from its own `start_tick`. A link is a byte queue between two
+datapaths, the same ones that a real node runs. What a node computes depends only on the frames that it
+reads, so the nodes need not move in step: they take turns, each running a block of the ticks whose frames
+it has. That also serves a link whose delay is zero, or negative, as it can be once restored.
+
+A node whose frames pile up unread sits out its turns, which keeps memory flat.
+"""
+
+from __future__ import annotations
+
+import sys
+import traceback
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import PurePath
+
+from emulator.analysis.networks import require_end
+from emulator.engines.watchdog import Overdue, watching
+from emulator.errors import InputError
+from emulator.model.network import Network
+from emulator.model.records import Event, Failure, NodeRecord, Tap
+from emulator.node.datapath import Datapath, ProgramError
+from emulator.node.frame_queue import UNBOUNDED
+from emulator.programs import loading
+from emulator.programs.program import OnPrint, Program
+from emulator.store.taps import attached, node_of
+from emulator.tracebacks import users_stack
+
+_BLOCK_TICKS = 4096  # the most in one turn ...
+_BLOCK_BYTES = 1 << 18  # ... and on one link, unless a single frame is larger
+
+
+def simulate(
+    network: Network,
+    *,
+    events: Iterable[Event] = (),
+    taps: Iterable[Tap] = (),
+    on_print: OnPrint | None = None,
+    until: Mapping[str, int] | None = None,
+    results_of: Collection[str] | None = None,
+    listeners: Iterable[tuple[Tap, Callable[[bytes], object]]] = (),
+) -> list[NodeRecord]:
+    """Run the applications, with the faults that `events` tell of. Ctrl-C gives records that say so.
+
+    With `until`, each node runs that many ticks, or as many of them as its sources allow. `results_of`
+    names the nodes to ask for a result, if not all. `listeners` are taps whose frames go to a function.
+    """
+    if until is None:
+        require_end(network, "twin")
+    with loading.scope(), ExitStack() as stack:
+        twin = _Twin(network, events, on_print and partial(_pass_on, on_print), until)
+        taps_at = defaultdict(list)
+        for tap in taps:
+            taps_at[node_of(tap)].append(tap)
+        for name, own in taps_at.items():
+            stack.enter_context(attached(twin.nodes[name].datapath, name, own))
+        for tap, listener in listeners:
+            twin.nodes[node_of(tap)].datapath.taps.append((tap, listener))
+        ends = {name: node.end for name, node in twin.nodes.items()}
+        return twin.run({name: ends[name] for name in ends if results_of is None or name in results_of})
+
+
+def with_predicted_faults(
+    network: Network, *, taps: Iterable[Tap] = (), on_print: OnPrint | None = None
+) -> tuple[list[NodeRecord], list[str]]:
+    """As `simulate`, with each fault on the tick that `predict` gives it. Also returns notes for the user."""
+    require_end(network, "twin")
+    events, notes = [], []
+    if network.faults:
+        from emulator.engines import predict
+
+        try:
+            # Only the events are wanted, so keep as few samples as can be.
+            outcome = predict.simulate(replace(network, run=replace(network.run, record_every=2**62)))
+        except KeyboardInterrupt:
+            return [NodeRecord(name, failure=_INTERRUPTED) for name in network.index], []
+        events = [event for record in outcome.records for event in record.events]
+        if (failure := outcome.failure) and failure.time_s is not None:
+            events = [event for event in events if event.time_s <= failure.time_s]
+            notes.append(
+                f"A run would end as {failure.status}, so no later fault was replayed. {failure.message}"
+            )
+    return simulate(network, events=events, taps=taps, on_print=on_print), notes
+
+
+_INTERRUPTED = Failure("interrupted", "The twin was stopped before its last tick.")
+
+
+def _pass_on(on_print: OnPrint, node: str, tick: int, line: str) -> None:
+    try:
+        on_print(node, tick, line)
+    except BrokenPipeError:  # as after `| head`, which is no fault of the application's
+        raise KeyboardInterrupt from None
+
+
+class _Node:
+    def __init__(
+        self, network: Network, name: str, lines: Mapping[str, bytearray], on_print: OnPrint | None, end: int
+    ) -> None:
+        inputs, outputs = network.inputs[name], network.outputs[name]
+        self.name, self.spec = name, network.node(name)
+        self.end = end  # the ticks that it is to run
+        self.program = Program(network, name, on_print)
+        lanes = {link.source: lines[link.name] for link in inputs}
+        outlets = {link.target: lines[link.name] for link in outputs}
+        self.datapath = Datapath(network, name, self.program, lanes, outlets)
+        self.record = NodeRecord(name, fingerprint=network.fingerprint)
+        widest = max((link.frame_size for link in (*inputs, *outputs)), default=1)
+        self.block = max(1, min(_BLOCK_TICKS, _BLOCK_BYTES // widest))
+        # Each outgoing line, with the bytes in it beyond which the node sits out.
+        self.outlets = [
+            (lines[link.name], (network.depth(link) + self.block) * link.frame_size) for link in outputs
+        ]
+
+    def runnable(self) -> int:
+        return min(self.datapath.runnable(), self.end - self.datapath.ticks_run, self.block)
+
+    def is_ahead(self) -> bool:
+        for line, enough in self.outlets:  # noqa: SIM110 (a generator costs more, and this is on every turn)
+            if len(line) > enough:
+                return True
+        return False
+
+    def awaited(self) -> list[str]:
+        """The sources whose next frame it lacks."""
+        ticks = self.datapath.ticks_run
+        buffers = self.datapath.buffers.items() if ticks < self.end else ()
+        return [source for source, buffer in buffers if buffer.reach() <= ticks]
+
+    def drop_unread(self, network: Network) -> None:
+        """Empty its lines of what no tick will read: after its end, and while a link is cut."""
+        for source, buffer in self.datapath.buffers.items():
+            if self.datapath.ticks_run >= self.end:
+                buffer.discard(UNBOUNDED)
+            elif not buffer.up:
+                resumptions = (
+                    event.tick - event.logical_latency - network.node(source).start_tick
+                    for event in self.datapath.pending
+                    if event.source == source and event.logical_latency is not None
+                )
+                buffer.discard(min(resumptions, default=UNBOUNDED))
+
+
+class _Twin:
+    def __init__(
+        self,
+        network: Network,
+        events: Iterable[Event],
+        on_print: OnPrint | None,
+        until: Mapping[str, int] | None,
+    ) -> None:
+        self._network, self._partial = network, until is not None
+        lines = {link.name: bytearray() for link in network.links}
+        self.nodes = {
+            name: _Node(network, name, lines, on_print, until[name] if until else network.run.ticks or 0)
+            for name in network.index
+        }
+        self._faults = False
+        for event in events:
+            self.nodes[event.node].datapath.schedule(event)
+            self.nodes[event.node].record.events.append(event)
+            self._faults = True
+        folders = {PurePath(node.app.file).parent for node in network.nodes if node.app.file}
+        self._many_folders = len(folders) > 1
+        self._current = next(iter(self.nodes.values()))
+        self._turns = 0
+        self._failure: Failure | None = None
+        self._failed_at = (UNBOUNDED, "")  # by the one clock, then by name
+
+    def run(self, results_at: Mapping[str, int]) -> list[NodeRecord]:
+        """A node is asked for its result if it has run the ticks given for it."""
+        nodes = list(self.nodes.values())
+        try:
+            with watching(lambda: (self._turns, self._current.program.now), self._network.run.app_timeout_s):
+                for node in nodes:
+                    if not self._failure and node.end:
+                        self._call(node, node.program.start)
+                if not self._failure:
+                    self._run_ticks(nodes)
+                for node in nodes:
+                    if not self._failure and node.datapath.ticks_run == results_at.get(node.name):
+                        node.record.result = self._call(node, node.program.result)
+        except Overdue as error:
+            self._fail(self._current, self._overdue(error))
+        except KeyboardInterrupt:
+            self._failure = self._failure or _INTERRUPTED
+        for node in nodes:
+            node.record.ticks = min(node.datapath.ticks_run, self._failed_at[0])
+            node.record.failure = self._failure
+            node.program.print_to(None)  # hands on a last line that has no end
+        return [node.record for node in nodes]
+
+    def _run_ticks(self, nodes: Sequence[_Node]) -> None:
+        while True:
+            if self._faults or self._partial or self._failure:
+                for node in nodes:
+                    node.drop_unread(self._network)
+            if self._take_turns(node for node in nodes if not node.is_ahead()):
+                continue
+            # All that could run are ahead of some target. Let those run that another is waiting for.
+            waiting = [node for node in nodes if node.awaited()]
+            awaited = dict.fromkeys(self.nodes[source] for node in waiting for source in node.awaited())
+            if self._take_turns(awaited or nodes):
+                continue
+            if not waiting:
+                return
+            if not (self._partial or self._failure):
+                raise self._deadlock(waiting[0])
+            for node in waiting:  # on a source that has stopped short
+                node.end = node.datapath.ticks_run
+
+    def _take_turns(self, nodes: Iterable[_Node]) -> bool:
+        """Returns whether any ran."""
+        turns = self._turns
+        for node in nodes:
+            if (count := node.runnable()) > 0:
+                self._call(node, node.datapath.run, count)
+        return turns != self._turns
+
+    def _call(self, node: _Node, method: Callable[..., object], *arguments: int) -> object:
+        self._current = node
+        self._turns += 1
+        if self._many_folders:
+            loading.enter_folder(node.spec.app)
+        try:
+            return method(*arguments)
+        except ProgramError as error:
+            if isinstance(error.__cause__, getattr(sys.modules.get("bdb"), "BdbQuit", ())):
+                raise KeyboardInterrupt from None
+            self._fail(node, error.failure)
+            return None
+
+    def _fail(self, node: _Node, failure: Failure) -> None:
+        """The others go on up to the same tick, as one of them may fail sooner."""
+        if failure.tick is None or node.datapath.ticks_run == node.end:
+            tick = node.end  # in `result`
+        else:
+            tick = failure.tick - node.spec.start_tick
+        node.end = node.datapath.ticks_run
+        if (tick, node.name) < self._failed_at:
+            self._failure, self._failed_at = failure, (tick, node.name)
+        for other in self.nodes.values():
+            other.end = min(other.end, tick + 1)
+
+    def _overdue(self, error: Overdue) -> Failure:
+        name, tick = self._current.name, self._current.program.now
+        message = (
+            f"The application of {name}, at tick {tick}, did not return within"
+            f" run.app_timeout ({self._network.run.app_timeout_s:g} s)."
+        )
+        stack = traceback.extract_tb(error.__traceback__)
+        stack.pop()  # the signal's handler
+        return Failure("app_error", message, name, None, tick, None, users_stack(stack))
+
+    def _deadlock(self, node: _Node) -> InputError:
+        path: list[str] = []
+        while node.name not in path:
+            path.append(node.name)
+            node = self.nodes[node.awaited()[0]]
+        cycle = "->".join(reversed([*path[path.index(node.name) :], node.name]))
+        return InputError(
+            f"No node on the cycle {cycle} can run: from {node.name}'s tick"
+            f" {node.spec.start_tick + node.datapath.ticks_run}, each waits for the one before.\n"
+            "A round trip must take at least one tick. Raise the occupancy or latency of one of its links."
+        )

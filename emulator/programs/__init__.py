@@ -1,0 +1,1 @@
+"""`App` and `Script`, and the loading and calling of users' code."""

@@ -1,0 +1,166 @@
+"""Finding the class or function that a configuration names."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import dataclass, field
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+from emulator.errors import InputError
+from emulator.model import control
+from emulator.model.network import Code, ControllerSpec
+from emulator.programs.app import App
+from emulator.programs.folders import Folder
+from emulator.programs.printing import LineWriter
+from emulator.tracebacks import describe, users_traceback
+from emulator.words import closest
+
+BUNDLED = {
+    "probe": "emulator.apps.probe:Probe",
+    "allreduce": "emulator.apps.allreduce:AllReduce",
+    "life": "emulator.apps.life:Life",
+    "orderbook": "emulator.apps.orderbook:OrderBook",
+    "voter": "emulator.apps.voter:Voter",
+}
+
+FOLLOWER = "emulator.apps.schedule.follower:Follower"
+"""The `use` of a node that follows a calendar.
+
+It is only a label, and no such module exists. The fingerprint in stored node files hashes this text, so it
+can never change.
+"""
+
+_HOMES = {**BUNDLED, FOLLOWER: "emulator.scheduler.follower:Follower"}
+
+
+@dataclass
+class _Loaded:
+    folders: dict[Path, Folder] = field(default_factory=dict)
+    current: Folder | None = None
+    scopes: int = 0
+    provided: dict[str, type[App]] = field(default_factory=dict)
+
+    def switch(self, folder: Folder | None) -> None:
+        if folder is not self.current:
+            if self.current:
+                self.current.leave()
+            self.current = folder
+            if folder:
+                folder.enter()
+
+    def count_scope(self, change: int) -> None:
+        with _lock:
+            if 0 in (self.scopes, self.scopes + change):
+                self.switch(None)
+                self.folders.clear()
+            self.scopes += change
+
+
+_loaded = _Loaded()
+_lock = threading.RLock()
+
+
+@contextmanager
+def scope() -> Iterator[None]:
+    """One run. It reads users' files afresh, each once, and forgets them at its end. Scopes may nest."""
+    _loaded.count_scope(+1)
+    try:
+        yield
+    finally:
+        _loaded.count_scope(-1)
+
+
+@contextmanager
+def providing(classes: Mapping[str, type[App]]) -> Iterator[None]:
+    """In this process, let each `use` stand for a class that is already at hand."""
+    before, _loaded.provided = _loaded.provided, {**_loaded.provided, **classes}
+    try:
+        yield
+    finally:
+        _loaded.provided = before
+
+
+def enter_folder(code: Code) -> Folder | None:
+    """From now on, `import` finds the neighbours of this code's file, if it has one."""
+    if not code.file or code.use in _loaded.provided:
+        return None
+    path = Path(code.file).parent
+    with _lock:
+        if path not in _loaded.folders:
+            _loaded.switch(None)
+            _loaded.folders[path] = Folder(path)
+        _loaded.switch(_loaded.folders[path])
+        return _loaded.current
+
+
+def load(code: Code) -> Any:
+    if code.use in _loaded.provided:
+        return _loaded.provided[code.use]
+    place, _, name = _HOMES.get(code.use, code.use).rpartition(":")
+    if not place:
+        forms = '"file.py:Name" or "package.module:Name"'
+        raise InputError(f'"{code.use}" names no code. Write {forms}, or one of {", ".join(BUNDLED)}.')
+    try:
+        with _lock, _prints_kept_off_stdout(code):
+            folder = enter_folder(code)
+            module = folder.run(Path(place)) if folder else importlib.import_module(place)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{place} cannot be loaded: {describe(error)}\n{_details(error)}".strip()) from None
+    try:
+        return attrgetter(name)(module)
+    except AttributeError:
+        nearest = closest(name, [known for known in vars(module) if known[0] != "_"])
+        hint = f" Did you mean {nearest}?" if nearest else ""
+        raise InputError(f"{place} defines no {name}.{hint}") from None
+
+
+def load_app(code: Code) -> type[App]:
+    found: type[App] = _subclass(code, App)
+    for name in ("setup", "tick", "block", "link_down", "link_up", "result"):
+        if inspect.iscoroutinefunction(getattr(found, name)):
+            raise InputError(
+                f"{code.use}: {name} cannot be async. Write `def {name}`; only a Script's main can wait."
+            )
+    idle = found.tick is App.tick and found.block is App.block and not hasattr(found, "_caller_type")
+    if idle and hasattr(found, "main"):
+        raise InputError(f"{code.use}: nothing would call its main. Derive it from emulator.Script, not App.")
+    return found
+
+
+def load_controller(spec: ControllerSpec) -> type[control.Controller]:
+    return control.BUNDLED.get(spec.kind) or _subclass(Code(spec.kind), control.Controller)
+
+
+def _subclass(code: Code, base: type) -> Any:
+    found = load(code)
+    if not (isinstance(found, type) and issubclass(found, base)):
+        name = code.use.rpartition(":")[2]
+        raise InputError(f"{code.use} must be a class like this one: class {name}(emulator.{base.__name__}).")
+    return found
+
+
+def _details(error: BaseException) -> str:
+    if isinstance(error, SyntaxError):
+        return f"See line {error.lineno} of {error.filename}."
+    return users_traceback(error) or ""
+
+
+@contextmanager
+def _prints_kept_off_stdout(code: Code) -> Iterator[None]:
+    """What a file prints as it is loaded belongs to no node, and must not spoil the output of --json."""
+    if code.use in BUNDLED or isinstance(sys.stdout, LineWriter):
+        yield
+        return
+    writer: Any = LineWriter(lambda _, line: print(line, file=sys.stderr))
+    try:
+        with redirect_stdout(writer), redirect_stderr(writer):
+            yield
+    finally:
+        writer.finish()

@@ -1,0 +1,181 @@
+"""What a sweep leaves behind: sweep.csv, a row for each run, and sweep.png."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import re
+import statistics
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from emulator.analysis.sweep.plan import Plan
+from emulator.analysis.sweep.runs import Measures
+from emulator.errors import InputError
+from emulator.lsn.table import as_text
+from emulator.report.wording import unit_for
+from emulator.store import rundir
+from emulator.store.files import cannot_write, replacing, write_text
+from emulator.words import count
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+TABLE, PLOT = "sweep.csv", "sweep.png"
+MOST_IN_LEGEND = 12
+_QUANTITY = re.compile(r"([-+]?\d[\d_]*(?:\.\d*)?(?:[eE][-+]?\d+)?) ?([A-Za-zµμ/]*)")
+
+Done = Mapping[int, Measures]
+"""The trials that have ended, by their position in the plan."""
+
+
+@dataclass
+class Group:
+    """The runs of one setting."""
+
+    setting: tuple[str, ...]
+    runs: list[Measures]
+
+    @property
+    def settling_s(self) -> list[float]:
+        return [run.settling_time_s for run in self.runs if run.settling_time_s is not None]
+
+    @property
+    def depths(self) -> list[int]:
+        return [run.depth_needed for run in self.runs if run.depth_needed is not None]
+
+    @property
+    def slips(self) -> int:
+        return sum(run.slips for run in self.runs)
+
+
+def groups(plan: Plan, done: Done) -> list[Group]:
+    found: dict[tuple[str, ...], list[Measures]] = {}
+    for position in sorted(done):
+        found.setdefault(plan.trials[position].setting, []).append(done[position])
+    return [Group(setting, runs) for setting, runs in found.items()]
+
+
+def create(plan: Plan, out: Path | None, force: bool) -> Path:
+    directory = rundir.make_folder(f"{plan.name}-sweep", out)
+    earlier = [directory / name for name in (TABLE, PLOT) if os.path.lexists(directory / name)]
+    if earlier and not force:
+        raise InputError(
+            f"{directory} holds an earlier sweep.\nAdd --force to replace it, or give --out another folder."
+        )
+    try:
+        for path in earlier:
+            path.unlink()
+    except OSError as error:
+        raise cannot_write(directory, error) from None
+    write_table(directory, plan, {})  # fails now, and not after an hour, if nothing can be written
+    return directory
+
+
+def withdraw(directory: Path, *, made: bool) -> None:
+    """A sweep that ran nothing leaves nothing that would need --force."""
+    with suppress(OSError):
+        (directory / TABLE).unlink()
+        if made:
+            directory.rmdir()
+
+
+def write_table(directory: Path, plan: Plan, done: Done) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*map(_cell, plan.keys), "seed", *(field.name for field in fields(Measures))])
+    for position in sorted(done):
+        trial = plan.trials[position]
+        writer.writerow(map(_cell, (*trial.setting, trial.seed, *astuple(done[position]))))
+    write_text(directory / TABLE, text.getvalue())
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return as_text(value) if isinstance(value, str) and not _QUANTITY.fullmatch(value) else value
+
+
+def write_plot(directory: Path, plan: Plan, done: Done) -> None:
+    """The first varied key runs across, with a line for each setting of the others."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    settings = groups(plan, done)
+    across = plan.keys[0] if plan.keys else "seed"
+    if not plan.keys:
+        settings = [Group((str(plan.trials[position].seed),), [done[position]]) for position in sorted(done)]
+    lines: dict[tuple[str, ...], list[Group]] = {}
+    for group in settings:
+        lines.setdefault(group.setting[1:], []).append(group)
+    times_s = [time_s for group in settings for time_s in group.settling_s]
+    scale, unit = unit_for(max(times_s, default=1.0), "s")
+    with rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}):
+        figure = Figure(figsize=(9, 9), layout="constrained")
+        settling, depth, slips = panels = figure.subplots(3, sharex=True, height_ratios=(3, 3, 2))
+        place = _place(slips, list(dict.fromkeys(group.setting[0] for group in settings)))
+        for number, (others, line) in enumerate(lines.items()):
+            line.sort(key=lambda group: place[group.setting[0]])
+            x, colour = [place[group.setting[0]] for group in line], f"C{number}"
+            _spread(settling, x, [[each / scale for each in group.settling_s] for group in line], colour)
+            _spread(depth, x, [group.depths for group in line], colour)
+            shares = [100 * group.slips / len(group.runs) for group in line]
+            slips.plot(x, shares, "o-", color=colour, markersize=5, label=", ".join(others))
+        settling.set_ylabel(f"settling time, {unit}")
+        depth.set_ylabel("buffer depth needed, frames")
+        depth.yaxis.set_major_locator(MaxNLocator(integer=True))
+        slips.set(xlabel=across, ylabel="runs that slip, %", ylim=(-5, 105))
+        for axes in panels:
+            axes.grid(color="#e8ebef")
+            axes.set_axisbelow(True)
+        _finish(settling, times_s, "No run converged")
+        _finish(depth, [each for group in settings for each in group.depths], "No depth is enough")
+        if 1 < len(lines) <= MOST_IN_LEGEND:
+            figure.legend(title=", ".join(plan.keys[1:]), loc="outside lower center", ncols=4, frameon=False)
+        figure.suptitle(f"{plan.name}: {count(len(done), 'run')}", fontweight="bold")
+        settling.set_title(
+            "A dot is a run, and a line the median. A run that did not converge has no settling time.",
+            fontsize=10,
+            color="#5c6b7a",
+        )
+        with replacing(directory / PLOT) as file:
+            figure.savefig(file, format="png", dpi=110)
+
+
+def _place(axes: Axes, values: Sequence[str]) -> dict[str, float]:
+    """Where each value stands: to scale if all are numbers in one unit, and otherwise in the order given."""
+    matches = [match for value in values if (match := _QUANTITY.fullmatch(value))]
+    places = list(map(float, range(len(values))))
+    if len(matches) == len(values) and len({match[2] for match in matches}) == 1:
+        places = [float(match[1].replace("_", "")) for match in matches]
+        if min(places) > 0 and statistics.median(places) < (min(places) + max(places)) / 3:
+            axes.set_xscale("log")
+            axes.minorticks_off()
+    every = -(-len(values) // 12)
+    slant = 30 if sum(map(len, values[::every])) > 80 else 0
+    axes.set_xticks(places[::every], values[::every], rotation=slant, ha="right" if slant else "center")
+    return dict(zip(values, places, strict=True))
+
+
+def _spread(axes: Axes, x: Sequence[float], values: Sequence[Sequence[float]], colour: str) -> None:
+    dots = [(at, value) for at, own in zip(x, values, strict=True) for value in own]
+    axes.plot([at for at, _ in dots], [value for _, value in dots], ".", color=colour, alpha=0.3)
+    medians = [statistics.median(own) if own else float("nan") for own in values]
+    axes.plot(x, medians, "o-", color=colour, markersize=5)
+
+
+def _finish(axes: Axes, values: Sequence[float], if_none: str) -> None:
+    if not values:
+        axes.text(0.5, 0.5, if_none, ha="center", transform=axes.transAxes, color="#5c6b7a")
+        axes.set_yticks([])
+    elif max(values) > 50 * min(values) > 0:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:,g}")
+        axes.yaxis.set_minor_formatter("")
+    else:
+        axes.set_ylim(bottom=0)

@@ -1,0 +1,109 @@
+"""Compiling tasks and channels to a calendar, and making a network's nodes follow it."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from emulator.errors import InputError
+from emulator.model.network import Code, Network
+from emulator.programs.loading import FOLLOWER
+from emulator.scheduler.calendar import Calendar, Hop, Slot, Transfer
+from emulator.scheduler.checker import check
+from emulator.scheduler.parts import parts
+from emulator.text import read_text
+
+if TYPE_CHECKING:
+    from emulator.scheduler.problem import Plan, Problem
+
+__all__ = ["Calendar", "check", "compile", "read", "with_calendar"]
+
+
+def compile(network: Network, *, solver: bool = True) -> Calendar:
+    """The network's checked calendar: the one that `[run] calendar` names, or else the best one found.
+
+    With `solver=False` the answer is the same whether or not OR-Tools is installed.
+    """
+    if network.run.calendar is not None:
+        return read(network.run.calendar, network)
+    # A node that is handed its part has no use for these.
+    from emulator.scheduler.bounds import lower_bound
+    from emulator.scheduler.problem import Problem
+    from emulator.scheduler.search import Search
+
+    try:
+        problem = Problem(network)
+        bound = lower_bound(problem)
+        search = Search(problem, bound.period, solver=solver)
+    except InputError as error:
+        raise InputError(f"{network.name}: {error}") from None
+    calendar = _labelled(problem, search.plan)
+    if faults := check(network, calendar):
+        raise AssertionError(f"the scheduler made a calendar that fails its check: {faults}")
+    return replace(
+        calendar,
+        latency=search.plan.latency,
+        lower_bound=bound.period,
+        limited_by=bound.reason,
+        optimal=search.proved,
+    )
+
+
+def read(path: str | os.PathLike[str], network: Network) -> Calendar:
+    """A stored calendar, checked against the network, with its latency and lower bound worked out afresh."""
+    from emulator.scheduler.bounds import lower_bound
+    from emulator.scheduler.problem import Problem
+
+    calendar = Calendar.from_json(read_text(path, limit_bytes=64 * 2**20), os.fspath(path))
+    bound = lower_bound(Problem(network))
+    if faults := check(network, calendar):
+        shown = faults[:10] + [f"… and {len(faults) - 10} more."] * (len(faults) > 10)
+        raise InputError("\n  ".join([f"{os.fspath(path)}: this calendar cannot be followed.", *shown]))
+    starts = [(slot.start - network.node(slot.node).start_tick, slot.ticks) for slot in calendar.tasks]
+    return replace(
+        calendar,
+        latency=max(start + ticks for start, ticks in starts) - min(starts)[0],
+        lower_bound=bound.period,
+        limited_by=bound.reason,
+        optimal=calendar.period == bound.period,
+    )
+
+
+def with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Calendar]:
+    """The network with every node's application replaced by its part of the calendar, and that calendar."""
+    if idle := [repr(task.name) for task in network.tasks if task.code is None]:
+        raise InputError(
+            f"{network.name}: There is no code to run for the task{'s' * (len(idle) > 1)} "
+            f"{', '.join(idle)}.\n"
+            'Give each [[task]] a function, as in use = "tasks.py:smooth". `bittide schedule` needs none.'
+        )
+    for node in network.nodes:
+        if node.app.use not in ("probe", FOLLOWER):
+            raise InputError(
+                f"{network.name}: Node {node.name} has the application {node.app.portable().use}, "
+                "but where there are tasks every node follows the calendar.\n"
+                "Remove [app] and the nodes' `app`, or else the tasks."
+            )
+    calendar = compile(network, solver=solver)
+    params = parts(network, calendar)
+    nodes = tuple(replace(node, app=Code(FOLLOWER, params[node.name])) for node in network.nodes)
+    return replace(network, nodes=nodes), calendar
+
+
+def _labelled(problem: Problem, plan: Plan) -> Calendar:
+    """A plan with names for its numbers, and with every tick in its own node's labels."""
+    network, starts = problem.network, iter(plan.starts)
+    tasks = tuple(
+        Slot(task.name, network.nodes[node].name, network.nodes[node].start_tick + next(starts), task.ticks)
+        for task, node in zip(network.tasks, plan.places, strict=True)
+    )
+    channels = []
+    for channel, route in zip(network.channels, plan.routes, strict=True):
+        links = [network.links[link - problem.nodes] for link in route]
+        hops = (
+            Hop(each.source, each.target, network.node(each.source).start_tick + next(starts))
+            for each in links
+        )
+        channels.append(Transfer(channel.source, channel.target, tuple(hops)))
+    return Calendar(plan.period, tasks, tuple(channels))

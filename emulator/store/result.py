@@ -1,0 +1,225 @@
+"""`Result`: a run directory, as Python sees it."""
+
+from __future__ import annotations
+
+import csv
+import json
+import os
+import signal
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar, overload
+
+import msgspec
+
+from emulator.errors import InputError
+from emulator.model.records import Event
+
+FORMAT = 1
+"""The version of the run directory. It rises only when an older reader would misread a file."""
+
+Row = TypeVar("Row")
+
+
+class ClockRow(NamedTuple):
+    node: str
+    tick: int
+    time_s: float
+    frequency_hz: float
+
+
+class BufferRow(NamedTuple):
+    source: str
+    target: str
+    tick: int
+    time_s: float
+    occupancy: int
+
+
+class LatencyRow(NamedTuple):
+    source: str
+    target: str
+    logical_latency: int
+
+
+def _optional(parse: Callable[[str], object]) -> Callable[[str], object]:
+    return lambda text: parse(text) if text else None
+
+
+COLUMNS: Mapping[str, Mapping[str, Callable[[str], object]]] = {
+    "clocks.csv": {"node": str, "tick": int, "time_s": float, "frequency_hz": float},
+    "buffers.csv": {"source": str, "target": str, "tick": int, "time_s": float, "occupancy": int},
+    "latencies.csv": {"source": str, "target": str, "logical_latency": int},
+    "events.csv": {
+        "kind": str,
+        "node": str,
+        "tick": int,
+        "time_s": float,
+        "source": _optional(str),
+        "logical_latency": _optional(int),
+        "value": _optional(float),
+    },
+}
+"""Each table's columns, in the order of its row type's fields, and how to read them."""
+
+
+class Rows(Sequence[Row], Generic[Row]):
+    """The rows of one table. Iterating and comparing stream from the file; indexing reads it into memory."""
+
+    def __init__(self, path: Path, make: Callable[..., Row], *, optional: bool = False) -> None:
+        self.path = path
+        self._make = make
+        self._optional = optional
+
+    def __iter__(self) -> Iterator[Row]:
+        if self._optional and not self.path.exists():
+            return
+        columns = COLUMNS[self.path.name]
+        line = 1
+        try:
+            with self.path.open(encoding="utf-8-sig", newline="") as file:
+                reader = csv.reader(file)
+                header = next(reader, [])
+                if not set(columns) <= set(header):
+                    raise ValueError(f"the header should be {','.join(columns)}")
+                plan = [(header.index(name), parse) for name, parse in columns.items()]
+                for fields in reader:
+                    line = reader.line_num
+                    if len(fields) == len(header):
+                        yield self._make(*[parse(fields[at]) for at, parse in plan])
+                    elif fields:
+                        raise ValueError(f"{len(fields)} fields, where the header has {len(header)}")
+        except OSError as error:
+            raise InputError(f"{self.path}: {error.strerror}. Restore it, or repeat the run.") from None
+        except (ValueError, csv.Error) as error:
+            raise InputError(
+                f"{self.path}, line {line}: this is not as the run wrote it ({error}).\n"
+                "Restore the file, or repeat the run."
+            ) from None
+
+    @cached_property
+    def _all(self) -> list[Row]:
+        return [row for row in self]  # noqa: C416 (list() would ask for the length, and so read twice)
+
+    @cached_property
+    def _count(self) -> int:
+        return sum(1 for _ in self)
+
+    def __len__(self) -> int:
+        return self._count
+
+    @overload
+    def __getitem__(self, index: int) -> Row: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Row]: ...
+    def __getitem__(self, index: int | slice) -> Row | list[Row]:
+        return self._all[index]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Rows | list | tuple):
+            return NotImplemented
+        return all(mine == theirs for mine, theirs in zip_longest(self, other, fillvalue=object()))
+
+    def __repr__(self) -> str:
+        return f"<rows of {self.path}>"
+
+
+class Result:
+    """The summary and traces of a run. `Result(directory)` opens an earlier one."""
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        self.directory = Path(directory)
+        self.summary: dict[str, Any] = _read_summary(self.directory / "summary.json")
+        home = self.directory.absolute()  # the rows are read later, perhaps from another working folder
+        self.clocks = Rows(home / "clocks.csv", ClockRow)
+        self.buffers = Rows(home / "buffers.csv", BufferRow)
+        self.latencies = Rows(home / "latencies.csv", LatencyRow)
+        self.events = Rows(home / "events.csv", Event, optional=True)
+
+    @property
+    def status(self) -> str:
+        return str(self.summary["status"])
+
+    @property
+    def ok(self) -> bool:
+        return self.status == "ok"
+
+    @property
+    def results(self) -> dict[str, Any]:
+        """What each node's application returned from `result`."""
+        return {name: node["result"] for name, node in self.summary["nodes"].items()}
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status} in {self.directory}>"
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run, and its directory has been written."""
+
+    status = 128 + signal.SIGINT
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(f"the run so far is in {result.directory}")
+        self.result = result
+
+
+class Terminated(SystemExit):
+    """SIGTERM or the like stopped a run, and its directory has been written."""
+
+    def __init__(self, result: Result, number: int) -> None:
+        super().__init__(128 + number)
+        self.status = 128 + number
+        self.result = result
+
+
+class _Node(msgspec.Struct):
+    ticks: int
+    frequency_hz: float | None
+    stalls: int | None
+    result: Any
+
+
+class _Link(msgspec.Struct):
+    source: str
+    target: str
+    logical_latency: int
+    occupancy_min: int | None
+    occupancy_max: int | None
+
+
+class _Summary(msgspec.Struct):
+    """What readers rely on. Any other key may be there or not."""
+
+    status: str
+    error: dict[str, Any] | None
+    nodes: dict[str, _Node]
+    links: list[_Link]
+    wall_s: float | None = None
+    emulated_s: float | None = None
+    notes: Sequence[str] = ()
+
+
+def _read_summary(path: Path) -> dict[str, Any]:
+    remedy = "Restore it, or repeat the run."
+    if (path.parent / "nodes").is_dir():
+        remedy = f"Delete it, and `bittide report {path.parent}` makes it again from the nodes' own files."
+    try:
+        summary = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Is {path.parent} the directory of a run?") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: {error}.\n{remedy}") from None
+    if not isinstance(summary, dict) or not isinstance(summary.get("format"), int):
+        raise InputError(f"{path} is not the summary of a run: it has no format number.\n{remedy}")
+    if summary["format"] > FORMAT:
+        raise InputError(
+            f"{path} has format {summary['format']}, and this version reads up to {FORMAT}.\n"
+            "Upgrade bittide-emulator to open it."
+        )
+    try:
+        msgspec.convert(summary, _Summary)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path} is damaged: {error}.\n{remedy}") from None
+    return summary

@@ -1,0 +1,115 @@
+"""The controller's figures that a configuration leaves out, derived from its network.
+
+A higher kp settles sooner and keeps buffers nearer their set points. It also makes a settled clock hop
+further, and past a point the loop rings. So kp starts gentle, and rises if the network would be
+slow to settle, and further only as far as its buffers need.
+Results are rounded to two digits, so that every host derives the same.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from emulator.config import limits, schema
+from emulator.config.quantities import rounded
+from emulator.model.network import Network
+
+if TYPE_CHECKING:
+    from emulator.theory.coupling import Coupling
+
+GENTLE_LOOP_GAIN = 0.1
+BRISK_LOOP_GAIN = 0.25
+HIGHEST_LOOP_GAIN = 0.4
+BRISK_SAMPLES = 100  # the time constant that is short enough
+SHARE_OF_ROOM = 0.5  # of the frames between a buffer's start and its nearer end, that it may use at rest
+SLEW_RATIO = 3.0  # how many times faster than a `step` can follow the derived loop may be
+REFRAME_TIME_CONSTANTS = 10
+
+
+def with_derived(network: Network, written: schema.Controller) -> Network:
+    """`network`, with each of kp, ki and reframe_after that its controller uses and `written` lacks."""
+    unused = schema.unused_controller_keys(written.kind)
+    missing = [
+        key for key in ("kp", "ki", "reframe_after") if key not in unused and getattr(written, key) is None
+    ]
+    if not missing:
+        return network
+    from emulator.theory.coupling import Coupling
+
+    coupling, controller = Coupling(network), network.controller
+    if "kp" in missing:
+        controller = replace(controller, kp=derive_kp(network, coupling))
+    if "ki" in missing:
+        controller = replace(controller, ki=derive_ki(controller.kp, coupling))
+    if "reframe_after" in missing:
+        ticks = time_constant_ticks(replace(network, controller=controller), coupling)
+        samples = REFRAME_TIME_CONSTANTS * ticks / controller.poll_period if ticks < math.inf else 0
+        samples = max(4, math.ceil(rounded(samples, "up", digits=3)))
+        controller = replace(controller, reframe_after=min(samples * controller.poll_period, limits.TICKS))
+    return replace(network, controller=controller)
+
+
+def loop_gain_per_kp(network: Network) -> float:
+    """10⁻⁶ × the largest in-degree × the ticks round the loop. Times kp, it should stay well under 1."""
+    in_degree = max(len(links) for links in network.inputs.values())
+    on_wire = max((network.depth(link) - link.occupancy for link in network.links), default=0)
+    return 1e-6 * max(1, in_degree) * (network.controller.poll_period + network.controller.delay + on_wire)
+
+
+def derive_kp(network: Network, coupling: Coupling) -> float:
+    per_kp = loop_gain_per_kp(network)
+    kp = GENTLE_LOOP_GAIN / per_kp
+    if coupling.groups:
+        brisk = 1e6 / (BRISK_SAMPLES * network.controller.poll_period * float(coupling.modes.real.min()))
+        kp = min(max(kp, brisk), BRISK_LOOP_GAIN / per_kp)
+    if slew := slew_ticks(network, coupling):
+        kp = min(kp, SLEW_RATIO * 1e6 / (slew * float(abs(coupling.modes).max())))
+    # How far each buffer moves is very nearly in inverse proportion to kp.
+    moved = abs(coupling.rest(kp).occupancy - coupling.rest(1e9 * kp).occupancy)
+    room = coupling.capacity / 2 - abs(coupling.occupancy - coupling.capacity / 2)
+    shares = moved / (SHARE_OF_ROOM * room.clip(min=1))
+    needed = kp * float(shares[shares > 1].max(initial=1))
+    return min(rounded(needed), rounded(HIGHEST_LOOP_GAIN / per_kp, "down"))
+
+
+def derive_ki(kp: float, coupling: Coupling) -> float:
+    """The ki that gives the slowest mode a damping ratio of 1/√2, with which all modes fade equally fast."""
+    if not coupling.groups:
+        return 0.0
+    return rounded(min(1e-6 * kp**2 * float(coupling.modes.real.min()) / 2, 1e12), "down")
+
+
+def slew_ticks(network: Network, coupling: Coupling) -> float:
+    """How long the furthest oscillator takes to reach its group's mean by `step`s; 0 without a step."""
+    step_ppm = network.controller.step_ppm
+    if step_ppm is None:
+        return 0.0
+    groups_hz = (coupling.uncorrected_hz[group.nodes] for group in coupling.groups)
+    furthest_ppm = max((1e6 * float(abs(hz.mean() / hz - 1).max()) for hz in groups_hz), default=0.0)
+    return network.controller.poll_period * furthest_ppm / step_ppm
+
+
+def time_constant_ticks(network: Network, coupling: Coupling) -> float:
+    """The slowest time constant of the closed loop, or infinity if it has no gain or never dies down."""
+    controller, modes = network.controller, coupling.modes
+    if not len(modes):
+        return float(controller.poll_period)
+    if not controller.kp:
+        return math.inf
+    gain = 1e-6 * controller.kp * modes
+    rates = gain
+    if controller.ki:
+        # The slower root of s² + 10⁻⁶·μ·(kp·s + ki), in the form that does not cancel.
+        product = 1e-6 * controller.ki * modes
+        faster = gain * (1 + (1 - 4 * product / gain**2) ** 0.5) / 2
+        rates = product / faster
+        rates.real = rates.real.clip(max=faster.real)
+    slowest = float(rates.real.min())
+    if not slowest > 0:
+        return math.inf
+    # An oscillator that cannot follow the loop overshoots, and each swing is only a little smaller.
+    slew = slew_ticks(network, coupling)
+    swinging = slew * (1 + slew * float(abs(gain).max()) / 2) / 5
+    return max(1 / slowest, swinging, float(controller.poll_period))
