@@ -1,4 +1,8 @@
-"""`emulator.run`, `predict`, `twin` and `schedule`: each loads a configuration and hands it on."""
+"""`emulator.run`, `predict`, `twin` and `schedule`, and the order of a run's steps.
+
+The layers below each do one step. Only this module puts them in order: load, run, verify, judge, store
+and report.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +16,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from emulator.analysis.networks import require_end
+from emulator.analysis.summary import summarise
 from emulator.config import load
+from emulator.engines.requirements import require_end
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import Failure, NodeRecord, NodeStatus
@@ -74,7 +79,7 @@ def run(
                     )
                     ran = gather(ending.failure)
                     ended, verified, notes = frames.finish(ran)
-                result = rundir.write(
+                result = conclude(
                     directory, ended, command="run", report=report, verified=verified, notes=notes
                 )
     if ending.signal and result.status != "mismatch":
@@ -110,7 +115,7 @@ def predict(
             ended = collect.from_records(
                 network, outcome.records, in_memory(outcome.samples), outcome.failure
             )
-            return rundir.write(directory, ended, command="predict", report=report, wall_s=wall_s)
+            return conclude(directory, ended, command="predict", report=report, wall_s=wall_s)
 
 
 def twin(
@@ -146,7 +151,7 @@ def twin(
                 wall_s = time.perf_counter() - began_s
                 ended, _, more = frames.finish(collect.from_records(network, records))
             notes = [*notes, *more]
-            result = rundir.write(directory, ended, command="twin", report=report, wall_s=wall_s, notes=notes)
+            result = conclude(directory, ended, command="twin", report=report, wall_s=wall_s, notes=notes)
     if result.status == "interrupted":
         raise Interrupted(result)
     return result
@@ -157,6 +162,53 @@ def schedule(config: Config, *, overrides: Overrides = (), solver: bool = True) 
     from emulator.scheduler import compile
 
     return compile(load(config, overrides), solver=solver)
+
+
+def conclude(
+    directory: Path,
+    ended: collect.Run,
+    *,
+    command: str,
+    report: bool = True,
+    wall_s: float | None = None,
+    verified: list[str] | None = None,
+    notes: Sequence[str] = (),
+) -> Result:
+    """The last steps of every kind of run: judge it, store its tables and summary, and draw its report."""
+    summary = summarise(ended, command=command, wall_s=wall_s, verified=verified, notes=notes)
+    result = rundir.write_results(directory, ended, summary)
+    if report:
+        from emulator.report import page, traces
+
+        page.write(result, ended.network, traces.from_samples(result, ended.network, ended.samples))
+    return result
+
+
+def merge(
+    directory: Path,
+    network: Network | None = None,
+    *,
+    failure: Failure | None = None,
+    command: str = "node",
+    report: bool = True,
+) -> Result:
+    """Conclude a run from the files that its nodes wrote, as after containers or nodes started by hand.
+
+    `network` is by default that of config.toml, and `failure` is what the nodes could not know themselves.
+    """
+    ended = rundir.read_run(directory, network or rundir.load_config(directory), failure)
+    return conclude(directory, ended, command=command, report=report)
+
+
+def report_on(directory: Path) -> tuple[Result, bool]:
+    """Draw the report of an earlier run. Also says whether its nodes' files had to be merged first."""
+    from emulator.report import page, traces
+
+    with rundir.reopen(directory) as (network, result):
+        if result is None:
+            return merge(directory, network), True
+        page.write(result, network, traces.from_tables(result, network))
+        return result, False
 
 
 def prepare(network: Network, *, solver: bool = True) -> Network:
@@ -190,7 +242,7 @@ def _kept_if_interrupted(
         if (directory / "summary.json").exists():
             raise Interrupted(Result(directory)) from None
         ended = gather(Failure("interrupted", "Stopped before the results were complete."))
-        raise Interrupted(rundir.write(directory, ended, command=command, report=report)) from None
+        raise Interrupted(conclude(directory, ended, command=command, report=report)) from None
 
 
 def _nothing(network: Network) -> Callable[[Failure], collect.Run]:

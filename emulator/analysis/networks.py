@@ -1,19 +1,10 @@
-"""What the analyses ask of a network, and how they alter one to try it again."""
+"""How the analyses alter a network in order to try it again."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from emulator.errors import InputError
 from emulator.model.network import Network
-
-
-def require_end(network: Network, command: str) -> None:
-    if network.run.ticks is None:
-        raise InputError(
-            f"{network.name}: `{command}` needs an end, and [run] has neither ticks nor duration.\n"
-            "Set run.ticks or run.duration in the file, or add --set run.ticks=1_000_000."
-        )
 
 
 def with_depth(network: Network, capacity: int) -> Network:

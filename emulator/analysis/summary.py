@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from emulator.analysis.convergence import why_not_converged
+from emulator.analysis.verdict import judge
 from emulator.model.network import Network, NodeSpec
 from emulator.model.records import DOWN, Failure, NodeRecord
 from emulator.store.collect import Run
 from emulator.store.result import FORMAT
 from emulator.store.samples import Samples, last
-
-_CLOCKS_FAILED = ("underflow", "overflow", "diverged")
 
 
 def summarise(
@@ -64,24 +61,18 @@ def summarise(
                 "retransmits": sender.retransmits.get(link.target, 0) if real else None,
             }
         )
-    status = failure.status if failure else "ok"
-    reason = (
-        why_not_converged(network, samples, run.events) if clocked and status not in _CLOCKS_FAILED else None
-    )
+    verdict = judge(run, clocked=clocked)
     return {
         "format": FORMAT,
-        "status": status,
+        "status": verdict.status,
         "error": _error(failure),
-        "converged": (status not in _CLOCKS_FAILED and not reason) if clocked else None,
+        "converged": verdict.converged,
         "wall_s": _wall_s(records) if wall_s is None else wall_s,
         "name": network.name,
         "command": command,
         "emulated_s": end_s if clocked else None,
         "verified": verified,
-        "notes": [
-            *notes,
-            *([f"Not converged: {reason}."] if reason and status in ("ok", "interrupted") else []),
-        ],
+        "notes": [*notes, *verdict.notes],
         "nodes": nodes,
         "links": links,
     }
@@ -90,22 +81,6 @@ def summarise(
 def _error(failure: Failure | None) -> dict[str, Any] | None:
     keys = ("message", "node", "link", "tick", "time_s", "traceback")
     return {key: getattr(failure, key) for key in keys} if failure else None
-
-
-def dumps(summary: Mapping[str, Any]) -> str:
-    """JSON with a line for each node and each link."""
-
-    def block(value: object) -> str:
-        if value and isinstance(value, dict):
-            entries = (f"    {json.dumps(key)}: {json.dumps(item)}" for key, item in value.items())
-            return "{\n" + ",\n".join(entries) + "\n  }"
-        if value and isinstance(value, list):
-            return "[\n" + ",\n".join(f"    {json.dumps(item)}" for item in value) + "\n  ]"
-        return json.dumps(value)
-
-    return (
-        "{\n" + ",\n".join(f"  {json.dumps(key)}: {block(item)}" for key, item in summary.items()) + "\n}\n"
-    )
 
 
 def _wall_s(records: Mapping[str, NodeRecord]) -> float | None:

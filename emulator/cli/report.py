@@ -21,7 +21,7 @@ def report(
 
     After merging, the exit status is that of the run. After only drawing, it is 0.
     """
-    from emulator.store import rundir
+    from emulator import api
 
-    result, merged = rundir.finish(directory)
+    result, merged = api.report_on(directory)
     finish(result, as_json, None if merged else 0)

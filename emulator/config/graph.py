@@ -9,8 +9,9 @@ from typing import Any
 from emulator.config import draws, limits, schema
 from emulator.config.errors import Key, Problem, spell
 from emulator.config.places import BUNDLED_APPS, Folder, check_address, check_known, check_name
-from emulator.config.quantities import format_quantity, rounded
+from emulator.config.quantities import format_quantity
 from emulator.model.network import Code, LinkSpec, NodeSpec, logical_latency_of
+from emulator.theory.rounding import rounded
 
 FREQUENCY_HZ = Decimal("125e6")
 LATENCY_S = Decimal("256e-9")

@@ -6,8 +6,8 @@ arrive at the same figure.
 
 from __future__ import annotations
 
-from emulator.config.quantities import rounded
 from emulator.model.network import Network
+from emulator.theory.rounding import rounded
 
 COVER_WALL_S = 0.25
 """How late a process may wake before a neighbour runs out of frames ..."""

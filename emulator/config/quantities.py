@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import re
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from decimal import Context, Decimal
 from typing import Literal
 
 from emulator.config.errors import show
@@ -113,11 +112,3 @@ def format_quantity(value: Decimal | float, dimension: Dimension) -> str:
     unit, power = next((pair for pair in units if not number or number.adjusted() >= pair[1]), units[-1])
     scaled = number.scaleb(-power, EXACT).normalize(EXACT)
     return f"{scaled:f} {unit}" if abs(scaled.adjusted()) < 15 else f"{scaled:e} {unit}"
-
-
-def rounded(value: float, direction: Literal["up", "down", "nearest"] = "nearest", digits: int = 2) -> float:
-    """`value` to a few significant digits. Noise in its last bits, which varies by host, changes nothing."""
-    if not math.isfinite(value):
-        return value
-    mode = {"up": ROUND_CEILING, "down": ROUND_FLOOR, "nearest": ROUND_HALF_EVEN}[direction]
-    return float(Context(prec=digits, rounding=mode).create_decimal(f"{value:.7e}"))

@@ -44,7 +44,7 @@ def resolve(document: schema.Document, name: str, folder: Folder, changes: Colle
         _channels(document, tasks),
         name,
     )
-    network = gains.with_derived(network, document.controller)
+    network = _with_derived_gains(network, document.controller)
     if network.run.timing == "live" and network.run.slowdown is None:
         network = replace(network, run=replace(network.run, slowdown=pace.default_slowdown(network)))
     return network
@@ -83,8 +83,30 @@ def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folde
     )
 
 
+def _with_derived_gains(network: Network, written: schema.Controller) -> Network:
+    """`network`, with each of kp, ki and reframe_after that its controller uses and `written` lacks."""
+    unused = schema.unused_controller_keys(written.kind)
+    missing = [
+        key for key in ("kp", "ki", "reframe_after") if key not in unused and getattr(written, key) is None
+    ]
+    if not missing:
+        return network
+    from emulator.theory.coupling import Coupling  # imported late, since it loads numpy
+
+    coupling = Coupling(network)
+    controller = network.controller
+    if "kp" in missing:
+        controller = replace(controller, kp=gains.derive_kp(network, coupling))
+    if "ki" in missing:
+        controller = replace(controller, ki=gains.derive_ki(controller.kp, coupling))
+    if "reframe_after" in missing:
+        ticks = gains.derive_reframe_after(replace(network, controller=controller), coupling)
+        controller = replace(controller, reframe_after=min(ticks, limits.TICKS))
+    return replace(network, controller=controller)
+
+
 def _controller(table: schema.Controller, folder: Folder) -> ControllerSpec:
-    """The controller as written. `gains.with_derived` fills in what was left out."""
+    """The controller as written. `_with_derived_gains` fills in what was left out."""
     kind = folder.code(table.kind, ("controller", "kind"), BUNDLED_CONTROLLERS)
     for name in schema.unused_controller_keys(kind):
         if getattr(table, name) not in (None, {}):

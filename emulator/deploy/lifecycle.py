@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from emulator import api
 from emulator.deploy import cluster as clusters
 from emulator.deploy import compose, docker, images, results, status
 from emulator.deploy.cluster import Cluster
@@ -64,7 +65,7 @@ def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
             say(f"Starting {count(len(cluster.nodes), 'node')}")
             _start(cluster, files, command, ports)
         except KeyboardInterrupt:
-            rundir.merge(directory, failure=Failure("interrupted", "Stopped while starting."), command="up")
+            api.merge(directory, failure=Failure("interrupted", "Stopped while starting."), command="up")
             raise
     return cluster
 

@@ -10,11 +10,11 @@ import subprocess
 import tarfile
 from pathlib import Path, PurePosixPath
 
+from emulator import api
 from emulator.deploy import docker
 from emulator.deploy.cluster import Cluster
 from emulator.deploy.layout import RESULTS, VOLUME
 from emulator.model.records import Failure
-from emulator.store import rundir
 from emulator.store.files import cannot_write, replacing
 from emulator.store.result import Result
 
@@ -37,7 +37,7 @@ def collect(cluster: Cluster, failure: Failure | None) -> Result | None:
         _copy_out(source, directory)
     except OSError as error:
         raise cannot_write(Path(cluster.directory), error) from None
-    result = rundir.merge(directory, failure=failure, command="up")
+    result = api.merge(directory, failure=failure, command="up")
     cluster.directory, cluster.collected = str(directory), True
     cluster.save()
     return result

@@ -4,7 +4,7 @@ A round passes the next moment of every node whose sources' horizons allow it. T
 node takes many samples to a slow one's one, and each link follows its source's clock with a cursor of its
 own. The earliest node in the network is always among them, so every round makes progress.
 
-The arithmetic and the controllers are the core's, so the result is that of `predict.simulate_by_node` bit
+The arithmetic and the controllers are the core's, so the result is that of `by_node.simulate` bit
 for bit. Slips are the core's too. The arrays only clear the links whose buffers stayed well inside their
 bounds since the last moment, and the rest go to `Inlet.first_slip`.
 """
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from emulator.engines.array_parts import Array, Clocks, Controllers, Rows, Selection
-from emulator.engines.predict import Outcome
+from emulator.engines.outcome import Outcome
 from emulator.model.clock import START_PHASE, corrected_hz, phase_on_piece, time_on_piece
 from emulator.model.control import BUNDLED
 from emulator.model.elastic_buffer import ROUNDING, Inlet

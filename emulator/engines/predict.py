@@ -1,94 +1,18 @@
-"""The clocks and buffers alone: every node's timeline in one process, with no frames."""
+"""`predict`: the clocks and buffers of a network, computed in one process with no frames.
+
+There are two engines, which agree bit for bit. `by_node` takes any network, and `arrays` is faster on
+large ones that have no faults or imperfections.
+"""
 
 from __future__ import annotations
 
-import heapq
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
-
-from emulator.analysis.networks import require_end
+from emulator.engines import arrays, by_node
+from emulator.engines.outcome import Outcome
+from emulator.engines.requirements import require_end
 from emulator.model.network import Network
-from emulator.model.oscillator import Oscillator
-from emulator.model.records import Failure, NodeRecord, earliest
-from emulator.model.samples import sample_dtype
-from emulator.model.timeline import ENDLESS, Timeline
-from emulator.programs.loading import load_controller
-
-_TIDY_EVERY = 1024  # moments of one node between packing its rows and forgetting its old pieces
-
-
-@dataclass
-class Outcome:
-    records: list[NodeRecord]
-    samples: dict[str, NDArray[Any]]  # of `sample_dtype`; may go on past the failure's time
-    failure: Failure | None
 
 
 def simulate(network: Network) -> Outcome:
+    """Predict a run, with the engine that suits the network."""
     require_end(network, "predict")
-    from emulator.engines import arrays
-
-    return arrays.simulate(network) if arrays.suits(network) else simulate_by_node(network)
-
-
-def simulate_by_node(network: Network) -> Outcome:
-    """Always passes the earliest moment in the network, which never has to wait."""
-    fingerprint, network = network.fingerprint, network.as_exact()
-    law = load_controller(network.controller)
-    oscillators = {node.name: Oscillator(node, network.run.seed) for node in network.nodes}
-    clocks = {name: oscillator.clock for name, oscillator in oscillators.items()}
-    timelines = [Timeline(network, name, law, oscillators[name], clocks) for name in network.index]
-    packed: list[list[NDArray[Any]]] = [[] for _ in timelines]
-    moments = [0] * len(timelines)
-    failure: Failure | None = None
-    queue = [(timeline.next_moment_s(), i) for i, timeline in enumerate(timelines)]
-    heapq.heapify(queue)
-    while queue:
-        i = heapq.heappop(queue)[1]
-        timeline = timelines[i]
-        passed = timeline.step(ENDLESS)
-        assert passed
-        if not timeline.done:
-            heapq.heappush(queue, (timeline.next_moment_s(), i))
-        if timeline.failure is not failure:
-            failure = earliest([failure, timeline.failure])
-            assert failure is not None
-            for other in timelines:
-                other.stop(failure)
-                other.failure = failure
-            queue = sorted((timelines[j].next_moment_s(), j) for _, j in queue)
-        moments[i] += 1
-        if moments[i] % _TIDY_EVERY == 0:
-            packed[i].append(_take_rows(timeline))
-            _forget(timeline, timelines)
-    records = [
-        NodeRecord(
-            timeline.name,
-            timeline.ticks_gone(),
-            failure=failure,
-            events=timeline.events,
-            fingerprint=fingerprint,
-        )
-        for timeline in timelines
-    ]
-    samples = {
-        timeline.name: np.concatenate([*parts, _take_rows(timeline)])
-        for timeline, parts in zip(timelines, packed, strict=True)
-    }
-    return Outcome(records, samples, failure)
-
-
-def _take_rows(timeline: Timeline) -> NDArray[Any]:
-    rows = np.array(timeline.rows, sample_dtype(len(timeline.inlets)))
-    timeline.rows.clear()
-    return rows
-
-
-def _forget(timeline: Timeline, timelines: list[Timeline]) -> None:
-    network, name = timeline.network, timeline.name
-    targets = [timelines[network.index[link.target]] for link in network.outputs[name]]
-    needed_s = [target.oldest_needed_s(target.inlets[name]) for target in targets if not target.done]
-    timeline.clock.forget(min(needed_s, default=timeline.time_s), keep=timeline.history)
+    return arrays.simulate(network) if arrays.suits(network) else by_node.simulate(network)

@@ -19,7 +19,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import PurePath
 
-from emulator.analysis.networks import require_end
+from emulator.engines.requirements import require_end
 from emulator.engines.watchdog import Overdue, watching
 from emulator.errors import InputError
 from emulator.model.network import Network

@@ -7,7 +7,6 @@ import math
 from emulator.model.elastic_buffer import Inlet
 from emulator.model.network import Network
 from emulator.model.records import Event
-from emulator.node.frame_queue import UNBOUNDED
 
 # Why a link carries nothing. It is up when none of them holds.
 CUT, SOURCE_DOWN, TARGET_DOWN, SOURCE_LOST = "cut", "source down", "target down", "source lost"
@@ -40,7 +39,10 @@ class Outages:
         inlet.down.remove(reason)
         if inlet.down:
             return None
-        capacity, frames = inlet.link.capacity, max(self._arrived(inlet, time_s), sent or -UNBOUNDED)
+        capacity = inlet.link.capacity
+        frames = self._arrived(inlet, time_s)
+        if sent:
+            frames = max(frames, sent)
         if not capacity <= 4 * (inlet.depth + frames - ticks_run) <= 3 * capacity:
             inlet.depth = max(capacity // 2, 1) + ticks_run - frames
         inlet.checked, inlet.calm_at = ticks_run, -1

@@ -9,8 +9,8 @@ from typing import Any
 
 from emulator.model.network import Network
 from emulator.store.files import write_text
+from emulator.store.rundir import TARGETS_FILE
 
-FILE = "targets.json"
 JOB = "bittide"
 
 
@@ -30,6 +30,6 @@ def write(network: Network, directory: Path) -> Path | None:
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
     host = f"[{host}]" if ":" in host else host
     addresses = {name: f"{host}:{network.metrics.port + index}" for name, index in network.index.items()}
-    path = Path(directory) / FILE
+    path = Path(directory) / TARGETS_FILE
     write_text(path, json.dumps(groups(addresses), indent=2) + "\n")  # Prometheus must not see half of it
     return path

@@ -201,6 +201,22 @@ class _Summary(msgspec.Struct):
     notes: Sequence[str] = ()
 
 
+def dump_summary(summary: Mapping[str, Any]) -> str:
+    """JSON with a line for each node and each link."""
+
+    def block(value: object) -> str:
+        if value and isinstance(value, dict):
+            entries = (f"    {json.dumps(key)}: {json.dumps(item)}" for key, item in value.items())
+            return "{\n" + ",\n".join(entries) + "\n  }"
+        if value and isinstance(value, list):
+            return "[\n" + ",\n".join(f"    {json.dumps(item)}" for item in value) + "\n  ]"
+        return json.dumps(value)
+
+    return (
+        "{\n" + ",\n".join(f"  {json.dumps(key)}: {block(item)}" for key, item in summary.items()) + "\n}\n"
+    )
+
+
 def _read_summary(path: Path) -> dict[str, Any]:
     remedy = "Restore it, or repeat the run."
     if (path.parent / "nodes").is_dir():

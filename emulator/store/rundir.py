@@ -1,4 +1,4 @@
-"""The run directory: making one, and filling it from the nodes' records and samples."""
+"""The run directory: claiming one, writing a run's results into it, and opening it again."""
 
 from __future__ import annotations
 
@@ -7,21 +7,19 @@ import itertools
 import os
 import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from emulator import config
-from emulator.analysis import summary
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import Failure
-from emulator.runtime import targets
 from emulator.store import collect, nodefiles, tables
 from emulator.store.files import cannot_write, write_text
-from emulator.store.result import COLUMNS, Result
+from emulator.store.result import COLUMNS, Result, dump_summary
 from emulator.words import listing
 
 if TYPE_CHECKING:
@@ -31,6 +29,7 @@ Folder = str | os.PathLike[str]
 
 HEADER = "# The resolved configuration of a run. Running this file repeats it.\n"
 MERGED = ("summary.json", *COLUMNS, "report.html")
+TARGETS_FILE = "targets.json"
 _NODE_FILE = re.compile(r"\d+-.*\.(json|samples|socket)(\.part)?")
 _PARTIAL_FILE = re.compile(r"\..+\.[0-9a-f]{8}\.part")
 
@@ -89,48 +88,22 @@ def _following_stored_calendar(directory: Path, network: Network) -> Network:
     return replace(network, run=replace(network.run, calendar=str(path))) if path.exists() else network
 
 
-def write(
-    directory: Path,
-    run: collect.Run,
-    *,
-    command: str,
-    report: bool = True,
-    wall_s: float | None = None,
-    verified: list[str] | None = None,
-    notes: Sequence[str] = (),
-) -> Result:
-    """Write the tables, then the summary, whose presence marks the directory as finished, then the report."""
-    facts = summary.summarise(run, command=command, wall_s=wall_s, verified=verified, notes=notes)
+def write_results(directory: Path, run: collect.Run, summary: Mapping[str, Any]) -> Result:
+    """Write the tables, and then the summary, whose presence marks the directory as finished."""
     try:
         tables.write(directory, run.network, run.samples, run.events)
-        write_text(directory / "summary.json", summary.dumps(facts))
+        write_text(directory / "summary.json", dump_summary(summary))
     except InputError as error:
         if not _node_files(directory):
             raise
         raise InputError(
             f"{error}\nThe nodes' files are kept: `bittide report {directory}` merges them."
         ) from None
-    result = Result(directory)
-    if report:
-        from emulator.report import page, traces
-
-        page.write(result, run.network, traces.from_samples(result, run.network, run.samples))
-    return result
+    return Result(directory)
 
 
-def merge(
-    directory: Path,
-    network: Network | None = None,
-    *,
-    failure: Failure | None = None,
-    command: str = "node",
-    report: bool = True,
-) -> Result:
-    """Turn the nodes' own files into the tables, the summary and the report.
-
-    `network` is by default that of config.toml, and `failure` is what the nodes could not know themselves.
-    """
-    network = network or _load_config(directory)
+def read_run(directory: Path, network: Network, failure: Failure | None) -> collect.Run:
+    """The run that the nodes' own files describe. Files from another configuration are refused."""
     run = collect.from_files(directory, network, failure)
     written = {name: record.fingerprint for name, record in run.records.items() if record.fingerprint}
     if foreign := _foreign(directory, network, written):
@@ -138,28 +111,29 @@ def merge(
             f"{directory / 'nodes'}: the files of {listing(foreign)} come from another configuration than "
             f"{directory / 'config.toml'}.\nStart every node with the same file and the same --set options."
         )
-    return write(directory, run, command=command, report=report)
+    return run
 
 
-def finish(directory: Path) -> tuple[Result, bool]:
-    """Merge if that is needed, and draw the report. Also says whether it merged."""
+@contextmanager
+def reopen(directory: Path) -> Iterator[tuple[Network, Result | None]]:
+    """Lock the directory of an earlier run, and give its network and its result.
+
+    The result is None if it has yet to be made, or made again, from the nodes' own files.
+    """
     if not directory.is_dir():
         cause = "is a file" if directory.exists() else "does not exist"
         raise InputError(f"{directory} {cause}. Name the directory of a run, such as one under runs/.")
     with _locked(directory):
-        earlier = Result(directory) if (directory / "summary.json").exists() else None
-        network = _load_config(directory)
-        if earlier is None or _outdated(earlier, network):
-            if not _node_files(directory):
-                raise InputError(
-                    f"{directory} has no summary.json, and no node's files in nodes/.\n"
-                    "Copy the nodes/ folder of each node's --out into it."
-                )
-            return merge(directory, network), True
-        from emulator.report import page, traces
-
-        page.write(earlier, network, traces.from_tables(earlier, network))
-        return earlier, False
+        result = Result(directory) if (directory / "summary.json").exists() else None
+        network = load_config(directory)
+        if result and _outdated(result, network):
+            result = None
+        if result is None and not _node_files(directory):
+            raise InputError(
+                f"{directory} has no summary.json, and no node's files in nodes/.\n"
+                "Copy the nodes/ folder of each node's --out into it."
+            )
+        yield network, result
 
 
 def _outdated(earlier: Result, network: Network) -> bool:
@@ -171,7 +145,7 @@ def _outdated(earlier: Result, network: Network) -> bool:
     return bool(have) and have >= had
 
 
-def _load_config(directory: Path) -> Network:
+def load_config(directory: Path) -> Network:
     path = directory / "config.toml"
     if not path.is_file():
         raise InputError(f"{directory} has no config.toml, so it is not the directory of a run.")
@@ -218,7 +192,7 @@ def _results(directory: Path, network: Network) -> list[Path]:
     if network.tasks or _mentions(directory, b"calendar.json"):
         names.append("calendar.json")
     if network.metrics or _mentions(directory, b"[metrics]"):
-        names.append(targets.FILE)
+        names.append(TARGETS_FILE)
     paths = [directory / name for name in names]
     followed = network.run.calendar and Path(network.run.calendar).resolve()
     paths = [path for path in paths if path.exists() and path.resolve() != followed]

@@ -9,12 +9,10 @@ Results are rounded to two digits, so that every host derives the same.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from emulator.config import limits, schema
-from emulator.config.quantities import rounded
 from emulator.model.network import Network
+from emulator.theory.rounding import rounded
 
 if TYPE_CHECKING:
     from emulator.theory.coupling import Coupling
@@ -26,29 +24,6 @@ BRISK_SAMPLES = 100  # the time constant that is short enough
 SHARE_OF_ROOM = 0.5  # of the frames between a buffer's start and its nearer end, that it may use at rest
 SLEW_RATIO = 3.0  # how many times faster than a `step` can follow the derived loop may be
 REFRAME_TIME_CONSTANTS = 10
-
-
-def with_derived(network: Network, written: schema.Controller) -> Network:
-    """`network`, with each of kp, ki and reframe_after that its controller uses and `written` lacks."""
-    unused = schema.unused_controller_keys(written.kind)
-    missing = [
-        key for key in ("kp", "ki", "reframe_after") if key not in unused and getattr(written, key) is None
-    ]
-    if not missing:
-        return network
-    from emulator.theory.coupling import Coupling
-
-    coupling, controller = Coupling(network), network.controller
-    if "kp" in missing:
-        controller = replace(controller, kp=derive_kp(network, coupling))
-    if "ki" in missing:
-        controller = replace(controller, ki=derive_ki(controller.kp, coupling))
-    if "reframe_after" in missing:
-        ticks = time_constant_ticks(replace(network, controller=controller), coupling)
-        samples = REFRAME_TIME_CONSTANTS * ticks / controller.poll_period if ticks < math.inf else 0
-        samples = max(4, math.ceil(rounded(samples, "up", digits=3)))
-        controller = replace(controller, reframe_after=min(samples * controller.poll_period, limits.TICKS))
-    return replace(network, controller=controller)
 
 
 def loop_gain_per_kp(network: Network) -> float:
@@ -79,6 +54,14 @@ def derive_ki(kp: float, coupling: Coupling) -> float:
     if not coupling.groups:
         return 0.0
     return rounded(min(1e-6 * kp**2 * float(coupling.modes.real.min()) / 2, 1e12), "down")
+
+
+def derive_reframe_after(network: Network, coupling: Coupling) -> int:
+    """The ticks after which the proportional loop has settled, as a whole number of poll periods."""
+    period = network.controller.poll_period
+    ticks = time_constant_ticks(network, coupling)
+    samples = REFRAME_TIME_CONSTANTS * ticks / period if ticks < math.inf else 0
+    return period * max(4, math.ceil(rounded(samples, "up", digits=3)))
 
 
 def slew_ticks(network: Network, coupling: Coupling) -> float:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from emulator.engines import predict
+from emulator.engines.outcome import Outcome
 from emulator.model.records import DOWN, Failure
 from emulator.store.collect import Run
 from emulator.store.samples import Chunk, last
@@ -100,7 +101,7 @@ def _frames(occupancy: int) -> str:
     return "nothing, being cut" if occupancy == DOWN else f"{occupancy} frames"
 
 
-def _in_ending(run: Run, outcome: predict.Outcome, end_s: float) -> Failure | None:
+def _in_ending(run: Run, outcome: Outcome, end_s: float) -> Failure | None:
     for record in outcome.records:
         ours, theirs = (
             [event for event in events if event.time_s <= end_s]

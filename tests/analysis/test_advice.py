@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from emulator.analysis import convergence
+from emulator.analysis.check import risks
 from emulator.analysis.check.advice import assess
 from emulator.config import load
 from emulator.engines import predict

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from emulator.config.quantities import format_quantity, parse_quantity, rounded
+from emulator.config.quantities import format_quantity, parse_quantity
 from emulator.errors import InputError
+from emulator.theory.rounding import rounded
 
 DIMENSIONS = ["frequency", "time", "ppm", "ramp", "drift"]
 

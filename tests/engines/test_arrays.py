@@ -10,7 +10,7 @@ from decimal import Decimal
 import pytest
 
 from emulator import config
-from emulator.engines import array_parts, arrays, predict
+from emulator.engines import array_parts, arrays, by_node
 from emulator.model.network import (
     ControllerSpec,
     Fault,
@@ -68,7 +68,7 @@ def random_network(seed):
 
 
 def assert_same(network, note=""):
-    expected, found = predict.simulate_by_node(network), arrays.simulate(network)
+    expected, found = by_node.simulate(network), arrays.simulate(network)
     assert found.failure == expected.failure, note
     assert found.records == expected.records, note
     assert list(found.samples) == list(expected.samples)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import emulator
-from emulator.engines.predict import simulate_by_node
+from emulator.engines import by_node
 from emulator.model.network import Code, Fault
 from emulator.model.records import DOWN
 from tests.support import naive
@@ -26,7 +26,7 @@ def kept_events(record):
 
 
 def check_predict(network):
-    expected, outcome = naive.simulate(network), simulate_by_node(network)
+    expected, outcome = naive.simulate(network), by_node.simulate(network)
     failure = outcome.failure
     assert (failure and (failure.status, failure.link, failure.tick)) == expected.slip
     assert {record.name: record.ticks for record in outcome.records} == expected.ticks
@@ -84,7 +84,7 @@ def test_imperfect_clusters_agree_with_predict_and_satisfy_the_probe(seed):
     corrupt = [Fault(0.0, "corrupt", None, link.source, link.target, 0.01) for link in links[:1]]
     run = replace(network.run, record_every=1 + seed % 3)
     network = replace(network, nodes=nodes, links=links, faults=(*corrupt, *network.faults), run=run)
-    check_cluster(network, simulate_by_node(network), seed)
+    check_cluster(network, by_node.simulate(network), seed)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -93,14 +93,14 @@ def test_outages_shorter_than_a_buffer_agree_with_predict(seed):
     squeezed = [replace(fault, at_s=fault.at_s / 40) for fault in network.faults]
     again = [replace(fault, at_s=fault.at_s + 3e-5) for fault in squeezed]
     network = replace(network, faults=(*squeezed, *again))
-    check_cluster(network, simulate_by_node(network), seed)
+    check_cluster(network, by_node.simulate(network), seed)
 
 
 @pytest.mark.parametrize("first_seed", range(0, 200, 50))
 def test_clusters_settle_ties_as_predict_does(first_seed):
     for seed in range(first_seed, first_seed + 50):
         network = tied_network(seed)
-        check_cluster(network, simulate_by_node(network), seed)
+        check_cluster(network, by_node.simulate(network), seed)
 
 
 def test_a_slip_ends_a_run_that_has_a_link_down_and_a_fault_ahead():
@@ -118,7 +118,7 @@ def test_a_slip_ends_a_run_that_has_a_link_down_and_a_fault_ahead():
             "fault": faults,
         }
     )
-    outcome = simulate_by_node(network)
+    outcome = by_node.simulate(network)
     assert outcome.failure.status == "underflow"
     check_cluster(network, outcome, 0)
 
@@ -130,4 +130,4 @@ def test_a_slip_is_found_long_before_the_next_sample():
     )
     cluster = MemoryCluster(network, jitter_s=0.001)
     assert cluster.run(until_s=5)
-    assert cluster.failure == simulate_by_node(network).failure
+    assert cluster.failure == by_node.simulate(network).failure

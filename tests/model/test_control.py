@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import emulator
-from emulator.engines.predict import simulate_by_node
+from emulator.engines import by_node
 from emulator.model.records import DOWN
 
 
 def simulate(**tables):
     network = emulator.load(tables)
-    outcome = simulate_by_node(network)
+    outcome = by_node.simulate(network)
     assert outcome.failure is None
     return network, outcome
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import emulator
-from emulator.engines.predict import simulate_by_node
+from emulator.engines import by_node
 from emulator.model.network import Fault
 from emulator.node import credit
 from tests.support import CASES
@@ -32,7 +32,7 @@ def finished(network, **options):
 @pytest.mark.parametrize("harm", [{}, {"loss": 0.02, "duplicate": 0.05, "jitter_s": 0.001}])
 def test_occupancies_follow_predict_though_nodes_start_apart(harm):
     network = emulator.load(CASES / "live-ring.toml", {"run.ticks": 15_000})
-    cluster, predicted = finished(network, spread_s=4, **harm), simulate_by_node(network)
+    cluster, predicted = finished(network, spread_s=4, **harm), by_node.simulate(network)
     for name, record in cluster.records.items():
         assert (record.stalls, record.failure, sum(record.overruns.values())) == (0, None, 0)
         occupancies = np.array([row[4] for row in cluster.rows(name)])
@@ -70,7 +70,7 @@ def test_a_fast_clock_stalls_and_overruns_its_neighbour():
 @pytest.mark.parametrize(("offset_ppm", "status"), [(-51_000, "underflow"), (51_000, "overflow")])
 def test_strict_ends_the_run_where_predict_does(offset_ppm, status):
     network = pair(offset_ppm, links=[{"source": "a", "target": "b"}], strict=True)
-    failure, predicted = finished(network).failure, simulate_by_node(network).failure
+    failure, predicted = finished(network).failure, by_node.simulate(network).failure
     assert (failure.status, failure.link) == (status, "a->b")
     assert failure.tick == pytest.approx(predicted.tick, abs=2)
 

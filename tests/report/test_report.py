@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import emulator
+from emulator import api
 from emulator.engines.predict import simulate
 from emulator.model.records import Failure, NodeRecord
 from emulator.report import traces
-from emulator.store import collect, rundir
+from emulator.store import collect
 from emulator.store.samples import in_memory
 from tests.support import CASES
 from tests.support.runs import new_directory
@@ -82,7 +83,7 @@ def test_what_users_wrote_stays_text():
     network = emulator.load(CASES / "paper.toml")
     records = [NodeRecord(name, result={markup: markup}, notes=[markup]) for name in network.index]
     run = collect.from_records(network, records, failure=Failure("app_error", markup, traceback=markup))
-    result = rundir.write(new_directory(network), run, command="run", notes=[markup])
+    result = api.conclude(new_directory(network), run, command="run", notes=[markup])
     page = Page(result)
     assert "img" not in [tag for tag, _ in page.tags]
     assert page.text.count(markup[:-1]) == 6

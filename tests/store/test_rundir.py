@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import emulator
+from emulator import api
 from emulator.engines.predict import simulate
 from emulator.errors import InputError
 from emulator.model.records import Event, Failure
@@ -197,7 +198,7 @@ def test_a_users_own_config_toml_is_never_replaced():
 
 
 def test_merging_the_nodes_files_gives_what_predict_gives():
-    result, merged = rundir.finish(as_if_by_hand(emulator.load(PAPER)))
+    result, merged = api.report_on(as_if_by_hand(emulator.load(PAPER)))
     expected = predict()
     assert merged and result.ok and result.summary["converged"]
     assert (result.clocks, result.buffers) == (expected.clocks, expected.buffers)
@@ -211,7 +212,7 @@ def test_a_links_counts_come_from_the_right_end():
         "rejected": 2,
         "notes": ["a note"],
     }
-    summary = rundir.merge(as_if_by_hand(emulator.load(PAPER), n1=counts), report=False).summary
+    summary = api.merge(as_if_by_hand(emulator.load(PAPER), n1=counts), report=False).summary
     there, back = (
         (link["datagrams"], link["retransmits"], link["overruns"]) for link in summary["links"][:2]
     )
@@ -222,19 +223,19 @@ def test_a_links_counts_come_from_the_right_end():
 def test_missing_files_are_named_and_may_be_brought_later():
     network = emulator.load(PAPER)
     directory = as_if_by_hand(network, n2=None, n4=None)
-    result, _ = rundir.finish(directory)
+    result, _ = api.report_on(directory)
     assert (result.status, result.summary["error"]["node"]) == ("node_lost", "n2")
     assert "no files from n2 and n4" in result.summary["error"]["message"]
     shutil.copytree(as_if_by_hand(network) / "nodes", directory / "nodes", dirs_exist_ok=True)
-    assert rundir.finish(directory)[0].ok
+    assert api.report_on(directory)[0].ok
     shutil.rmtree(directory / "nodes")
-    assert rundir.finish(directory)[0].ok
+    assert api.report_on(directory)[0].ok
 
 
 def test_files_from_another_configuration_are_refused():
     directory = as_if_by_hand(emulator.load(PAPER), n3={"fingerprint": "other"})
     with pytest.raises(InputError, match="files of n3 come from another configuration"):
-        rundir.finish(directory)
+        api.report_on(directory)
 
 
 @pytest.mark.parametrize(
@@ -244,7 +245,7 @@ def test_files_from_another_configuration_are_refused():
 def test_an_unfinished_node_is_lost_unless_its_neighbours_carried_on(policy, witnessed, status):
     network = emulator.load(PAPER, {"run.on_node_lost": policy})
     witness = {"lost": {"n4": 700}, "events": [Event("cut", "n1", 752, 5e-7, "n4")]} if witnessed else {}
-    result = rundir.merge(
+    result = api.merge(
         as_if_by_hand(network, n4={"finished": False}, n1=witness, n3=witness and {"lost": {"n4": 690}})
     )
     assert result.status == status
@@ -263,7 +264,7 @@ def test_the_cause_is_reported_and_not_its_effects():
     directory = as_if_by_hand(
         emulator.load(PAPER), **{name: {"failure": each} for name, each in failures.items()}
     )
-    result = rundir.merge(directory, failure=Failure("node_lost", "exited", "n2"))
+    result = api.merge(directory, failure=Failure("node_lost", "exited", "n2"))
     assert (result.status, result.summary["error"]["traceback"]) == ("app_error", "Traceback")
     assert 4.9e-7 < max(row.time_s for row in result.clocks) <= 5e-7
 
@@ -273,7 +274,7 @@ def test_a_finished_directory_is_only_redrawn(config):
     directory = emulator.predict(config).directory
     before = {path.name: path.read_bytes() for path in directory.iterdir()}
     (directory / "report.html").unlink()
-    assert rundir.finish(directory)[1] is False
+    assert api.report_on(directory)[1] is False
     assert {path.name: path.read_bytes() for path in directory.iterdir()} == before
 
 
@@ -292,7 +293,7 @@ def test_a_damaged_or_newer_directory_is_refused(name, damage, words):
     path = predict().directory / name
     path.write_text(damage(path.read_text()))
     with pytest.raises(InputError, match=words):
-        rundir.finish(path.parent)
+        api.report_on(path.parent)
 
 
 @pytest.mark.parametrize("merge", [False, True])
@@ -302,7 +303,7 @@ def test_a_directory_of_format_1_still_opens(merge):
     if merge:
         for name in rundir.MERGED:
             (directory / name).unlink(missing_ok=True)
-    result, _ = rundir.finish(directory)
+    result, _ = api.report_on(directory)
     assert result.results == {"n0": {"n1": 64}, "n1": {"n0": 64}}
     assert (len(result.clocks), [event.kind for event in result.events]) == (10, ["frequency"])
     assert (result.clocks, result.buffers) == (Result(stored).clocks, Result(stored).buffers)

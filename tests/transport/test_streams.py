@@ -9,7 +9,7 @@ import msgpack
 import pytest
 
 import emulator
-from emulator.engines.predict import simulate_by_node
+from emulator.engines import by_node
 from emulator.model.network import TransportSpec
 from emulator.node import credit, messages
 from emulator.transport import datagrams
@@ -28,7 +28,7 @@ def pair(ticks=6000, **tables):
 
 def assert_unharmed(cluster):
     assert cluster.run()
-    predicted = simulate_by_node(cluster.network)
+    predicted = by_node.simulate(cluster.network)
     for name, record in cluster.records.items():
         assert record.failure is None
         assert set(record.result.values()) <= {64}

@@ -10,9 +10,10 @@ import numpy as np
 
 from emulator.analysis.check.remedies import Reload, mend
 from emulator.analysis.check.risks import Study
-from emulator.config.quantities import format_quantity, rounded
+from emulator.config.quantities import format_quantity
 from emulator.model.network import Network
 from emulator.theory import steady
+from emulator.theory.rounding import rounded
 
 CONVERGED_SETTLING_TIMES = 2  # so that the last quarter of the run is at rest, and long enough to judge
 

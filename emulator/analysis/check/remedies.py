@@ -18,11 +18,12 @@ import numpy as np
 from emulator.analysis.check.risks import Study, Trouble
 from emulator.analysis.networks import with_depth
 from emulator.config import pace
-from emulator.config.quantities import format_quantity, rounded
+from emulator.config.quantities import format_quantity
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import DOWN
 from emulator.theory import gains
+from emulator.theory.rounding import rounded
 
 Fix = dict[str, object]
 Reload = Callable[[Mapping[str, object]], Network]

@@ -9,12 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from emulator.config import limits, pace
-from emulator.config.quantities import format_quantity, rounded
+from emulator.config.quantities import format_quantity
 from emulator.engines import predict
+from emulator.engines.outcome import Outcome
 from emulator.model.network import BUNDLED_CONTROLLERS, Network
 from emulator.model.records import Failure
 from emulator.theory import gains, steady
 from emulator.theory.coupling import Coupling, Reals
+from emulator.theory.rounding import rounded
 
 RINGING_LOOP_GAIN = 0.5
 RINGING_DAMPING_RATIO = 0.4  # below this, a swing overshoots by more than a quarter
@@ -89,7 +91,7 @@ class Study:
     def trial_failure(self) -> Failure | None:
         return self.trial(self.network).failure if self.trial_ticks else None
 
-    def trial(self, network: Network) -> predict.Outcome:
+    def trial(self, network: Network) -> Outcome:
         # Rows are kept for new extremes of occupancy, which is all that is wanted of them.
         run = replace(network.run, ticks=self.trial_ticks, record_every=self.trial_ticks)
         return predict.simulate(replace(network, run=run))

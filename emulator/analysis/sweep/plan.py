@@ -8,8 +8,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from emulator.analysis.networks import require_end
 from emulator.config import load
+from emulator.engines.requirements import require_end
 from emulator.errors import InputError
 from emulator.model.network import Network
 

@@ -19,7 +19,8 @@ import numpy as np
 from emulator.analysis import convergence
 from emulator.analysis.networks import with_depth
 from emulator.analysis.sweep.plan import Trial
-from emulator.engines.predict import Outcome, simulate
+from emulator.engines.outcome import Outcome
+from emulator.engines.predict import simulate
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import DOWN

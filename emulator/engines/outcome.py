@@ -1,0 +1,19 @@
+"""What a prediction gives, whichever engine made it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from emulator.model.records import Failure, NodeRecord
+
+
+@dataclass
+class Outcome:
+    """Every node's record and samples, and the earliest failure if there was one."""
+
+    records: list[NodeRecord]
+    samples: dict[str, NDArray[Any]]  # of `sample_dtype`; may go on past the failure's time
+    failure: Failure | None
