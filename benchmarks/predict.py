@@ -41,7 +41,7 @@ def event_queue(network: Network) -> list[list[list[int]]]:
     rates = [[frequency] for frequency in uncorrected]
     inputs = [
         [
-            (times[source], rates[source], float(link.latency_s), network.depth(link))
+            (times[source], rates[source], float(link.latency_s), network.relative_latency(link))
             for link in links
             for source in [network.index[link.source]]
         ]

@@ -21,7 +21,7 @@ from emulator.config import load
 from emulator.engines.requirements import require_end
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import Failure, NodeRecord, NodeStatus
+from emulator.model.records import NodeRecord, NodeStatus, RunFailure, Status
 from emulator.programs import loading
 from emulator.runtime import targets
 from emulator.store import collect, rundir
@@ -188,7 +188,7 @@ def merge(
     directory: Path,
     network: Network | None = None,
     *,
-    failure: Failure | None = None,
+    failure: RunFailure | None = None,
     command: str = "node",
     report: bool = True,
 ) -> Result:
@@ -233,7 +233,7 @@ def prepare_with_calendar(network: Network, *, solver: bool = True) -> tuple[Net
 
 @contextmanager
 def _kept_if_interrupted(
-    directory: Path, gather: Callable[[Failure], collect.Run], command: str, report: bool
+    directory: Path, gather: Callable[[RunFailure], collect.Run], command: str, report: bool
 ) -> Iterator[None]:
     """Ctrl-C within the block still leaves a finished directory. A second one does not wait for that."""
     try:
@@ -241,11 +241,11 @@ def _kept_if_interrupted(
     except KeyboardInterrupt:
         if (directory / "summary.json").exists():
             raise Interrupted(Result(directory)) from None
-        ended = gather(Failure("interrupted", "Stopped before the results were complete."))
+        ended = gather(RunFailure(Status.INTERRUPTED, "Stopped before the results were complete."))
         raise Interrupted(conclude(directory, ended, command=command, report=report)) from None
 
 
-def _nothing(network: Network) -> Callable[[Failure], collect.Run]:
+def _nothing(network: Network) -> Callable[[RunFailure], collect.Run]:
     return lambda failure: collect.from_records(network, map(NodeRecord, network.index), failure=failure)
 
 

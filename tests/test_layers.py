@@ -30,6 +30,7 @@ LAYERS = [
     "tracebacks",
     "words",
     "text",
+    "enums",
     "errors",
 ]
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from emulator.model.network import Network
 
 
-def with_depth(network: Network, capacity: int) -> Network:
+def with_capacity(network: Network, capacity: int) -> Network:
     """Every buffer with this capacity, starting half full. The controllers see the same errors as before."""
     links = []
     for link in network.links:

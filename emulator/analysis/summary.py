@@ -9,7 +9,7 @@ import numpy as np
 
 from emulator.analysis.verdict import judge
 from emulator.model.network import Network, NodeSpec
-from emulator.model.records import DOWN, Failure, NodeRecord
+from emulator.model.records import DOWN, NodeRecord, RunFailure
 from emulator.store.collect import Run
 from emulator.store.result import FORMAT
 from emulator.store.samples import Samples, last
@@ -78,7 +78,7 @@ def summarise(
     }
 
 
-def _error(failure: Failure | None) -> dict[str, Any] | None:
+def _error(failure: RunFailure | None) -> dict[str, Any] | None:
     keys = ("message", "node", "link", "tick", "time_s", "traceback")
     return {key: getattr(failure, key) for key in keys} if failure else None
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from emulator.programs.app import App, Frames, Link
-from emulator.programs.calls import AppFault, BlockCaller
+from emulator.programs.calls import AppCallError, BlockCaller
 
 _TABLE_BYTES = 1 << 17
 
@@ -108,7 +108,7 @@ class Probe(App):
             self._damaged.inc(int(wrong.sum()))
         elif wrong.any():
             at = int(wrong.argmax())
-            raise AppFault(
+            raise AppCallError(
                 f"read {frames[at, :16].tobytes().hex()} from {link.source}, where λ = {link.logical_latency}"
                 f" calls for {expected[at, :16].tobytes().hex()}",
                 now + at,

@@ -108,15 +108,15 @@ def _parse(words: list[str]) -> tuple[str, float | None, list[str]]:
 
 
 def _faults(network: Network, verb: str, names: list[str], value: float | None, one_way: bool) -> list[Fault]:
-    from emulator.model.network import Fault
+    from emulator.model.network import Fault, FaultKind
     from emulator.runtime import fault_socket
 
     if len(names) == 1:
-        faults = [Fault(0.0, verb, names[0], value=value)]
+        faults = [Fault(0.0, FaultKind(verb), names[0], value=value)]
     else:
         ways = [(names[0], names[1])] if one_way else [(names[0], names[1]), (names[1], names[0])]
         ways = [way for way in ways if way in network.lsn.latencies] or ways
-        faults = [Fault(0.0, verb, None, *way, value) for way in ways]
+        faults = [Fault(0.0, FaultKind(verb), None, *way, value) for way in ways]
     for one in faults:
         fault_socket.check(one, network)
     return faults

@@ -13,6 +13,7 @@ from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameO
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.cli.verdict import finish, terminating_like_ctrl_c
 from emulator.errors import InputError
+from emulator.model.records import Status
 
 if TYPE_CHECKING:
     from emulator.deploy.cluster import Cluster
@@ -71,7 +72,7 @@ def _pages(cluster: Cluster) -> list[str]:
 
 def _see_out(cluster: Cluster, remove: bool, as_json: bool, received: list[int]) -> NoReturn:
     from emulator.deploy import lifecycle
-    from emulator.model.records import Failure
+    from emulator.model.records import RunFailure
 
     try:
         for line in [*_pages(cluster), "Waiting for the run to end. Ctrl-C stops it."]:
@@ -79,7 +80,7 @@ def _see_out(cluster: Cluster, remove: bool, as_json: bool, received: list[int])
         failure, status = lifecycle.wait(cluster), None
     except KeyboardInterrupt:
         stopper = signal.Signals(received[0]) if received else signal.SIGINT
-        failure, status = Failure("interrupted", f"Stopped by {stopper.name}."), 128 + stopper
+        failure, status = RunFailure(Status.INTERRUPTED, f"Stopped by {stopper.name}."), 128 + stopper
     result = lifecycle.finish(cluster, failure)
     if result is None:
         raise InputError(f"The cluster {cluster.name} was removed. Any results are in {cluster.directory}.")

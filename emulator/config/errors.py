@@ -14,7 +14,7 @@ _HEADER = re.compile(r"\s*(\[\[?)([\w\s.\"'-]+)\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"\s*([\w\s.\"'-]+?)\s*=")
 
 
-class Problem(Exception):
+class ConfigError(Exception):
     """A cause and its fix, at a key. `load` adds the file and the line, and raises `InputError`."""
 
     def __init__(self, key: Key, message: str) -> None:

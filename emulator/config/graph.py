@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from emulator.config import draws, limits, schema
-from emulator.config.errors import Key, Problem, spell
+from emulator.config.errors import ConfigError, Key, spell
 from emulator.config.places import BUNDLED_APPS, Folder, check_address, check_known, check_name
 from emulator.config.quantities import format_quantity
 from emulator.model.network import Code, LinkSpec, NodeSpec, logical_latency_of
@@ -55,22 +55,24 @@ def resolve_nodes(
             check_known(entry.name, entries, key)
         check_name(entry.name, (*key, "name"))
         if earlier := entries.get(entry.name):
-            raise Problem(
+            raise ConfigError(
                 (*key, "name"), f"{spell(earlier[0])} is also {entry.name}. Rename one, or merge them."
             )
         if entry.address is not None:
             check_address(entry.address, (*key, "address"))
             if (owner := addresses.setdefault(entry.address, entry.name)) != entry.name:
-                raise Problem(
+                raise ConfigError(
                     (*key, "address"), f"{owner} has this address too. Give each node its own port."
                 )
         entries[entry.name] = key, entry
     if not entries:
-        raise Problem(
+        raise ConfigError(
             (), 'there are no nodes. Add a [[node]], or a [topology] with kind = "ring" and nodes = 8.'
         )
     if len(entries) > limits.NODES:
-        raise Problem(("node",), f"{len(entries):,} nodes are past the limit of {limits.NODES:,}. Use fewer.")
+        raise ConfigError(
+            ("node",), f"{len(entries):,} nodes are past the limit of {limits.NODES:,}. Use fewer."
+        )
 
     defaults = ("defaults", "node"), document.defaults.node
     app = Code(folder.code(document.app.use, ("app", "use"), BUNDLED_APPS), document.app.params)
@@ -99,7 +101,9 @@ def _node(name: str, layers: _Layers, app: Code, document: schema.Document) -> N
     wander_ppm, wander_time_s = float(layers.get("wander", 0)), 0.0
     if wander_ppm:
         if wander_ppm >= 10**6 + offset_ppm:
-            raise Problem(layers.key("wander"), f"with its offset, this could stop {name}'s clock. Lower it.")
+            raise ConfigError(
+                layers.key("wander"), f"with its offset, this could stop {name}'s clock. Lower it."
+            )
         usual_s = rounded(WANDER_POLL_PERIODS * document.controller.poll_period / float(frequency_hz))
         wander_time_s = float(layers.get("wander_time", min(usual_s, float(schema.Span.most))))
         _refuse_below_a_tick(wander_time_s, frequency_hz, layers.key("wander_time"))
@@ -119,14 +123,14 @@ def _node(name: str, layers: _Layers, app: Code, document: schema.Document) -> N
 def _refuse_below_a_tick(time_s: float, frequency_hz: Decimal, key: Key) -> None:
     if time_s * float(frequency_hz) < 0.999999:
         tick = format_quantity(rounded(1 / float(frequency_hz), "up"), "time")
-        raise Problem(key, f'this is less than one tick. Use "{tick}" or more.')
+        raise ConfigError(key, f'this is less than one tick. Use "{tick}" or more.')
 
 
 def _refuse_idle_time(tables: Sequence[tuple[Key, schema.Table]], amount: str) -> None:
     if all(getattr(table, amount) is None for _, table in tables):
         for key, table in tables:
             if getattr(table, f"{amount}_time") is not None:
-                raise Problem(
+                raise ConfigError(
                     (*key, f"{amount}_time"), f"this does nothing without {amount}. Add that, or remove this."
                 )
 
@@ -136,16 +140,16 @@ def ends_of(entry: schema.Link | schema.Fault, key: Key, nodes: Collection[str])
     forms = 'Write between = ["a", "b"] for both ways, or source and target for one.'
     if entry.between is not None:
         if entry.source is not None or entry.target is not None:
-            raise Problem((*key, "between"), f"this names its link twice. {forms}")
+            raise ConfigError((*key, "between"), f"this names its link twice. {forms}")
         (source, target), keys = entry.between, ("between", "between")
     elif entry.source is None or entry.target is None:
-        raise Problem(key, f"this does not name both ends of a link. {forms}")
+        raise ConfigError(key, f"this does not name both ends of a link. {forms}")
     else:
         source, target, keys = entry.source, entry.target, ("source", "target")
     check_known(source, nodes, (*key, keys[0]))
     check_known(target, nodes, (*key, keys[1]))
     if source == target:
-        raise Problem(
+        raise ConfigError(
             (*key, keys[1]), f"a link cannot lead from {source} to itself. Name two different nodes."
         )
     return [(source, target), (target, source)] if entry.between else [(source, target)]
@@ -166,17 +170,19 @@ def resolve_links(
         key = ("link", index)
         for ends in ends_of(entry, key, nodes):
             if key in changes and ends not in entries:
-                raise Problem(key, f"there is no link {'->'.join(ends)} to change. Add it as a [[link]].")
+                raise ConfigError(key, f"there is no link {'->'.join(ends)} to change. Add it as a [[link]].")
             earlier = entries.get(ends, ())
             for other_key, twin in earlier:
                 if bool(twin.between) == bool(entry.between):
-                    raise Problem(
+                    raise ConfigError(
                         key, f"{spell(other_key)} is also the link {'->'.join(ends)}. Merge the two."
                     )
             # An entry for one direction wins over an entry for both.
             entries[ends] = (*earlier, (key, entry)) if entry.between else ((key, entry), *earlier)
     if len(entries) > limits.LINKS:
-        raise Problem(("link",), f"{len(entries):,} links are past the limit of {limits.LINKS:,}. Use fewer.")
+        raise ConfigError(
+            ("link",), f"{len(entries):,} links are past the limit of {limits.LINKS:,}. Use fewer."
+        )
 
     defaults = ("defaults", "link"), document.defaults.link
     _refuse_idle_time(
@@ -190,7 +196,7 @@ def resolve_links(
         held_bytes += (link.capacity + on_wire) * link.frame_size
         if held_bytes > limits.BUFFER_BYTES:
             sizes = ("latency",) if on_wire > link.capacity else ("capacity", "occupancy", "frame_size")
-            raise Problem(
+            raise ConfigError(
                 layers.key(*sizes),
                 f"the buffers and wires are past the limit of {limits.BUFFER_BYTES >> 30} GiB of memory "
                 f"in all. {link.name} holds {link.capacity:,} + {on_wire:,} frames of {link.frame_size:,} "
@@ -206,7 +212,7 @@ def _link(source: NodeSpec, target: NodeSpec, layers: _Layers) -> LinkSpec:
     set_point = layers.get("set_point", occupancy)
     for key, verb, frames in (("occupancy", "starts with", occupancy), ("set_point", "aims at", set_point)):
         if frames > capacity:
-            raise Problem(
+            raise ConfigError(
                 layers.key(key, "capacity"),
                 f"link {name} {verb} {frames} frames in a buffer that holds {capacity}. "
                 f"Set {key} = {capacity // 2} (half full), or raise capacity above {frames}.",
@@ -215,7 +221,7 @@ def _link(source: NodeSpec, target: NodeSpec, layers: _Layers) -> LinkSpec:
     jitter_s, jitter_time_s = float(layers.get("jitter", 0)), 0.0
     if jitter_s:
         if jitter_s >= float(latency_s):
-            raise Problem(
+            raise ConfigError(
                 layers.key("jitter", "latency"),
                 f"link {name} jitters by {format_quantity(jitter_s, 'time')}, which could take its "
                 f"latency of {format_quantity(latency_s, 'time')} to zero. Keep jitter below latency.",
@@ -223,7 +229,7 @@ def _link(source: NodeSpec, target: NodeSpec, layers: _Layers) -> LinkSpec:
         usual_s = max(4 * jitter_s, rounded(JITTER_FRAMES / float(source.frequency_hz), digits=6))
         jitter_time_s = float(layers.get("jitter_time", usual_s))
         if jitter_time_s < 4 * jitter_s:
-            raise Problem(
+            raise ConfigError(
                 layers.key("jitter_time"),
                 f"link {name} would jitter so fast that frames could overtake each other. "
                 f'Set jitter_time = "{format_quantity(4 * jitter_s, "time")}" (4 × jitter) or more.',

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from emulator.config import examples, limits
-from emulator.config.errors import Problem, line_of, show, spell
+from emulator.config.errors import ConfigError, line_of, show, spell
 from emulator.config.overrides import Applied, Overrides, apply
 from emulator.config.places import Folder
 from emulator.config.resolving import resolve
@@ -58,7 +58,7 @@ class Configuration:
             applied = apply(data, overrides)
             folder = Folder(self._folder, check_files, applied.origins)
             return resolve(validate(data), self._name, folder, applied.entries)
-        except Problem as problem:
+        except ConfigError as problem:
             if origin := applied.origin(problem.key):
                 place = [self._title, f"--set {origin}"]
             else:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from emulator.config import schema
-from emulator.config.errors import Key, Problem, nearest, show, spell
+from emulator.config.errors import ConfigError, Key, nearest, show, spell
 from emulator.config.topologies import GRIDS
 from emulator.config.validation import Written, check_key, plain
 from emulator.errors import InputError
@@ -50,7 +50,7 @@ def apply(data: dict[str, Any], overrides: Overrides) -> Applied:
         try:
             key = _locate(data, str(name), applied)
             _assign(data, key, None if value is None else plain(value, key), name, applied)
-        except Problem as problem:
+        except ConfigError as problem:
             raise InputError(f"--set {name}: {problem}") from None
     _follow_kinds(data, applied)
     return applied
@@ -73,24 +73,26 @@ def _parse(text: str) -> tuple[str, object]:
 def _locate(data: dict[str, Any], name: str, applied: Applied) -> Key:
     parts = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^.\["]+|\[\d{1,9}\])', name)]
     if not parts:
-        raise Problem((), "this is not a key. Write it like controller.kp.")
+        raise ConfigError((), "this is not a key. Write it like controller.kp.")
     table, *rest = parts
     if table not in _LISTS or not rest:
         return tuple(parts)
     if len(rest) < 2:
         default = f", or defaults.{table}.{rest[0]} for all" if table in ("node", "link") else ""
-        raise Problem((), f"this does not say which {table} and which key. Write {_LISTS[table]}{default}.")
+        raise ConfigError(
+            (), f"this does not say which {table} and which key. Write {_LISTS[table]}{default}."
+        )
     split = rest.index("params", 1) if "params" in rest[1:] else len(rest) - 1  # a name may hold dots
     selector, inner = ".".join(rest[:split]), rest[split:]
     entries = data.setdefault(table, [])
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
-        raise Problem((), f"{table} is not a list of tables. Open each with [[{table}]].")
+        raise ConfigError((), f"{table} is not a list of tables. Open each with [[{table}]].")
     if selector.startswith("[") or (
         selector.isascii() and selector.isdigit() and table not in ("node", "task")
     ):
         number = selector.strip("[]")
         if not number.isdecimal() or len(number) > 9 or int(number) >= len(entries):
-            raise Problem(
+            raise ConfigError(
                 (), f"there is no such entry. The file has {len(entries)} [[{table}]], counted from 0."
             )
         return (table, int(number), *inner)
@@ -108,7 +110,9 @@ def _locate(data: dict[str, Any], name: str, applied: Applied) -> Key:
             return (table, index, *inner)
     if table not in ("node", "link"):
         known = [str(entry.get("name", f"{entry.get('source')}->{entry.get('target')}")) for entry in entries]
-        raise Problem((), f"there is no {table} {show(selector)}. {nearest(selector, known, table + 's')}")
+        raise ConfigError(
+            (), f"there is no {table} {show(selector)}. {nearest(selector, known, table + 's')}"
+        )
     made: Key = (table, len(entries))
     entries.append(wanted)
     applied.entries.add(made)
@@ -124,7 +128,9 @@ def _identity(table: str, selector: str) -> dict[str, Any]:
     if not ends or table == "fault" or (table == "channel" and ends[2] == "<->"):
         both = ", or link.A<->B.latency for both ways" if table == "link" else ""
         quotes = "" if table == "fault" else " Quote it for the shell."
-        raise Problem((), f"{show(selector)} does not name a {table}. Write {_LISTS[table]}{both}.{quotes}")
+        raise ConfigError(
+            (), f"{show(selector)} does not name a {table}. Write {_LISTS[table]}{both}.{quotes}"
+        )
     return {"between": [ends[1], ends[3]]} if ends[2] == "<->" else {"source": ends[1], "target": ends[3]}
 
 
@@ -136,7 +142,7 @@ def _assign(data: dict[str, Any], key: Key, value: object, name: str, applied: A
             applied.origins[key[:depth]] = name
         table = table[part]
         if not isinstance(table, list if isinstance(key[depth], int) else dict):
-            raise Problem(key, f"{spell(key[:depth])} is not a table. Set it as a whole.")
+            raise ConfigError(key, f"{spell(key[:depth])} is not a table. Set it as a whole.")
     last = str(key[-1])
     applied.origins[key] = name
     if value is None:

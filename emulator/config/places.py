@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from emulator.config import limits
-from emulator.config.errors import Key, Problem, nearest, show
+from emulator.config.errors import ConfigError, Key, nearest, show
 from emulator.words import closest
 
 BUNDLED_APPS = ("probe", "allreduce", "life", "orderbook", "voter")
@@ -34,7 +34,7 @@ class Folder:
 
     def _find(self, written: str, key: Key) -> str:
         if not written or "\0" in written:
-            raise Problem(key, f"{show(written)} is not a path. Name a file, or remove the key.")
+            raise ConfigError(key, f"{show(written)} is not a path. Name a file, or remove the key.")
         folders = [self.path]
         if any(key[:length] in self.overridden for length in range(1, len(key) + 1)):
             folders.append(os.getcwd())
@@ -51,7 +51,7 @@ class Folder:
             if match and match != name
             else "Paths start from the configuration's folder."
         )
-        raise Problem(key, f"there is no file {tried[0]}. {fix}")
+        raise ConfigError(key, f"there is no file {tried[0]}. {fix}")
 
     def code(self, written: str, key: Key, bundled: Collection[str], noun: str = "Class") -> str:
         """A bundled name, "/absolute/file.py:Name" or "package.module:Name"."""
@@ -65,18 +65,20 @@ class Folder:
                 return written
         forms = f'"file.py:{noun}" or "package.module:{noun}"'
         if written.endswith(".py"):
-            raise Problem(key, f'this names a file, but nothing in it. Write "{written}:{noun}".')
+            raise ConfigError(key, f'this names a file, but nothing in it. Write "{written}:{noun}".')
         if colon or not bundled:
-            raise Problem(key, f"{show(written)} does not name code. Write {forms}.")
+            raise ConfigError(key, f"{show(written)} does not name code. Write {forms}.")
         hint = nearest(written, bundled, "bundled ones")
-        raise Problem(key, f"{show(written)} is not bundled. {hint} For your own, write {forms}.")
+        raise ConfigError(key, f"{show(written)} is not bundled. {hint} For your own, write {forms}.")
 
 
 def check_name(name: str, key: Key) -> None:
     if len(name) > limits.NAME_CHARACTERS:
-        raise Problem(key, f"this name is past the limit of {limits.NAME_CHARACTERS} characters. Shorten it.")
+        raise ConfigError(
+            key, f"this name is past the limit of {limits.NAME_CHARACTERS} characters. Shorten it."
+        )
     if not _NAME.fullmatch(name):
-        raise Problem(
+        raise ConfigError(
             key,
             f'{show(name)} cannot be a name. Use letters, digits, "_", and after the first "." or "-".',
         )
@@ -84,7 +86,7 @@ def check_name(name: str, key: Key) -> None:
 
 def check_known(name: str, known: Iterable[str], key: Key, noun: str = "node") -> None:
     if name not in known:
-        raise Problem(key, f"there is no {noun} {show(name)}. {nearest(name, known, noun + 's')}")
+        raise ConfigError(key, f"there is no {noun} {show(name)}. {nearest(name, known, noun + 's')}")
 
 
 def check_host(host: str, key: Key) -> None:
@@ -92,7 +94,7 @@ def check_host(host: str, key: Key) -> None:
         ipaddress.ip_address(host)
     except ValueError:
         if len(host) > 253 or not _HOST_NAME.fullmatch(host) or host.replace(".", "").isdigit():
-            raise Problem(
+            raise ConfigError(
                 key, f'{show(host)} is not a host. Write a name, or an IP address such as "127.0.0.1".'
             ) from None
 
@@ -100,7 +102,7 @@ def check_host(host: str, key: Key) -> None:
 def check_address(address: str, key: Key) -> None:
     match = re.fullmatch(r"(?:\[([^\]]*:[^\]]*)\]|([^:\[\]]+)):([0-9]{1,5})", address)
     if not match or not 1 <= int(match[3]) <= 65_535:
-        raise Problem(
+        raise ConfigError(
             key,
             f"{show(address)} is not an address. Write a host and a port from 1 to 65535: "
             '"127.0.0.1:9000" or "[::1]:9000".',

@@ -7,7 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from emulator.config import limits, pace, schema, topologies
-from emulator.config.errors import Key, Problem, show
+from emulator.config.errors import ConfigError, Key, show
 from emulator.config.faults import resolve_faults
 from emulator.config.graph import resolve_links, resolve_nodes
 from emulator.config.places import Folder, check_host, check_known, check_name
@@ -19,8 +19,10 @@ from emulator.model.network import (
     MetricsSpec,
     Network,
     NodeSpec,
+    OnNodeLost,
     RunSpec,
     TaskSpec,
+    Timing,
     TransportSpec,
 )
 from emulator.theory import gains
@@ -55,21 +57,21 @@ def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folde
     ticks = run.ticks
     if run.duration is not None:
         if ticks is not None:
-            raise Problem(("run", "duration"), "ticks and duration both give the run's length. Keep one.")
+            raise ConfigError(("run", "duration"), "ticks and duration both give the run's length. Keep one.")
         mean_hz = sum(Fraction(node.frequency_hz) for node in nodes.values()) / len(nodes)
         ticks = round(Fraction(run.duration) * Fraction(mean_hz))
         if ticks < 1:
-            raise Problem(("run", "duration"), "this is less than one tick. Lengthen it.")
+            raise ConfigError(("run", "duration"), "this is less than one tick. Lengthen it.")
         if ticks > limits.TICKS:
-            raise Problem(
+            raise ConfigError(
                 ("run", "duration"), f"this is past the limit of {limits.TICKS:,} ticks. Shorten it."
             )
     if run.calendar is not None and not document.task:
-        raise Problem(
+        raise ConfigError(
             ("run", "calendar"), "a calendar does nothing without [[task]]. Add the tasks, or remove it."
         )
     return RunSpec(
-        run.timing,
+        Timing(run.timing),
         ticks,
         run.slowdown,
         run.seed,
@@ -77,7 +79,7 @@ def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folde
         float(run.peer_timeout),
         float(run.start_timeout),
         float(run.app_timeout),
-        run.on_node_lost,
+        OnNodeLost(run.on_node_lost),
         run.record_every,
         None if run.calendar is None else folder.file(run.calendar, ("run", "calendar")),
     )
@@ -116,7 +118,9 @@ def _controller(table: schema.Controller, folder: Folder) -> ControllerSpec:
                 kinds = (*BUNDLED_CONTROLLERS, "file.py:Class")
                 user = next(other for other in kinds if name not in schema.unused_controller_keys(other))
                 fix = f'Remove it, or set kind = "{user}".'
-            raise Problem(("controller", name), f"this does nothing with kind = {show(table.kind)}. {fix}")
+            raise ConfigError(
+                ("controller", name), f"this does nothing with kind = {show(table.kind)}. {fix}"
+            )
     return ControllerSpec(
         kind,
         table.kp or 0.0,
@@ -132,7 +136,7 @@ def _controller(table: schema.Controller, folder: Folder) -> ControllerSpec:
 
 def _transport(table: schema.Transport, folder: Folder) -> TransportSpec:
     if table.loss == 1:
-        raise Problem(
+        raise ConfigError(
             ("transport", "loss"), "1 loses every datagram. This is a fraction: for 1 %, write 0.01."
         )
     key_file = None if table.key_file is None else folder.file(table.key_file, ("transport", "key_file"))
@@ -142,10 +146,10 @@ def _transport(table: schema.Transport, folder: Folder) -> TransportSpec:
 def _metrics(table: schema.Metrics, node_count: int) -> MetricsSpec | None:
     if table.port is None:
         if table.host is not None:
-            raise Problem(("metrics", "host"), "this does nothing without a port. Add one: port = 9400.")
+            raise ConfigError(("metrics", "host"), "this does nothing without a port. Add one: port = 9400.")
         return None
     if table.port + node_count > 65_536:
-        raise Problem(
+        raise ConfigError(
             ("metrics", "port"),
             f"{node_count} nodes need the ports up to {table.port + node_count - 1}, past the limit of "
             "65535. Start lower.",
@@ -161,17 +165,21 @@ def _tasks(document: schema.Document, nodes: Collection[str], folder: Folder) ->
     for index, entry in enumerate(document.task):
         check_name(entry.name, ("task", index, "name"))
         if entry.name in tasks:
-            raise Problem(("task", index, "name"), f"an earlier task is also named {entry.name}. Rename one.")
+            raise ConfigError(
+                ("task", index, "name"), f"an earlier task is also named {entry.name}. Rename one."
+            )
         if entry.node is not None:
             try:
                 check_known(entry.node, nodes, ("task", index, "node"))
-            except Problem as problem:
-                raise Problem(problem.key, f"task {entry.name} cannot be placed: {problem}") from None
+            except ConfigError as problem:
+                raise ConfigError(problem.key, f"task {entry.name} cannot be placed: {problem}") from None
         code = None
         if entry.use is not None:
             code = Code(folder.code(entry.use, ("task", index, "use"), (), "function"), entry.params or {})
         elif entry.params:
-            raise Problem(("task", index, "params"), 'this does nothing without use = "file.py:function".')
+            raise ConfigError(
+                ("task", index, "params"), 'this does nothing without use = "file.py:function".'
+            )
         tasks[entry.name] = TaskSpec(entry.name, entry.ticks, entry.node, code)
     return tasks
 
@@ -183,10 +191,10 @@ def _channels(document: schema.Document, tasks: Collection[str]) -> tuple[Channe
         try:
             check_known(entry.source, tasks, ("channel", index, "source"), "task")
             check_known(entry.target, tasks, ("channel", index, "target"), "task")
-        except Problem as problem:
-            raise Problem(problem.key, f"for the channel {show('->'.join(ends))}, {problem}") from None
+        except ConfigError as problem:
+            raise ConfigError(problem.key, f"for the channel {show('->'.join(ends))}, {problem}") from None
         if ends in channels:
-            raise Problem(
+            raise ConfigError(
                 ("channel", index),
                 f"an earlier channel also leads from {entry.source} to {entry.target}, and a task's "
                 "inputs are keyed by their source. Merge the two.",

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations, islice, pairwise
 
 from emulator.config import draws, limits
-from emulator.config.errors import Problem
+from emulator.config.errors import ConfigError
 from emulator.config.schema import Topology
 
 Pairs = Iterator[tuple[int, int]]
@@ -20,7 +20,7 @@ def build(topology: Topology, seed: int) -> tuple[int, list[tuple[int, int]]]:
     count = _node_count(topology)
     pairs = list(islice(_pairs(topology, count, seed), limits.LINKS // 2 + 1))
     if 2 * len(pairs) > limits.LINKS:
-        raise Problem(
+        raise ConfigError(
             ("topology", "shape" if topology.shape else "nodes"),
             f"this {topology.kind} topology is past the limit of {limits.LINKS:,} links. "
             "Use fewer nodes, or a sparser kind.",
@@ -32,26 +32,28 @@ def _node_count(topology: Topology) -> int:
     kind, count, shape = topology.kind, topology.nodes, topology.shape
     if kind in GRIDS:
         if shape is None:
-            raise Problem(("topology", "kind"), f"a {kind} is sized by its shape. Add one: shape = [4, 4].")
+            raise ConfigError(
+                ("topology", "kind"), f"a {kind} is sized by its shape. Add one: shape = [4, 4]."
+            )
         product = math.prod(shape)
         if count not in (None, product):
-            raise Problem(
+            raise ConfigError(
                 ("topology", "nodes"), f"the shape makes {product:,} nodes, not {count}. Remove nodes."
             )
         if product > limits.NODES:
-            raise Problem(
+            raise ConfigError(
                 ("topology", "shape"),
                 f"this makes {product:,} nodes, past the limit of {limits.NODES:,}. Use a smaller shape.",
             )
         return product
     if shape is not None:
         fix = f"nodes = {math.prod(shape)}"
-        raise Problem(("topology", "shape"), f"only a mesh or a torus has a shape. Write {fix} instead.")
+        raise ConfigError(("topology", "shape"), f"only a mesh or a torus has a shape. Write {fix} instead.")
     if count is None:
-        raise Problem(("topology", "kind"), f'"{kind}" needs a number of nodes. Add one: nodes = 8.')
+        raise ConfigError(("topology", "kind"), f'"{kind}" needs a number of nodes. Add one: nodes = 8.')
     if kind == "hypercube" and count.bit_count() != 1:
         fewer = 1 << (count.bit_length() - 1)
-        raise Problem(
+        raise ConfigError(
             ("topology", "nodes"),
             f"a hypercube has a power of two nodes, not {count}. Use {fewer} or {2 * fewer}.",
         )

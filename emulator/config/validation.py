@@ -15,7 +15,7 @@ import msgspec
 from msgspec import inspect
 
 from emulator.config import limits
-from emulator.config.errors import Key, Problem, nearest, show, spell
+from emulator.config.errors import ConfigError, Key, nearest, show, spell
 from emulator.config.quantities import format_quantity, parse_quantity
 from emulator.config.schema import Document, Quantity
 from emulator.errors import InputError
@@ -39,18 +39,20 @@ def plain(value: object, key: Key = ()) -> Any:
         return _number(value, key)
     if type(value) in (str, bool) or isinstance(value, datetime.date | datetime.time):
         if isinstance(value, str) and not value.isascii() and re.search("[\ud800-\udfff]", value):
-            raise Problem(key, f"{show(value)} holds bytes that are not text. Write it in UTF-8.")
+            raise ConfigError(key, f"{show(value)} holds bytes that are not text. Write it in UTF-8.")
         return value
     if type(value) is int:
         if value.bit_length() > 64 and abs(value) >= 10**limits.START_TICK_DIGITS:
-            raise Problem(key, f"this number is past the limit of {limits.START_TICK_DIGITS:,} digits.")
+            raise ConfigError(key, f"this number is past the limit of {limits.START_TICK_DIGITS:,} digits.")
         return value
     if len(key) > limits.PARAMS_DEPTH:
-        raise Problem(key[:3], f"this is nested past the limit of {limits.PARAMS_DEPTH} levels. Flatten it.")
+        raise ConfigError(
+            key[:3], f"this is nested past the limit of {limits.PARAMS_DEPTH} levels. Flatten it."
+        )
     if isinstance(value, Mapping):
         for name in value:
             if not isinstance(name, str):
-                raise Problem(key, f"the key {show(name)} is not a string. Put it in quotes.")
+                raise ConfigError(key, f"the key {show(name)} is not a string. Put it in quotes.")
         items = (item for item in value.items() if item[1] is not None or "params" in key)
         return {name: plain(item, (*key, name)) for name, item in items}
     if isinstance(value, list | tuple | range):
@@ -59,7 +61,7 @@ def plain(value: object, key: Key = ()) -> Any:
         return os.fspath(value)
     if hasattr(value, "tolist"):  # numpy's scalars and arrays
         return plain(value.tolist(), key)
-    raise Problem(
+    raise ConfigError(
         key,
         f"a configuration cannot hold {'None' if value is None else 'a ' + type(value).__name__}, as it is "
         "stored as TOML. Use a string, number, boolean, list or dictionary.",
@@ -72,7 +74,7 @@ def _number(value: float | str, key: Key) -> object:
         return value if isinstance(value, str) else float(value)
     text = value.text if isinstance(value, Written) else str(value)
     if _DOTTED.fullmatch(text):
-        raise Problem(
+        raise ConfigError(
             key, f"{text} is ambiguous as a count. If it means {text.replace('.', '')}, write that."
         )
     if math.isfinite(float(value)) and float(value) and (exact := Decimal(text)) == int(exact):
@@ -93,7 +95,7 @@ def check_key(key: Key) -> None:
     """Refuses a last part that its table does not have."""
     table = _expected_at(key[:-1])
     if isinstance(table, inspect.StructType) and _expected_at(key) is None:
-        raise Problem(key, _unknown_key(str(key[-1]), [field.name for field in table.fields], key[:-1]))
+        raise ConfigError(key, _unknown_key(str(key[-1]), [field.name for field in table.fields], key[:-1]))
 
 
 @cache
@@ -127,7 +129,7 @@ def _quantity(kind: type[Quantity], value: object) -> Quantity:
     return kind(number)
 
 
-def _explain(finding: str, data: dict[str, Any]) -> Problem:
+def _explain(finding: str, data: dict[str, Any]) -> ConfigError:
     located = re.fullmatch(r"(.*) - at `\$([\w.\[\]]*)`", finding, re.S)
     cause, path = located.groups() if located else (finding, "")
     key: Key = tuple(name or int(index) for name, index in re.findall(r"\.(\w+)|\[(\d+)\]", path))
@@ -137,26 +139,30 @@ def _explain(finding: str, data: dict[str, Any]) -> Problem:
         value, expected = value[part], _within(_bare(expected), part) or expected
     kind = _bare(expected)
     if isinstance(kind, inspect.CustomType):
-        return Problem(key, cause)
+        return ConfigError(key, cause)
     if isinstance(kind, inspect.StructType) and isinstance(value, dict):
         known = [field.name for field in kind.fields]
         if unknown := [name for name in value if name not in known]:
-            return Problem((*key, unknown[0]), _unknown_key(unknown[0], known, key))
+            return ConfigError((*key, unknown[0]), _unknown_key(unknown[0], known, key))
         missing = next(field for field in kind.fields if field.required and field.name not in value)
-        return Problem(key, f'"{missing.name}" is missing. Add it, as {_wanted(missing.type)}.')
+        return ConfigError(key, f'"{missing.name}" is missing. Add it, as {_wanted(missing.type)}.')
     if isinstance(kind, inspect.LiteralType):
         choices = sorted(map(str, kind.values))
-        return Problem(
+        return ConfigError(
             key, f"{show(value)} is not one of the choices. {nearest(str(value), choices, 'choices')}"
         )
     if isinstance(kind, inspect.ListType) and isinstance(kind.item_type, inspect.StructType):
-        return Problem(key, f"this is a list of tables. Open each with [[{spell(key)}]], in double brackets.")
+        return ConfigError(
+            key, f"this is a list of tables. Open each with [[{spell(key)}]], in double brackets."
+        )
     if isinstance(kind, inspect.StructType) and isinstance(key[-1], str):
-        return Problem(key, f"this is one table. Open it with [{spell(key)}], and put its keys below that.")
+        return ConfigError(
+            key, f"this is one table. Open it with [{spell(key)}], and put its keys below that."
+        )
     most = getattr(kind, "le", None)
     if most is not None and isinstance(value, int | float) and value > most:
-        return Problem(key, f"{show(value)} is past the limit. Write {_wanted(expected)}.")
-    return Problem(key, f"{show(value)} does not fit here. Write {_wanted(expected)}.")
+        return ConfigError(key, f"{show(value)} is past the limit. Write {_wanted(expected)}.")
+    return ConfigError(key, f"{show(value)} does not fit here. Write {_wanted(expected)}.")
 
 
 def _bare(kind: inspect.Type) -> inspect.Type:

@@ -19,7 +19,7 @@ from emulator.deploy.files import Files, write_tree
 from emulator.deploy.layout import MONITORS
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
-from emulator.model.records import Failure
+from emulator.model.records import RunFailure, Status
 from emulator.runtime.job import read_key
 from emulator.store import rundir
 from emulator.store.files import cannot_write
@@ -65,7 +65,9 @@ def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
             say(f"Starting {count(len(cluster.nodes), 'node')}")
             _start(cluster, files, command, ports)
         except KeyboardInterrupt:
-            api.merge(directory, failure=Failure("interrupted", "Stopped while starting."), command="up")
+            api.merge(
+                directory, failure=RunFailure(Status.INTERRUPTED, "Stopped while starting."), command="up"
+            )
             raise
     return cluster
 
@@ -142,7 +144,7 @@ def _last_words(container: docker.Container) -> str:
     return docker.attempt(["docker", "logs", "--tail", "20", container.name]).stderr.strip()
 
 
-def wait(cluster: Cluster) -> Failure | None:
+def wait(cluster: Cluster) -> RunFailure | None:
     """Block until no node runs, or those left will not end by themselves. Says why, if they cannot know."""
     run = cluster.network().run
     deadline = None
@@ -165,7 +167,7 @@ def wait(cluster: Cluster) -> Failure | None:
         time.sleep(POLL_S)
 
 
-def _loss(nodes: Nodes) -> Failure | None:
+def _loss(nodes: Nodes) -> RunFailure | None:
     """The first node that ended with no chance to say why."""
     for name, container in nodes.items():
         if container is None:
@@ -180,20 +182,20 @@ def _loss(nodes: Nodes) -> Failure | None:
             cause = f"was killed (exit status {container.exit_code})"
         else:
             continue
-        return Failure("node_lost", f"The container of {name} {cause}.", node=name)
+        return RunFailure(Status.NODE_LOST, f"The container of {name} {cause}.", node=name)
     return None
 
 
-def _unnoticed(nodes: Nodes) -> Failure | None:
+def _unnoticed(nodes: Nodes) -> RunFailure | None:
     """A node that ended before its neighbours had heard of it."""
     for name, container in nodes.items():
         if container and container.exit_code:
             ending = f"The container of {name} ended with status {container.exit_code}."
-            return Failure("node_lost", f"{ending}\n{_last_words(container)}".strip(), node=name)
+            return RunFailure(Status.NODE_LOST, f"{ending}\n{_last_words(container)}".strip(), node=name)
     return None
 
 
-def finish(cluster: Cluster, failure: Failure | None) -> Result | None:
+def finish(cluster: Cluster, failure: RunFailure | None) -> Result | None:
     """Stop the nodes that still run, and write the run directory, unless another command has done so."""
     with cluster.held() as exists:
         if cluster.collected or not exists:
@@ -228,7 +230,7 @@ def down(cluster: Cluster, out: Path | None = None) -> Result | None:
         ended = {name: found for name, found in nodes.items() if found and not found.alive}
         failure = _loss(ended) if stops else None
         if not failure and any(found and found.alive for found in nodes.values()):
-            failure = Failure("interrupted", "Stopped by `bittide down`.")
+            failure = RunFailure(Status.INTERRUPTED, "Stopped by `bittide down`.")
         result = finish(cluster, failure)
     remove(cluster)
     return result

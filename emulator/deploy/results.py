@@ -14,7 +14,7 @@ from emulator import api
 from emulator.deploy import docker
 from emulator.deploy.cluster import Cluster
 from emulator.deploy.layout import RESULTS, VOLUME
-from emulator.model.records import Failure
+from emulator.model.records import RunFailure
 from emulator.store.files import cannot_write, replacing
 from emulator.store.result import Result
 
@@ -28,7 +28,7 @@ def remember(cluster: Cluster) -> None:
             shutil.copyfile(path, cluster.folder / name)
 
 
-def collect(cluster: Cluster, failure: Failure | None) -> Result | None:
+def collect(cluster: Cluster, failure: RunFailure | None) -> Result | None:
     """Call it when no node runs. None if the volume is gone. `failure` is what the nodes could not know."""
     if not (source := _holder(cluster)):
         return None

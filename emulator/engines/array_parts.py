@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from emulator.model import control
 from emulator.model.clock import START_PHASE, Clock, phase_on_piece
 from emulator.model.network import ControllerSpec, Network
+from emulator.model.records import Status
 from emulator.model.samples import landmarks, sample_dtype
 from emulator.model.steering import RUNAWAY, ControlError, runaway_cause
 
@@ -139,7 +140,7 @@ class Controllers:
         finite = np.isfinite(wanted)
         errors = {
             at: ControlError(
-                "diverged", runaway_cause(correction_ppm[at]) if finite[at] else f"returned {wanted[at]}"
+                Status.DIVERGED, runaway_cause(correction_ppm[at]) if finite[at] else f"returned {wanted[at]}"
             )
             for at in np.flatnonzero(~(finite & control.can_run(correction_ppm, RUNAWAY["exact"]))).tolist()
         }
@@ -147,7 +148,7 @@ class Controllers:
 
 
 class Rows:
-    """The samples that `Sieve` would keep, written straight into each node's array of `sample_dtype`.
+    """The samples that `SampleFilter` would keep, written straight into each node's array of `sample_dtype`.
 
     Those arrays lie end to end in one of 8-byte words, each with room for the same number of rows.
     """

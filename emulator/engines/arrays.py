@@ -6,7 +6,7 @@ own. The earliest node in the network is always among them, so every round makes
 
 The arithmetic and the controllers are the core's, so the result is that of `by_node.simulate` bit
 for bit. Slips are the core's too. The arrays only clear the links whose buffers stayed well inside their
-bounds since the last moment, and the rest go to `Inlet.first_slip`.
+bounds since the last moment, and the rest go to `ElasticBuffer.first_slip`.
 """
 
 from __future__ import annotations
@@ -21,9 +21,9 @@ from emulator.engines.array_parts import Array, Clocks, Controllers, Rows, Selec
 from emulator.engines.outcome import Outcome
 from emulator.model.clock import START_PHASE, corrected_hz, phase_on_piece, time_on_piece
 from emulator.model.control import BUNDLED
-from emulator.model.elastic_buffer import ROUNDING, Inlet
+from emulator.model.elastic_buffer import ROUNDING, ElasticBuffer
 from emulator.model.network import Network
-from emulator.model.records import Failure, NodeRecord, earliest
+from emulator.model.records import NodeRecord, RunFailure, earliest
 from emulator.model.timeline import control_failure, slip_failure
 
 _LEAST_NODES = 24  # with fewer to a round, its fixed cost outweighs what arrays save
@@ -64,7 +64,7 @@ class _Rounds:
         self.network, self.ticks = network, network.run.ticks
         self.period, self.delay = network.controller.poll_period, network.controller.delay
         self.samples = self.ticks // self.period
-        self.failure: Failure | None = None
+        self.failure: RunFailure | None = None
         self.stop_s = math.inf
 
         self.uncorrected_hz = np.array([node.uncorrected_hz for node in network.nodes])
@@ -73,7 +73,7 @@ class _Rounds:
         self.target = np.repeat(np.arange(len(self.degree)), self.degree)
         self.source = np.array([network.index[link.source] for link in links], np.int64)
         self.latency_s = np.array([float(link.latency_s) for link in links])
-        self.depth = np.array([network.depth(link) for link in links], np.int64)
+        self.depth = np.array([network.relative_latency(link) for link in links], np.int64)
         self.capacity = np.array([link.capacity for link in links], float)
         self.set_points = np.array([sum(link.set_point for link in each) for each in network.inputs.values()])
         self.reach = float((np.abs(self.depth) + self.capacity).max(initial=0))
@@ -88,7 +88,7 @@ class _Rounds:
         self.last_hz = self.uncorrected_hz.copy()
         self.cursor = self.source.copy()  # the slot of the source's piece that was then arriving
         arrived = phase_on_piece(*self.clocks.piece(self.cursor), -self.latency_s)
-        self.lead = arrived - START_PHASE + self.depth  # as in `core.inlet`
+        self.lead = arrived - START_PHASE + self.depth  # as in `model.elastic_buffer`
         # And its next:
         self.next_s = np.zeros(len(self.degree))
         self.next_hz = self.uncorrected_hz.copy()
@@ -170,7 +170,8 @@ class _Rounds:
         self.cursor[links], arrived, slow, fast = self.clocks.follow(self.cursor[links], left_s)
         phase = np.broadcast_to(phase, len(nodes))
         lead, before = arrived - part.spread(phase) + self.depth[links], self.lead[links]
-        # The bound of `Inlet.first_slip`. A poll period spans at most two pieces of the node's own clock.
+        # The bound of `ElasticBuffer.first_slip`.
+        # A poll period spans at most two pieces of the node's own clock.
         own_slow, own_fast = (
             np.minimum(rate_hz, self.last_hz[nodes]),
             np.maximum(rate_hz, self.last_hz[nodes]),
@@ -200,14 +201,14 @@ class _Rounds:
             if self.last_s[target] > until_s:
                 continue
             source, clock = clock_of(int(self.source[number])), clock_of(target)
-            inlet = Inlet(link, int(self.depth[number]), source, self.network.run.seed)
+            inlet = ElasticBuffer(link, int(self.depth[number]), source, self.network.run.seed)
             # An overflow shows in the tick after it, so the search takes in one more.
             start, stop = int(self.taken[target]) * self.period, clock.ticks_before(until_s) + 1
             slip = inlet.first_slip(clock, start, min(stop, self.ticks), link.capacity)
             if slip and slip.time_s <= until_s:
                 self._fail(slip_failure(self.network, link, slip))
 
-    def _fail(self, failure: Failure) -> None:
+    def _fail(self, failure: RunFailure) -> None:
         assert failure.time_s is not None
         self.failure = earliest([self.failure, failure])
         self.stop_s = min(self.stop_s, failure.time_s)

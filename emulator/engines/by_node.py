@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from emulator.engines.outcome import Outcome
 from emulator.model.network import Network
 from emulator.model.oscillator import Oscillator
-from emulator.model.records import Failure, NodeRecord, earliest
+from emulator.model.records import NodeRecord, RunFailure, earliest
 from emulator.model.samples import sample_dtype
 from emulator.model.timeline import ENDLESS, Timeline
 from emulator.programs.loading import load_controller
@@ -28,7 +28,7 @@ def simulate(network: Network) -> Outcome:
     timelines = [Timeline(network, name, law, oscillators[name], clocks) for name in network.index]
     packed: list[list[NDArray[Any]]] = [[] for _ in timelines]
     moments = [0] * len(timelines)
-    failure: Failure | None = None
+    failure: RunFailure | None = None
     queue = [(timeline.next_moment_s(), i) for i, timeline in enumerate(timelines)]
     heapq.heapify(queue)
     while queue:
@@ -67,7 +67,7 @@ def simulate(network: Network) -> Outcome:
 
 
 def _take_rows(timeline: Timeline) -> NDArray[Any]:
-    rows = np.array(timeline.rows, sample_dtype(len(timeline.inlets)))
+    rows = np.array(timeline.rows, sample_dtype(len(timeline.buffers)))
     timeline.rows.clear()
     return rows
 
@@ -75,5 +75,5 @@ def _take_rows(timeline: Timeline) -> NDArray[Any]:
 def _forget(timeline: Timeline, timelines: list[Timeline]) -> None:
     network, name = timeline.network, timeline.name
     targets = [timelines[network.index[link.target]] for link in network.outputs[name]]
-    needed_s = [target.oldest_needed_s(target.inlets[name]) for target in targets if not target.done]
+    needed_s = [target.oldest_needed_s(target.buffers[name]) for target in targets if not target.done]
     timeline.clock.forget(min(needed_s, default=timeline.time_s), keep=timeline.history)

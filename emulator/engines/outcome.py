@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from emulator.model.records import Failure, NodeRecord
+from emulator.model.records import NodeRecord, RunFailure
 
 
 @dataclass
@@ -16,4 +16,4 @@ class Outcome:
 
     records: list[NodeRecord]
     samples: dict[str, NDArray[Any]]  # of `sample_dtype`; may go on past the failure's time
-    failure: Failure | None
+    failure: RunFailure | None

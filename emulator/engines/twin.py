@@ -23,7 +23,7 @@ from emulator.engines.requirements import require_end
 from emulator.engines.watchdog import Overdue, watching
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import Event, Failure, NodeRecord, Tap
+from emulator.model.records import Event, NodeRecord, RunFailure, Status, Tap
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.programs import loading
@@ -88,7 +88,7 @@ def with_predicted_faults(
     return simulate(network, events=events, taps=taps, on_print=on_print), notes
 
 
-_INTERRUPTED = Failure("interrupted", "The twin was stopped before its last tick.")
+_INTERRUPTED = RunFailure(Status.INTERRUPTED, "The twin was stopped before its last tick.")
 
 
 def _pass_on(on_print: OnPrint, node: str, tick: int, line: str) -> None:
@@ -114,7 +114,8 @@ class _Node:
         self.block = max(1, min(_BLOCK_TICKS, _BLOCK_BYTES // widest))
         # Each outgoing line, with the bytes in it beyond which the node sits out.
         self.outlets = [
-            (lines[link.name], (network.depth(link) + self.block) * link.frame_size) for link in outputs
+            (lines[link.name], (network.relative_latency(link) + self.block) * link.frame_size)
+            for link in outputs
         ]
 
     def runnable(self) -> int:
@@ -129,12 +130,12 @@ class _Node:
     def awaited(self) -> list[str]:
         """The sources whose next frame it lacks."""
         ticks = self.datapath.ticks_run
-        buffers = self.datapath.buffers.items() if ticks < self.end else ()
+        buffers = self.datapath.queues.items() if ticks < self.end else ()
         return [source for source, buffer in buffers if buffer.reach() <= ticks]
 
     def drop_unread(self, network: Network) -> None:
         """Empty its lines of what no tick will read: after its end, and while a link is cut."""
-        for source, buffer in self.datapath.buffers.items():
+        for source, buffer in self.datapath.queues.items():
             if self.datapath.ticks_run >= self.end:
                 buffer.discard(UNBOUNDED)
             elif not buffer.up:
@@ -169,7 +170,7 @@ class _Twin:
         self._many_folders = len(folders) > 1
         self._current = next(iter(self.nodes.values()))
         self._turns = 0
-        self._failure: Failure | None = None
+        self._failure: RunFailure | None = None
         self._failed_at = (UNBOUNDED, "")  # by the one clock, then by name
 
     def run(self, results_at: Mapping[str, int]) -> list[NodeRecord]:
@@ -235,7 +236,7 @@ class _Twin:
             self._fail(node, error.failure)
             return None
 
-    def _fail(self, node: _Node, failure: Failure) -> None:
+    def _fail(self, node: _Node, failure: RunFailure) -> None:
         """The others go on up to the same tick, as one of them may fail sooner."""
         if failure.tick is None or node.datapath.ticks_run == node.end:
             tick = node.end  # in `result`
@@ -247,7 +248,7 @@ class _Twin:
         for other in self.nodes.values():
             other.end = min(other.end, tick + 1)
 
-    def _overdue(self, error: Overdue) -> Failure:
+    def _overdue(self, error: Overdue) -> RunFailure:
         name, tick = self._current.name, self._current.program.now
         message = (
             f"The application of {name}, at tick {tick}, did not return within"
@@ -255,7 +256,7 @@ class _Twin:
         )
         stack = traceback.extract_tb(error.__traceback__)
         stack.pop()  # the signal's handler
-        return Failure("app_error", message, name, None, tick, None, users_stack(stack))
+        return RunFailure(Status.APP_ERROR, message, name, None, tick, None, users_stack(stack))
 
     def _deadlock(self, node: _Node) -> InputError:
         path: list[str] = []

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from emulator.model.clock import Clock
 from emulator.model.network import LinkSpec
+from emulator.model.records import Status
 from emulator.model.wire import Wire
 
 ROUNDING = 2.0**-49
@@ -20,12 +21,12 @@ ROUNDING = 2.0**-49
 
 
 class Slip(NamedTuple):
-    kind: str  # "underflow" or "overflow"
+    kind: Status
     tick: int  # the first that the target cannot run, counted from its start
     time_s: float
 
 
-class Inlet:
+class ElasticBuffer:
     __slots__ = (
         "_least",
         "_most",
@@ -33,9 +34,9 @@ class Inlet:
         "calm_at",
         "ceiling",
         "checked",
-        "depth",
         "down",
         "link",
+        "relative_latency",
         "skew_s",
         "source",
         "wire",
@@ -43,7 +44,7 @@ class Inlet:
 
     def __init__(self, link: LinkSpec, depth: int, source: Clock, seed: int) -> None:
         self.link = link
-        self.depth = depth
+        self.relative_latency = depth
         self.source = source
         self.wire = Wire(link, seed)
         self.down: set[str] = set()  # the reasons why it carries nothing
@@ -73,7 +74,7 @@ class Inlet:
         left_s = time_s - steady_s
         if source.horizon_s < left_s:
             return None
-        occupancy = math.floor(source.phase_at(left_s)) + self.depth - ticks + 1
+        occupancy = math.floor(source.phase_at(left_s)) + self.relative_latency - ticks + 1
         if source.widenings + target.widenings != self._widenings:
             self._widenings = source.widenings + target.widenings
             spread = source.fastest_hz / target.slowest_hz - source.slowest_hz / target.fastest_hz
@@ -86,14 +87,14 @@ class Inlet:
         return occupancy
 
     def occupancy(self, time_s: float, ticks_run: int) -> int:
-        return self.depth + math.floor(self.arrived(time_s)) - (ticks_run - 1)
+        return self.relative_latency + math.floor(self.arrived(time_s)) - (ticks_run - 1)
 
     def arrival_s(self, frame: int) -> float:
         return self.wire.arrival(self.source.time_at(frame) + self.skew_s)
 
     def first_slip(self, target: Clock, start: int, stop: int, capacity: float) -> Slip | None:
         """The first slip among the target's ticks from `start` up to `stop`."""
-        source, depth = self.source, self.depth
+        source, depth = self.source, self.relative_latency
         stretches = [(start, stop - 1)] if start < stop else []
         while stretches:
             first, last = stretches.pop()
@@ -102,10 +103,10 @@ class Inlet:
             if first == last:
                 lead = source.phase_at(self.departure(first_s)) - (first - depth)
                 if lead < -tie:
-                    return Slip("underflow", first, first_s)
+                    return Slip(Status.UNDERFLOW, first, first_s)
                 if lead > capacity + tie:
                     return Slip(
-                        "overflow", first, min(self.arrival_s(first - depth + int(capacity)), first_s)
+                        Status.OVERFLOW, first, min(self.arrival_s(first - depth + int(capacity)), first_s)
                     )
                 continue
             last_s = target.time_at(last)

@@ -18,9 +18,46 @@ from pathlib import PurePath
 from types import MappingProxyType
 from typing import Any
 
+from emulator.enums import TextEnum
 from emulator.lsn import LSN
 
-BUNDLED_CONTROLLERS = ("none", "proportional", "pi", "reframing")
+
+class Timing(TextEnum):
+    """How a node's emulated clock relates to its host's."""
+
+    EXACT = "exact"  # not at all: the nodes compute the model, and wait for each other as needed
+    LIVE = "live"  # the host's clock is the oscillator
+
+
+class OnNodeLost(TextEnum):
+    """What the other nodes do when one really dies."""
+
+    STOP = "stop"
+    CONTINUE = "continue"
+
+
+class ControllerKind(TextEnum):
+    """The bundled controllers. `control.py` has their laws."""
+
+    NONE = "none"
+    PROPORTIONAL = "proportional"
+    PI = "pi"
+    REFRAMING = "reframing"
+
+
+BUNDLED_CONTROLLERS = tuple(ControllerKind)
+
+
+class FaultKind(TextEnum):
+    """What a fault does. The first three strike a node, and the rest a link."""
+
+    FREQUENCY = "frequency"
+    CRASH = "crash"
+    RESTART = "restart"
+    CUT = "cut"
+    RESTORE = "restore"
+    LATENCY = "latency"
+    CORRUPT = "corrupt"
 
 
 @dataclass(frozen=True)
@@ -90,7 +127,7 @@ def logical_latency_of(source: NodeSpec, target: NodeSpec, latency_s: Decimal, o
 
 @dataclass(frozen=True)
 class ControllerSpec:
-    kind: str = "proportional"  # one of BUNDLED_CONTROLLERS, or as `Code.use`
+    kind: str = ControllerKind.PROPORTIONAL  # or the user's own class, named as in `Code.use`
     kp: float = 0.0
     ki: float = 0.0
     poll_period: int = 1000
@@ -103,7 +140,7 @@ class ControllerSpec:
 
 @dataclass(frozen=True)
 class RunSpec:
-    timing: str = "exact"
+    timing: Timing = Timing.EXACT
     ticks: int | None = None  # None: until stopped
     slowdown: float | None = None  # always set under live timing
     seed: int = 1
@@ -111,7 +148,7 @@ class RunSpec:
     peer_timeout_s: float = 10.0
     start_timeout_s: float = 120.0
     app_timeout_s: float = 60.0
-    on_node_lost: str = "stop"
+    on_node_lost: OnNodeLost = OnNodeLost.STOP
     record_every: int = 1
     calendar: str | None = None  # absolute path of a calendar to follow in place of a computed one
 
@@ -140,7 +177,7 @@ class Fault:
     """
 
     at_s: float
-    kind: str  # on a node: frequency, crash, restart; on a link: cut, restore, latency, corrupt
+    kind: FaultKind
     node: str | None = None
     source: str | None = None
     target: str | None = None
@@ -223,14 +260,18 @@ class Network:
 
     def as_exact(self) -> Network:
         """The same network under exact timing."""
-        return self if self.run.timing == "exact" else replace(self, run=replace(self.run, timing="exact"))
+        return (
+            self if self.run.timing == "exact" else replace(self, run=replace(self.run, timing=Timing.EXACT))
+        )
 
     def node(self, name: str) -> NodeSpec:
         return self.nodes[self.index[name]]
 
-    def depth(self, link: LinkSpec) -> int:
+    def relative_latency(self, link: LinkSpec) -> int:
         """λ with each end's ticks counted from its `start_tick`: the frames in flight at the start."""
         return link.logical_latency + self.node(link.source).start_tick - self.node(link.target).start_tick
+
+    depth = relative_latency  # its released name, which users of `emulator.load` may call
 
     @cached_property
     def fingerprint(self) -> str:

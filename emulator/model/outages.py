@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from emulator.model.elastic_buffer import Inlet
-from emulator.model.network import Network
+from emulator.model.elastic_buffer import ElasticBuffer
+from emulator.model.network import FaultKind, Network
 from emulator.model.records import Event
 
 # Why a link carries nothing. It is up when none of them holds.
@@ -20,18 +20,26 @@ class Outages:
         self._start_tick = network.node(name).start_tick
         self._latest: dict[str, int] = {}  # by source: the tick of the latest cut or restore
 
-    def cut(self, inlet: Inlet, reason: str, time_s: float, ticks_run: int, sent: int | None) -> Event | None:
+    def cut(
+        self, inlet: ElasticBuffer, reason: str, time_s: float, ticks_run: int, sent: int | None
+    ) -> Event | None:
         """`sent` counts the frames that a crashed source had sent. Otherwise those now arrived count."""
         was_up = not inlet.down
         inlet.down.add(reason)
         if not was_up:
             return None
         frames = self._arrived(inlet, time_s) if sent is None else sent
-        tick = ticks_run if reason == TARGET_DOWN else frames + inlet.depth
-        return self._event("cut", inlet, max(tick, ticks_run), time_s)
+        tick = ticks_run if reason == TARGET_DOWN else frames + inlet.relative_latency
+        return self._event(FaultKind.CUT, inlet, max(tick, ticks_run), time_s)
 
     def restore(
-        self, inlet: Inlet, reason: str, time_s: float, ticks_run: int, sent: int | None, discarded: int
+        self,
+        inlet: ElasticBuffer,
+        reason: str,
+        time_s: float,
+        ticks_run: int,
+        sent: int | None,
+        discarded: int,
     ) -> Event | None:
         """The buffer is given idle frames, as at the start, and the next frame to arrive follows them."""
         if reason not in inlet.down:
@@ -43,20 +51,23 @@ class Outages:
         frames = self._arrived(inlet, time_s)
         if sent:
             frames = max(frames, sent)
-        if not capacity <= 4 * (inlet.depth + frames - ticks_run) <= 3 * capacity:
-            inlet.depth = max(capacity // 2, 1) + ticks_run - frames
+        if not capacity <= 4 * (inlet.relative_latency + frames - ticks_run) <= 3 * capacity:
+            inlet.relative_latency = max(capacity // 2, 1) + ticks_run - frames
         inlet.checked, inlet.calm_at = ticks_run, -1
         return self._event(
-            "restore", inlet, (max(frames, discarded) if discarded else frames) + inlet.depth, time_s
+            FaultKind.RESTORE,
+            inlet,
+            (max(frames, discarded) if discarded else frames) + inlet.relative_latency,
+            time_s,
         )
 
-    def _arrived(self, inlet: Inlet, time_s: float) -> int:
+    def _arrived(self, inlet: ElasticBuffer, time_s: float) -> int:
         return math.floor(inlet.arrived(time_s)) + 1
 
-    def _event(self, kind: str, inlet: Inlet, tick: int, time_s: float) -> Event:
+    def _event(self, kind: FaultKind, inlet: ElasticBuffer, tick: int, time_s: float) -> Event:
         source = inlet.link.source
         tick = self._latest[source] = max(tick, self._latest.get(source, 0))
-        latency = inlet.depth + self._start_tick - self._network.node(source).start_tick
+        latency = inlet.relative_latency + self._start_tick - self._network.node(source).start_tick
         return Event(
             kind, self._name, self._start_tick + tick, time_s, source, latency if kind == "restore" else None
         )

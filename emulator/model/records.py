@@ -10,15 +10,57 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from emulator.enums import TextEnum
+from emulator.model.network import FaultKind
+
 DOWN = -(2**63)
 """The occupancy in a sample of a link that is cut."""
 
 
+class Status(TextEnum):
+    """How a run ended."""
+
+    OK = "ok"
+    UNDERFLOW = "underflow"
+    OVERFLOW = "overflow"
+    DIVERGED = "diverged"  # a controller chose a correction that no clock can follow
+    APP_ERROR = "app_error"  # the user's code failed, be it an application or a controller
+    NODE_LOST = "node_lost"
+    INTERRUPTED = "interrupted"
+    MISMATCH = "mismatch"  # verification found a difference, or the nodes' configurations differ
+
+
+SLIPS = (Status.UNDERFLOW, Status.OVERFLOW)
+
+
+class NodeState(TextEnum):
+    """What a node is doing, as the terminal and the metrics show it."""
+
+    WAITING = "waiting"  # for the others to come up
+    RUNNING = "running"
+    CRASHED = "crashed"
+    DONE = "done"
+
+
+class MetricKind(TextEnum):
+    """The Prometheus types that an application's own metrics can have."""
+
+    COUNTER = "counter"
+    GAUGE = "gauge"
+
+
+class LinkEnd(TextEnum):
+    """Where on a link its frames are observed."""
+
+    SENT = "sent"  # at the source, in its ticks
+    READ = "read"  # at the target, in its ticks
+
+
 @dataclass(frozen=True)
-class Failure:
+class RunFailure:
     """Why a run ended early. With a `time_s`, the run keeps no sample or event later than that."""
 
-    status: str  # underflow, overflow, diverged, app_error, node_lost, interrupted or mismatch
+    status: Status
     message: str
     node: str | None = None
     link: str | None = None
@@ -26,15 +68,15 @@ class Failure:
     time_s: float | None = None
     traceback: str | None = None
 
-    def untimed(self) -> Failure:
+    def untimed(self) -> RunFailure:
         """The same, as an order to stop at once."""
         return replace(self, time_s=None)
 
 
-def earliest(failures: Iterable[Failure | None]) -> Failure | None:
+def earliest(failures: Iterable[RunFailure | None]) -> RunFailure | None:
     """The failure that a run reports: the first in emulated time, with ties settled by name."""
 
-    def order(failure: Failure) -> tuple[float, str, str, str]:
+    def order(failure: RunFailure) -> tuple[float, str, str, str]:
         time_s = math.inf if failure.time_s is None else failure.time_s
         return time_s, failure.status, failure.node or "", failure.link or ""
 
@@ -50,7 +92,7 @@ class Event:
     and a restart bring a "cut" and a "restore" on each link concerned.
     """
 
-    kind: str
+    kind: FaultKind
     node: str
     tick: int
     time_s: float
@@ -69,7 +111,7 @@ class NodeRecord:
     pid: int | None = None
     stalls: int = 0
     result: Any = None
-    failure: Failure | None = None  # the run's, as far as this node knows
+    failure: RunFailure | None = None  # the run's, as far as this node knows
     events: list[Event] = field(default_factory=list)  # in the order that they happened
     lost: dict[str, int] = field(default_factory=dict)  # dead neighbours → their first tick not heard
     overruns: dict[str, int] = field(default_factory=dict)  # by source
@@ -96,7 +138,7 @@ class LinkStatus:
 @dataclass(frozen=True)
 class AppMetric:
     name: str  # as the application gave it: [a-z_][a-z0-9_]*
-    kind: str  # "counter" or "gauge"
+    kind: MetricKind
     help: str
     value: float
 
@@ -107,7 +149,7 @@ class NodeStatus:
 
     name: str
     pid: int
-    state: str  # waiting (for the others to come up), running, crashed or done
+    state: NodeState
     ticks: int
     time_s: float
     frequency_hz: float  # the mean over about the last wall second
@@ -126,7 +168,7 @@ class Tap:
 
     source: str
     target: str
-    end: str  # "sent", in the source's ticks, or "read", in the target's
+    end: LinkEnd
     path: str  # a gzip file of the frames, back to back, from the first such tick that the node runs
     start: int | None = None  # None: from the node's first tick
     stop: int | None = None  # exclusive; None: to its last

@@ -30,7 +30,7 @@ def landmarks(network: Network) -> tuple[int, ...]:
     return () if ticks is None else (3 * ticks // (4 * period), ticks // period)
 
 
-class Sieve:
+class SampleFilter:
     """Keeps every nth sample, the landmarks, and each that sets a new extreme of some link's occupancy.
 
     So the summary is the same whatever n is, and wherever a slip later cuts the run off.

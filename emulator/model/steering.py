@@ -7,6 +7,7 @@ from numbers import Real
 
 from emulator.model.control import Controller, Sample, can_run, limit_of, limited, new_controller, stepped
 from emulator.model.network import Network
+from emulator.model.records import Status
 from emulator.tracebacks import describe, users_traceback
 
 RUNAWAY = {"exact": 1000.0, "live": 10.0}
@@ -14,7 +15,7 @@ RUNAWAY = {"exact": 1000.0, "live": 10.0}
 
 
 class ControlError(Exception):
-    def __init__(self, status: str, cause: str, traceback: str | None = None) -> None:
+    def __init__(self, status: Status, cause: str, traceback: str | None = None) -> None:
         super().__init__(cause)
         self.status, self.cause, self.traceback = status, cause, traceback
 
@@ -47,11 +48,13 @@ class Steering:
                     raise TypeError(f"update() must return a correction in ppm, not {wanted!r:.80}")
                 wanted = float(wanted)
         except (Exception, SystemExit) as error:
-            raise ControlError("app_error", f"raised {describe(error)}", users_traceback(error)) from None
+            raise ControlError(
+                Status.APP_ERROR, f"raised {describe(error)}", users_traceback(error)
+            ) from None
         if self._least_ppm < wanted < self._most_ppm:
             return wanted
         if not math.isfinite(wanted):
-            raise ControlError("diverged", f"returned {wanted}")
+            raise ControlError(Status.DIVERGED, f"returned {wanted}")
         correction_ppm: float = wanted
         if abs(wanted) > self._limit_ppm:
             correction_ppm = limited(wanted, self._limit_ppm)
@@ -60,7 +63,7 @@ class Steering:
             self._steps = stepped(self._steps, correction_ppm, self._spec.step_ppm, self._limit_ppm)
             correction_ppm = self._steps * self._spec.step_ppm
         if not can_run(correction_ppm, self._runaway):
-            raise ControlError("diverged", runaway_cause(correction_ppm))
+            raise ControlError(Status.DIVERGED, runaway_cause(correction_ppm))
         return correction_ppm
 
 

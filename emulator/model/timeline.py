@@ -24,11 +24,11 @@ from typing import NamedTuple
 from emulator.model import outages
 from emulator.model.clock import START_PHASE, Clock
 from emulator.model.control import Controller, Sample
-from emulator.model.elastic_buffer import Inlet, Slip
+from emulator.model.elastic_buffer import ElasticBuffer, Slip
 from emulator.model.network import Fault, LinkSpec, Network
 from emulator.model.oscillator import Oscillator
-from emulator.model.records import DOWN, Event, Failure, earliest
-from emulator.model.samples import Row, Sieve, landmarks
+from emulator.model.records import DOWN, Event, RunFailure, earliest
+from emulator.model.samples import Row, SampleFilter, landmarks
 from emulator.model.steering import ControlError, Steering
 
 ENDLESS = 2**62
@@ -40,7 +40,7 @@ class _Planned(NamedTuple):
     fault: Fault
 
 
-def slip_failure(network: Network, link: LinkSpec, slip: Slip) -> Failure:
+def slip_failure(network: Network, link: LinkSpec, slip: Slip) -> RunFailure:
     tick = network.node(link.target).start_tick + slip.tick
     if slip.kind == "underflow":
         what = f"ran dry: the frame that {link.target} needs for tick {tick} had not arrived"
@@ -48,12 +48,14 @@ def slip_failure(network: Network, link: LinkSpec, slip: Slip) -> Failure:
         what = (
             f"spilled: a frame arrived before {link.target}'s tick {tick} with {link.capacity} already held"
         )
-    return Failure(slip.kind, f"The buffer of {link.name} {what}.", link.target, link.name, tick, slip.time_s)
+    return RunFailure(
+        slip.kind, f"The buffer of {link.name} {what}.", link.target, link.name, tick, slip.time_s
+    )
 
 
-def control_failure(name: str, tick: int, time_s: float, error: ControlError) -> Failure:
+def control_failure(name: str, tick: int, time_s: float, error: ControlError) -> RunFailure:
     message = f"At tick {tick} the controller of {name} {error.cause}."
-    return Failure(error.status, message, name, None, tick, time_s, error.traceback)
+    return RunFailure(error.status, message, name, None, tick, time_s, error.traceback)
 
 
 class Timeline:
@@ -68,18 +70,20 @@ class Timeline:
         self.network, self.name = network, name
         self.oscillator, self.clock = oscillator, oscillator.clock
         self.steering = Steering(network, name, law)
-        self.inlets = {
-            link.source: Inlet(link, network.depth(link), sources[link.source], network.run.seed)
+        self.buffers = {
+            link.source: ElasticBuffer(
+                link, network.relative_latency(link), sources[link.source], network.run.seed
+            )
             for link in network.inputs[name]
         }
-        self._inlets = list(self.inlets.values())
+        self._inlets = list(self.buffers.values())
         self.ticks = ENDLESS if network.run.ticks is None else network.run.ticks
         self.time_s = 0.0  # of the last moment passed
         self.next_tick = 0  # the ticks before the next sample, or before the end
         self.occupancies = [link.occupancy for link in network.inputs[name]]
         self.rows: list[Row] = []  # for the driver to take
         self.events: list[Event] = []
-        self.failure: Failure | None = None
+        self.failure: RunFailure | None = None
         self.stop_s = math.inf
         self.done = False
         self.crashed = False
@@ -94,7 +98,7 @@ class Timeline:
         self._agenda: list[_Planned] = []
         self._outages = outages.Outages(network, name)
         every = network.run.record_every
-        self._sieve = Sieve(every, landmarks(network), len(self.inlets)) if every > 1 else None
+        self._sieve = SampleFilter(every, landmarks(network), len(self.buffers)) if every > 1 else None
         # Wires first, as they decide when a source's crash is felt. A live source announces its own.
         for fault in sorted(network.faults, key=lambda fault: fault.kind != "latency"):
             if self._exact or fault.node in (None, name):
@@ -107,17 +111,17 @@ class Timeline:
         if fault.node == self.name:
             if fault.kind != "restart":
                 self.oscillator.plan(fault)
-        elif fault.node in self.inlets and fault.kind != "frequency":
-            inlet = self.inlets[fault.node]
+        elif fault.node in self.buffers and fault.kind != "frequency":
+            inlet = self.buffers[fault.node]
             time_s = inlet.wire.arrival(fault.at_s + inlet.skew_s)
         elif fault.target != self.name:
             return
         elif fault.kind == "latency":
             assert fault.source is not None and fault.value is not None
-            self.inlets[fault.source].wire.change(fault.at_s, fault.value)
+            self.buffers[fault.source].wire.change(fault.at_s, fault.value)
         insort(self._agenda, _Planned(time_s, fault), key=lambda planned: planned.time_s)
 
-    def stop(self, failure: Failure) -> None:
+    def stop(self, failure: RunFailure) -> None:
         """Go no further than a failure's time, if it is the earliest so far."""
         assert failure.time_s is not None
         self.failure = earliest([self.failure, failure])
@@ -179,17 +183,17 @@ class Timeline:
         if self.done or tick >= min(self.next_tick, self.tick_limit()):
             return
         time_s = self.clock.time_at(tick)
-        for inlet in self.inlets.values():
+        for inlet in self.buffers.values():
             if not inlet.down and inlet.source.horizon_s >= inlet.wire.departure(time_s):
                 self._search(inlet, tick + 1)
 
-    def oldest_needed_s(self, inlet: Inlet) -> float:
+    def oldest_needed_s(self, inlet: ElasticBuffer) -> float:
         """The earliest time at which this inlet's source can still be asked for its phase."""
         return inlet.departure(self.clock.time_at(self.clock.phase_at(self.time_s) - 2))
 
     def _search_until(self, until_s: float, ticks: int) -> None:
         """Search the ticks before a time, and find what overflows between the last of them and then."""
-        for inlet in self.inlets.values():
+        for inlet in self.buffers.values():
             if not inlet.down:
                 self._search(inlet, ticks)
                 if inlet.checked == ticks < self.ticks:
@@ -197,7 +201,7 @@ class Timeline:
                     if slip and slip.time_s <= until_s:
                         self.stop(slip_failure(self.network, inlet.link, slip))
 
-    def _search(self, inlet: Inlet, ticks: int) -> None:
+    def _search(self, inlet: ElasticBuffer, ticks: int) -> None:
         slip = inlet.first_slip(self.clock, inlet.checked, ticks, inlet.link.capacity)
         inlet.checked = ENDLESS if slip else max(inlet.checked, ticks)
         if slip:
@@ -261,21 +265,21 @@ class Timeline:
             if kind != "frequency":
                 self.crashed, self._began = kind == "crash", ticks
                 self.steering.reset()
-                for inlet in self.inlets.values():
+                for inlet in self.buffers.values():
                     self.switch(inlet, not self.crashed, outages.TARGET_DOWN, time_s, ticks)
         elif fault.node is not None:
-            inlet = self.inlets[fault.node]
+            inlet = self.buffers[fault.node]
             sent = inlet.source.ticks_before(fault.at_s)
             self.switch(inlet, kind == "restart", outages.SOURCE_DOWN, time_s, ticks, sent)
         elif kind in ("cut", "restore"):
             assert fault.source is not None
-            self.switch(self.inlets[fault.source], kind == "restore", outages.CUT, time_s, ticks)
+            self.switch(self.buffers[fault.source], kind == "restore", outages.CUT, time_s, ticks)
         else:
             tick = self._start_tick + ticks
             self.events.append(Event(kind, self.name, tick, time_s, fault.source, value=fault.value))
 
     def switch(
-        self, inlet: Inlet, up: bool, reason: str, time_s: float, ticks: int, sent: int | None = None
+        self, inlet: ElasticBuffer, up: bool, reason: str, time_s: float, ticks: int, sent: int | None = None
     ) -> None:
         """Add or remove one reason for a link to be down, when `ticks` have run."""
         if up:

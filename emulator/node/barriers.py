@@ -14,7 +14,7 @@ from emulator.node.mailbox import Mailbox
 from emulator.node.messages import DONE, UP, Note, encode
 
 
-class RollCall:
+class Barriers:
     def __init__(self, network: Network, name: str, mailboxes: Mapping[str, Mailbox]) -> None:
         self._network, self._name, self._mailboxes = network, name, mailboxes
         self._everybody = self._awaited = (1 << len(network.nodes)) - 1
@@ -62,10 +62,10 @@ class RollCall:
         for peer, mailbox in self._mailboxes.items():
             if not started and self._up & ~self._up_told[peer]:
                 self._up_told[peer] = self._up
-                mailbox.notes_out += encode(UP, f"{self._up:x}")
+                mailbox.messages_out += encode(UP, f"{self._up:x}")
             if to_all or self._done & ~self._done_told[peer]:
                 self._done_told[peer] = self._done
-                mailbox.notes_out += encode(DONE, f"{self._done:x}", f"{self._lost:x}", self.all_done)
+                mailbox.messages_out += encode(DONE, f"{self._done:x}", f"{self._lost:x}", self.all_done)
 
     def _bit(self, name: str) -> int:
         return 1 << self._network.index[name]

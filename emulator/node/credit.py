@@ -23,7 +23,7 @@ def slack(network: Network, link: LinkSpec) -> int:
     """Frames beyond those that a full buffer and its wire hold."""
     # A few hundred samples at most, so that a source can still date its ticks when told of an earlier stop.
     frames = min(65_536, 2**20 // link.frame_size, 256 * network.controller.poll_period)
-    frames = max(frames, 2 * network.depth(link), 16)
+    frames = max(frames, 2 * network.relative_latency(link), 16)
     if network.run.timing == "live" and network.run.slowdown:
         per_wall_s = network.node(link.source).uncorrected_hz / network.run.slowdown
         frames = max(frames, int(min(_LIVE_SLACK_S * per_wall_s, 2**22 // link.frame_size)))
@@ -32,7 +32,7 @@ def slack(network: Network, link: LinkSpec) -> int:
 
 def allowance(network: Network, link: LinkSpec) -> int:
     """The most frames that a source sends beyond those its target has read."""
-    return network.depth(link) + link.capacity + slack(network, link)
+    return network.relative_latency(link) + link.capacity + slack(network, link)
 
 
 class Grants:
@@ -50,8 +50,8 @@ class Grants:
         """Grant more where it is due, and drop the frames that a link which is down will never give."""
         timeline, datapath = self._timeline, self._datapath
         time_s = timeline.clock.time_at(datapath.ticks_run - 1)
-        for source, inlet in timeline.inlets.items():
-            buffer, (allowed, spare) = datapath.buffers[source], self._terms[source]
+        for source, inlet in timeline.buffers.items():
+            buffer, (allowed, spare) = datapath.queues[source], self._terms[source]
             departure_s = min(inlet.departure(time_s), inlet.source.horizon_s)
             arrived = math.floor(min(inlet.source.phase_at(departure_s), inlet.ceiling))
             if not buffer.up and all(event.source != source for event in datapath.pending):
@@ -64,11 +64,11 @@ class Grants:
 
     def release(self) -> None:
         """This node will read no more."""
-        for source, buffer in self._datapath.buffers.items():
+        for source, buffer in self._datapath.queues.items():
             buffer.discard(UNBOUNDED)
             if self._granted[source] < UNBOUNDED:
                 self._grant(source, UNBOUNDED)
 
     def _grant(self, source: str, frames: int) -> None:
         self._granted[source] = frames
-        self._mailboxes[source].notes_out += encode(CREDIT, frames)
+        self._mailboxes[source].messages_out += encode(CREDIT, frames)

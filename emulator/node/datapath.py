@@ -7,14 +7,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 from emulator.model.network import Network
-from emulator.model.records import Event, Failure, Tap
-from emulator.node.frame_queue import UNBOUNDED, ElasticBuffer
+from emulator.model.records import Event, RunFailure, Tap
+from emulator.node.frame_queue import UNBOUNDED, FrameQueue
 
 
 class ProgramError(Exception):
     """The application failed after `ticks` good ticks of a run of them, which sent `outputs`."""
 
-    def __init__(self, failure: Failure, ticks: int = 0, outputs: Sequence[bytes] = ()) -> None:
+    def __init__(self, failure: RunFailure, ticks: int = 0, outputs: Sequence[bytes] = ()) -> None:
         super().__init__(failure.message)
         self.failure, self.ticks, self.outputs = failure, ticks, outputs
 
@@ -47,13 +47,13 @@ class Datapath:
         self._network, self._name = network, name
         self._start_tick = network.node(name).start_tick
         self._ticks = UNBOUNDED if network.run.ticks is None else network.run.ticks
-        self.buffers = {
-            link.source: ElasticBuffer(
-                link, network.depth(link), lanes[link.source], self._ticks, network.run.seed
+        self.queues = {
+            link.source: FrameQueue(
+                link, network.relative_latency(link), lanes[link.source], self._ticks, network.run.seed
             )
             for link in network.inputs[name]
         }
-        self._buffers = list(self.buffers.values())
+        self._buffers = list(self.queues.values())
         self._targets = [link.target for link in network.outputs[name]]
         self._outlets = [outlets[target] for target in self._targets]
         self.pending: list[Event] = []
@@ -95,7 +95,7 @@ class Datapath:
             self.crashes += event.kind == "crash"
             if event.source is None:
                 continue
-            buffer = self.buffers[event.source]
+            buffer = self.queues[event.source]
             if event.kind == "cut":
                 buffer.up = False
             elif event.kind == "corrupt":
@@ -115,7 +115,7 @@ class Datapath:
         self.ticks_run += count
 
     def _feed_taps(self, count: int, inputs: Sequence[bytes], outputs: Sequence[bytes]) -> None:
-        read = dict(zip(self.buffers, inputs, strict=True))
+        read = dict(zip(self.queues, inputs, strict=True))
         sent = dict(zip(self._targets, outputs, strict=True))
         now = self._start_tick + self.ticks_run
         for tap, write in self.taps:
@@ -123,5 +123,5 @@ class Datapath:
             stop = count if tap.stop is None else min(tap.stop - now, count)
             if start < stop:
                 frames = sent[tap.target] if tap.end == "sent" else read[tap.source]
-                size = len(frames) // count if tap.end == "sent" else self.buffers[tap.source].size
+                size = len(frames) // count if tap.end == "sent" else self.queues[tap.source].size
                 write(frames[start * size : stop * size])

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from emulator.model.control import Controller
 from emulator.model.network import Network
-from emulator.model.records import Failure
+from emulator.model.records import RunFailure
 from emulator.node.datapath import Computation, ProgramError
 from emulator.node.node import Node
 
@@ -23,7 +23,7 @@ _LOOK_EVERY_S = 0.5  # for a slip, however far off the next sample is
 class ExactNode(Node):
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
         super().__init__(network, name, program, law)
-        depths = [network.depth(link) for link in network.inputs[name]]
+        depths = [network.relative_latency(link) for link in network.inputs[name]]
         self.batch = max(1, min([*depths, self.block]))
         """The ticks that one round of datagrams lets this node run."""
         if network.run.slowdown:
@@ -36,7 +36,7 @@ class ExactNode(Node):
         self._pace_s = -math.inf  # when `_paced` is next raised
         self._tended_at = -1
         self._look_s = -math.inf
-        self._broken: Failure | None = None
+        self._broken: RunFailure | None = None
 
     def advance(self, now_s: float) -> None:
         datapath = self.datapath
@@ -61,8 +61,8 @@ class ExactNode(Node):
         """Whether a piece of a source's clock could be all that this node is waiting for."""
         return self.datapath.ticks_run >= self._review_at
 
-    def tend(self, now_s: float) -> None:
-        super().tend(now_s)
+    def handle_timers(self, now_s: float) -> None:
+        super().handle_timers(now_s)
         if self.running and (self.datapath.ticks_run == self._tended_at or now_s >= self._look_s):
             self._look_s = now_s + _LOOK_EVERY_S
             self.timeline.look_ahead(self.datapath.ticks_run)
@@ -71,7 +71,7 @@ class ExactNode(Node):
                 self.wake_s = -math.inf
         self._tended_at = self.datapath.ticks_run
 
-    def _application_failed(self, failure: Failure) -> None:
+    def _application_failed(self, failure: RunFailure) -> None:
         self._broken, self._review_at = failure, 0
 
     def _review(self, now_s: float) -> None:

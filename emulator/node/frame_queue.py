@@ -8,7 +8,7 @@ from emulator.model.noise import flip_bits, key_for
 UNBOUNDED = 2**63
 
 
-class ElasticBuffer:
+class FrameQueue:
     """Frames are appended to `lane` from outside, in order, in pieces of any length.
 
     The frames before the source's first and after its last are idle, and take no memory. The lane's

@@ -15,9 +15,9 @@ import math
 from itertools import pairwise
 
 from emulator.model.control import Controller
-from emulator.model.elastic_buffer import Inlet, Slip
-from emulator.model.network import Fault, Network
-from emulator.model.records import Event, Failure
+from emulator.model.elastic_buffer import ElasticBuffer, Slip
+from emulator.model.network import Fault, FaultKind, Network
+from emulator.model.records import Event, RunFailure, Status
 from emulator.model.timeline import slip_failure
 from emulator.node import messages
 from emulator.node.datapath import Computation, ProgramError
@@ -34,16 +34,19 @@ class LiveNode(Node):
         super().__init__(network, name, program, law)
         assert network.run.slowdown
         self._slowdown = network.run.slowdown
-        covers = [network.depth(link) / network.node(link.target).uncorrected_hz for link in network.links]
+        covers = [
+            network.relative_latency(link) / network.node(link.target).uncorrected_hz
+            for link in network.links
+        ]
         self.quantum_s = min(max(min(covers, default=math.inf) * self._slowdown / 10, 0.001), 0.025)
         self.held = False
         self._now_s = 0.0  # emulated
         self._epochs_s: dict[str, float] = {}  # each on its own node's wall clock
         self._source_held: dict[str, int] = {}  # at which tick
         self._overrun: set[str] = set()
-        self._broken: Failure | None = None
+        self._broken: RunFailure | None = None
         self.timeline.discarded = self._discarded
-        for inlet in self.timeline.inlets.values():
+        for inlet in self.timeline.buffers.values():
             inlet.source.horizon_s = math.inf
 
     def advance(self, now_s: float) -> None:
@@ -82,19 +85,19 @@ class LiveNode(Node):
     def _start(self, epoch_s: float) -> None:
         """Around a cycle with no frame in it, every node would stall for the one before, for ever."""
         super()._start(epoch_s)
-        empty = [link for link in self.network.inputs[self.name] if not self.network.depth(link)]
+        empty = [link for link in self.network.inputs[self.name] if not self.network.relative_latency(link)]
         cycle = self.network.lsn.offending_cycle() if empty else None
         for link in empty:
             if cycle and (link.source, link.target) in pairwise(cycle.nodes):
-                self.fail(slip_failure(self.network, link, Slip("underflow", 0, 0.0)))
+                self.fail(slip_failure(self.network, link, Slip(Status.UNDERFLOW, 0, 0.0)))
 
-    def _application_failed(self, failure: Failure) -> None:
+    def _application_failed(self, failure: RunFailure) -> None:
         self._broken = failure
         if self.running:
             self.fail(failure)
 
     def _discarded(self, source: str) -> int:
-        return self.datapath.buffers[source].first
+        return self.datapath.queues[source].first
 
     def _take_event(self, event: Event) -> None:
         if event.kind in ("crash", "restart"):
@@ -106,28 +109,30 @@ class LiveNode(Node):
         kind, source = note[0], mailbox.peer
         if kind == messages.GO:
             self._epochs_s[source] = note[1]
-        elif source not in self.timeline.inlets:
+        elif source not in self.timeline.buffers:
             return
         elif kind == messages.HOLD:
             self._source_held[source] = note[1]
         elif kind == messages.RESUME:
             self._source_held.pop(source, None)
-            self.timeline.inlets[source].source.hold(note[1], note[2])
+            self.timeline.buffers[source].source.hold(note[1], note[2])
         elif kind == messages.POWER:
             self._place_sources()
-            self.timeline.plan(Fault(note[2], "restart" if note[1] else "crash", source))
+            self.timeline.plan(Fault(note[2], FaultKind.RESTART if note[1] else FaultKind.CRASH, source))
 
     def _place_sources(self) -> None:
         """Bring the estimate of each source's clock up to date."""
         assert self.epoch_s is not None
-        for source, inlet in self.timeline.inlets.items():
+        for source, inlet in self.timeline.buffers.items():
             if source in self._epochs_s:
                 their_epoch_s = self._epochs_s[source] + self.mailboxes[source].offset_s
                 inlet.skew_s = (their_epoch_s - self.epoch_s) / self._slowdown
             # A source that has gone quiet is taken to run on, but no further than would starve this node.
-            received = self.datapath.buffers[source].received()
+            received = self.datapath.queues[source].received()
             inlet.ceiling = (
-                received + self.network.depth(inlet.link) + 1 if received < self.timeline.ticks else math.inf
+                received + self.network.relative_latency(inlet.link) + 1
+                if received < self.timeline.ticks
+                else math.inf
             )
             if source in self._source_held:
                 inlet.ceiling = min(inlet.ceiling, self._source_held[source] - 0.5)
@@ -147,7 +152,7 @@ class LiveNode(Node):
         if owed <= start:
             return False
         stop = min(owed, start + datapath.runnable(), *self._credits.values())
-        inlets = [inlet for inlet in timeline.inlets.values() if not inlet.down]
+        inlets = [inlet for inlet in timeline.buffers.values() if not inlet.down]
         for inlet in inlets:
             slip = inlet.first_slip(
                 clock, start, stop, inlet.link.capacity if self.network.run.strict else math.inf
@@ -165,7 +170,7 @@ class LiveNode(Node):
         self._stall(start, inlets)
         return False
 
-    def _count_overruns(self, inlets: list[Inlet], ticks_run: int) -> None:
+    def _count_overruns(self, inlets: list[ElasticBuffer], ticks_run: int) -> None:
         time_s = self.timeline.clock.time_at(ticks_run - 1)
         for inlet in inlets:
             source = inlet.link.source
@@ -175,13 +180,13 @@ class LiveNode(Node):
                 self._overrun.add(source)
                 self.record.overruns[source] += 1
 
-    def _stall(self, tick: int, inlets: list[Inlet]) -> None:
+    def _stall(self, tick: int, inlets: list[ElasticBuffer]) -> None:
         if self.network.run.strict:
             clock = self.timeline.clock
             for inlet in inlets:
                 slip = inlet.first_slip(clock, tick, tick + 1, inlet.link.capacity)
-                if not slip and self.datapath.buffers[inlet.link.source].reach() <= tick:
-                    slip = Slip("underflow", tick, clock.time_at(tick))
+                if not slip and self.datapath.queues[inlet.link.source].reach() <= tick:
+                    slip = Slip(Status.UNDERFLOW, tick, clock.time_at(tick))
                 if slip:
                     self.fail(slip_failure(self.network, inlet.link, slip))
                     return
@@ -192,8 +197,8 @@ class LiveNode(Node):
     def _resume(self, tick: int) -> bool:
         if not self.datapath.runnable() or min(self._credits.values(), default=UNBOUNDED) <= tick:
             return False
-        for inlet in self.timeline.inlets.values():
-            if not inlet.down and inlet.arrived(self._now_s) < tick - inlet.depth:
+        for inlet in self.timeline.buffers.values():
+            if not inlet.down and inlet.arrived(self._now_s) < tick - inlet.relative_latency:
                 return False
         self.held = False
         self.timeline.clock.hold(tick, self._now_s)

@@ -13,8 +13,8 @@ class Mailbox:
         "frames_in",
         "frames_out",
         "lost",
-        "notes_in",
-        "notes_out",
+        "messages_in",
+        "messages_out",
         "offset_s",
         "parted",
         "peer",
@@ -24,8 +24,8 @@ class Mailbox:
         self.peer = peer
         self.frames_in = bytearray()
         self.frames_out = bytearray()
-        self.notes_in = bytearray()
-        self.notes_out = bytearray()
+        self.messages_in = bytearray()
+        self.messages_out = bytearray()
         self.offset_s = 0.0  # our wall clock when a datagram arrives, less the peer's when it left
         self.away = False
         self.parted = False  # the peer needs nothing more from us

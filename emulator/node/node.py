@@ -21,12 +21,12 @@ from dataclasses import asdict
 from emulator.model import outages
 from emulator.model.clock import Clock
 from emulator.model.control import Controller
-from emulator.model.network import Network
+from emulator.model.network import FaultKind, Network
 from emulator.model.oscillator import Oscillator
-from emulator.model.records import Event, Failure, NodeRecord, earliest
+from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest
 from emulator.model.timeline import Timeline
 from emulator.node import credit, messages
-from emulator.node.barriers import RollCall
+from emulator.node.barriers import Barriers
 from emulator.node.datapath import Computation, Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.mailbox import Mailbox
@@ -49,7 +49,7 @@ class Node:
         lanes = {link.source: self.mailboxes[link.source].frames_in for link in inputs}
         outlets = {link.target: self.mailboxes[link.target].frames_out for link in outputs}
         self.datapath = Datapath(network, name, program, lanes, outlets)
-        self.roll = RollCall(network, name, self.mailboxes)
+        self.roll = Barriers(network, name, self.mailboxes)
         self.record = NodeRecord(name, finished=False, fingerprint=network.fingerprint)
         self.record.events = self.timeline.events
         self.record.overruns = dict.fromkeys(sources, 0)
@@ -82,7 +82,7 @@ class Node:
         """Read the notes that have come, and run what ticks can run."""
         raise NotImplementedError
 
-    def tend(self, now_s: float) -> None:
+    def handle_timers(self, now_s: float) -> None:
         """What can wait, and so is kept off the path of every batch."""
         timeline = self.timeline
         if self.epoch_s is None and now_s - self._waiting_s > self.network.run.start_timeout_s:
@@ -92,7 +92,7 @@ class Node:
         if len(timeline.clock.times) > 2 * timeline.history:
             timeline.clock.forget(timeline.time_s, timeline.history)
         keep = 8 + self.network.controller.delay // self.network.controller.poll_period
-        for inlet in timeline.inlets.values():
+        for inlet in timeline.buffers.values():
             if len(inlet.source.times) > 8 * keep:
                 inlet.source.forget(math.inf if self.halted else timeline.oldest_needed_s(inlet), keep)
 
@@ -102,7 +102,7 @@ class Node:
         time_s = min(clock.time_at(self.datapath.ticks_run), clock.horizon_s)
         return clock.phase_at(time_s), time_s
 
-    def fail(self, failure: Failure) -> None:
+    def fail(self, failure: RunFailure) -> None:
         """End the run: at the failure's time under exact timing, if it has one, and otherwise at once."""
         at_once = failure.time_s is None or not self._exact
         if failure.status == "node_lost" and failure.node in self.mailboxes:
@@ -126,7 +126,7 @@ class Node:
                 return
             mailbox.lost = True
         if self.network.run.on_node_lost == "stop" or self.epoch_s is None:
-            self.fail(Failure("node_lost", f"Node {name} was lost: {how}.", name))
+            self.fail(RunFailure(Status.NODE_LOST, f"Node {name} was lost: {how}.", name))
         if self.over:
             return
         self.roll.lose(name)
@@ -151,12 +151,12 @@ class Node:
         """Act on the notes that have come. Another thread may add more meanwhile."""
         for mailbox, source in self._senders:
             try:
-                while mailbox.notes_in and (note := messages.take(mailbox.notes_in, source)):
+                while mailbox.messages_in and (note := messages.take(mailbox.messages_in, source)):
                     if not mailbox.lost:
                         self._hear(mailbox, note)
                         self._news = True
             except (ValueError, TypeError):
-                mailbox.notes_in.clear()
+                mailbox.messages_in.clear()
                 self.lose(mailbox.peer, f"{self.name} cannot read what it sends")
         if self.epoch_s is None:
             self._wait(now_s)
@@ -165,8 +165,8 @@ class Node:
 
     def _hear(self, mailbox: Mailbox, note: Note) -> None:
         kind, peer = note[0], mailbox.peer
-        if kind == messages.HORIZON and peer in self.timeline.inlets:
-            self.timeline.inlets[peer].source.horizon_s = note[1]
+        if kind == messages.HORIZON and peer in self.timeline.buffers:
+            self.timeline.buffers[peer].source.horizon_s = note[1]
         elif kind == messages.CREDIT and peer in self._credits:
             self._credits[peer] = note[1]
         elif kind in (messages.UP, messages.DONE):
@@ -174,7 +174,7 @@ class Node:
         elif kind == messages.GO and self.epoch_s is None:
             self._start(note[1] + mailbox.offset_s)
         elif kind == messages.FAILURE:
-            failure = Failure(**note[1])
+            failure = RunFailure(**note[1])
             mailbox.parted |= failure.time_s is None or not self._exact
             self.fail(failure)
         elif kind == messages.AWAY:
@@ -197,7 +197,7 @@ class Node:
         self._tell_all(messages.encode(messages.GO, float(epoch_s)))
         self.running, self.wake_s = not self.aborted, -math.inf
 
-    def _never_came(self) -> Failure:
+    def _never_came(self) -> RunFailure:
         missing = self.roll.missing() or [self.network.nodes[0].name]
         names = ", ".join(missing[:8]) + (" and others" if len(missing) > 8 else "")
         message = (
@@ -205,9 +205,9 @@ class Node:
             f" ({self.network.run.start_timeout_s:g} s). Start every node, with one file and one key,"
             " and check that UDP passes between their addresses."
         )
-        return Failure("node_lost", message, missing[0])
+        return RunFailure(Status.NODE_LOST, message, missing[0])
 
-    def _application_failed(self, failure: Failure) -> None:
+    def _application_failed(self, failure: RunFailure) -> None:
         raise NotImplementedError
 
     def _catch_up(self, until_s: float = math.inf) -> None:
@@ -245,11 +245,11 @@ class Node:
 
     def _tell_targets(self, note: bytes) -> None:
         for mailbox in self._targets:
-            mailbox.notes_out += note
+            mailbox.messages_out += note
 
     def _tell_all(self, note: bytes) -> None:
         for mailbox in self.mailboxes.values():
-            mailbox.notes_out += note
+            mailbox.messages_out += note
 
     def _halt(self, now_s: float) -> None:
         self.running, self.halted, self.wake_s, self.last_tick_s = False, True, math.inf, now_s
@@ -267,10 +267,10 @@ class Node:
 
     def _sever(self, source: str) -> int:
         """Cut the link from a lost node after the frames that are here. Returns how many there were."""
-        if source not in self.timeline.inlets:
+        if source not in self.timeline.buffers:
             return 0
         timeline, datapath = self.timeline, self.datapath
-        inlet, buffer = timeline.inlets[source], datapath.buffers[source]
+        inlet, buffer = timeline.buffers[source], datapath.queues[source]
         inlet.down.add(outages.SOURCE_LOST)
         inlet.source.horizon_s = math.inf
         # A cut or a restore that was still to take hold may count on frames that will now never come.
@@ -284,7 +284,7 @@ class Node:
             )
             tick = min([tick, *(event.tick for event in void if event.kind == "cut")])
             time_s = timeline.clock.time_at(datapath.ticks_run)
-            timeline.events.append(Event("cut", self.name, tick, time_s, source))
+            timeline.events.append(Event(FaultKind.CUT, self.name, tick, time_s, source))
             datapath.schedule(timeline.events[-1])
         self._events_told = len(timeline.events)
         datapath.take_hold()

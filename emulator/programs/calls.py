@@ -11,7 +11,7 @@ import numpy as np
 from emulator.programs.app import App
 
 
-class AppFault(Exception):
+class AppCallError(Exception):
     """A mistake in an application that the emulator can put into words. It may name its own tick."""
 
     def __init__(self, message: str, tick: int | None = None) -> None:
@@ -55,17 +55,17 @@ class Caller:
     def _as_dict(self, outbox: object) -> dict[str, Any]:
         if not isinstance(outbox, Mapping):
             kind = type(outbox).__name__
-            raise AppFault(f"returned a {kind}; return a dict from targets' names to payloads, or None")
+            raise AppCallError(f"returned a {kind}; return a dict from targets' names to payloads, or None")
         return dict(outbox)
 
     def _size(self, target: object) -> int:
         if not isinstance(target, str) or target not in self._sizes:
             links = f"its links go to {', '.join(self._sizes)}" if self._sizes else "it has no outgoing link"
-            raise AppFault(f"sent a payload to {target!r:.80}, which is no neighbour: {links}")
+            raise AppCallError(f"sent a payload to {target!r:.80}, which is no neighbour: {links}")
         return self._sizes[target]
 
-    def _too_long(self, target: str, length: int) -> AppFault:
-        return AppFault(
+    def _too_long(self, target: str, length: int) -> AppCallError:
+        return AppCallError(
             f"sent {target} a payload of {length} bytes, too long for frames of {self._sizes[target]}."
             f" Send less per tick, or set frame_size = {length}"
         )
@@ -75,7 +75,9 @@ class Caller:
         try:
             frame = b"" if payload is None else memoryview(payload).tobytes()
         except (TypeError, ValueError):
-            raise AppFault(f"sent {target} a payload of type {type(payload).__name__}, not bytes") from None
+            raise AppCallError(
+                f"sent {target} a payload of type {type(payload).__name__}, not bytes"
+            ) from None
         if len(frame) > size:
             raise self._too_long(target, len(frame))
         return frame.ljust(size, b"\0")
@@ -124,7 +126,7 @@ class BlockCaller(Caller):
             raise self._too_long(target, array.shape[1])
         else:
             return np.pad(array, ((0, 0), (0, size - array.shape[1]))).tobytes()
-        raise AppFault(f"sent {target} {found}, where a uint8 array of shape {(count, size)} is due")
+        raise AppCallError(f"sent {target} {found}, where a uint8 array of shape {(count, size)} is due")
 
 
 _ARRAY: Any = np.ndarray

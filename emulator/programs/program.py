@@ -11,15 +11,15 @@ from typing import Any
 
 from emulator.errors import InputError
 from emulator.model.network import LinkSpec, Network
-from emulator.model.records import AppMetric, Event, Failure
+from emulator.model.records import AppMetric, Event, MetricKind, RunFailure, Status
 from emulator.node.datapath import ProgramError
 from emulator.programs.app import Counter, Link
-from emulator.programs.calls import AppFault, BlockCaller, Caller, caller_for
+from emulator.programs.calls import AppCallError, BlockCaller, Caller, caller_for
 from emulator.programs.loading import load_app
 from emulator.programs.printing import LineWriter
 from emulator.tracebacks import describe, users_traceback
 
-__all__ = ["AppFault", "OnPrint", "Program", "ProgramError"]
+__all__ = ["AppCallError", "OnPrint", "Program", "ProgramError"]
 
 OnPrint = Callable[[str, int, str], None]
 """Takes a node, a tick and a line that its application printed."""
@@ -117,7 +117,12 @@ class Program:
         """Safe to call from another thread."""
         caller = self._caller
         return tuple(
-            AppMetric(name, "counter" if isinstance(metric, Counter) else "gauge", metric.help, metric.value)
+            AppMetric(
+                name,
+                MetricKind.COUNTER if isinstance(metric, Counter) else MetricKind.GAUGE,
+                metric.help,
+                metric.value,
+            )
             for name, metric in (list(caller.app._metrics.items()) if caller else ())
         )
 
@@ -172,7 +177,7 @@ class Program:
         self._caller = caller_for(app)
         app.setup()
 
-    def _failure(self, error: BaseException, when: str, tick: int | None) -> Failure:
+    def _failure(self, error: BaseException, when: str, tick: int | None) -> RunFailure:
         if self._writer:
             self._writer.finish()
         what, traceback = f"raised {describe(error)}", users_traceback(error)
@@ -183,13 +188,13 @@ class Program:
                 "met a breakpoint, and a node has no terminal. Debug it with `bittide twin`",
                 None,
             )
-        elif isinstance(error, AppFault):
+        elif isinstance(error, AppCallError):
             what = str(error)
             traceback = users_traceback(error.__cause__) if error.__cause__ else None
             if error.tick is not None:
                 tick, when = error.tick, f"at tick {error.tick}"
         message = f"The application of {self._name}, {when}, {what.rstrip('.')}."
-        return Failure("app_error", message, self._name, None, tick, None, traceback)
+        return RunFailure(Status.APP_ERROR, message, self._name, None, tick, None, traceback)
 
 
 def _as_json(value: object) -> Any:
@@ -201,4 +206,4 @@ def _as_json(value: object) -> Any:
     try:
         return json.loads(json.dumps(value, allow_nan=False, default=plain))
     except (TypeError, ValueError) as error:
-        raise AppFault(f"returned what JSON cannot hold: {error}") from None
+        raise AppCallError(f"returned what JSON cannot hold: {error}") from None

@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Coroutine, Generator
 from typing import Any
 
 from emulator.programs.app import App
-from emulator.programs.calls import AppFault, Caller
+from emulator.programs.calls import AppCallError, Caller
 
 _EVENT_LOOPS = ("asyncio", "trio", "anyio", "sniffio")
 _FOREIGN = (
@@ -29,7 +29,7 @@ class _Wait:
         self.caller.unawaited = None
         now = self.caller.now
         if self.tick < now:
-            raise AppFault(f"waited until tick {self.tick}, which has passed: it is already tick {now}")
+            raise AppCallError(f"waited until tick {self.tick}, which has passed: it is already tick {now}")
         if self.tick > now:
             yield self
 
@@ -60,11 +60,11 @@ class _ScriptCaller(Caller):
             while self._wake < tick + count:
                 self.now = int(self._wake)
                 self._wake = self._resume()
-        except AppFault as fault:
-            raise AppFault(str(fault)) from fault  # the cause's traceback shows the script's own line
+        except AppCallError as fault:
+            raise AppCallError(str(fault)) from fault  # the cause's traceback shows the script's own line
         except RuntimeError as error:
             if _from_event_loop(error):
-                raise AppFault(_FOREIGN) from error
+                raise AppCallError(_FOREIGN) from error
             raise
         finally:
             self._inputs = None
@@ -80,14 +80,14 @@ class _ScriptCaller(Caller):
         try:
             self.unawaited = _Wait(self, operator.index(tick))
         except TypeError:
-            raise AppFault(f"waited until {tick!r:.80}, but a tick is an integer") from None
+            raise AppCallError(f"waited until {tick!r:.80}, but a tick is an integer") from None
         return self.unawaited
 
     def send(self, target: str, payload: bytes) -> None:
         self._check("send")
         frame = self._frame(target, payload)
         if self._sent_at.get(target) == self.now:
-            raise AppFault(
+            raise AppCallError(
                 f"sent to {target} twice, but a link carries one frame a tick."
                 " Put `await self.until(self.now + 1)` between the two"
             )
@@ -98,7 +98,7 @@ class _ScriptCaller(Caller):
         inputs = self._check("received")
         if not isinstance(source, str) or source not in self._places:
             links = f"its links come from {', '.join(self._places)}" if inputs else "it has no incoming link"
-            raise AppFault(f"asked for a frame from {source!r:.80}, which is no neighbour: {links}")
+            raise AppCallError(f"asked for a frame from {source!r:.80}, which is no neighbour: {links}")
         i, size = self._places[source]
         at = (self.now - self._first) * size
         return bytes(inputs[i][at : at + size])
@@ -107,12 +107,14 @@ class _ScriptCaller(Caller):
         """Run `main` to its next wait, and return the tick of that."""
         if self._main is None:
             if not inspect.iscoroutinefunction(inspect.unwrap(self._script.main)):
-                raise AppFault("has a main that cannot wait. Write `async def main(self):`, with no `yield`")
+                raise AppCallError(
+                    "has a main that cannot wait. Write `async def main(self):`, with no `yield`"
+                )
             self._main = self._script.main()
         try:
             wait = self._main.send(None)
             while type(wait) is not _Wait:
-                wait = self._main.throw(AppFault(_FOREIGN))
+                wait = self._main.throw(AppCallError(_FOREIGN))
             return wait.tick
         except StopIteration as stop:
             self.returned = stop.value
@@ -121,10 +123,10 @@ class _ScriptCaller(Caller):
 
     def _check(self, method: str) -> list[bytes]:
         if self._inputs is None:
-            raise AppFault(f"called self.{method}() outside main(), where there is no tick")
+            raise AppCallError(f"called self.{method}() outside main(), where there is no tick")
         if self.unawaited:
             call = f"self.until({self.unawaited.tick})"
-            raise AppFault(f"called {call} and did not wait for it. Write `await {call}`")
+            raise AppCallError(f"called {call} and did not wait for it. Write `await {call}`")
         return self._inputs
 
 
@@ -142,7 +144,7 @@ class Script(App):
 
     async def main(self) -> object:
         """The program. Once it returns, the node sends idle frames."""
-        raise AppFault(f"has no main. Give {type(self).__name__} an `async def main(self):`")
+        raise AppCallError(f"has no main. Give {type(self).__name__} an `async def main(self):`")
 
     @property
     def now(self) -> int:

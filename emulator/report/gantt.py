@@ -102,7 +102,9 @@ class _Gantt:
         return self._svg("Every period", marks)
 
     def _flight(self, booking: Booking) -> int:
-        return 0 if booking.reader is None else self.network.depth(self.links[booking.resource]) - 1
+        return (
+            0 if booking.reader is None else self.network.relative_latency(self.links[booking.resource]) - 1
+        )
 
     def _x(self, tick: float) -> float:
         return self.left + (RIGHT - self.left) * (min(tick, self.span) / self.span)

@@ -14,12 +14,12 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
-from emulator.model.records import Failure
+from emulator.model.records import RunFailure, Status
 from emulator.runtime.job import Departure, Job
 from emulator.runtime.watchdog import Watchdog
 from emulator.runtime.worker import Worker, departure_of
 
-ORPHANED = Failure("interrupted", "The launcher ended before the run did.")
+ORPHANED = RunFailure(Status.INTERRUPTED, "The launcher ended before the run did.")
 _STATUS_EVERY_S = 0.1
 
 

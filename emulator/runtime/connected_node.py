@@ -12,29 +12,29 @@ from collections import deque
 from collections.abc import Mapping
 
 from emulator.model.network import Network
-from emulator.model.records import DOWN, Failure, LinkStatus, NodeRecord, NodeStatus
+from emulator.model.records import DOWN, LinkStatus, NodeRecord, NodeState, NodeStatus, RunFailure, Status
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
 from emulator.programs.loading import load_controller
 from emulator.programs.program import Program
 from emulator.transport.endpoint import Endpoint, Outgoing
-from emulator.transport.stream import Stream, Timing
+from emulator.transport.stream import Stream, Timers
 
 _MARK_EVERY_S = 0.1
 _ABORT_LINGER_S = 1.0
 
 
-def timing_for(network: Network, quantum_s: float) -> Timing:
+def timing_for(network: Network, quantum_s: float) -> Timers:
     """The more processes share a host, the longer a round takes, and the less each should wake for.
 
     A live node sends every quantum whatever its peers do, so an acknowledgement can wait for that.
     """
     crowd = max(1.0, len(network.nodes) / 8)
     pulse_s = max(min(0.001 * crowd, 0.1), 1.5 * quantum_s)
-    return Timing(pulse_s, min(max(0.1, 0.05 * crowd, 4 * pulse_s), 0.4, network.run.peer_timeout_s / 8))
+    return Timers(pulse_s, min(max(0.1, 0.05 * crowd, 4 * pulse_s), 0.4, network.run.peer_timeout_s / 8))
 
 
-class Station:
+class ConnectedNode:
     def __init__(
         self,
         network: Network,
@@ -100,9 +100,15 @@ class Station:
         lag_s, slowdown = 0.0, node.network.run.slowdown
         if slowdown and node.running and node.epoch_s is not None:
             lag_s = max(now_s - node.epoch_s - time_s * slowdown - node.quantum_s - self._stale_s(), 0.0)
-        state = "waiting" if node.epoch_s is None else "running" if node.running else "done"
+        state = (
+            NodeState.WAITING
+            if node.epoch_s is None
+            else NodeState.RUNNING
+            if node.running
+            else NodeState.DONE
+        )
         links = []
-        for (source, inlet), occupancy in zip(timeline.inlets.items(), timeline.occupancies, strict=True):
+        for (source, inlet), occupancy in zip(timeline.buffers.items(), timeline.occupancies, strict=True):
             link, up = inlet.link, not inlet.down
             links.append(
                 LinkStatus(
@@ -110,7 +116,7 @@ class Station:
                     up,
                     occupancy if up and occupancy != DOWN else None,
                     link.capacity,
-                    link.logical_latency + inlet.depth - node.network.depth(link),
+                    link.logical_latency + inlet.relative_latency - node.network.relative_latency(link),
                     node.record.overruns[source],
                     self.endpoint.streams[source].peer_retransmits,
                 )
@@ -118,7 +124,7 @@ class Station:
         return NodeStatus(
             node.name,
             pid,
-            "crashed" if timeline.crashed else state,
+            NodeState.CRASHED if timeline.crashed else state,
             node.datapath.ticks_run,
             time_s,
             frequency_hz,
@@ -133,13 +139,13 @@ class Station:
 
     def _stale_s(self) -> float:
         """How old the latest mark can be in a node that keeps up."""
-        return _MARK_EVERY_S + self.endpoint.timing.heartbeat_s
+        return _MARK_EVERY_S + self.endpoint.timers.heartbeat_s
 
     def _tend(self, now_s: float) -> None:
         node, endpoint = self.node, self.endpoint
-        for peer in endpoint.tend(now_s):
+        for peer in endpoint.handle_timers(now_s):
             node.lose(peer, f"{node.name} heard nothing from it for {node.network.run.peer_timeout_s:g} s")
-        node.tend(now_s)
+        node.handle_timers(now_s)
         endpoint.expects_hellos = node.epoch_s is None
         if node.running and (not self._marks or now_s - self._marks[-1][0] >= _MARK_EVERY_S):
             self._marks.append((now_s, *node.position(now_s)))
@@ -152,7 +158,7 @@ class Station:
                 f"{node.name} and {endpoint.disagrees} were given different configurations."
                 " Start every node from the same file, with the same --set options."
             )
-            node.fail(Failure("mismatch", message, node.name))
+            node.fail(RunFailure(Status.MISMATCH, message, node.name))
             endpoint.flush(now_s)
         if not (node.over or node.crashing):
             return
@@ -175,5 +181,5 @@ class Station:
         if stream.idle and parted:
             return True
         if stream.idle or parted:  # the peer knows that it is over; at worst it repeats itself in vain
-            return waited_s > 4 * self.endpoint.timing.heartbeat_s
+            return waited_s > 4 * self.endpoint.timers.heartbeat_s
         return waited_s > (_ABORT_LINGER_S if node.aborted else node.network.run.peer_timeout_s)

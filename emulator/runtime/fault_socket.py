@@ -168,7 +168,7 @@ def _apply(request: bytes, node: LiveNode) -> dict[str, Any]:
         if fault.kind in ("crash", "restart") and node.timeline.crashed == (fault.kind == "crash"):
             raise InputError(f"{node.name} has {'already' if node.timeline.crashed else 'not'} crashed.")
         if fault.kind in ("cut", "restore") and fault.source:
-            cut = outages.CUT in node.timeline.inlets[fault.source].down
+            cut = outages.CUT in node.timeline.buffers[fault.source].down
             if cut == (fault.kind == "cut"):
                 raise InputError(f"{fault.source}->{node.name} is {'already' if cut else 'not'} cut.")
     except InputError as error:

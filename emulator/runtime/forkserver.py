@@ -23,7 +23,7 @@ from multiprocessing.connection import Connection, Pipe
 from time import monotonic
 
 from emulator.errors import InputError
-from emulator.model.records import Failure
+from emulator.model.records import RunFailure, Status
 from emulator.runtime.child import ORPHANED, Child
 from emulator.runtime.job import Departure, Job, explain
 from emulator.runtime.udp import bind
@@ -47,7 +47,7 @@ class ForkServer:
         self._processes: dict[int, _Process] = {}
         self._selector = selectors.PollSelector()
         self._selector.register(launcher, selectors.EVENT_READ)
-        self._ending: Failure | None = None
+        self._ending: RunFailure | None = None
         self._deaths: list[Command] = []
         self._kill_s = math.inf
 
@@ -167,7 +167,7 @@ class ForkServer:
             self._died(process.name, os.waitstatus_to_exitcode(wait_status))
         elif departure.refusal is not None:
             self._tell("refusal", departure.refusal)
-            self._end(Failure("node_lost", departure.refusal, process.name))
+            self._end(RunFailure(Status.NODE_LOST, departure.refusal, process.name))
         elif departure.state is not None:
             self._fork(process.name, departure.state)
         elif departure.aborted and departure.record and (failure := departure.record.failure):
@@ -185,7 +185,7 @@ class ForkServer:
         )
         survivors = [process for process in self._processes.values() if process.departure is None]
         if self._job.network.run.on_node_lost == "stop" or not survivors:
-            failure = Failure("node_lost", f"Node {name} was lost: {how}.", name)
+            failure = RunFailure(Status.NODE_LOST, f"Node {name} was lost: {how}.", name)
             self._tell("failure", failure)
             self._end(failure)
         else:
@@ -197,7 +197,7 @@ class ForkServer:
             if process.name == name:
                 os.kill(process.pid, signal.SIGKILL)
 
-    def _end(self, failure: Failure) -> None:
+    def _end(self, failure: RunFailure) -> None:
         if self._ending is None:
             self._ending = failure
             self._kill_s = monotonic() + 5.0 + 0.05 * len(self._processes)

@@ -19,7 +19,7 @@ from typing import Any
 
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import Failure, NodeStatus, Tap
+from emulator.model.records import NodeStatus, RunFailure, Status, Tap
 from emulator.runtime.job import Job, explain, metrics_addresses, read_key
 
 MOST_NODES = 1024
@@ -31,12 +31,12 @@ _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM
 class Ending:
     """What only the launcher knows of how a run ended. The rest is in the nodes' records."""
 
-    failure: Failure | None = None
+    failure: RunFailure | None = None
     signal: int | None = None
 
 
-def interruption(number: int) -> Failure:
-    return Failure("interrupted", f"The run was interrupted by {signal.Signals(number).name}.")
+def interruption(number: int) -> RunFailure:
+    return RunFailure(Status.INTERRUPTED, f"The run was interrupted by {signal.Signals(number).name}.")
 
 
 def python_command(module: str, *arguments: object) -> list[str]:
@@ -117,7 +117,10 @@ def _reports(server: Connection, ending: Ending) -> Iterator[tuple[str, Any]]:
                 continue
             kind, payload = server.recv()
         except (EOFError, OSError):
-            yield "failure", Failure("node_lost", "The process that had started the nodes was killed.")
+            yield (
+                "failure",
+                RunFailure(Status.NODE_LOST, "The process that had started the nodes was killed."),
+            )
             return
         if kind == "end":
             return

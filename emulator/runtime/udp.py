@@ -73,7 +73,7 @@ class Udp:
             if _literal(addresses[peer][0])
         }
         udp.setblocking(True)
-        patience_us = 1 + int(1e6 * endpoint.timing.heartbeat_s / 2)
+        patience_us = 1 + int(1e6 * endpoint.timers.heartbeat_s / 2)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, patience_us))
         self._poll = select.poll()
         self._poll.register(udp, select.POLLIN)

@@ -13,7 +13,7 @@ import traceback
 from collections.abc import Callable
 from time import monotonic
 
-from emulator.model.records import Failure
+from emulator.model.records import RunFailure, Status
 from emulator.runtime.worker import Leave, Worker, departure_of, flush_files
 from emulator.tracebacks import users_stack
 
@@ -36,7 +36,7 @@ class Watchdog:
 
     def _watch(self) -> None:
         worker = self._worker
-        period_s = min(worker.station.endpoint.timing.heartbeat_s, worker.job.network.run.app_timeout_s / 2)
+        period_s = min(worker.station.endpoint.timers.heartbeat_s, worker.job.network.run.app_timeout_s / 2)
         while True:
             before_s = monotonic()
             self._listen(period_s)
@@ -54,13 +54,13 @@ class Watchdog:
         place = worker.station.program.now, node.datapath.ticks_run, node.timeline.next_tick, node.running
         self._stuck_s = self._stuck_s + passed_s if place == self._place and not worker.printing else 0.0
         self._place, now_s = place, monotonic()
-        if now_s > endpoint.due_s + endpoint.timing.heartbeat_s / 2:
+        if now_s > endpoint.due_s + endpoint.timers.heartbeat_s / 2:
             worker.udp.drain(now_s)
-            endpoint.tend(now_s)
+            endpoint.handle_timers(now_s)
             endpoint.due_s = now_s  # the loop has tending of its own to do when it is back
             worker.udp.send(endpoint.take())
             node.wake_s = min(node.wake_s, now_s)
-        ordered = node.aborted or any(isinstance(command, Failure) for command in tuple(worker.commands))
+        ordered = node.aborted or any(isinstance(command, RunFailure) for command in tuple(worker.commands))
         self._ordered_s = self._ordered_s + passed_s if ordered and not worker.concluding else 0.0
         timed_out = self._stuck_s > worker.job.network.run.app_timeout_s
         if timed_out or self._ordered_s > _GRACE_S:
@@ -68,7 +68,7 @@ class Watchdog:
             flush_files()
             self._leave(departure_of(lambda: worker.abandon(failure), worker.job))
 
-    def _timeout(self) -> Failure:
+    def _timeout(self) -> RunFailure:
         worker, timeline = self._worker, self._worker.node.timeline
         stack = traceback.extract_stack(sys._current_frames()[self._loop_thread])
         if any(frame.name == "correction_ppm" for frame in stack):
@@ -79,4 +79,4 @@ class Watchdog:
             f"The {who} of {worker.name}, at tick {tick}, did not return within run.app_timeout"
             f" ({worker.job.network.run.app_timeout_s:g} s)."
         )
-        return Failure("app_error", message, worker.name, None, tick, None, users_stack(stack))
+        return RunFailure(Status.APP_ERROR, message, worker.name, None, tick, None, users_stack(stack))

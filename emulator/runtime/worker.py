@@ -25,19 +25,19 @@ from typing import NoReturn
 import trio
 
 from emulator.errors import InputError
-from emulator.model.records import Failure, NodeStatus
+from emulator.model.records import NodeStatus, RunFailure
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
 from emulator.programs.program import OnPrint
 from emulator.runtime import fault_socket
-from emulator.runtime.connected_node import Station
+from emulator.runtime.connected_node import ConnectedNode
 from emulator.runtime.job import Departure, Job, explain, read_key
 from emulator.runtime.udp import MOST_BYTES, Udp, is_loopback
 from emulator.store import nodefiles
 from emulator.store.taps import attached
 from emulator.transport.datagrams import LOOPBACK_SIZE, NETWORK_SIZE
 
-Command = Failure | tuple[str, str]
+Command = RunFailure | tuple[str, str]
 """From outside the run: a reason to end it, or a node that has died and how."""
 
 _BURST_HEARTBEATS = 2.5
@@ -53,14 +53,16 @@ class Worker:
     ) -> None:
         self.job, self.name = job, name
         network = job.network
-        self.station: Station
+        self.station: ConnectedNode
         if state is None:
             sizes = {
                 peer: network.transport.datagram_size
                 or (LOOPBACK_SIZE if is_loopback(job.addresses[peer][0]) else NETWORK_SIZE)
                 for peer in network.peers[name]
             }
-            self.station = Station(network, name, sizes, random.SystemRandom(), job.run_id, read_key(network))
+            self.station = ConnectedNode(
+                network, name, sizes, random.SystemRandom(), job.run_id, read_key(network)
+            )
             self._samples = nodefiles.SampleWriter(job.directory, network, name)
         else:
             self.station, self._samples = pickle.loads(state)
@@ -114,7 +116,7 @@ class Worker:
         flush_files()
         return departure
 
-    def abandon(self, failure: Failure | None) -> Departure:
+    def abandon(self, failure: RunFailure | None) -> Departure:
         """End the run from the watchdog's thread, which has the baton, around code that will not return."""
         if failure:
             self.node.fail(failure)
@@ -185,7 +187,7 @@ class Worker:
         runnable, batch = node.datapath.runnable, node.batch
         receive, take = self.udp.patient_receiver(), endpoint.receive
         now_s = monotonic()
-        end_s, flags = now_s + _BURST_HEARTBEATS * endpoint.timing.heartbeat_s, 0
+        end_s, flags = now_s + _BURST_HEARTBEATS * endpoint.timers.heartbeat_s, 0
         while now_s < end_s and node.running and not (node.crashing or self.commands):
             try:
                 datagram = receive(MOST_BYTES, socket.MSG_DONTWAIT if node.wake_s < 0 else flags)
@@ -211,7 +213,7 @@ class Worker:
     def _obey(self) -> None:
         while self.commands:
             command = self.commands.popleft()
-            if isinstance(command, Failure):
+            if isinstance(command, RunFailure):
                 self.node.fail(command)
             else:
                 self.node.lose(*command)

@@ -15,7 +15,7 @@ from emulator.scheduler.parts import parts
 from emulator.text import read_text
 
 if TYPE_CHECKING:
-    from emulator.scheduler.problem import Plan, Problem
+    from emulator.scheduler.problem import Plan, SchedulingProblem
 
 __all__ = ["Calendar", "check", "compile", "read", "with_calendar"]
 
@@ -29,11 +29,11 @@ def compile(network: Network, *, solver: bool = True) -> Calendar:
         return read(network.run.calendar, network)
     # A node that is handed its part has no use for these.
     from emulator.scheduler.bounds import lower_bound
-    from emulator.scheduler.problem import Problem
+    from emulator.scheduler.problem import SchedulingProblem
     from emulator.scheduler.search import Search
 
     try:
-        problem = Problem(network)
+        problem = SchedulingProblem(network)
         bound = lower_bound(problem)
         search = Search(problem, bound.period, solver=solver)
     except InputError as error:
@@ -53,10 +53,10 @@ def compile(network: Network, *, solver: bool = True) -> Calendar:
 def read(path: str | os.PathLike[str], network: Network) -> Calendar:
     """A stored calendar, checked against the network, with its latency and lower bound worked out afresh."""
     from emulator.scheduler.bounds import lower_bound
-    from emulator.scheduler.problem import Problem
+    from emulator.scheduler.problem import SchedulingProblem
 
     calendar = Calendar.from_json(read_text(path, limit_bytes=64 * 2**20), os.fspath(path))
-    bound = lower_bound(Problem(network))
+    bound = lower_bound(SchedulingProblem(network))
     if faults := check(network, calendar):
         shown = faults[:10] + [f"… and {len(faults) - 10} more."] * (len(faults) > 10)
         raise InputError("\n  ".join([f"{os.fspath(path)}: this calendar cannot be followed.", *shown]))
@@ -91,7 +91,7 @@ def with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Ca
     return replace(network, nodes=nodes), calendar
 
 
-def _labelled(problem: Problem, plan: Plan) -> Calendar:
+def _labelled(problem: SchedulingProblem, plan: Plan) -> Calendar:
     """A plan with names for its numbers, and with every tick in its own node's labels."""
     network, starts = problem.network, iter(plan.starts)
     tasks = tuple(

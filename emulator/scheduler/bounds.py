@@ -7,7 +7,7 @@ from functools import cache, partial
 from itertools import accumulate
 from typing import NamedTuple
 
-from emulator.scheduler.problem import Problem, members, reachable
+from emulator.scheduler.problem import SchedulingProblem, members, reachable
 
 
 class Bound(NamedTuple):
@@ -22,14 +22,14 @@ class Cut(NamedTuple):
     separates: Callable[[int, int], bool]
 
 
-def lower_bound(problem: Problem) -> Bound:
+def lower_bound(problem: SchedulingProblem) -> Bound:
     """The highest of the bounds that nodes, links and feedback set."""
     places = problem.fixed_places()
     bounds = [*_node_bounds(problem, places), *_link_bounds(problem, places), *_loop_bounds(problem, places)]
     return max(bounds, key=lambda bound: bound.period)
 
 
-def cuts(problem: Problem) -> list[Cut]:
+def cuts(problem: SchedulingProblem) -> list[Cut]:
     """The likely bottlenecks, narrowest first. A small network has all; a large one, some for each link."""
     everywhere = (1 << problem.nodes) - 1
     links = problem.ends if len(problem.ends) <= 600 else {}
@@ -48,7 +48,7 @@ def cuts(problem: Problem) -> list[Cut]:
     return sorted(found.values(), key=lambda cut: len(cut.links))
 
 
-def _around(problem: Problem, side: int) -> Cut:
+def _around(problem: SchedulingProblem, side: int) -> Cut:
     """The links that leave a mask of nodes, found from whichever side is smaller."""
     if 2 * side.bit_count() <= problem.nodes:
         links = [link for node in members(side) for link, end in problem.leaving[node] if ~side >> end & 1]
@@ -58,7 +58,7 @@ def _around(problem: Problem, side: int) -> Cut:
     return Cut(tuple(sorted(links)), lambda here, there: bool(side >> here & ~side >> there & 1))
 
 
-def _without(problem: Problem, links: tuple[int, ...]) -> Cut:
+def _without(problem: SchedulingProblem, links: tuple[int, ...]) -> Cut:
     rest = [[end for link, end in leaving if link not in links] for leaving in problem.leaving]
     reach = cache(partial(reachable, rest))
     return Cut(links, lambda here, there: not reach(here) >> there & 1)
@@ -75,7 +75,7 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(names if len(names) <= 6 else [*names[:5], f"and {len(names) - 5} more"])
 
 
-def _node_bounds(problem: Problem, places: Sequence[int]) -> Iterator[Bound]:
+def _node_bounds(problem: SchedulingProblem, places: Sequence[int]) -> Iterator[Bound]:
     tasks, nodes = problem.network.tasks, problem.network.nodes
     loads = [0] * problem.nodes
     for task, node in enumerate(places):
@@ -98,7 +98,7 @@ def _node_bounds(problem: Problem, places: Sequence[int]) -> Iterator[Bound]:
         yield Bound(_fullest(work, count), f"{len(work)} tasks of {sum(work)} ticks in all, on {count} nodes")
 
 
-def _link_bounds(problem: Problem, places: Sequence[int]) -> Iterator[Bound]:
+def _link_bounds(problem: SchedulingProblem, places: Sequence[int]) -> Iterator[Bound]:
     network = problem.network
     remote = [
         (places[source], places[target], frames, spec)
@@ -116,7 +116,7 @@ def _link_bounds(problem: Problem, places: Sequence[int]) -> Iterator[Bound]:
         yield Bound(frames, f"the channel from {spec.source} to {spec.target}, of {frames} frames")
 
 
-def _loop_bounds(problem: Problem, places: Sequence[int]) -> Iterator[Bound]:
+def _loop_bounds(problem: SchedulingProblem, places: Sequence[int]) -> Iterator[Bound]:
     delays = problem.least_delays(places)
     period, loop = problem.slowest_loop(delays, 1)
     if loop:

@@ -11,7 +11,7 @@ from functools import cache
 from itertools import pairwise
 
 from emulator.scheduler.bounds import cuts
-from emulator.scheduler.problem import FAR, Budget, Plan, Problem, Route, members
+from emulator.scheduler.problem import FAR, Budget, Plan, Route, SchedulingProblem, members
 from emulator.scheduler.timing import Arrows, Jobs
 
 
@@ -21,7 +21,9 @@ class Layouts:
     `latency` may be lowered on the way. `share` is the most to spend on the routes of one placement.
     """
 
-    def __init__(self, problem: Problem, period: int, latency: int, budget: Budget, share: int) -> None:
+    def __init__(
+        self, problem: SchedulingProblem, period: int, latency: int, budget: Budget, share: int
+    ) -> None:
         self.problem, self.period, self.latency = problem, period, latency
         self.budget, self.share = budget, share
         self.places = [-1] * len(problem.ticks)

@@ -19,7 +19,7 @@ import numpy as np
 from emulator.model.network import Network
 from emulator.programs.app import App, Frames
 from emulator.programs.loading import load
-from emulator.programs.program import AppFault
+from emulator.programs.program import AppCallError
 from emulator.tracebacks import describe
 from emulator.words import suggestion
 
@@ -101,7 +101,7 @@ class Follower(App):
         for hop in self.receives:
             link = self.inputs[hop["peer"]]
             if link.up and link.logical_latency > hop["most_latency"]:
-                raise AppFault(
+                raise AppCallError(
                     f"cannot keep to the calendar: the link from {link.source} came back with a logical "
                     f"latency of {link.logical_latency}, and the calendar allows {hop['most_latency']}",
                     now,
@@ -147,14 +147,14 @@ class Follower(App):
         try:
             returned = task.function(iteration, inputs)
         except (Exception, SystemExit) as error:
-            raise AppFault(f"{title} raised {describe(error)}", now) from error
+            raise AppCallError(f"{title} raised {describe(error)}", now) from error
         try:
             if task.outputs:
                 task.sent = self._payloads(task, returned)
             else:
                 task.answer = _as_text(returned)
         except (TypeError, ValueError) as error:
-            raise AppFault(f"{title} returned {error}", now) from None
+            raise AppCallError(f"{title} returned {error}", now) from None
         task.digest.update(read)
         for channel in task.outputs:
             padded = task.sent[channel["task"]].ljust(channel["frames"] * self.size, b"\0")

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from random import Random
 from typing import NamedTuple
 
-from emulator.scheduler.problem import FAR, Problem, Route, in_order, members
+from emulator.scheduler.problem import FAR, Route, SchedulingProblem, in_order, members
 
 BALANCE_STEPS = 16_000_000
 TIGHTEN_STEPS = 4_000_000
@@ -28,7 +28,11 @@ class Layout:
     """A placement with its routes, which keeps count of the ticks by which resources exceed a cap."""
 
     def __init__(
-        self, problem: Problem, cap: int, places: Sequence[int], routes: Sequence[Route] | None = None
+        self,
+        problem: SchedulingProblem,
+        cap: int,
+        places: Sequence[int],
+        routes: Sequence[Route] | None = None,
     ) -> None:
         self.problem, self.cap = problem, cap
         self.places = list(places)
@@ -177,7 +181,7 @@ class Layout:
         return self.shift(task, random) if movable and random.randrange(3) else None
 
 
-def greedy(problem: Problem, cap: int, *, longest_first: bool = False) -> Layout:
+def greedy(problem: SchedulingProblem, cap: int, *, longest_first: bool = False) -> Layout:
     """Put each task in turn where it would start soonest, among the nodes that have room under `cap`."""
     places, domains = problem.fixed_places(), list(problem.domains)
     loads, busy_until, starts = [0] * problem.nodes, [0] * problem.nodes, [0] * len(places)
@@ -210,7 +214,7 @@ def greedy(problem: Problem, cap: int, *, longest_first: bool = False) -> Layout
     return Layout(problem, cap, places)
 
 
-def first_layouts(problem: Problem, bound: int) -> list[Layout]:
+def first_layouts(problem: SchedulingProblem, bound: int) -> list[Layout]:
     """Greedy layouts, from spread out to huddled together, with the most promising first."""
     layouts = [greedy(problem, bound)]
     if problem.free:

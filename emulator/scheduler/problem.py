@@ -103,7 +103,7 @@ def in_order(successors: Sequence[Sequence[int]], priority: Sequence[int]) -> li
     return order
 
 
-class Problem:
+class SchedulingProblem:
     """A network's tasks and channels. Raises InputError if no calendar can exist."""
 
     def __init__(self, network: Network) -> None:
@@ -112,7 +112,7 @@ class Problem:
         self.nodes = len(network.nodes)
         self.resources = self.nodes + len(network.links)
         self.ends: dict[int, tuple[int, int]] = {}
-        self.depth = [0] * self.nodes + [network.depth(link) for link in network.links]
+        self.depth = [0] * self.nodes + [network.relative_latency(link) for link in network.links]
         self.leaving: list[list[tuple[int, int]]] = [[] for _ in network.nodes]  # (link, its target)
         self.entering: list[list[tuple[int, int]]] = [[] for _ in network.nodes]  # (link, its source)
         for link, spec in enumerate(network.links, self.nodes):

@@ -12,7 +12,7 @@ from random import Random
 
 from emulator.scheduler.exhaustive import Layouts, any_timing, quickest_timing
 from emulator.scheduler.layout import Layout, balance, first_layouts, tighten
-from emulator.scheduler.problem import FAR, Budget, Plan, Problem
+from emulator.scheduler.problem import FAR, Budget, Plan, SchedulingProblem
 from emulator.scheduler.timing import Jobs
 
 # A step takes up to about a microsecond.
@@ -32,7 +32,7 @@ FEW_FREE_TASKS = 6
 class Search:
     """Finds `plan`. `proved` says whether its period is known to be the shortest."""
 
-    def __init__(self, problem: Problem, bound: int, *, solver: bool) -> None:
+    def __init__(self, problem: SchedulingProblem, bound: int, *, solver: bool) -> None:
         self.problem, self.bound = problem, bound
         self.random = Random(0)
         self.size = len(problem.ticks) + len(problem.channels)

@@ -9,7 +9,7 @@ from typing import Any
 
 from ortools.sat.python import cp_model
 
-from emulator.scheduler.problem import Plan, Problem, Route, members
+from emulator.scheduler.problem import Plan, Route, SchedulingProblem, members
 from emulator.scheduler.timing import Jobs
 
 EFFORT = 0.5  # deterministic time for each model
@@ -18,7 +18,7 @@ MOST_JOBS = 400  # tasks and hops, chosen or not, in a model with ticks
 MOST_TICKS = 1 << 30  # keeps the solver's products within 64 bits
 
 
-def lighter_layout(problem: Problem, plan: Plan, bound: int) -> tuple[Plan | None, int]:
+def lighter_layout(problem: SchedulingProblem, plan: Plan, bound: int) -> tuple[Plan | None, int]:
     """A plan on the layout of lowest peak that the solver finds, and a bound that it may have raised."""
     if _choices(problem) > MOST_CHOICES or _horizon(problem, plan) > MOST_TICKS:
         return None, bound
@@ -28,7 +28,7 @@ def lighter_layout(problem: Problem, plan: Plan, bound: int) -> tuple[Plan | Non
     return Jobs(problem, *model.layout()).shortest(), max(bound, model.bound)
 
 
-def shorter_period(problem: Problem, plan: Plan, bound: int) -> tuple[Plan | None, int]:
+def shorter_period(problem: SchedulingProblem, plan: Plan, bound: int) -> tuple[Plan | None, int]:
     """As `lighter_layout`, but with every tick in the model, which matters only under feedback."""
     if not problem.feedback or len(plan.starts) > MOST_JOBS or _horizon(problem, plan) > MOST_TICKS:
         return None, bound
@@ -39,7 +39,7 @@ def shorter_period(problem: Problem, plan: Plan, bound: int) -> tuple[Plan | Non
     return model.plan(), bound if fixed else max(bound, model.bound)
 
 
-def shorter_latency(problem: Problem, plan: Plan) -> Plan | None:
+def shorter_latency(problem: SchedulingProblem, plan: Plan) -> Plan | None:
     """A plan of the same period and no more latency."""
     if len(plan.starts) > MOST_JOBS or _horizon(problem, plan) > MOST_TICKS:
         return None
@@ -50,11 +50,11 @@ def shorter_latency(problem: Problem, plan: Plan) -> Plan | None:
     return model.plan() if model.minimise(latency) else None
 
 
-def _choices(problem: Problem) -> int:
+def _choices(problem: SchedulingProblem) -> int:
     return sum(domain.bit_count() for domain in problem.domains) + len(problem.channels) * len(problem.ends)
 
 
-def _horizon(problem: Problem, plan: Plan) -> int:
+def _horizon(problem: SchedulingProblem, plan: Plan) -> int:
     """A tick by which some best plan has started every job, even if each waits a period for its turn."""
     longest = (problem.nodes + 1) * (2 * plan.period + max(problem.depth))
     return len(problem.ticks) * longest + plan.period * sum(channel.lag for channel in problem.channels)
@@ -66,7 +66,9 @@ class _Model:
     Unless `timed`, resources have only a load. If `fixed`, the plan's layout is the only choice.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, shortest: int, *, timed: bool, fixed: bool) -> None:
+    def __init__(
+        self, problem: SchedulingProblem, plan: Plan, shortest: int, *, timed: bool, fixed: bool
+    ) -> None:
         self.problem, self.guess, self.timed = problem, plan, timed
         self.model: Any = cp_model.CpModel()
         self.solver: Any = cp_model.CpSolver()

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Mapping, Sequence
 
-from emulator.scheduler.problem import FAR, Plan, Problem, Route, in_order
+from emulator.scheduler.problem import FAR, Plan, Route, SchedulingProblem, in_order
 
 Arrows = list[list[tuple[int, int]]]
 """For each job, the jobs that must start at least so many ticks after it does, as (job, ticks)."""
@@ -105,7 +105,11 @@ class Jobs:
     """
 
     def __init__(
-        self, problem: Problem, places: Sequence[int], routes: Sequence[Route], delays: Sequence[int] = ()
+        self,
+        problem: SchedulingProblem,
+        places: Sequence[int],
+        routes: Sequence[Route],
+        delays: Sequence[int] = (),
     ) -> None:
         self.problem, self.places, self.routes = problem, tuple(places), tuple(routes)
         self.ticks, self.resource = list(problem.ticks), list(places)

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from emulator.model.network import Network
-from emulator.model.records import Event, Failure, NodeRecord, earliest
+from emulator.model.network import FaultKind, Network
+from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest
 from emulator.store import nodefiles
 from emulator.store.samples import Samples, last, until
 from emulator.words import listing
@@ -22,10 +22,10 @@ class Run:
     records: Mapping[str, NodeRecord]
     samples: Samples
     events: Sequence[Event]
-    failure: Failure | None
+    failure: RunFailure | None
 
 
-def from_files(directory: Path, network: Network, failure: Failure | None = None) -> Run:
+def from_files(directory: Path, network: Network, failure: RunFailure | None = None) -> Run:
     """`failure` is what only the launcher could know."""
     found = (nodefiles.read_record(directory, network, node.name) for node in network.nodes)
     return from_records(
@@ -40,7 +40,7 @@ def from_records(
     network: Network,
     found: Iterable[NodeRecord],
     samples: Samples = lambda name: (),
-    failure: Failure | None = None,
+    failure: RunFailure | None = None,
 ) -> Run:
     present = {record.name: record for record in found}
     records = {
@@ -65,7 +65,7 @@ def from_records(
     return Run(network, records, until(samples, end_s), kept, failure)
 
 
-def _cause(outside: Failure | None, records: Iterable[NodeRecord]) -> Failure | None:
+def _cause(outside: RunFailure | None, records: Iterable[NodeRecord]) -> RunFailure | None:
     """Nodes that were stopped, or lost a neighbour, report the effect: look for the cause first."""
     failures = [record.failure for record in records if record.failure]
     own = [failure for failure in failures if failure.status not in ("node_lost", "interrupted")]
@@ -88,17 +88,17 @@ def _crash(network: Network, name: str, records: Mapping[str, NodeRecord], sampl
         ticks, time_s, frequency_hz = ticks - int(final["k"]) * period, final["time_s"], final["frequency_hz"]
     time_s = float(time_s + (ticks + 0.5) / frequency_hz)
     own_s = [event.time_s for event in records[name].events]
-    return Event("crash", name, tick, max([time_s, *own_s]))
+    return Event(FaultKind.CRASH, name, tick, max([time_s, *own_s]))
 
 
-def _loss(lost: Sequence[str], present: Mapping[str, NodeRecord]) -> Failure | None:
+def _loss(lost: Sequence[str], present: Mapping[str, NodeRecord]) -> RunFailure | None:
     if not lost:
         return None
     unfinished = [name for name in lost if name in present]
     message = f"{listing(unfinished)} did not finish: killed, or still running." if unfinished else ""
-    return Failure("node_lost", message, node=lost[0])
+    return RunFailure(Status.NODE_LOST, message, node=lost[0])
 
 
-def _with_missing(failure: Failure, missing: Sequence[str]) -> Failure:
+def _with_missing(failure: RunFailure, missing: Sequence[str]) -> RunFailure:
     said = f"There are no files from {listing(missing)}."
     return replace(failure, message=f"{failure.message.rstrip('.')}. {said}" if failure.message else said)

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import Event, Failure, NodeRecord
-from emulator.model.samples import Row, Sieve, sample_dtype
+from emulator.model.records import Event, NodeRecord, RunFailure
+from emulator.model.samples import Row, SampleFilter, sample_dtype
 
 __all__ = [
     "ENDLESS_BYTES",
@@ -52,7 +52,7 @@ def read_record(directory: Path, network: Network, name: str) -> NodeRecord | No
         if fields.pop("format") > FORMAT:
             raise InputError(f"{path} was written by a later release. Upgrade bittide-emulator to read it.")
         record = NodeRecord(**fields)
-        record.failure = Failure(**fields["failure"]) if fields["failure"] else None
+        record.failure = RunFailure(**fields["failure"]) if fields["failure"] else None
         record.events = [Event(**event) for event in fields["events"]]
     except FileNotFoundError:
         return None
@@ -84,7 +84,7 @@ class SampleWriter:
         self._links = len(network.inputs[name])
         self._limit_bytes = limit_bytes if network.run.ticks is None else None
         self._every = network.run.record_every
-        self._sieve = Sieve(1, (), self._links)
+        self._sieve = SampleFilter(1, (), self._links)
         self._path.parent.mkdir(exist_ok=True)
         self._path.write_bytes(b"")
 
@@ -100,7 +100,7 @@ class SampleWriter:
 
     def _thin(self) -> None:
         self._every *= 2
-        self._sieve = Sieve(self._every, (), self._links)
+        self._sieve = SampleFilter(self._every, (), self._links)
         rows = np.fromfile(self._path, sample_dtype(self._links))
         _replace(self._path, rows[self._sieve.sift(rows)].tobytes())
 

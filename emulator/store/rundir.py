@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from emulator import config
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import Failure
+from emulator.model.records import RunFailure
 from emulator.store import collect, nodefiles, tables
 from emulator.store.files import cannot_write, write_text
 from emulator.store.result import COLUMNS, Result, dump_summary
@@ -102,7 +102,7 @@ def write_results(directory: Path, run: collect.Run, summary: Mapping[str, Any])
     return Result(directory)
 
 
-def read_run(directory: Path, network: Network, failure: Failure | None) -> collect.Run:
+def read_run(directory: Path, network: Network, failure: RunFailure | None) -> collect.Run:
     """The run that the nodes' own files describe. Files from another configuration are refused."""
     run = collect.from_files(directory, network, failure)
     written = {name: record.fingerprint for name, record in run.records.items() if record.fingerprint}

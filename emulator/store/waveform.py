@@ -14,7 +14,7 @@ from typing import Any, TextIO
 
 from emulator.errors import InputError
 from emulator.model.network import LinkSpec, Network
-from emulator.model.records import Tap
+from emulator.model.records import LinkEnd, Tap
 from emulator.store import taps
 from emulator.store.files import replacing
 from emulator.words import closest, listing
@@ -36,7 +36,7 @@ class End:
     stop: int
 
     def tap(self, path: Path) -> Tap:
-        return Tap(self.link.source, self.link.target, self.end, str(path), self.start, self.stop)
+        return Tap(self.link.source, self.link.target, LinkEnd(self.end), str(path), self.start, self.stop)
 
 
 @dataclass(frozen=True)

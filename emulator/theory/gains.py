@@ -29,7 +29,7 @@ REFRAME_TIME_CONSTANTS = 10
 def loop_gain_per_kp(network: Network) -> float:
     """10⁻⁶ × the largest in-degree × the ticks round the loop. Times kp, it should stay well under 1."""
     in_degree = max(len(links) for links in network.inputs.values())
-    on_wire = max((network.depth(link) - link.occupancy for link in network.links), default=0)
+    on_wire = max((network.relative_latency(link) - link.occupancy for link in network.links), default=0)
     return 1e-6 * max(1, in_degree) * (network.controller.poll_period + network.controller.delay + on_wire)
 
 

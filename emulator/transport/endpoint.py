@@ -16,8 +16,8 @@ from emulator.model.network import Network
 from emulator.model.noise import key_for
 from emulator.node.mailbox import Mailbox
 from emulator.transport.datagrams import HELLO, VERSION, Seal, pack, tag_of, unpack
-from emulator.transport.impairment import Harm
-from emulator.transport.stream import Stream, Timing
+from emulator.transport.impairment import Impairment
+from emulator.transport.stream import Stream, Timers
 
 Outgoing = tuple[Any, bytes]
 """A datagram, after its `Stream` or the origin of the hello that it answers."""
@@ -30,20 +30,20 @@ class Endpoint:
         name: str,
         mailboxes: Mapping[str, Mailbox],
         sizes: Mapping[str, int],
-        timing: Timing,
+        timers: Timers,
         tokens: random.Random,
         run_id: int = 0,
         key: bytes | None = None,
     ) -> None:
-        self.timing = timing
+        self.timers = timers
         self.rejected = 0
         self.disagrees: str | None = None  # a node that was given another configuration
         self.expects_hellos = True
         self.pressing = False  # something that has arrived calls for an answer now
-        self.due_s = -math.inf  # when `tend` is next needed
+        self.due_s = -math.inf  # when `handle_timers` is next needed
         self._outbox: list[Outgoing] = []
         self.streams = {
-            peer: Stream(mailbox, 1 + tokens.getrandbits(62), sizes[peer], timing, self._outbox)
+            peer: Stream(mailbox, 1 + tokens.getrandbits(62), sizes[peer], timers, self._outbox)
             for peer, mailbox in mailboxes.items()
         }
         self._all = list(self.streams.values())
@@ -54,8 +54,8 @@ class Endpoint:
         self._seal = None if key is None else Seal(key)
         spec = network.transport
         harmed = spec.loss or spec.duplicate or spec.reorder
-        self._harm: Harm[Outgoing] | None = (
-            Harm(spec, key_for(network.run.seed, "harm", name)) if harmed else None
+        self._harm: Impairment[Outgoing] | None = (
+            Impairment(spec, key_for(network.run.seed, "harm", name)) if harmed else None
         )
         self.lossy = spec.loss > 0 or spec.reorder > 0  # until then, a heartbeat is timer enough
         for stream in self._all:
@@ -103,7 +103,7 @@ class Endpoint:
         if retransmits > stream.peer_retransmits:
             stream.peer_retransmits = retransmits
         if self._resting:
-            self._stir(now_s)
+            self._arm_timers(now_s)
 
     def flush(self, now_s: float) -> None:
         """Turn what the mailboxes hold into datagrams."""
@@ -111,7 +111,7 @@ class Endpoint:
         for stream in self._all:
             stream.flush(now_s)
         if self._resting and self._outbox:
-            self._stir(now_s)
+            self._arm_timers(now_s)
 
     def take(self) -> list[Outgoing]:
         """The datagrams to send now."""
@@ -123,9 +123,9 @@ class Endpoint:
             outgoing = self._harm.apply(outgoing)
         return outgoing
 
-    def tend(self, now_s: float) -> list[str]:
+    def handle_timers(self, now_s: float) -> list[str]:
         """Keep every stream alive. Returns the peers that have been silent for too long."""
-        heartbeat_s = self.timing.heartbeat_s
+        heartbeat_s = self.timers.heartbeat_s
         # Time for which this process itself was not running is not held against its peers.
         passed_s, self._tended_s = min(max(now_s - self._tended_s, 0.0), 4 * heartbeat_s), now_s
         greet = now_s >= self._greet_s
@@ -141,7 +141,7 @@ class Endpoint:
                 if greet:
                     self._say_hello(stream, tag_of(peer), stream.token, 0, True)
                 continue
-            self.due_s = min(self.due_s, stream.tend(now_s))
+            self.due_s = min(self.due_s, stream.handle_timers(now_s))
             run = self._network.run
             if stream.silent_s > (
                 max(run.start_timeout_s, run.peer_timeout_s) if stream.mailbox.away else run.peer_timeout_s
@@ -149,8 +149,8 @@ class Endpoint:
                 silent.append(peer)
         return silent
 
-    def _stir(self, now_s: float) -> None:
-        self._resting, self.due_s = False, min(self.due_s, now_s + self.timing.pulse_s)
+    def _arm_timers(self, now_s: float) -> None:
+        self._resting, self.due_s = False, min(self.due_s, now_s + self.timers.pulse_s)
 
     def _sealed(self, seal: Seal, to: Any, body: bytes) -> bytes:
         if not isinstance(to, Stream):

@@ -10,7 +10,7 @@ from emulator.model.network import TransportSpec
 Datagram = TypeVar("Datagram")
 
 
-class Harm(Generic[Datagram]):
+class Impairment(Generic[Datagram]):
     def __init__(self, spec: TransportSpec, seed: int) -> None:
         self._spec = spec
         self._random = random.Random(seed)

@@ -23,7 +23,7 @@ _LEAST_WEIGHT = WINDOW_BYTES // WINDOW  # what a small datagram counts for, so o
 _FRESH, _WAITED, _RESENT = range(3)
 
 
-class Timing(NamedTuple):
+class Timers(NamedTuple):
     pulse_s: float  # how long an acknowledgement waits for a ride, on a path that loses datagrams
     heartbeat_s: float
 
@@ -31,13 +31,13 @@ class Timing(NamedTuple):
 class Stream:
     __slots__ = (
         *("_acked", "_backoff", "_expected", "_flight", "_held", "_in_flight"),
-        *("_offsets_s", "_outbox", "_owed", "_owed_s", "_room", "_round_trip_s", "_sent_s", "_timing"),
+        *("_offsets_s", "_outbox", "_owed", "_owed_s", "_room", "_round_trip_s", "_sent_s", "_timers"),
         *("backlog", "datagrams", "heard", "lossy", "mailbox", "peer_retransmits", "peer_token", "replays"),
         *("retransmits", "sealed", "silent_s", "token", "urgent"),
     )
 
     def __init__(
-        self, mailbox: Mailbox, token: int, size: int, timing: Timing, outbox: list[tuple[Any, bytes]]
+        self, mailbox: Mailbox, token: int, size: int, timers: Timers, outbox: list[tuple[Any, bytes]]
     ) -> None:
         self.mailbox = mailbox
         self.token = token  # what the peer puts in its datagrams
@@ -50,7 +50,7 @@ class Stream:
         self.backlog = False  # the window was full at the last flush
         self.sealed = 0  # how many datagrams we have sealed
         self.replays = ReplayWindow()
-        self._timing, self._outbox, self._room = timing, outbox, size - OVERHEAD
+        self._timers, self._outbox, self._room = timers, outbox, size - OVERHEAD
         self._flight: deque[list[Any]] = deque()  # frames, notes, weight, when last sent, state
         self._acked = self._in_flight = 0
         self._sent_s = -math.inf
@@ -65,7 +65,7 @@ class Stream:
     @property
     def idle(self) -> bool:
         """Whether the peer has acknowledged all that there is to send."""
-        return not (self._flight or self.mailbox.notes_out or self.mailbox.frames_out)
+        return not (self._flight or self.mailbox.messages_out or self.mailbox.frames_out)
 
     def receive(self, ack: int, sequence: int, frames: bytes, notes: bytes, now_s: float) -> None:
         """Raises ValueError for what no peer could have sent."""
@@ -85,7 +85,7 @@ class Stream:
             if not self._owed:
                 self._owed_s = now_s
             while True:
-                self.mailbox.notes_in += notes
+                self.mailbox.messages_in += notes
                 self.mailbox.frames_in += frames
                 self._owed += len(frames) + _LEAST_WEIGHT
                 self._expected = sequence = sequence + 1
@@ -117,7 +117,7 @@ class Stream:
     def flush(self, now_s: float) -> None:
         """Send what the mailbox holds, as far as the window allows, with notes ahead of frames."""
         mailbox = self.mailbox
-        waiting, pending = mailbox.frames_out, mailbox.notes_out
+        waiting, pending = mailbox.frames_out, mailbox.messages_out
         if mailbox.lost:
             pending.clear()
             waiting.clear()
@@ -146,9 +146,9 @@ class Stream:
         self._send(ACK_ONLY, held.to_bytes((held.bit_length() + 7) // 8, "little"), b"", now_s)
         self.urgent = False
 
-    def tend(self, now_s: float) -> float:
+    def handle_timers(self, now_s: float) -> float:
         """Retransmit, acknowledge and beat as the time requires. Returns when to come back."""
-        pulse_s, heartbeat_s = self._timing
+        pulse_s, heartbeat_s = self._timers
         due_s = math.inf
         if self._flight:
             due_s = self._flight[0][3] + self._patience_s()
@@ -165,7 +165,7 @@ class Stream:
         return min(due_s, speak_s)
 
     def _patience_s(self) -> float:
-        pulse_s, heartbeat_s = self._timing
+        pulse_s, heartbeat_s = self._timers
         least_s = 1.5 * pulse_s if self.lossy else 4 * heartbeat_s
         return min(
             (least_s + 1.5 * self._round_trip_s) * self._backoff, max(4 * heartbeat_s, 4 * self._round_trip_s)

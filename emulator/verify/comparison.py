@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from emulator.model.network import Network
-from emulator.model.records import Failure, Tap
+from emulator.model.records import LinkEnd, RunFailure, Status, Tap
 from emulator.store import taps
 from emulator.store.collect import Run
 
@@ -20,7 +20,7 @@ def taps_for(network: Network, folder: Path) -> list[Tap]:
     tick_bytes = 2 * sum(min(link.frame_size, taps.DIGEST_BYTES) for link in network.links)
     made = []
     for i, link in enumerate(network.links):
-        for end, node in ("sent", link.source), ("read", link.target):
+        for end, node in (LinkEnd.SENT, link.source), (LinkEnd.READ, link.target):
             stop = None if network.run.ticks else network.node(node).start_tick + ENDLESS_BYTES // tick_bytes
             path = folder / f"{i}-{end}{taps.DIGESTS}"
             made.append(Tap(link.source, link.target, end, str(path), stop=stop))
@@ -43,7 +43,9 @@ def verify(run: Run, kept: Sequence[Tap]) -> tuple[Run, list[str] | None, list[s
         if difference is None:
             difference = samples.compare(run, verified, notes)
     except KeyboardInterrupt:
-        failure = run.failure or Failure("interrupted", "The run had ended well, but was not yet verified.")
+        failure = run.failure or RunFailure(
+            Status.INTERRUPTED, "The run had ended well, but was not yet verified."
+        )
         return replace(run, failure=failure), None, ["Verification was stopped before its end."]
     if difference is None:
         return run, verified or None, notes

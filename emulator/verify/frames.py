@@ -15,7 +15,7 @@ import numpy as np
 
 from emulator.engines import twin
 from emulator.model.network import LinkSpec
-from emulator.model.records import Failure, NodeRecord, Tap
+from emulator.model.records import NodeRecord, RunFailure, Status, Tap
 from emulator.report.wording import span
 from emulator.store import taps
 from emulator.store.collect import Run
@@ -59,7 +59,7 @@ class _Comparer:
         return sum(map(len, taps.read(self.tap))) // self._width
 
 
-def compare(run: Run, kept: Sequence[Tap], verified: list[str], notes: list[str]) -> Failure | None:
+def compare(run: Run, kept: Sequence[Tap], verified: list[str], notes: list[str]) -> RunFailure | None:
     network, records = run.network, run.records
     links = {(link.source, link.target): link for link in network.links}
     comparers = [_Comparer(tap, links[tap.source, tap.target]) for tap in kept]
@@ -125,11 +125,11 @@ def _progress(run: Run, comparers: Sequence[_Comparer]) -> tuple[dict[str, int],
         if source in reader.lost:
             ticks[source] = max(ticks[source], reader.lost[source] - network.start_ticks[source])
         elif not run.records[source].finished and all(event.source != source for event in reader.events):
-            ticks[source] = max(ticks[source], ticks[link.target] - network.depth(link))
+            ticks[source] = max(ticks[source], ticks[link.target] - network.relative_latency(link))
     return ticks, with_result
 
 
-def _in_frames(run: Run, comparers: Sequence[_Comparer]) -> Failure | None:
+def _in_frames(run: Run, comparers: Sequence[_Comparer]) -> RunFailure | None:
     differing = sorted(
         (comparer for comparer in comparers if comparer.differing),
         key=lambda comparer: (comparer.agreed, comparer.tap.end == "sent"),  # a tick reads before it sends
@@ -155,32 +155,32 @@ def _in_frames(run: Run, comparers: Sequence[_Comparer]) -> Failure | None:
     message = f"The frames of {first.link.name} first differ at tick {tick}: {what}."
     if first.tap.end == "sent":
         message += f" Until then it had read the same frames. {_CAUSES}"
-    return Failure("mismatch", message, name, first.link.name, tick)
+    return RunFailure(Status.MISMATCH, message, name, first.link.name, tick)
 
 
-def _missing(run: Run, comparers: Sequence[_Comparer]) -> Failure | None:
+def _missing(run: Run, comparers: Sequence[_Comparer]) -> RunFailure | None:
     """In a run that ended well, every tick must have left its frames."""
     for comparer in comparers:
         if comparer.ran_out:
             name, link = comparer.node, comparer.link.name
             tick = run.network.start_ticks[name] + comparer.agreed
             message = f"The run has no record of what {name} {comparer.tap.end} on {link} from tick {tick}."
-            return Failure("mismatch", message, name, link, tick)
+            return RunFailure(Status.MISMATCH, message, name, link, tick)
     return None
 
 
-def _on_twin(failure: Failure | None) -> Failure | None:
+def _on_twin(failure: RunFailure | None) -> RunFailure | None:
     if failure is None:
         return None
     message = f"The twin failed where the run did not. {failure.message} {_CAUSES}"
-    return Failure("mismatch", message, failure.node, None, failure.tick, None, failure.traceback)
+    return RunFailure(Status.MISMATCH, message, failure.node, None, failure.tick, None, failure.traceback)
 
 
-def _in_results(records: Mapping[str, NodeRecord], twins: Sequence[NodeRecord]) -> Failure | None:
+def _in_results(records: Mapping[str, NodeRecord], twins: Sequence[NodeRecord]) -> RunFailure | None:
     for other in twins:
         if found := _where_unequal(records[other.name].result, other.result):
             message = f"The frames agree, but the result of {other.name} differs{found}. {_CAUSES}"
-            return Failure("mismatch", message, other.name)
+            return RunFailure(Status.MISMATCH, message, other.name)
     return None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from emulator.engines import predict
 from emulator.engines.outcome import Outcome
-from emulator.model.records import DOWN, Failure
+from emulator.model.records import DOWN, RunFailure, Status
 from emulator.store.collect import Run
 from emulator.store.samples import Chunk, last
 
@@ -18,7 +18,7 @@ _ENDLESS_SAMPLES = 4_000_000  # of all nodes; `predict` holds them in memory, so
 _PREDICTABLE = ("underflow", "overflow", "diverged")
 
 
-def compare(run: Run, verified: list[str], notes: list[str]) -> Failure | None:
+def compare(run: Run, verified: list[str], notes: list[str]) -> RunFailure | None:
     network, failure = run.network, run.failure
     if network.run.timing != "exact":
         return None
@@ -60,16 +60,16 @@ def compare(run: Run, verified: list[str], notes: list[str]) -> Failure | None:
 
 def _in_samples(
     run: Run, name: str, expected: Chunk, end_s: float, complete: bool
-) -> Iterator[tuple[float, Failure]]:
+) -> Iterator[tuple[float, RunFailure]]:
     """A node's first sample that differs, if any, with its time."""
     network = run.network
 
-    def mismatch(row: Chunk, what: str, link: str | None = None) -> tuple[float, Failure]:
+    def mismatch(row: Chunk, what: str, link: str | None = None) -> tuple[float, RunFailure]:
         tick = network.start_ticks[name] + int(row["k"]) * network.controller.poll_period
         message = f"The sample of {name} at tick {tick} differs from predict's: {what}."
         if network.controller.kind not in ("none", "proportional", "pi", "reframing"):
             message += " Look in the controller for the wall clock, unseeded randomness or a global."
-        return float(row["time_s"]), Failure("mismatch", message, name, link, tick)
+        return float(row["time_s"]), RunFailure(Status.MISMATCH, message, name, link, tick)
 
     every, seen = network.run.record_every, 0
     for rows in run.samples(name):
@@ -101,7 +101,7 @@ def _frames(occupancy: int) -> str:
     return "nothing, being cut" if occupancy == DOWN else f"{occupancy} frames"
 
 
-def _in_ending(run: Run, outcome: Outcome, end_s: float) -> Failure | None:
+def _in_ending(run: Run, outcome: Outcome, end_s: float) -> RunFailure | None:
     for record in outcome.records:
         ours, theirs = (
             [event for event in events if event.time_s <= end_s]
@@ -113,16 +113,16 @@ def _in_ending(run: Run, outcome: Outcome, end_s: float) -> Failure | None:
             where = "the run but not in predict" if event in ours else "predict but not in the run"
             link = event.source and f"{event.source}->{event.node}"
             message = f"A {event.kind} of {link or event.node} takes hold at tick {event.tick} in {where}."
-            return Failure("mismatch", message, event.node, link, event.tick)
+            return RunFailure(Status.MISMATCH, message, event.node, link, event.tick)
     if _ending(run.failure) == _ending(outcome.failure):
         return None
     known = run.failure or outcome.failure
     assert known is not None
     message = f"The run ends {_ending(run.failure)}, and predict {_ending(outcome.failure)}."
-    return Failure("mismatch", message, known.node, known.link, known.tick)
+    return RunFailure(Status.MISMATCH, message, known.node, known.link, known.tick)
 
 
-def _ending(failure: Failure | None) -> str:
+def _ending(failure: RunFailure | None) -> str:
     return (
         f"in {failure.status} of {failure.link or failure.node} at tick {failure.tick}" if failure else "well"
     )

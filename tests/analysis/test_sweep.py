@@ -1,6 +1,6 @@
 import pytest
 
-from emulator.analysis.networks import with_depth
+from emulator.analysis.networks import with_capacity
 from emulator.analysis.sweep.plan import parse_vary, plan
 from emulator.analysis.sweep.runs import measure
 from emulator.config import load
@@ -74,12 +74,15 @@ def test_the_depth_needed_is_enough_and_little_more(case, status, tick):
     network = load(CASES / f"{case}.toml")
     found = measure(network)
     assert (found.status, found.tick, found.slips) == (status, tick, status != "ok")
-    assert simulate(with_depth(network, found.depth_needed)).failure is None
-    assert simulate(with_depth(network, found.depth_needed - 4)).failure.status in ("underflow", "overflow")
+    assert simulate(with_capacity(network, found.depth_needed)).failure is None
+    assert simulate(with_capacity(network, found.depth_needed - 4)).failure.status in (
+        "underflow",
+        "overflow",
+    )
 
 
 def test_the_depth_covers_what_happens_between_samples():
     network = load(CASES / "paper.toml", ["controller.poll_period=1500", "controller.kp=1"])
     depth = measure(network).depth_needed
-    assert simulate(with_depth(network, depth)).failure is None
-    assert simulate(with_depth(network, depth - 2)).failure is not None
+    assert simulate(with_capacity(network, depth)).failure is None
+    assert simulate(with_capacity(network, depth - 2)).failure is not None

@@ -77,7 +77,7 @@ def test_the_all_reduce_takes_exactly_the_ticks_that_its_formula_gives(nodes, le
 
     network = uneven(1)
     depths = {
-        link.target: network.depth(link)
+        link.target: network.relative_latency(link)
         for link in network.links
         if link.target == f"n{(int(link.source[1:]) + 1) % nodes}"
     }
@@ -200,7 +200,7 @@ def test_any_one_route_may_fail_but_not_two(harmed, tmp_path):
     params = {"routes": routes, "message": "λ = 16 "}
     network = network_of("voter", 900, {"kind": "complete", "nodes": 5}, params, fault=faults, **UNEVEN)
     heard = emulator.twin(network, out=tmp_path, report=False).results["n3"]
-    depths = {(link.source, link.target): network.depth(link) for link in network.links}
+    depths = {(link.source, link.target): network.relative_latency(link) for link in network.links}
     count = 900 - max(sum(depths[link] for link in pairwise(route)) for route in routes)
     assert heard["bytes"] == count
     assert (heard["digest"] == digest(("λ = 16 ".encode() * 200)[:count])) == (len(harmed) == 1)

@@ -6,10 +6,10 @@ import pytest
 
 import emulator
 from emulator.model.clock import Clock
-from emulator.model.elastic_buffer import Inlet
+from emulator.model.elastic_buffer import ElasticBuffer
 from emulator.model.network import LinkSpec, NodeSpec, logical_latency_of
 from emulator.model.noise import flip_bits
-from emulator.model.samples import Sieve, sample_dtype
+from emulator.model.samples import SampleFilter, sample_dtype
 from emulator.store import nodefiles
 from tests.support import CASES
 
@@ -40,7 +40,7 @@ def test_the_search_by_stretches_finds_what_tick_by_tick_does(seed):
     draw = random.Random(seed)
     jitter_s, drift = draw.choice([0, 1.5]), draw.choice([0, 0.01, -0.03])
     link = LinkSpec("a", "b", Decimal(6), 12, jitter_s=jitter_s, jitter_time_s=6, drift_s_per_s=drift)
-    inlet, target = Inlet(link, 12, rough_clock(draw), seed), rough_clock(draw)
+    inlet, target = ElasticBuffer(link, 12, rough_clock(draw), seed), rough_clock(draw)
     for _ in range(draw.randint(0, 3)):
         inlet.wire.change(draw.uniform(0, 500), draw.uniform(2, 11))
     departures = [inlet.wire.departure(step / 4) for step in range(2400)]
@@ -61,8 +61,8 @@ def test_bits_flip_at_their_rate_wherever_blocks_begin():
 def test_a_sieve_keeps_the_same_rows_one_by_one_and_all_at_once():
     walk = np.cumsum(np.random.default_rng(1).integers(-1, 2, (500, 2)), axis=0).tolist()
     rows = [(k + 1, 0.0, 0.0, 0, occupancies) for k, occupancies in enumerate(walk)]
-    sieve = Sieve(50, (375,), 2)
-    assert Sieve(50, (375,), 2).sift(np.array(rows, sample_dtype(2))).tolist() == [
+    sieve = SampleFilter(50, (375,), 2)
+    assert SampleFilter(50, (375,), 2).sift(np.array(rows, sample_dtype(2))).tolist() == [
         sieve.keeps(r[0], r[4]) for r in rows
     ]
 

@@ -79,7 +79,7 @@ def test_a_sender_is_held_at_the_stated_bound():
     network = pair(3_000_000, ticks=60_000, links=[{"source": "a", "target": "b"}])
     cluster, most = MemoryCluster(network), 0
     while not cluster.run(cluster.now_s + 0.5):
-        most = max(most, len(cluster.stations["b"].node.mailboxes["a"].frames_in) // 8)
+        most = max(most, len(cluster.members["b"].node.mailboxes["a"].frames_in) // 8)
     bound = credit.allowance(network, network.links[0])
     assert 0.9 * bound < most <= bound
     assert cluster.records["a"].stalls > 0
@@ -90,7 +90,7 @@ def test_a_crash_and_a_restart_stall_nobody():
     cluster = MemoryCluster(pair(20_000, ticks=4000), loss=0.02)
     for at_s, kind in (0.6, "crash"), (3.6, "restart"):
         cluster.run(at_s)
-        node = cluster.stations["a"].node
+        node = cluster.members["a"].node
         node.inject(Fault(node.emulated_s(cluster.wall_s("a")), kind, "a"))
     assert cluster.run()
     assert (cluster.takeovers, cluster.failure) == (["a"], None)

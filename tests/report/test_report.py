@@ -7,7 +7,7 @@ import pytest
 import emulator
 from emulator import api
 from emulator.engines.predict import simulate
-from emulator.model.records import Failure, NodeRecord
+from emulator.model.records import NodeRecord, RunFailure
 from emulator.report import traces
 from emulator.store import collect
 from emulator.store.samples import in_memory
@@ -82,7 +82,7 @@ def test_what_users_wrote_stays_text():
     markup = "<img src=x onerror=alert(1)></pre></script>&amp;\ud800"
     network = emulator.load(CASES / "paper.toml")
     records = [NodeRecord(name, result={markup: markup}, notes=[markup]) for name in network.index]
-    run = collect.from_records(network, records, failure=Failure("app_error", markup, traceback=markup))
+    run = collect.from_records(network, records, failure=RunFailure("app_error", markup, traceback=markup))
     result = api.conclude(new_directory(network), run, command="run", notes=[markup])
     page = Page(result)
     assert "img" not in [tag for tag, _ in page.tags]

@@ -196,7 +196,7 @@ def least_peak(network):
 
 def least_latency(network, places, routes, period, best):
     """Tries every tick of the period for every task and hop. Returns `best` if it finds no less."""
-    depths = {(link.source, link.target): network.depth(link) for link in network.links}
+    depths = {(link.source, link.target): network.relative_latency(link) for link in network.links}
     jobs = {task.name: (places[task.name], task.ticks) for task in network.tasks}
     waits = []
     for channel, route in zip(network.channels, routes, strict=True):

@@ -9,7 +9,7 @@ import pytest
 from emulator import InputError
 from emulator.scheduler import check, compile, search, solver
 from emulator.scheduler.bounds import lower_bound
-from emulator.scheduler.problem import Problem
+from emulator.scheduler.problem import SchedulingProblem
 from emulator.scheduler.timing import Jobs, Wheel
 from tests.scheduler.problems import (
     both_ways,
@@ -131,7 +131,7 @@ def test_with_feedback_the_period_and_then_the_latency_are_those_of_brute_force(
 @pytest.mark.parametrize("seed", range(8))
 def test_the_solver_alone_turns_a_poor_plan_into_the_best(seed):
     network = tiny_problem(seed)
-    problem, best = Problem(network), compile(network, solver=False)
+    problem, best = SchedulingProblem(network), compile(network, solver=False)
     places = problem.some_places
     routes = [
         tuple(
@@ -168,7 +168,7 @@ def test_a_wheel_never_runs_out_of_room_even_when_full():
 
 def test_a_larger_problem_comes_near_its_bound(quick_search):
     network = random_problem(1, nodes=12, tasks=120, free=120, feedback=False, frames=6, connected=True)
-    assert compile(network, solver=False).period <= 1.05 * lower_bound(Problem(network)).period
+    assert compile(network, solver=False).period <= 1.05 * lower_bound(SchedulingProblem(network)).period
 
 
 def test_ticks_too_large_for_the_solver_are_still_scheduled():

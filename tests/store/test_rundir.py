@@ -10,7 +10,7 @@ import emulator
 from emulator import api
 from emulator.engines.predict import simulate
 from emulator.errors import InputError
-from emulator.model.records import Event, Failure
+from emulator.model.records import Event, RunFailure
 from emulator.store import nodefiles, rundir, samples
 from emulator.store.result import Result
 from tests.support import CASES
@@ -257,14 +257,14 @@ def test_an_unfinished_node_is_lost_unless_its_neighbours_carried_on(policy, wit
 
 def test_the_cause_is_reported_and_not_its_effects():
     failures = {
-        "n1": Failure("interrupted", "stopped"),
-        "n2": Failure("app_error", "raised", "n2", tick=750, time_s=5e-7, traceback="Traceback"),
-        "n3": Failure("node_lost", "quiet", "n2"),
+        "n1": RunFailure("interrupted", "stopped"),
+        "n2": RunFailure("app_error", "raised", "n2", tick=750, time_s=5e-7, traceback="Traceback"),
+        "n3": RunFailure("node_lost", "quiet", "n2"),
     }
     directory = as_if_by_hand(
         emulator.load(PAPER), **{name: {"failure": each} for name, each in failures.items()}
     )
-    result = api.merge(directory, failure=Failure("node_lost", "exited", "n2"))
+    result = api.merge(directory, failure=RunFailure("node_lost", "exited", "n2"))
     assert (result.status, result.summary["error"]["traceback"]) == ("app_error", "Traceback")
     assert 4.9e-7 < max(row.time_s for row in result.clocks) <= 5e-7
 

@@ -7,7 +7,7 @@ import pickle
 import random
 
 from emulator.model.records import earliest
-from emulator.runtime.connected_node import Station
+from emulator.runtime.connected_node import ConnectedNode
 from emulator.transport.stream import Stream
 
 
@@ -19,28 +19,26 @@ class MemoryCluster:
     ):
         self.network, self.random = network, random.Random(seed)
         self.loss, self.duplicate, self.jitter_s = loss, duplicate, jitter_s
-        self.stations = {
-            name: Station(network, name, dict.fromkeys(network.peers[name], size), self.random, key=key)
+        self.members = {
+            name: ConnectedNode(network, name, dict.fromkeys(network.peers[name], size), self.random, key=key)
             for name in network.index
         }
-        self.origins_s = {name: self.random.uniform(0, 1e4) for name in self.stations}
-        self.asleep_until_s = {name: self.random.uniform(0, spread_s) for name in self.stations}
-        self.inboxes = {name: [] for name in self.stations}
+        self.origins_s = {name: self.random.uniform(0, 1e4) for name in self.members}
+        self.asleep_until_s = {name: self.random.uniform(0, spread_s) for name in self.members}
+        self.inboxes = {name: [] for name in self.members}
         self.records, self.takeovers, self.seen = {}, [], []
         self.now_s, self._order = 0.0, itertools.count()
 
     def run(self, until_s=600.0):
         """Returns whether every node has left."""
-        while len(self.records) < len(self.stations):
-            time_s, name = min(
-                (self._due_s(name), name) for name in self.stations if name not in self.records
-            )
+        while len(self.records) < len(self.members):
+            time_s, name = min((self._due_s(name), name) for name in self.members if name not in self.records)
             if time_s > until_s:
                 self.now_s = until_s
                 return False
             self.now_s = max(self.now_s + 1e-6, time_s)
             self._turn(name)
-        self.records = {name: self.records[name] for name in self.stations}
+        self.records = {name: self.records[name] for name in self.members}
         return True
 
     def pause(self, name, seconds):
@@ -61,20 +59,20 @@ class MemoryCluster:
 
     def rows(self, name):
         stop_s = self.failure.time_s if self.failure and self.failure.time_s is not None else math.inf
-        return [row for row in self.stations[name].node.timeline.rows if row[1] <= stop_s]
+        return [row for row in self.members[name].node.timeline.rows if row[1] <= stop_s]
 
     def _due_s(self, name):
         inbox = self.inboxes[name]
-        due_s = min(self.stations[name].deadline_s - self.origins_s[name], inbox[0][0] if inbox else math.inf)
+        due_s = min(self.members[name].deadline_s - self.origins_s[name], inbox[0][0] if inbox else math.inf)
         return max(due_s, self.asleep_until_s[name], self.now_s)
 
     def _turn(self, name):
-        station, inbox, now_s = self.stations[name], self.inboxes[name], self.wall_s(name)
+        member, inbox, now_s = self.members[name], self.inboxes[name], self.wall_s(name)
         while inbox and inbox[0][0] <= self.now_s:
             arrived_s, _, datagram, origin = heapq.heappop(inbox)
-            station.endpoint.receive(datagram, now_s, arrived_s + self.origins_s[name], origin)
-        station.node.advance(now_s)
-        for to, datagram in station.exchange(now_s):
+            member.endpoint.receive(datagram, now_s, arrived_s + self.origins_s[name], origin)
+        member.node.advance(now_s)
+        for to, datagram in member.exchange(now_s):
             peer = to.mailbox.peer if isinstance(to, Stream) else to[0]
             self.seen.append((peer, datagram))
             for _ in range(
@@ -83,10 +81,10 @@ class MemoryCluster:
                 if peer in self.inboxes:
                     self.post(peer, datagram, (name,), 2e-5 + self.random.uniform(0, self.jitter_s))
         del self.seen[:-2000]
-        if station.left and station.node.over:
-            self.records[name] = station.record(final=True)
-        elif station.left:
-            station.pack_up()
-            self.stations[name] = pickle.loads(pickle.dumps(station))
-            self.stations[name].take_over()
+        if member.left and member.node.over:
+            self.records[name] = member.record(final=True)
+        elif member.left:
+            member.pack_up()
+            self.members[name] = pickle.loads(pickle.dumps(member))
+            self.members[name].take_over()
             self.takeovers.append(name)

@@ -13,7 +13,7 @@ from emulator.engines import by_node
 from emulator.model.network import TransportSpec
 from emulator.node import credit, messages
 from emulator.transport import datagrams
-from emulator.transport.impairment import Harm
+from emulator.transport.impairment import Impairment
 from emulator.transport.stream import WINDOW
 from tests.support.memory import MemoryCluster
 
@@ -37,7 +37,7 @@ def assert_unharmed(cluster):
 
 def under_way(network, **options):
     cluster = MemoryCluster(network, **options)
-    while cluster.stations["n1"].node.datapath.ticks_run < 1000:
+    while cluster.members["n1"].node.datapath.ticks_run < 1000:
         assert not cluster.run(cluster.now_s + 1e-4)
     return cluster
 
@@ -60,9 +60,7 @@ def test_a_clean_network_needs_one_datagram_a_round_and_no_repeats():
 @pytest.mark.parametrize("start", [2**32 - 40, 2**53 - 40])
 def test_sequence_numbers_pass_large_powers_of_two(start):
     cluster = MemoryCluster(pair(), loss=0.2, jitter_s=0.002, size=256, key=KEY)
-    streams = [
-        stream for station in cluster.stations.values() for stream in station.endpoint.streams.values()
-    ]
+    streams = [stream for member in cluster.members.values() for stream in member.endpoint.streams.values()]
     for stream in streams:
         stream._acked = stream._expected = stream.sealed = start
     assert_unharmed(cluster)
@@ -76,7 +74,7 @@ def test_a_source_with_no_way_back_is_held_by_credit():
     cluster = under_way(network)
     cluster.pause("n1", 5)
     cluster.run(cluster.now_s + 4)
-    source, target = (station.node.datapath.ticks_run for station in cluster.stations.values())
+    source, target = (member.node.datapath.ticks_run for member in cluster.members.values())
     assert 1000 < source - target <= credit.allowance(network, network.links[0])
     assert_unharmed(cluster)
 
@@ -109,7 +107,7 @@ def test_nodes_with_different_keys_never_meet():
     network = pair()
     network = replace(network, run=replace(network.run, start_timeout_s=2))
     cluster = MemoryCluster(network, key=KEY)
-    cluster.stations["n1"] = MemoryCluster(network, key=b"another key").stations["n1"]
+    cluster.members["n1"] = MemoryCluster(network, key=b"another key").members["n1"]
     assert cluster.run()
     assert cluster.failure.status == "node_lost"
     assert all(record.rejected > 0 and record.ticks == 0 for record in cluster.records.values())
@@ -159,16 +157,16 @@ def test_fuzzed_datagrams_from_a_stranger_change_nothing(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_fuzzed_datagrams_with_the_right_token_neither_crash_nor_pile_up(seed):
-    draw, station = random.Random(seed), under_way(pair()).stations["n1"]
-    stream = station.endpoint.streams["n0"]
+    draw, member = random.Random(seed), under_way(pair()).members["n1"]
+    stream = member.endpoint.streams["n0"]
     for _ in range(4000):
         sequence = stream._expected + draw.randint(-2, 160) // 2
         fields = [1, stream.token, stream._acked, sequence, b"", draw.randbytes(6), 1.0, 0]
         if draw.random() < 0.5:
             fields[draw.randrange(8)] = junk(draw)
-        station.endpoint.receive(msgpack.packb(fields), 1.0, 1.0)
+        member.endpoint.receive(msgpack.packb(fields), 1.0, 1.0)
         assert len(stream._held) <= WINDOW
-    assert station.endpoint.rejected > 1000
+    assert member.endpoint.rejected > 1000
 
 
 def fuzzed_note(draw):
@@ -201,14 +199,14 @@ def fuzzed_note(draw):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_fuzzed_notes_are_harmless_or_lose_their_sender(seed):
-    draw, stored = random.Random(seed), pickle.dumps(MemoryCluster(pair()).stations["n1"].node)
+    draw, stored = random.Random(seed), pickle.dumps(MemoryCluster(pair()).members["n1"].node)
     lost = 0
     for _ in range(600):
         node = pickle.loads(stored)
-        node.mailboxes["n0"].notes_in += messages.encode(messages.GO, 0.0) + fuzzed_note(draw)
+        node.mailboxes["n0"].messages_in += messages.encode(messages.GO, 0.0) + fuzzed_note(draw)
         node.advance(1.0)
-        node.tend(1.0)
-        assert len(node.mailboxes["n0"].notes_in) < 60
+        node.handle_timers(1.0)
+        assert len(node.mailboxes["n0"].messages_in) < 60
         if node.record.failure:
             assert (node.record.failure.status, node.record.failure.node) == ("node_lost", "n0")
             lost += 1
@@ -216,7 +214,7 @@ def test_fuzzed_notes_are_harmless_or_lose_their_sender(seed):
 
 
 def test_harm_happens_as_often_as_it_is_asked_to():
-    harm = Harm(TransportSpec(loss=0.1, duplicate=0.05, reorder=0.05), 1)
+    harm = Impairment(TransportSpec(loss=0.1, duplicate=0.05, reorder=0.05), 1)
     passed = [number for sent in range(20_000) for number in harm.apply([sent])]
     assert len(set(passed)) == pytest.approx(18_000, rel=0.01)
     assert len(passed) - len(set(passed)) == pytest.approx(900, rel=0.1)

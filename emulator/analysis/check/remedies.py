@@ -15,8 +15,8 @@ from functools import partial
 
 import numpy as np
 
-from emulator.analysis.check.risks import Study, Trouble
-from emulator.analysis.networks import with_depth
+from emulator.analysis.check.risks import Risk, Study
+from emulator.analysis.networks import with_capacity
 from emulator.config import pace
 from emulator.config.quantities import format_quantity
 from emulator.errors import InputError
@@ -66,7 +66,7 @@ def _on_top(reload: Reload, fix: Fix, more: Mapping[str, object]) -> Network:
     return reload({**fix, **more})
 
 
-def _changes(study: Study, trouble: Trouble, reload: Reload) -> Iterator[Fix]:
+def _changes(study: Study, trouble: Risk, reload: Reload) -> Iterator[Fix]:
     """What might cure one trouble, the least intrusive first."""
     network, controller = study.network, study.controller
     match trouble.key:
@@ -141,7 +141,7 @@ def _larger_buffers(study: Study, reload: Reload) -> Iterator[Fix]:
     low, high = study.reach
     below, above = np.nan_to_num(start - low), np.nan_to_num(high - start)
     if study.trial_ticks:
-        outcome = study.trial(with_depth(network, _ENDLESS_FRAMES))
+        outcome = study.trial(with_capacity(network, _ENDLESS_FRAMES))
         if outcome.failure:
             return
         for position, link in enumerate(network.links):

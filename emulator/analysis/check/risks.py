@@ -13,7 +13,7 @@ from emulator.config.quantities import format_quantity
 from emulator.engines import predict
 from emulator.engines.outcome import Outcome
 from emulator.model.network import BUNDLED_CONTROLLERS, Network
-from emulator.model.records import Failure
+from emulator.model.records import RunFailure
 from emulator.theory import gains, steady
 from emulator.theory.coupling import Coupling, Reals
 from emulator.theory.rounding import rounded
@@ -27,7 +27,7 @@ TRIAL_WORK = 150_000  # samples × (nodes + links) in one trial: about a second
 
 
 @dataclass(frozen=True)
-class Trouble:
+class Risk:
     kind: str  # ring, step, limit, drift, slip or pace
     message: str
     key: str = ""  # the key to blame, if that is clear
@@ -44,14 +44,14 @@ class Study:
         self.room = np.minimum(self.coupling.occupancy, self.coupling.capacity - self.coupling.occupancy)
 
     @cached_property
-    def troubles(self) -> list[Trouble]:
+    def troubles(self) -> list[Risk]:
         """Causes come before their effects."""
         slip = self._slip()
         found = [*self.loop_troubles, self._limit(), self._slow_step() if slip else None, slip, self._pace()]
         return list({(trouble.kind, trouble.key): trouble for trouble in found if trouble}.values())
 
     @cached_property
-    def loop_troubles(self) -> list[Trouble]:
+    def loop_troubles(self) -> list[Risk]:
         """Those that theory alone finds in the loop, whatever the buffers hold."""
         if not (self.has_theory and self.network.links):
             return []
@@ -88,7 +88,7 @@ class Study:
         return math.ceil(min(wanted, samples * self.controller.poll_period, limits.TICKS))
 
     @cached_property
-    def trial_failure(self) -> Failure | None:
+    def trial_failure(self) -> RunFailure | None:
         return self.trial(self.network).failure if self.trial_ticks else None
 
     def trial(self, network: Network) -> Outcome:
@@ -138,7 +138,7 @@ class Study:
         hz = self.coupling.uncorrected_hz
         return np.asarray(hz[self.coupling.source] / hz[self.coupling.target] - 1)
 
-    def _slip(self) -> Trouble | None:
+    def _slip(self) -> Risk | None:
         network = self.network
         if failure := self.trial_failure:
             return self._failed(failure)
@@ -157,20 +157,20 @@ class Study:
                 what = f"Link {link.name} will {verb} after about {rounded(ticks):,.0f} ticks{when}."
             else:
                 what = f"A buffer will slip{when}."
-            return Trouble("slip", f"{what} {self._restless()}")
+            return Risk("slip", f"{what} {self._restless()}")
         worst = int(np.argmax(np.maximum(-low, high - self.coupling.capacity)))
         link = network.links[worst]
         verb, level = ("underflow", low[worst]) if low[worst] < 0 else ("overflow", high[worst])
-        return Trouble(
+        return Risk(
             "slip",
             f"Link {link.name} will {verb}{when}: it heads for {level:,.0f} frames, "
             f"in a buffer that holds 0 to {link.capacity:,}.",
         )
 
-    def _failed(self, failure: Failure) -> Trouble:
+    def _failed(self, failure: RunFailure) -> Risk:
         network = self.network
         if failure.status not in ("underflow", "overflow"):
-            return Trouble("slip", f"The run will end as {failure.status}: {failure.message.rstrip('.')}.")
+            return Risk("slip", f"The run will end as {failure.status}: {failure.message.rstrip('.')}.")
         position, link = next(pair for pair in enumerate(network.links) if pair[1].name == failure.link)
         assert failure.tick is not None
         message = f"Link {link.name} will {failure.status} at tick {failure.tick}"
@@ -183,7 +183,7 @@ class Study:
         if network.run.timing == "live" and not network.run.strict:
             cause += " Under live timing that means stalls or overruns, at about that tick."
         cause = cause.strip()
-        return Trouble("slip", f"{message}. {cause}".strip())
+        return Risk("slip", f"{message}. {cause}".strip())
 
     def _restless(self) -> str:
         if not self.controller.kp:
@@ -192,31 +192,31 @@ class Study:
             return "The clocks cannot meet."
         return "A node follows two clocks that cannot hear each other. Add a link between them."
 
-    def _fast_loop(self) -> Trouble | None:
+    def _fast_loop(self) -> Risk | None:
         loop_gain = self.controller.kp * gains.loop_gain_per_kp(self.network)
         if loop_gain <= RINGING_LOOP_GAIN:
             return None
-        return Trouble(
+        return Risk(
             "ring",
             f"The clocks will ring{', or run away' if loop_gain > 1 else ''}: this kp gives a loop gain "
             f"of {loop_gain:.2g}, which should stay under {RINGING_LOOP_GAIN}.",
             "kp",
         )
 
-    def _strong_integral(self) -> Trouble | None:
+    def _strong_integral(self) -> Risk | None:
         ratio = steady.damping_ratio(self.network, self.coupling)
         if not self.controller.ki or (
             ratio >= RINGING_DAMPING_RATIO and self.state.time_constant_ticks < math.inf
         ):
             return None
-        return Trouble(
+        return Risk(
             "ring",
             f"The clocks will ring: ki is too strong for this kp. The damping ratio is {ratio:.2g}, "
             "where 0.7 settles soonest.",
             "ki",
         )
 
-    def _swinging(self) -> Trouble | None:
+    def _swinging(self) -> Risk | None:
         step_ppm = self.controller.step_ppm
         if step_ppm is None:
             return None
@@ -230,7 +230,7 @@ class Study:
             )
         return None
 
-    def _slow_step(self) -> Trouble | None:
+    def _slow_step(self) -> Risk | None:
         if not (self._slewed_frames > self.room).any():
             return None
         slew = rounded(gains.slew_ticks(self.network, self.coupling))
@@ -239,9 +239,9 @@ class Study:
             f"{self._slewed_frames.max():,.0f} frames meanwhile"
         )
 
-    def _step_trouble(self, cause: str) -> Trouble:
+    def _step_trouble(self, cause: str) -> Risk:
         step = format_quantity(self.controller.step_ppm or 0.0, "ppm")
-        return Trouble("step", f"A step of {step} is too small to keep up: {cause}.", "step")
+        return Risk("step", f"A step of {step} is too small to keep up: {cause}.", "step")
 
     @cached_property
     def slew_ratio(self) -> float:
@@ -268,34 +268,34 @@ class Study:
         corrections = self.coupling.rest(self.controller.kp).frequency_hz / self.coupling.uncorrected_hz - 1
         return 1e6 * float(np.nan_to_num(abs(corrections)).max())
 
-    def _limit(self) -> Trouble | None:
+    def _limit(self) -> Risk | None:
         limit_ppm = self.controller.limit_ppm
         if limit_ppm is None or self.needed_ppm <= limit_ppm or not np.isnan(self.state.frequency_hz).any():
             return None
-        return Trouble(
+        return Risk(
             "limit",
             f"A limit of {format_quantity(limit_ppm, 'ppm')} keeps the clocks apart: "
             f"they need corrections of up to {rounded(self.needed_ppm, 'up', 3):g} ppm.",
             "limit",
         )
 
-    def _drift(self) -> Trouble | None:
+    def _drift(self) -> Risk | None:
         errors = self.coupling.occupancy - self.coupling.set_point
         per_tick = steady.drift_ppm_per_tick(self.network, self.coupling, errors)
         if not per_tick:
             return None
-        return Trouble(
+        return Risk(
             "drift",
             "The frames on a cycle cannot meet all its set points, so the integral will make all clocks "
             f"drift together for ever, by {1e6 * per_tick:+.2g} ppm in a million ticks.",
             "set_point",
         )
 
-    def _pace(self) -> Trouble | None:
+    def _pace(self) -> Risk | None:
         run = self.network.run
         if run.timing != "live" or (run.slowdown or 1) >= HASTY_SHARE * pace.default_slowdown(self.network):
             return None
-        return Trouble(
+        return Risk(
             "pace",
             f"At a slowdown of {run.slowdown:g} a host is unlikely to keep up, and nodes will stall.",
             "slowdown",

@@ -17,7 +17,7 @@ from multiprocessing.connection import Connection
 import numpy as np
 
 from emulator.analysis import convergence
-from emulator.analysis.networks import with_depth
+from emulator.analysis.networks import with_capacity
 from emulator.analysis.sweep.plan import Trial
 from emulator.engines.outcome import Outcome
 from emulator.engines.predict import simulate
@@ -56,7 +56,7 @@ def measure(network: Network) -> Measures:
         )
         settling_s = convergence.settling_time_s(network, in_memory(outcome.samples), events)
     slipped = failure is not None and failure.status in SLIPS
-    roomy = with_depth(network, BOTTOMLESS) if slipped else network
+    roomy = with_capacity(network, BOTTOMLESS) if slipped else network
     return Measures(
         status=failure.status if failure else "ok",
         converged=settling_s is not None,
@@ -96,14 +96,14 @@ def _depth_needed(network: Network, outcome: Outcome) -> int | None:
     if _samples_tell_all(network, outcome):
         return depth
     too_few, step = depth - 2, 2
-    while failure := simulate(with_depth(network, depth)).failure:
+    while failure := simulate(with_capacity(network, depth)).failure:
         if failure.status not in SLIPS or depth > BOTTOMLESS:
             return None
         too_few, depth, step = depth, depth + step, 2 * step
     while depth - too_few > 2:
         middle = (depth + too_few) // 4 * 2
         too_few, depth = (
-            (middle, depth) if simulate(with_depth(network, middle)).failure else (too_few, middle)
+            (middle, depth) if simulate(with_capacity(network, middle)).failure else (too_few, middle)
         )
     return depth
 
