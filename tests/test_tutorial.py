@@ -14,6 +14,8 @@ def test_the_tutorial_does_what_it_says(tmp_path):
     text = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
     commands = []
     for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
+        if language == "sh":  # how to install, which has been done already
+            continue
         if language != "console":
             (tmp_path / block.split("\n")[0].removeprefix("# ")).write_text(block, encoding="utf-8")
             continue
