@@ -18,7 +18,7 @@ _ROWS = 64
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(check)
+    app.command(short_help="Validate a configuration, and say what to expect of it.")(check)
 
 
 def check(

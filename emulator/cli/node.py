@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.verbose import VerboseOption
 from emulator.errors import InputError
 from emulator.words import printed_by
 
@@ -38,6 +39,7 @@ def node(
         str | None, typer.Option(metavar="HOST:PORT", help="Serve /metrics here, whatever [metrics] says.")
     ] = None,
     as_json: JsonOption = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """Run one node, which finds its neighbours by their addresses.
 

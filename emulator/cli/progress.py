@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from emulator.cli.verbose import is_verbose
 from emulator.cli.verdict import printer
 from emulator.model.network import Network
 from emulator.model.records import NodeStatus
@@ -115,7 +116,8 @@ class Moving(Plain):
 
 @contextmanager
 def watching(network: Network, as_json: bool) -> Iterator[Plain]:
-    moves = sys.stdout.isatty() and os.environ.get("TERM") not in ("dumb", "unknown") and not as_json
+    can_redraw = sys.stdout.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
+    moves = can_redraw and not as_json and not is_verbose()
     view = (Moving if moves else Plain)(network, as_json)
     try:
         yield view

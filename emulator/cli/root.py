@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from emulator.cli.verbose import VerboseOption
 from emulator.errors import InputError
 
 MODULES = (
@@ -43,6 +44,7 @@ def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
     ] = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """Emulate bittide networks: real frames between processes that share no clock.
 
@@ -65,14 +67,22 @@ def build(modules: Sequence[str] = MODULES) -> typer.Typer:
     return app
 
 
+def _modules_needed(arguments: Sequence[str]) -> Sequence[str]:
+    """Only the module of the command that is named, if one is. Building the others would only cost time."""
+    words = [argument for argument in arguments if argument not in ("--verbose", "-v")]
+    if words and words[0] in MODULES:
+        return [words[0]]
+    return MODULES
+
+
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy starts sooner, and the cores are for processes
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # λ and µ under an ASCII locale
     try:
-        named = [name for name in sys.argv[1:2] if name in MODULES]  # building the others only costs time
-        build(named or MODULES)(prog_name="bittide")
+        app = build(_modules_needed(sys.argv[1:]))
+        app(prog_name="bittide")
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(2)

@@ -8,6 +8,7 @@ import typer
 
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.cli.twin import WaveformOption, WaveformTicksOption
+from emulator.cli.verbose import VerboseOption
 from emulator.cli.verdict import conclude
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def run(
     waveform: WaveformOption = None,
     waveform_ticks: WaveformTicksOption = None,
     as_json: JsonOption = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """Start a process for each node, and write a run directory."""
 

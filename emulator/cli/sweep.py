@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.verbose import is_verbose
 from emulator.cli.verdict import terminating_like_ctrl_c
 from emulator.words import columns, count
 
@@ -81,7 +82,7 @@ def sweep(
 @contextmanager
 def _progress(total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, and elsewhere a line at each quarter, on standard error."""
-    if not sys.stderr.isatty():
+    if is_verbose() or not sys.stderr.isatty():
 
         def line(done: int) -> None:
             if not quiet and 4 * done // total > 4 * (done - 1) // total:

@@ -28,7 +28,7 @@ WaveformTicksOption = Annotated[
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(twin)
+    app.command(short_help="Run the applications alone, in one process, on one clock.")(twin)
 
 
 def twin(

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,9 +14,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from emulator.errors import InputError
+from emulator.words import shortened
+
+_logger = logging.getLogger(__name__)
 
 PROJECT_LABEL = "com.docker.compose.project"
 _SERVICE_LABEL = "com.docker.compose.service"
+_LOGGED_CHARACTERS = 300
+_STANDARD_ERROR = 2  # its file descriptor
 
 
 @dataclass(frozen=True)
@@ -30,12 +37,24 @@ class Container:
         return self.state in ("running", "paused")
 
 
+def log_command(command: Sequence[str]) -> None:
+    """Log a command that is about to run, on one line. The key travels in a file, so no command holds it."""
+    one_line = " ".join(shlex.join(command).split())
+    _logger.debug("running %s", shortened(one_line, _LOGGED_CHARACTERS))
+
+
+def log_exit(command: Sequence[str], status: int) -> None:
+    """Log that a command has ended. Its output is left out, since an application may print anything."""
+    _logger.debug("%s exited with status %d", " ".join(command[:2]), status)
+
+
 def attempt(
     command: Sequence[str], *, cwd: Path | None = None, env: Mapping[str, str] = {}
 ) -> subprocess.CompletedProcess[str]:
     """Run to the end, whatever the status. A Ctrl-C reaches only this process, not the command."""
+    log_command(command)
     try:
-        return subprocess.run(
+        done = subprocess.run(
             command,
             cwd=cwd,
             env={**os.environ, **env},
@@ -50,6 +69,8 @@ def attempt(
             f"Cannot run `{command[0]}`: {error.strerror}.\n"
             "Install Docker, or use `bittide run`, which needs none."
         ) from None
+    log_exit(command, done.returncode)
+    return done
 
 
 def call(*arguments: str) -> str:
@@ -69,8 +90,12 @@ def failed(what: str, output: str) -> InputError:
 
 def succeeds_aloud(*arguments: str) -> bool:
     """Run a long command with its progress on standard error."""
+    command = ["docker", *arguments]
+    log_command(command)
     sys.stderr.flush()
-    return subprocess.run(["docker", *arguments], stdin=subprocess.DEVNULL, stdout=2).returncode == 0
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=_STANDARD_ERROR)
+    log_exit(command, done.returncode)
+    return done.returncode == 0
 
 
 def compose_command() -> list[str]:

@@ -83,6 +83,7 @@ def _place(name: str) -> PurePosixPath | None:
 
 def _copy_out(container: str, directory: Path) -> None:
     command = ["docker", "cp", f"{container}:{RESULTS}", "-"]
+    docker.log_command(command)
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True
     ) as copy:
@@ -98,5 +99,6 @@ def _copy_out(container: str, directory: Path) -> None:
         except tarfile.TarError as error:
             problem = str(error)
         said = copy.communicate()[1].decode(errors="replace")
+    docker.log_exit(command, copy.returncode)
     if copy.returncode or problem:
         raise docker.failed("docker cp", said or problem)

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import resource
 import signal
 import subprocess
@@ -45,6 +46,50 @@ def test_help_lists_every_command_and_imports_nothing_heavy(bittide):
     assert bittide("--version").stdout.startswith("bittide 0.")
 
 
+@pytest.mark.parametrize("group", [[], ["lsn"]])
+def test_help_cuts_no_summary_short(bittide, group):
+    done = bittide(*group, "--help", env=os.environ | {"COLUMNS": "80"})
+    summaries = done.stdout.partition("Commands:\n")[2].splitlines()
+    assert len(summaries) >= 7
+    assert [line for line in summaries if line.endswith("...") or not line.endswith(".")] == []
+
+
+LOGGING_APP = """
+import logging, sys
+from emulator import App
+
+logging.basicConfig(stream=sys.__stdout__)
+logging.getLogger("emulator.test").debug("a step")
+
+class Quiet(App):
+    pass
+"""
+
+
+@pytest.mark.parametrize("words", [["--verbose", "run"], ["run", "-v"], ["-v", "run", "--verbose"], ["run"]])
+def test_verbose_logs_on_standard_error_and_leaves_json_alone(bittide, tmp_path, words):
+    (tmp_path / "logs.py").write_text(LOGGING_APP)
+    done = bittide(*words, PAPER, "--set", "app.use=logs.py:Quiet", "--json")
+    assert json.loads(done.stdout)["status"] == "ok"
+    if words == ["run"]:
+        assert done.stderr == ""
+    else:
+        assert re.search(r"^\d\d:\d\d:\d\d\.\d{3} a step$", done.stderr, re.MULTILINE)
+
+
+def test_verbose_logs_docker_commands_once(bittide, tmp_path):
+    record = {"format": 1, "name": "x", "project": "p", "directory": "d", "nodes": [], "image": "i"}
+    (tmp_path / "bittide/clusters/x").mkdir(parents=True)
+    (tmp_path / "bittide/clusters/x/cluster.json").write_text(json.dumps(record))
+    (tmp_path / "docker").write_text("#!/bin/sh\n")
+    (tmp_path / "docker").chmod(0o755)
+    mocked = os.environ | {"XDG_STATE_HOME": str(tmp_path), "PATH": str(tmp_path)}
+    done = bittide("-v", "--verbose", "down", "--json", env=mocked)
+    assert json.loads(done.stdout) == {"removed": [{"name": "x", "directory": None}]}
+    assert done.stderr.count("running docker volume ls") == 1
+    assert "docker volume exited with status 0" in done.stderr
+
+
 def test_piped_it_prints_plain_lines_and_ends_with_the_report(bittide, chatty):
     done = bittide("run", chatty, "--out", "out")
     lines = done.stdout.splitlines()
@@ -67,9 +112,10 @@ def test_under_json_prints_and_tracebacks_go_to_standard_error(bittide, chatty, 
     assert bittide("report", "out").returncode == 0
 
 
-def test_a_terminal_gets_the_moving_view_and_its_cursor_back(tmp_path, chatty):
+def run_on_a_terminal(tmp_path, *arguments):
+    """All that a successful `bittide run` writes to a terminal that is its standard output."""
     ours, theirs = pty.openpty()
-    command = [sys.executable, "-m", "emulator", "run", chatty, "--set", "run.slowdown=1.5e6"]
+    command = [sys.executable, "-m", "emulator", "run", *arguments]
     terminal = os.environ | {"TERM": "xterm", "COLUMNS": "100", "LINES": "30", "PYTHONUTF8": "1"}
     with subprocess.Popen(command, cwd=tmp_path, stdout=theirs, env=terminal) as process:
         os.close(theirs)
@@ -79,6 +125,17 @@ def test_a_terminal_gets_the_moving_view_and_its_cursor_back(tmp_path, chatty):
                 shown += data
     os.close(ours)
     assert process.returncode == 0
+    return shown
+
+
+def test_verbose_gives_a_terminal_plain_lines(tmp_path, chatty):
+    shown = run_on_a_terminal(tmp_path, chatty, "--verbose")
+    assert b"[n2 @ 5] [bold]hello" in shown
+    assert b"\x1b[?25l" not in shown
+
+
+def test_a_terminal_gets_the_moving_view_and_its_cursor_back(tmp_path, chatty):
+    shown = run_on_a_terminal(tmp_path, chatty, "--set", "run.slowdown=1.5e6")
     assert b"buffers, empty to full" in shown and b"[n2 @ 5] [bold]hello" in shown
     assert shown.rindex(b"\x1b[?25l") < shown.rindex(b"\x1b[?25h") < shown.index(b"Report: ")
 
