@@ -1,4 +1,4 @@
-"""A phase that is continuous and piecewise linear in emulated time.
+"""A clock: a phase that is continuous and piecewise linear in emulated time.
 
 Phases are counted from the node's `start_tick`, so every clock stands at -1/2 at time 0 and the node's
 nth tick happens at phase n. The three functions are the whole of the arithmetic. They work on numbers
@@ -32,9 +32,10 @@ def corrected_hz(uncorrected_hz: Number, correction_ppm: Number) -> Number:
 
 
 class Clock:
-    """The pieces known so far. The first extends backwards and the last forwards.
+    """A node's phase as a function of time, as far as it is known.
 
-    `horizon_s` is the time up to which they are final.
+    Piece i begins at `times[i]` and `phases[i]`, and rises at `rates[i]`. The first piece extends backwards
+    and the last forwards. The *horizon* is the time up to which no further piece can change the answer.
     """
 
     __slots__ = ("fastest_hz", "horizon_s", "phases", "rates", "slowest_hz", "times", "widenings")
@@ -44,29 +45,33 @@ class Clock:
         self.phases = [START_PHASE]
         self.rates = [frequency_hz]
         self.horizon_s = 0.0
-        self.slowest_hz = self.fastest_hz = frequency_hz  # of all the pieces ever appended
-        self.widenings = 0  # how often those have changed
+        # The range of all the pieces ever appended, and how often it has grown.
+        self.slowest_hz = frequency_hz
+        self.fastest_hz = frequency_hz
+        self.widenings = 0
 
     def append(self, time_s: float, phase: float, rate_hz: float) -> None:
         self.times.append(time_s)
         self.phases.append(phase)
         self.rates.append(rate_hz)
         if not self.slowest_hz <= rate_hz <= self.fastest_hz:
-            self.slowest_hz, self.fastest_hz = min(self.slowest_hz, rate_hz), max(self.fastest_hz, rate_hz)
+            self.slowest_hz = min(self.slowest_hz, rate_hz)
+            self.fastest_hz = max(self.fastest_hz, rate_hz)
             self.widenings += 1
 
     def phase_at(self, time_s: float) -> float:
         # On a boundary the earlier piece answers, so it does not matter whether the later is known yet.
-        i = -1 if time_s > self.times[-1] else (bisect_left(self.times, time_s) or 1) - 1
+        i = -1 if time_s > self.times[-1] else max(bisect_left(self.times, time_s) - 1, 0)
         return phase_on_piece(self.times[i], self.phases[i], self.rates[i], time_s)
 
     def time_at(self, phase: float) -> float:
-        i = -1 if phase >= self.phases[-1] else (bisect_right(self.phases, phase) or 1) - 1
+        i = -1 if phase >= self.phases[-1] else max(bisect_right(self.phases, phase) - 1, 0)
         return time_on_piece(self.times[i], self.phases[i], self.rates[i], phase)
 
     def ticks_before(self, time_s: float) -> int:
         """How many ticks happen strictly before this time, exactly as `time_at` dates them."""
         ticks = math.ceil(self.phase_at(time_s))
+        # Rounding can make the two directions disagree by one tick.
         if self.time_at(ticks - 1) >= time_s:
             ticks -= 1
         elif self.time_at(ticks) < time_s:
@@ -75,8 +80,9 @@ class Clock:
 
     def rate_range(self, start_s: float, end_s: float) -> tuple[float, float]:
         """The least and the greatest frequency between two times."""
-        first = (bisect_right(self.times, start_s) or 1) - 1
-        rates = self.rates[first : max(bisect_left(self.times, end_s), first + 1)]
+        first = max(bisect_right(self.times, start_s) - 1, 0)
+        stop = max(bisect_left(self.times, end_s), first + 1)
+        rates = self.rates[first:stop]
         return min(rates), max(rates)
 
     def hold(self, phase: float, until_s: float) -> None:
@@ -84,8 +90,10 @@ class Clock:
         since_s = self.time_at(phase)
         if until_s <= since_s:
             return
-        i = bisect_right(self.phases, phase) or 1
-        self.times[i:] = [since_s, until_s, *(time_s + until_s - since_s for time_s in self.times[i:])]
+        # Two pieces go in at i: one that stands still, and one that goes on at the earlier frequency.
+        i = max(bisect_right(self.phases, phase), 1)
+        postponed_s = [time_s + until_s - since_s for time_s in self.times[i:]]
+        self.times[i:] = [since_s, until_s, *postponed_s]
         self.phases[i:i] = [phase, phase]
         self.rates[i:i] = [0.0, self.rates[i - 1]]
 
@@ -95,4 +103,6 @@ class Clock:
         if count > 0 and self.rates[count] == 0:
             count -= 1  # the first piece extends backwards, so it must be one that moves
         if count > 0:
-            del self.times[:count], self.phases[:count], self.rates[:count]
+            del self.times[:count]
+            del self.phases[:count]
+            del self.rates[:count]

@@ -14,12 +14,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from emulator.model.network import ControllerSpec, LinkSpec
+from emulator.model.network import ControllerKind, ControllerSpec, LinkSpec
 
 
 @dataclass(slots=True)
 class Sample:
-    """All that a controller may see."""
+    """What a controller is shown once per poll period. It may see nothing else."""
 
     tick: int
     ticks_run: int
@@ -31,7 +31,10 @@ class Sample:
 
 
 class Controller:
-    """Derive from this and define `update`. The attributes are there from `setup` on."""
+    """Steers one node's oscillator by how full its buffers are.
+
+    Derive from this and define `update`. The attributes are there from `setup` on.
+    """
 
     node: str
     params: Mapping[str, Any]
@@ -58,16 +61,20 @@ def where(condition: Any, yes: Any, no: Any) -> Any:
 
 
 def limited(correction_ppm: Any, limit_ppm: float) -> Any:
-    return where(
-        abs(correction_ppm) > limit_ppm, where(correction_ppm > 0, limit_ppm, -limit_ppm), correction_ppm
-    )
+    """The correction, cut back to within ± the limit."""
+    nearer_limit_ppm = where(correction_ppm > 0, limit_ppm, -limit_ppm)
+    return where(abs(correction_ppm) > limit_ppm, nearer_limit_ppm, correction_ppm)
 
 
 def stepped(steps: Any, correction_ppm: Any, step_ppm: float, limit_ppm: float) -> Any:
     """One step toward the correction if that is more than half a step away, and never past the limit."""
     gap_ppm = correction_ppm - steps * step_ppm
-    moved = steps + where(gap_ppm > step_ppm / 2, 1, 0) - where(gap_ppm < -step_ppm / 2, 1, 0)
-    return where(abs(moved * step_ppm) > limit_ppm * (1 + 1e-12), steps, moved)
+    up = where(gap_ppm > step_ppm / 2, 1, 0)
+    down = where(gap_ppm < -step_ppm / 2, 1, 0)
+    moved = steps + up - down
+    # The slack lets a limit of a whole number of steps be reached in spite of rounding.
+    past_limit = abs(moved * step_ppm) > limit_ppm * (1 + 1e-12)
+    return where(past_limit, steps, moved)
 
 
 def can_run(correction_ppm: Any, runaway: float) -> Any:
@@ -77,13 +84,17 @@ def can_run(correction_ppm: Any, runaway: float) -> Any:
 
 
 class Uncontrolled(Controller):
+    """No control: the oscillator runs free."""
+
     STATE: ClassVar[tuple[str, ...]] = ()
 
     def update(self, sample: Sample) -> float:
-        return 0.0 * abs(sample.error)
+        return 0.0 * abs(sample.error)  # zero, in the shape of an array of errors too
 
 
 class Proportional(Controller):
+    """The paper's controller: a correction in proportion to the error."""
+
     STATE: ClassVar[tuple[str, ...]] = ()
 
     def setup(self) -> None:
@@ -94,6 +105,11 @@ class Proportional(Controller):
 
 
 class ProportionalIntegral(Proportional):
+    """Adds the integral of the error over ticks, which brings the error back to 0.
+
+    The integral stands still while it would only push the correction further past the limit.
+    """
+
     STATE = ("integral",)
 
     def setup(self) -> None:
@@ -110,6 +126,12 @@ class ProportionalIntegral(Proportional):
 
 
 class Reframing(Proportional):
+    """Proportional control that, once settled, takes its mean correction as a constant offset.
+
+    The mean is over the last quarter of the ticks before `reframe_after`. The offset then does what the
+    error did before, so the buffers return to their set points with no integrator.
+    """
+
     STATE = ("total_ppm", "samples")
 
     def setup(self) -> None:
@@ -123,17 +145,18 @@ class Reframing(Proportional):
         mean_ppm = self.total_ppm / where(self.samples > 0, self.samples, 1.0)
         correction_ppm: float = where(reframed, mean_ppm, 0.0) + self.kp * sample.error
         # A correction holds for the poll period after its sample.
-        counted = (sample.ticks_run < self.after) & (sample.ticks_run + self.poll_period > 0.75 * self.after)
+        holds_in_last_quarter = sample.ticks_run + self.poll_period > 0.75 * self.after
+        counted = (sample.ticks_run < self.after) & holds_in_last_quarter
         self.total_ppm = self.total_ppm + where(counted, limited(correction_ppm, self.limit_ppm), 0.0)
         self.samples = self.samples + where(counted, 1.0, 0.0)
         return correction_ppm
 
 
 BUNDLED: dict[str, type[Controller]] = {
-    "none": Uncontrolled,
-    "proportional": Proportional,
-    "pi": ProportionalIntegral,
-    "reframing": Reframing,
+    ControllerKind.NONE: Uncontrolled,
+    ControllerKind.PROPORTIONAL: Proportional,
+    ControllerKind.PI: ProportionalIntegral,
+    ControllerKind.REFRAMING: Reframing,
 }
 
 
@@ -144,13 +167,15 @@ def limit_of(spec: ControllerSpec) -> float:
 def new_controller(
     law: type[Controller], spec: ControllerSpec, node: str, inputs: tuple[LinkSpec, ...]
 ) -> Controller:
+    """An instance of a law for one node, with its attributes filled in and its `setup` called."""
     controller = law()
     controller.node = node
     if spec.kind in BUNDLED:
         controller.params = {"kp": spec.kp, "ki": spec.ki, "reframe_after": spec.reframe_after}
     else:
         controller.params = copy.deepcopy(dict(spec.params))
-    controller.poll_period, controller.delay = spec.poll_period, spec.delay
+    controller.poll_period = spec.poll_period
+    controller.delay = spec.delay
     controller.limit_ppm = limit_of(spec)
     controller.set_points = {link.source: link.set_point for link in inputs}
     controller.capacities = {link.source: link.capacity for link in inputs}

@@ -80,6 +80,8 @@ class Code:
 
 @dataclass(frozen=True)
 class NodeSpec:
+    """One node as it was configured: its oscillator, its first tick, its address and its application."""
+
     name: str
     frequency_hz: Decimal
     offset_ppm: Decimal = Decimal(0)
@@ -101,6 +103,8 @@ class NodeSpec:
 
 @dataclass(frozen=True)
 class LinkSpec:
+    """One directed link as it was configured: a wire, and the elastic buffer at its target."""
+
     source: str
     target: str
     latency_s: Decimal
@@ -120,13 +124,20 @@ class LinkSpec:
 
 def logical_latency_of(source: NodeSpec, target: NodeSpec, latency_s: Decimal, occupancy: int) -> int:
     """λ: the frames in the buffer, plus those on the wire, plus the difference of the start ticks."""
-    (a, b), (c, d) = latency_s.as_integer_ratio(), source.exact_uncorrected_hz.as_integer_ratio()
-    on_wire = -((b * d - 2 * a * c) // (2 * b * d))  # the ceiling of latency × frequency - 1/2
+    # The wire holds ⌈latency × frequency − ½⌉ frames. Whole numbers give that exactly, and faster than
+    # `Fraction` would for a large network.
+    latency_top, latency_bottom = latency_s.as_integer_ratio()
+    frequency_top, frequency_bottom = source.exact_uncorrected_hz.as_integer_ratio()
+    top = latency_top * frequency_top
+    bottom = latency_bottom * frequency_bottom
+    on_wire = -((bottom - 2 * top) // (2 * bottom))  # ⌈x⌉ is −⌊−x⌋
     return occupancy + on_wire + target.start_tick - source.start_tick
 
 
 @dataclass(frozen=True)
 class ControllerSpec:
+    """The controller that every node runs, with its gains and how often it samples."""
+
     kind: str = ControllerKind.PROPORTIONAL  # or the user's own class, named as in `Code.use`
     kp: float = 0.0
     ki: float = 0.0
@@ -140,6 +151,8 @@ class ControllerSpec:
 
 @dataclass(frozen=True)
 class RunSpec:
+    """How the network is run: its timing, its length, its seed and its timeouts."""
+
     timing: Timing = Timing.EXACT
     ticks: int | None = None  # None: until stopped
     slowdown: float | None = None  # always set under live timing
@@ -155,6 +168,8 @@ class RunSpec:
 
 @dataclass(frozen=True)
 class TransportSpec:
+    """How datagrams are sent, and how often they are lost, repeated or reordered on purpose."""
+
     loss: float = 0.0
     duplicate: float = 0.0
     reorder: float = 0.0
@@ -164,13 +179,15 @@ class TransportSpec:
 
 @dataclass(frozen=True)
 class MetricsSpec:
+    """Where the nodes serve their metrics. The first node has `port`, and the others follow it."""
+
     port: int
     host: str = "127.0.0.1"
 
 
 @dataclass(frozen=True)
 class Fault:
-    """Harm to one node or one directed link. A fault `between` two nodes is two of these.
+    """An event injected at one node or one directed link. One `between` two nodes is two of these.
 
     `value` is the new offset in ppm for "frequency", the new latency in seconds for "latency", and the
     chance that each bit flips for "corrupt", where 0 ends it. Other kinds have none.
@@ -186,6 +203,8 @@ class Fault:
 
 @dataclass(frozen=True)
 class TaskSpec:
+    """A step of a scheduled program, which takes `ticks` on one node in every iteration."""
+
     name: str
     ticks: int
     node: str | None = None
@@ -194,6 +213,8 @@ class TaskSpec:
 
 @dataclass(frozen=True)
 class ChannelSpec:
+    """Data that one task sends another in every iteration, to be used `lag` iterations later."""
+
     source: str
     target: str
     frames: int = 1
@@ -202,6 +223,8 @@ class ChannelSpec:
 
 @dataclass(frozen=True)
 class Network:
+    """All that a run needs to know of its configuration. `emulator.load` returns one."""
+
     nodes: tuple[NodeSpec, ...]
     links: tuple[LinkSpec, ...]
     controller: ControllerSpec = ControllerSpec()
@@ -237,12 +260,13 @@ class Network:
     @cached_property
     def peers(self) -> Mapping[str, tuple[str, ...]]:
         """Who talks to whom: the two ends of each link, and the first nodes of parts that no link joins."""
-        found: dict[str, dict[str, None]] = {name: {} for name in self.index}
-        for link in self.links:
-            found[link.source][link.target] = found[link.target][link.source] = None
+        found: dict[str, dict[str, None]] = {name: {} for name in self.index}  # as ordered sets
+        pairs = [(link.source, link.target) for link in self.links]
         firsts = [min(part, key=self.index.__getitem__) for part in self.lsn.components()]
-        for one, other in pairwise(sorted(firsts, key=self.index.__getitem__)):
-            found[one][other] = found[other][one] = None
+        pairs += pairwise(sorted(firsts, key=self.index.__getitem__))
+        for one, other in pairs:
+            found[one][other] = None
+            found[other][one] = None
         return {name: tuple(peers) for name, peers in found.items()}
 
     @cached_property
@@ -260,9 +284,9 @@ class Network:
 
     def as_exact(self) -> Network:
         """The same network under exact timing."""
-        return (
-            self if self.run.timing == "exact" else replace(self, run=replace(self.run, timing=Timing.EXACT))
-        )
+        if self.run.timing == Timing.EXACT:
+            return self
+        return replace(self, run=replace(self.run, timing=Timing.EXACT))
 
     def node(self, name: str) -> NodeSpec:
         return self.nodes[self.index[name]]
@@ -279,55 +303,59 @@ class Network:
 
         Nodes store it, so it must not change between releases: add to it only what is not at its default.
         """
-        run, law = self.run, self.controller
+        run = self.run
+        law = self.controller
         ratio = cache(lambda number: number.as_integer_ratio())  # the same however a number was spelt
         nodes = [
             (
-                n.name,
-                ratio(n.frequency_hz),
-                ratio(n.offset_ppm),
-                n.start_tick,
-                _agreed(n.app),
-                ratio(n.wander_ppm),
-                ratio(n.wander_time_s),
-                ratio(n.ramp_ppm_per_s),
+                node.name,
+                ratio(node.frequency_hz),
+                ratio(node.offset_ppm),
+                node.start_tick,
+                _canonical(node.app),
+                ratio(node.wander_ppm),
+                ratio(node.wander_time_s),
+                ratio(node.ramp_ppm_per_s),
             )
-            for n in self.nodes
+            for node in self.nodes
         ]
         links = [
             (
-                k.source,
-                k.target,
-                ratio(k.latency_s),
-                k.capacity,
-                k.occupancy,
-                k.set_point,
-                k.frame_size,
-                ratio(k.jitter_s),
-                ratio(k.jitter_time_s),
-                ratio(k.drift_s_per_s),
+                link.source,
+                link.target,
+                ratio(link.latency_s),
+                link.capacity,
+                link.occupancy,
+                link.set_point,
+                link.frame_size,
+                ratio(link.jitter_s),
+                ratio(link.jitter_time_s),
+                ratio(link.drift_s_per_s),
             )
-            for k in self.links
+            for link in self.links
         ]
         rest = (
             (Code(law.kind, law.params), law.kp, law.ki, law.poll_period, law.delay),
             (law.reframe_after, law.step_ppm, law.limit_ppm),
             (run.timing, run.ticks, run.slowdown, run.seed, run.strict, run.on_node_lost, run.record_every),
-            [(f.at_s, f.kind, f.node, f.source, f.target, f.value) for f in self.faults],
+            [
+                (fault.at_s, fault.kind, fault.node, fault.source, fault.target, fault.value)
+                for fault in self.faults
+            ],
             [(task.name, task.ticks, task.node, task.code) for task in self.tasks],
             [(channel.source, channel.target, channel.frames, channel.lag) for channel in self.channels],
         )
-        return hashlib.sha256(ascii((nodes, links, _agreed(rest))).encode()).hexdigest()[:32]
+        return hashlib.sha256(ascii((nodes, links, _canonical(rest))).encode()).hexdigest()[:32]
 
 
-def _agreed(value: Any) -> Any:
+def _canonical(value: Any) -> Any:
     """Plain data whose text does not depend on a folder, on how a number was spelt, or on a table's order."""
     if isinstance(value, Code):
-        return value.portable().use, _agreed(value.params)
+        return value.portable().use, _canonical(value.params)
     if isinstance(value, Mapping):
-        return sorted((str(key), _agreed(item)) for key, item in value.items())
+        return sorted((str(key), _canonical(item)) for key, item in value.items())
     if isinstance(value, list | tuple):
-        return [_agreed(item) for item in value]
-    if isinstance(value, int | float | Decimal) and math.isfinite(0 if isinstance(value, int) else value):
+        return [_canonical(item) for item in value]
+    if isinstance(value, int) or (isinstance(value, float | Decimal) and math.isfinite(value)):
         return value.as_integer_ratio()
     return value

@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 Word = TypeVar("Word", int, NDArray[Any])
 
 _MASK = 2**64 - 1
-_BITS_AT_ONCE = 1 << 18
+_BYTES_AT_ONCE = 1 << 15  # each bit takes a 64-bit draw, so this bounds the memory
 
 
 def key_for(seed: int, *purpose: str) -> int:
+    """A key of its own for each use of the run's seed, so that no two uses draw alike."""
     return int.from_bytes(hashlib.blake2b(repr((seed, *purpose)).encode(), digest_size=8).digest())
 
 
@@ -45,8 +46,9 @@ def flip_bits(frames: bytes, first_byte: int, key: int, rate: float) -> bytes:
     """Flip each bit with a chance of `rate`. `first_byte` places these bytes among all a link carries."""
     flipped = np.frombuffer(frames, np.uint8).copy()
     threshold = np.uint64(min(int(rate * 2**64), _MASK))
-    for start in range(0, len(flipped), _BITS_AT_ONCE // 8):
-        part = flipped[start : start + _BITS_AT_ONCE // 8]
-        bits = np.arange(8 * len(part), dtype=np.uint64) + np.uint64(8 * (first_byte + start) & _MASK)
-        part ^= np.packbits(draw(key, bits) <= threshold)
+    for start in range(0, len(flipped), _BYTES_AT_ONCE):
+        part = flipped[start : start + _BYTES_AT_ONCE]
+        first_bit = (8 * (first_byte + start)) & _MASK
+        positions = np.arange(8 * len(part), dtype=np.uint64) + np.uint64(first_bit)
+        part ^= np.packbits(draw(key, positions) <= threshold)
     return flipped.tobytes()

@@ -1,73 +1,80 @@
-"""What a fault does to a link, and on which of its target's ticks."""
+"""The ticks on which a link goes down and comes back, and its logical latency afterwards."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 
-from emulator.model.elastic_buffer import ElasticBuffer
+from emulator.model.elastic_buffer import ElasticBuffer, Outage, occupancy_frames
 from emulator.model.network import FaultKind, Network
 from emulator.model.records import Event
 
-# Why a link carries nothing. It is up when none of them holds.
-CUT, SOURCE_DOWN, TARGET_DOWN, SOURCE_LOST = "cut", "source down", "target down", "source lost"
-
 
 class Outages:
-    """Takes one node's incoming links down and up. Ticks given to it are counted from the node's start."""
+    """Takes one node's incoming links down and up. Ticks given to it are counted from the node's start.
+
+    `cut` and `restore` each add or remove one reason for a link to be down, and return an event only if the
+    link's state changes. Where the reason is a crash of the source, `sent` is how many frames it had sent.
+    """
 
     def __init__(self, network: Network, name: str) -> None:
-        self._network, self._name = network, name
+        self.discarded: Callable[[str], int] | None = None
+        """Under live timing: how many of a source's frames the node has dropped, and so can never read."""
+        self._network = network
+        self._name = name
         self._start_tick = network.node(name).start_tick
-        self._latest: dict[str, int] = {}  # by source: the tick of the latest cut or restore
+        self._latest_tick: dict[str, int] = {}  # by source: of the latest cut or restore
 
     def cut(
-        self, inlet: ElasticBuffer, reason: str, time_s: float, ticks_run: int, sent: int | None
+        self, buffer: ElasticBuffer, reason: Outage, time_s: float, ticks_run: int, sent: int | None = None
     ) -> Event | None:
-        """`sent` counts the frames that a crashed source had sent. Otherwise those now arrived count."""
-        was_up = not inlet.down
-        inlet.down.add(reason)
-        if not was_up:
+        """The target goes on to read the frames that are in the buffer, unless it has itself crashed."""
+        was_down = bool(buffer.outages)
+        buffer.outages.add(reason)
+        if was_down:
             return None
-        frames = self._arrived(inlet, time_s) if sent is None else sent
-        tick = ticks_run if reason == TARGET_DOWN else frames + inlet.relative_latency
-        return self._event(FaultKind.CUT, inlet, max(tick, ticks_run), time_s)
+        if reason is Outage.TARGET_CRASHED:
+            first_idle_tick = ticks_run
+        else:
+            frames = buffer.frames_arrived(time_s) if sent is None else sent
+            first_idle_tick = max(frames + buffer.relative_latency, ticks_run)
+        return self._event(FaultKind.CUT, buffer, first_idle_tick, time_s)
 
     def restore(
-        self,
-        inlet: ElasticBuffer,
-        reason: str,
-        time_s: float,
-        ticks_run: int,
-        sent: int | None,
-        discarded: int,
+        self, buffer: ElasticBuffer, reason: Outage, time_s: float, ticks_run: int, sent: int | None = None
     ) -> Event | None:
-        """The buffer is given idle frames, as at the start, and the next frame to arrive follows them."""
-        if reason not in inlet.down:
+        """The buffer is given idle frames, as at the start, and the next frame to arrive follows them.
+
+        The link keeps its λ if that leaves the buffer between a quarter and three quarters full. Otherwise
+        λ changes, so that the buffer is half full.
+        """
+        if reason not in buffer.outages:
             return None
-        inlet.down.remove(reason)
-        if inlet.down:
+        buffer.outages.remove(reason)
+        if buffer.outages:
             return None
-        capacity = inlet.link.capacity
-        frames = self._arrived(inlet, time_s)
+
+        next_frame = buffer.frames_arrived(time_s)
         if sent:
-            frames = max(frames, sent)
-        if not capacity <= 4 * (inlet.relative_latency + frames - ticks_run) <= 3 * capacity:
-            inlet.relative_latency = max(capacity // 2, 1) + ticks_run - frames
-        inlet.checked, inlet.calm_at = ticks_run, -1
-        return self._event(
-            FaultKind.RESTORE,
-            inlet,
-            (max(frames, discarded) if discarded else frames) + inlet.relative_latency,
-            time_s,
-        )
+            next_frame = max(next_frame, sent)
+        capacity = buffer.link.capacity
+        occupancy = occupancy_frames(buffer.relative_latency, next_frame, ticks_run)
+        if not capacity <= 4 * occupancy <= 3 * capacity:
+            half_full = max(capacity // 2, 1)
+            buffer.relative_latency += half_full - occupancy
+        buffer.resume_checks(ticks_run)
 
-    def _arrived(self, inlet: ElasticBuffer, time_s: float) -> int:
-        return math.floor(inlet.arrived(time_s)) + 1
+        discarded = self.discarded(buffer.link.source) if self.discarded else 0
+        if discarded:
+            next_frame = max(next_frame, discarded)
+        return self._event(FaultKind.RESTORE, buffer, next_frame + buffer.relative_latency, time_s)
 
-    def _event(self, kind: FaultKind, inlet: ElasticBuffer, tick: int, time_s: float) -> Event:
-        source = inlet.link.source
-        tick = self._latest[source] = max(tick, self._latest.get(source, 0))
-        latency = inlet.relative_latency + self._start_tick - self._network.node(source).start_tick
-        return Event(
-            kind, self._name, self._start_tick + tick, time_s, source, latency if kind == "restore" else None
-        )
+    def _event(self, kind: FaultKind, buffer: ElasticBuffer, tick: int, time_s: float) -> Event:
+        source = buffer.link.source
+        # A link's events take hold in the order that they happened, however short the outage.
+        tick = max(tick, self._latest_tick.get(source, 0))
+        self._latest_tick[source] = tick
+        logical_latency = None
+        if kind == FaultKind.RESTORE:
+            source_start = self._network.node(source).start_tick
+            logical_latency = buffer.relative_latency + self._start_tick - source_start
+        return Event(kind, self._name, self._start_tick + tick, time_s, source, logical_latency)

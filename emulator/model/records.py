@@ -69,7 +69,7 @@ class RunFailure:
     traceback: str | None = None
 
     def untimed(self) -> RunFailure:
-        """The same, as an order to stop at once."""
+        """The same failure with no time, which makes a node stop at once."""
         return replace(self, time_s=None)
 
 
@@ -126,6 +126,8 @@ class NodeRecord:
 
 @dataclass(frozen=True)
 class LinkStatus:
+    """One incoming link of a running node, as part of its `NodeStatus`."""
+
     source: str
     up: bool
     occupancy: int | None  # at the latest sample, or at the start; None while the link is down
@@ -137,6 +139,8 @@ class LinkStatus:
 
 @dataclass(frozen=True)
 class AppMetric:
+    """The present value of a counter or gauge that an application exports."""
+
     name: str  # as the application gave it: [a-z_][a-z0-9_]*
     kind: MetricKind
     help: str

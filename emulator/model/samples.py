@@ -1,11 +1,15 @@
-"""The form of a sample, and which samples a run keeps."""
+"""The form of a sample, and which samples a run keeps.
+
+With `record_every` above 1, a run keeps every nth sample, the landmarks, and each sample that sets a new
+extreme of some link's occupancy. So the summary is the same whatever n is, and wherever a slip later cuts
+the run off. `is_regular` and `sets_extreme` are that rule, and work on numbers and on arrays alike.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,52 +17,78 @@ from numpy.typing import NDArray
 from emulator.model.network import Network
 from emulator.model.records import DOWN
 
-Row = tuple[int, float, float, int, list[int]]
-"""One sample, with the fields of `sample_dtype`."""
+_ABOVE_ALL = 2**63 - 1  # the least occupancy of a link that has not been sampled yet
+
+
+class Row(NamedTuple):
+    """One sample of one node. `sample_dtype` has the same fields, for arrays and for the nodes' files."""
+
+    k: int  # the sample's number: it comes after k poll periods
+    time_s: float
+    frequency_hz: float  # what the controller chose
+    limited: int  # how many samples so far were at the controller's limit
+    occupancy: list[int]  # of each incoming link, or DOWN
 
 
 @cache
 def sample_dtype(in_degree: int) -> np.dtype[Any]:
-    """Sample number, time, chosen frequency, samples so far at the limit, and each input's occupancy."""
+    """The numpy form of a `Row`, for a node with this many incoming links."""
     head = [("k", "<i8"), ("time_s", "<f8"), ("frequency_hz", "<f8"), ("limited", "<i8")]
     return np.dtype([*head, ("occupancy", "<i8", (in_degree,))])
 
 
 def landmarks(network: Network) -> tuple[int, ...]:
-    """The samples that enclose a node's last quarter of ticks."""
-    ticks, period = network.run.ticks, network.controller.poll_period
-    return () if ticks is None else (3 * ticks // (4 * period), ticks // period)
+    """The samples that enclose a node's last quarter of ticks, over which its frequency is reported."""
+    ticks = network.run.ticks
+    if ticks is None:
+        return ()
+    period = network.controller.poll_period
+    return 3 * ticks // (4 * period), ticks // period
+
+
+def is_regular(number: Any, every: int, always: Sequence[int]) -> Any:
+    """Whether a sample is kept for its number alone."""
+    regular = number % every == 0
+    for landmark in always:
+        regular = regular | (number == landmark)
+    return regular
+
+
+def sets_extreme(occupancy: Any, least: Any, most: Any) -> Any:
+    """Whether an occupancy lies outside the range of a link's earlier ones."""
+    return (occupancy != DOWN) & ((occupancy < least) | (occupancy > most))
 
 
 class SampleFilter:
-    """Keeps every nth sample, the landmarks, and each that sets a new extreme of some link's occupancy.
-
-    So the summary is the same whatever n is, and wherever a slip later cuts the run off.
-    """
+    """Picks the samples to keep from one node's, and remembers each link's extremes in order to do so."""
 
     def __init__(self, every: int, always: Sequence[int], links: int) -> None:
-        self._every, self._always = every, always
-        self._least = [math.inf] * links
-        self._most = [-math.inf] * links
+        self._every = every
+        self._always = always
+        self._least = [_ABOVE_ALL] * links
+        self._most = [DOWN] * links
 
     def keeps(self, number: int, occupancies: Sequence[int]) -> bool:
+        """Whether to keep the next sample."""
         if self._every == 1:
             return True
-        keep = number % self._every == 0 or number in self._always
-        for i, occupancy in enumerate(occupancies):
-            if occupancy != DOWN and not self._least[i] <= occupancy <= self._most[i]:
-                self._least[i], self._most[i] = min(self._least[i], occupancy), max(self._most[i], occupancy)
+        keep: bool = is_regular(number, self._every, self._always)
+        for link, occupancy in enumerate(occupancies):
+            if sets_extreme(occupancy, self._least[link], self._most[link]):
+                self._least[link] = min(self._least[link], occupancy)
+                self._most[link] = max(self._most[link], occupancy)
                 keep = True
         return keep
 
     def sift(self, rows: NDArray[Any]) -> NDArray[np.bool_]:
-        """As `keeps`, on the first rows that a new sieve is given, all at once."""
+        """As `keeps`, for many samples at once."""
         occupancies = rows["occupancy"]
-        most = np.maximum.accumulate(occupancies)
-        least = np.minimum.accumulate(np.where(occupancies == DOWN, -(DOWN + 1), occupancies))
-        keep: NDArray[np.bool_] = (rows["k"] % self._every == 0) | np.isin(rows["k"], self._always)
-        keep[:1] |= (occupancies[:1] != DOWN).any(axis=1)
-        keep[1:] |= ((most[1:] != most[:-1]) | (least[1:] != least[:-1])).any(axis=1)
-        if len(rows):
-            self._least, self._most = least[-1].tolist(), most[-1].tolist()
+        while_up = np.where(occupancies == DOWN, _ABOVE_ALL, occupancies)
+        # Row i of each holds the extremes before sample i, and the last row those after all of them.
+        least = np.minimum.accumulate(np.vstack([np.array(self._least, np.int64), while_up]))
+        most = np.maximum.accumulate(np.vstack([np.array(self._most, np.int64), occupancies]))
+        self._least = least[-1].tolist()
+        self._most = most[-1].tolist()
+        extreme = sets_extreme(occupancies, least[:-1], most[:-1]).any(axis=1)
+        keep: NDArray[np.bool_] = extreme | is_regular(rows["k"], self._every, self._always)
         return keep

@@ -1,64 +1,74 @@
 """One node's physics: its clock, its samples, its faults and its slips, in order of emulated time.
 
-Nothing here touches a frame. A controller sees occupancies, and those are arithmetic on clocks, so the
-same class serves `predict`, where a node's sources are the other timelines' clocks, and a running node,
-where they are copies kept up by messages.
+Nothing here touches a frame. A controller sees occupancies, and those are arithmetic on clocks. So the same
+class serves `predict`, where a node's sources are the other timelines' clocks, and a running node, where
+they are copies that messages keep up to date.
 
-The timeline moves from one *moment* to the next: a sample, a fault, the end of the run, or the time at
-which the run is to stop. A moment waits for two things: the ticks before it must have run, and each
-source's clock must be final up to when the frames then arriving had left. The earliest moment in the
-whole network never waits on a clock, so there is no deadlock and no need of a coordinator. Passing a
+The timeline moves from one *moment* to the next. A moment is a sample, a fault, the end of the run, or the
+time at which a failure stops the run. It waits for two things: the ticks before it must have run, and each
+source's clock must be final up to when the frames then arriving had left. The earliest moment in the whole
+network never has to wait for a clock, so there is no deadlock and no need for a coordinator. Passing a
 moment searches the ticks since the last one for a slip.
 
-A slip sets `failure`, and with it the time to stop. It need not be the network's earliest, so the driver
-tells every node of every failure through `stop`, and each goes on up to the least time that it hears of.
+A slip sets `failure`, and with it the time to stop. Another node may have failed earlier, so the caller
+tells every timeline of every failure through `stop`, and each goes on up to the least time that it hears of.
 """
 
 from __future__ import annotations
 
 import math
 from bisect import insort
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from emulator.model import outages
 from emulator.model.clock import START_PHASE, Clock
 from emulator.model.control import Controller, Sample
-from emulator.model.elastic_buffer import ElasticBuffer, Slip
-from emulator.model.network import Fault, LinkSpec, Network
+from emulator.model.elastic_buffer import ElasticBuffer, Outage, Slip
+from emulator.model.network import Fault, FaultKind, LinkSpec, Network, Timing
 from emulator.model.oscillator import Oscillator
-from emulator.model.records import DOWN, Event, RunFailure, earliest
+from emulator.model.outages import Outages
+from emulator.model.records import DOWN, Event, RunFailure, Status, earliest
 from emulator.model.samples import Row, SampleFilter, landmarks
 from emulator.model.steering import ControlError, Steering
 
 ENDLESS = 2**62
 """The ticks of a run that has no end."""
 
+_HISTORY_PIECES = 4096
 
-class _Planned(NamedTuple):
-    time_s: float  # when it reaches this node
+
+class _PlannedFault(NamedTuple):
+    """A fault, and the time at which this node feels it. A source's crash has to cross the wire first."""
+
+    time_s: float
     fault: Fault
 
 
 def slip_failure(network: Network, link: LinkSpec, slip: Slip) -> RunFailure:
+    """A slip, as the user is told of it."""
     tick = network.node(link.target).start_tick + slip.tick
-    if slip.kind == "underflow":
+    if slip.kind == Status.UNDERFLOW:
         what = f"ran dry: the frame that {link.target} needs for tick {tick} had not arrived"
     else:
         what = (
             f"spilled: a frame arrived before {link.target}'s tick {tick} with {link.capacity} already held"
         )
-    return RunFailure(
-        slip.kind, f"The buffer of {link.name} {what}.", link.target, link.name, tick, slip.time_s
-    )
+    message = f"The buffer of {link.name} {what}."
+    return RunFailure(slip.kind, message, node=link.target, link=link.name, tick=tick, time_s=slip.time_s)
 
 
 def control_failure(name: str, tick: int, time_s: float, error: ControlError) -> RunFailure:
+    """A controller's error, as the user is told of it."""
     message = f"At tick {tick} the controller of {name} {error.cause}."
-    return RunFailure(error.status, message, name, None, tick, time_s, error.traceback)
+    return RunFailure(error.status, message, node=name, tick=tick, time_s=time_s, traceback=error.traceback)
 
 
 class Timeline:
+    """One node's oscillator, elastic buffers and controller, which `step` moves through emulated time.
+
+    Ticks here are counted from the node's start, except in events and failures, which the user sees.
+    """
+
     def __init__(
         self,
         network: Network,
@@ -67,40 +77,48 @@ class Timeline:
         oscillator: Oscillator,
         sources: Mapping[str, Clock],
     ) -> None:
-        self.network, self.name = network, name
-        self.oscillator, self.clock = oscillator, oscillator.clock
+        inputs = network.inputs[name]
+        self.network = network
+        self.name = name
+        self.oscillator = oscillator
+        self.clock = oscillator.clock
         self.steering = Steering(network, name, law)
+        self.outages = Outages(network, name)
         self.buffers = {
             link.source: ElasticBuffer(
                 link, network.relative_latency(link), sources[link.source], network.run.seed
             )
-            for link in network.inputs[name]
+            for link in inputs
         }
-        self._inlets = list(self.buffers.values())
         self.ticks = ENDLESS if network.run.ticks is None else network.run.ticks
+        self._exact = network.run.timing == Timing.EXACT
+        self._start_tick = network.node(name).start_tick
+        self._period = network.controller.poll_period
+        self._delay = network.controller.delay
+        self.history = _HISTORY_PIECES + self._delay // self._period
+        """The pieces of its clock to keep, so that it can still count its ticks up to a stop in its past."""
+
+        # Where it has got to.
         self.time_s = 0.0  # of the last moment passed
         self.next_tick = 0  # the ticks before the next sample, or before the end
-        self.occupancies = [link.occupancy for link in network.inputs[name]]
-        self.rows: list[Row] = []  # for the driver to take
-        self.events: list[Event] = []
-        self.failure: RunFailure | None = None
-        self.stop_s = math.inf
+        self.stop_s = math.inf  # the time of the earliest failure known
         self.done = False
         self.crashed = False
-        self.discarded: Callable[[str], int] | None = None  # frames of a source that are no longer held
-        self._exact = network.run.timing == "exact"
-        self._start_tick = network.node(name).start_tick
-        self._period, self._delay = network.controller.poll_period, network.controller.delay
-        # Pieces of its own clock to keep, so that it can still count its ticks up to a stop in its past.
-        self.history = 4096 + self._delay // self._period
-        self._ending = False  # no sample is left
-        self._began = 0  # the ticks run when the controller began
-        self._agenda: list[_Planned] = []
-        self._outages = outages.Outages(network, name)
+        self._last_sample_taken = False
+        self._controller_began = 0  # the ticks run when the controller began
+        self._agenda: list[_PlannedFault] = []  # in order of time
+
+        # What has come of it.
+        self.occupancies = [link.occupancy for link in inputs]  # at the latest sample
+        self.rows: list[Row] = []  # for the caller to take away
+        self.events: list[Event] = []
+        self.failure: RunFailure | None = None
         every = network.run.record_every
-        self._sieve = SampleFilter(every, landmarks(network), len(self.buffers)) if every > 1 else None
-        # Wires first, as they decide when a source's crash is felt. A live source announces its own.
-        for fault in sorted(network.faults, key=lambda fault: fault.kind != "latency"):
+        self._filter = SampleFilter(every, landmarks(network), len(inputs)) if every > 1 else None
+
+        # Changes of latency are planned first, as they decide when a source's crash is felt.
+        for fault in sorted(network.faults, key=lambda fault: fault.kind != FaultKind.LATENCY):
+            # Under live timing a source announces its own crash, when that happens.
             if self._exact or fault.node in (None, name):
                 self.plan(fault)
         oscillator.finalise(self._plan_next_sample())
@@ -109,17 +127,17 @@ class Timeline:
         """Put a fault on the agenda, if it concerns this node. A source's is dated by the source's clock."""
         time_s = fault.at_s
         if fault.node == self.name:
-            if fault.kind != "restart":
+            if fault.kind != FaultKind.RESTART:
                 self.oscillator.plan(fault)
-        elif fault.node in self.buffers and fault.kind != "frequency":
-            inlet = self.buffers[fault.node]
-            time_s = inlet.wire.arrival(fault.at_s + inlet.skew_s)
+        elif fault.node in self.buffers and fault.kind != FaultKind.FREQUENCY:
+            buffer = self.buffers[fault.node]
+            time_s = buffer.wire.arrival(fault.at_s + buffer.skew_s)
         elif fault.target != self.name:
             return
-        elif fault.kind == "latency":
+        elif fault.kind == FaultKind.LATENCY:
             assert fault.source is not None and fault.value is not None
             self.buffers[fault.source].wire.change(fault.at_s, fault.value)
-        insort(self._agenda, _Planned(time_s, fault), key=lambda planned: planned.time_s)
+        insort(self._agenda, _PlannedFault(time_s, fault), key=lambda planned: planned.time_s)
 
     def stop(self, failure: RunFailure) -> None:
         """Go no further than a failure's time, if it is the earliest so far."""
@@ -128,12 +146,11 @@ class Timeline:
         self.stop_s = min(self.stop_s, failure.time_s)
 
     def next_moment_s(self) -> float:
-        time_s = min(self.clock.time_at(self.next_tick + START_PHASE), self.stop_s)
-        return min(time_s, self._agenda[0].time_s) if self._agenda else time_s
+        return min(self.clock.time_at(self.next_tick + START_PHASE), self._next_fault_or_stop_s())
 
     def tick_limit(self) -> int:
         """The ticks that may run before a fault or the stop has to be dealt with."""
-        time_s = min(self._agenda[0].time_s, self.stop_s) if self._agenda else self.stop_s
+        time_s = self._next_fault_or_stop_s()
         if time_s == math.inf:
             return self.ticks
         time_s = min(time_s, self.clock.horizon_s, self.clock.time_at(self.ticks))
@@ -145,147 +162,189 @@ class Timeline:
             return self.ticks
         return min(self.ticks, self.clock.ticks_before(self.stop_s))
 
+    def working_buffers(self) -> list[ElasticBuffer]:
+        """The buffers of the links that are up."""
+        return [buffer for buffer in self.buffers.values() if not buffer.outages]
+
+    def oldest_needed_s(self, buffer: ElasticBuffer) -> float:
+        """The earliest time at which this buffer's source can still be asked for its phase."""
+        two_ticks_ago_s = self.clock.time_at(self.clock.phase_at(self.time_s) - 2)
+        return buffer.departure(two_ticks_ago_s)
+
     def step(self, ticks_run: int) -> bool:
         """Pass the next moment if nothing holds it up. Returns whether it did."""
         ticks = self.next_tick
-        if not (self._agenda or self.failure or self._ending):
+        if not (self._agenda or self.failure or self._last_sample_taken):
+            # The usual case, in which the next moment can only be a sample.
             return ticks <= ticks_run and self._take_sample(self.clock.time_at(ticks + START_PHASE), ticks)
         if self.done:
             return False
+
         time_s = self.clock.time_at(ticks + START_PHASE)
-        planned = self._agenda[0] if self._agenda and self._agenda[0].time_s <= time_s else None
-        if planned:
-            time_s = max(planned.time_s, self.time_s)
-        if stopping := time_s > self.stop_s:
-            time_s, planned = max(self.stop_s, self.time_s), None
-        if planned or stopping:
-            ticks = self.clock.ticks_before(time_s)
-        if ticks > ticks_run:
-            return False
-        if not (planned or stopping or self._ending):
-            return self._take_sample(time_s, ticks)
-        if self._exact:
-            for inlet in self._inlets:
-                if (planned or not inlet.down) and inlet.source.horizon_s < inlet.departure(time_s):
-                    return False
-            self._search_until(time_s, ticks)
-        self.time_s = time_s
-        if not planned or time_s > self.stop_s:
-            self.done = True
-            return True
-        if not self._exact:  # a live node may hear of a fault after the fact
-            ticks, time_s = ticks_run, max(time_s, self.clock.time_at(ticks_run - 1))
-        self._suffer(self._agenda.pop(0).fault, time_s, ticks)
-        return True
+        fault_is_next = bool(self._agenda) and self._agenda[0].time_s <= time_s
+        if fault_is_next:
+            time_s = max(self._agenda[0].time_s, self.time_s)
+        if time_s > self.stop_s:
+            stop_s = max(self.stop_s, self.time_s)
+            return self._pass_end(stop_s, self.clock.ticks_before(stop_s), ticks_run)
+        if fault_is_next:
+            return self._pass_fault(time_s, self.clock.ticks_before(time_s), ticks_run)
+        if self._last_sample_taken:
+            return self._pass_end(time_s, ticks, ticks_run)
+        return ticks <= ticks_run and self._take_sample(time_s, ticks)
 
     def look_ahead(self, tick: int) -> None:
         """Search up to a tick whose frame is awaited. If it underflows, the frame may never come."""
         if self.done or tick >= min(self.next_tick, self.tick_limit()):
             return
         time_s = self.clock.time_at(tick)
-        for inlet in self.buffers.values():
-            if not inlet.down and inlet.source.horizon_s >= inlet.wire.departure(time_s):
-                self._search(inlet, tick + 1)
+        for buffer in self.working_buffers():
+            if buffer.source.horizon_s >= buffer.wire.departure(time_s):
+                self._search(buffer, tick + 1)
 
-    def oldest_needed_s(self, inlet: ElasticBuffer) -> float:
-        """The earliest time at which this inlet's source can still be asked for its phase."""
-        return inlet.departure(self.clock.time_at(self.clock.phase_at(self.time_s) - 2))
+    def _next_fault_or_stop_s(self) -> float:
+        return min(self._agenda[0].time_s, self.stop_s) if self._agenda else self.stop_s
+
+    # The three kinds of moment. In each, `ticks` come before the moment, and it returns whether it passed.
+
+    def _take_sample(self, time_s: float, ticks: int) -> bool:
+        occupancies = []  # of every link, for the record
+        visible = {}  # of the links that are up, for the controller
+        error = 0
+        for source, buffer in self.buffers.items():
+            if buffer.outages:
+                occupancies.append(DOWN)
+                continue
+            if self._exact:
+                occupancy = buffer.sample(self.clock, time_s, ticks, self._period)
+                if occupancy is None:
+                    return False
+                if buffer.checked < ticks:
+                    self._search(buffer, ticks)
+            else:
+                occupancy = buffer.occupancy(time_s, ticks)
+            occupancies.append(occupancy)
+            visible[source] = occupancy
+            error += occupancy - buffer.link.set_point
+
+        self.time_s = time_s
+        if time_s > self.stop_s:  # the search has just found a slip
+            self.done = True
+        elif self.crashed:
+            self.oscillator.apply_correction(0.0, time_s, self._plan_next_sample())
+        else:
+            sample = Sample(self._start_tick + ticks, ticks - self._controller_began, error, visible)
+            self._steer(sample, time_s, ticks, occupancies)
+        return True
+
+    def _pass_fault(self, time_s: float, ticks: int, ticks_run: int) -> bool:
+        # A fault may bring a link back, so the links that are down are waited for as well.
+        if ticks > ticks_run or not self._advance_to(time_s, ticks, list(self.buffers.values())):
+            return False
+        if time_s > self.stop_s:  # the search has just found a slip
+            self.done = True
+            return True
+        if not self._exact:  # a live node may hear of a fault after the fact
+            ticks = ticks_run
+            time_s = max(time_s, self.clock.time_at(ticks_run - 1))
+        self._apply_fault(self._agenda.pop(0).fault, time_s, ticks)
+        return True
+
+    def _pass_end(self, time_s: float, ticks: int, ticks_run: int) -> bool:
+        if ticks > ticks_run or not self._advance_to(time_s, ticks, self.working_buffers()):
+            return False
+        self.done = True
+        return True
+
+    def _advance_to(self, time_s: float, ticks: int, awaited: list[ElasticBuffer]) -> bool:
+        """Search for slips up to a time and move there, unless an awaited source's clock is not yet final."""
+        if self._exact:
+            if any(buffer.source.horizon_s < buffer.departure(time_s) for buffer in awaited):
+                return False
+            self._search_until(time_s, ticks)
+        self.time_s = time_s
+        return True
+
+    # Control.
+
+    def _steer(self, sample: Sample, time_s: float, ticks: int, occupancies: list[int]) -> None:
+        """Ask the controller for a correction, apply it, and record the sample."""
+        try:
+            correction_ppm = self.steering.correction_ppm(sample)
+        except ControlError as error:
+            self.stop(control_failure(self.name, sample.tick, time_s, error))
+            if self._exact:
+                self._search_until(time_s, ticks)
+            self.done = True
+            return
+        frequency_hz = self.oscillator.apply_correction(correction_ppm, time_s, self._plan_next_sample())
+        self.occupancies = occupancies
+        number = ticks // self._period
+        if self._filter is None or self._filter.keeps(number, occupancies):
+            self.rows.append(Row(number, time_s, frequency_hz, self.steering.samples_limited, occupancies))
+
+    def _plan_next_sample(self) -> float:
+        """Move `next_tick` on, and return the phase from which that sample's correction will hold."""
+        self.next_tick += self._period
+        if self.next_tick > self.ticks:
+            self.next_tick = self.ticks
+            self._last_sample_taken = True
+            return math.inf
+        return self.next_tick + self._delay + START_PHASE
+
+    # Slips.
 
     def _search_until(self, until_s: float, ticks: int) -> None:
         """Search the ticks before a time, and find what overflows between the last of them and then."""
-        for inlet in self.buffers.values():
-            if not inlet.down:
-                self._search(inlet, ticks)
-                if inlet.checked == ticks < self.ticks:
-                    slip = inlet.first_slip(self.clock, ticks, ticks + 1, inlet.link.capacity)
-                    if slip and slip.time_s <= until_s:
-                        self.stop(slip_failure(self.network, inlet.link, slip))
+        for buffer in self.working_buffers():
+            self._search(buffer, ticks)
+            if buffer.checked == ticks and ticks < self.ticks:
+                slip = buffer.first_slip(self.clock, ticks, ticks + 1, buffer.link.capacity)
+                if slip and slip.time_s <= until_s:
+                    self.stop(slip_failure(self.network, buffer.link, slip))
 
-    def _search(self, inlet: ElasticBuffer, ticks: int) -> None:
-        slip = inlet.first_slip(self.clock, inlet.checked, ticks, inlet.link.capacity)
-        inlet.checked = ENDLESS if slip else max(inlet.checked, ticks)
+    def _search(self, buffer: ElasticBuffer, ticks: int) -> None:
+        slip = buffer.first_slip(self.clock, buffer.checked, ticks, buffer.link.capacity)
         if slip:
-            self.stop(slip_failure(self.network, inlet.link, slip))
-
-    def _take_sample(self, time_s: float, ticks: int) -> bool:
-        clock, occupancies, seen, error = self.clock, [], {}, 0
-        for inlet in self._inlets:
-            if inlet.down:
-                occupancies.append(DOWN)
-                continue
-            if not self._exact:
-                occupancy = inlet.occupancy(time_s, ticks)
-            elif (surveyed := inlet.survey(clock, time_s, ticks, self._period)) is None:
-                return False
-            else:
-                occupancy = surveyed
-                if inlet.checked < ticks:
-                    self._search(inlet, ticks)
-            link = inlet.link
-            occupancies.append(occupancy)
-            seen[link.source] = occupancy
-            error += occupancy - link.set_point
-        self.time_s = time_s
-        if time_s > self.stop_s:
-            self.done = True
-        elif self.crashed:
-            self.oscillator.steer(0.0, time_s, self._plan_next_sample())
+            buffer.checked = ENDLESS  # only its first slip matters
+            self.stop(slip_failure(self.network, buffer.link, slip))
         else:
-            tick, steering = self._start_tick + ticks, self.steering
-            try:
-                correction_ppm = steering.correction_ppm(Sample(tick, ticks - self._began, error, seen))
-            except ControlError as cause:
-                self.stop(control_failure(self.name, tick, time_s, cause))
-                if self._exact:
-                    self._search_until(time_s, ticks)
-                self.done = True
-                return True
-            frequency_hz = self.oscillator.steer(correction_ppm, time_s, self._plan_next_sample())
-            self.occupancies, number = occupancies, ticks // self._period
-            if self._sieve is None or self._sieve.keeps(number, occupancies):
-                self.rows.append((number, time_s, frequency_hz, steering.samples_limited, occupancies))
-        return True
+            buffer.checked = max(buffer.checked, ticks)
 
-    def _plan_next_sample(self) -> float:
-        """Returns the phase from which its correction will hold."""
-        self.next_tick = ticks = self.next_tick + self._period
-        if ticks > self.ticks:
-            self.next_tick, self._ending = self.ticks, True
-            return math.inf
-        return ticks + self._delay + START_PHASE
+    # Faults. Those on a frequency or a latency are already part of the clock or the wire, from `plan`.
 
-    def _suffer(self, fault: Fault, time_s: float, ticks: int) -> None:
-        kind = fault.kind
+    def _apply_fault(self, fault: Fault, time_s: float, ticks: int) -> None:
         if fault.node == self.name:
-            if kind != "frequency" and self.crashed == (kind == "crash"):
-                return
-            self.events.append(
-                Event(kind, self.name, self._start_tick + ticks, fault.at_s, value=fault.value)
-            )
-            if kind != "frequency":
-                self.crashed, self._began = kind == "crash", ticks
-                self.steering.reset()
-                for inlet in self.buffers.values():
-                    self.switch(inlet, not self.crashed, outages.TARGET_DOWN, time_s, ticks)
+            self._apply_own_fault(fault, time_s, ticks)
         elif fault.node is not None:
-            inlet = self.buffers[fault.node]
-            sent = inlet.source.ticks_before(fault.at_s)
-            self.switch(inlet, kind == "restart", outages.SOURCE_DOWN, time_s, ticks, sent)
-        elif kind in ("cut", "restore"):
+            buffer = self.buffers[fault.node]
+            sent = buffer.source.ticks_before(fault.at_s)
+            switch = self.outages.restore if fault.kind == FaultKind.RESTART else self.outages.cut
+            self._record(switch(buffer, Outage.SOURCE_CRASHED, time_s, ticks, sent))
+        elif fault.kind in (FaultKind.CUT, FaultKind.RESTORE):
             assert fault.source is not None
-            self.switch(self.buffers[fault.source], kind == "restore", outages.CUT, time_s, ticks)
+            switch = self.outages.restore if fault.kind == FaultKind.RESTORE else self.outages.cut
+            self._record(switch(self.buffers[fault.source], Outage.CUT, time_s, ticks))
         else:
             tick = self._start_tick + ticks
-            self.events.append(Event(kind, self.name, tick, time_s, fault.source, value=fault.value))
+            self._record(Event(fault.kind, self.name, tick, time_s, fault.source, value=fault.value))
 
-    def switch(
-        self, inlet: ElasticBuffer, up: bool, reason: str, time_s: float, ticks: int, sent: int | None = None
-    ) -> None:
-        """Add or remove one reason for a link to be down, when `ticks` have run."""
-        if up:
-            discarded = self.discarded(inlet.link.source) if self.discarded else 0
-            event = self._outages.restore(inlet, reason, time_s, ticks, sent, discarded)
-        else:
-            event = self._outages.cut(inlet, reason, time_s, ticks, sent)
+    def _apply_own_fault(self, fault: Fault, time_s: float, ticks: int) -> None:
+        event = Event(fault.kind, self.name, self._start_tick + ticks, fault.at_s, value=fault.value)
+        if fault.kind == FaultKind.FREQUENCY:
+            self._record(event)
+            return
+        crashes = fault.kind == FaultKind.CRASH
+        if crashes == self.crashed:  # `bittide fault` got there before the configuration did
+            return
+        self._record(event)
+        self.crashed = crashes
+        self._controller_began = ticks
+        self.steering.reset()
+        switch = self.outages.cut if crashes else self.outages.restore
+        for buffer in self.buffers.values():
+            self._record(switch(buffer, Outage.TARGET_CRASHED, time_s, ticks))
+
+    def _record(self, event: Event | None) -> None:
         if event:
             self.events.append(event)

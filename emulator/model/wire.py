@@ -15,15 +15,18 @@ _LEAST_SHARE = 0.01  # jitter and drift leave a wire at least this much of its s
 
 
 class Wire:
+    """The cable of one link. Its latency may jitter, drift, and be changed by faults."""
+
     __slots__ = ("_changes_s", "_key", "_latencies_s", "_link", "_varies", "steady_s")
 
     def __init__(self, link: LinkSpec, seed: int) -> None:
         self._link = link
+        # What leaves from `_changes_s[i]` on takes `_latencies_s[i]`, before jitter and drift.
         self._changes_s = [-math.inf]
         self._latencies_s = [float(link.latency_s)]
         self._varies = bool(link.jitter_s or link.drift_s_per_s)
         self._key = key_for(seed, "jitter", link.name) if link.jitter_s else 0
-        self.steady_s = None if self._varies else self._latencies_s[0]  # if it never changes
+        self.steady_s = None if self._varies else self._latencies_s[0]  # the latency, if it never changes
 
     def change(self, at_s: float, latency_s: float) -> None:
         """Frames that leave from `at_s` on take this long, but wait behind any that left earlier."""
@@ -38,7 +41,9 @@ class Wire:
             return arrival_s - self.steady_s
         if self._varies:
             link = self._link
-            jitter_s = link.jitter_s and link.jitter_s * meander(self._key, arrival_s / link.jitter_time_s)
+            jitter_s = 0.0
+            if link.jitter_s:
+                jitter_s = link.jitter_s * meander(self._key, arrival_s / link.jitter_time_s)
             arrival_s -= self._variation(arrival_s, jitter_s)
         i = self._stretch(arrival_s)
         return max(arrival_s - self._latencies_s[i], self._changes_s[i])
@@ -47,15 +52,19 @@ class Wire:
         """When something sent at this time arrives."""
         if self.steady_s is not None:
             return departure_s + self.steady_s
-        early_s, late_s = departure_s, departure_s + max(self._latencies_s)
+        # `departure` has no closed inverse. Bracket the answer, and halve until no float lies between.
+        early_s = departure_s
+        late_s = departure_s + max(self._latencies_s)
         while self.departure(late_s) < departure_s:
             late_s += max(late_s - departure_s, math.ulp(late_s))
-        while early_s < (middle_s := (early_s + late_s) / 2) < late_s:
+        while True:
+            middle_s = (early_s + late_s) / 2
+            if not early_s < middle_s < late_s:
+                return late_s
             if self.departure(middle_s) < departure_s:
                 early_s = middle_s
             else:
                 late_s = middle_s
-        return late_s
 
     def latency_range(self, start_s: float, end_s: float) -> tuple[float, float]:
         """Bounds on the latency of what arrives between two times."""
@@ -64,18 +73,20 @@ class Wire:
         jitter_s = self._link.jitter_s
         least_s = min(self._variation(start_s, -jitter_s), self._variation(end_s, -jitter_s))
         most_s = max(self._variation(start_s, jitter_s), self._variation(end_s, jitter_s))
-        first, last = self._stretch(start_s - most_s), self._stretch(end_s - least_s)
+        first = self._stretch(start_s - most_s)
+        last = self._stretch(end_s - least_s)
         latencies_s = self._latencies_s[first : last + 1]
         # Just after a wire has grown, nothing arrives for a while, and the latency climbs to its new value.
         latencies_s.append(min(latencies_s[0], start_s - most_s - self._changes_s[first]))
         return min(latencies_s) + least_s, max(latencies_s) + most_s
 
     def _variation(self, arrival_s: float, jitter_s: float) -> float:
+        """What drift and this much jitter add to the latency."""
         drift_s = self._link.drift_s_per_s * max(arrival_s, 0.0)
         return max(drift_s + jitter_s, (_LEAST_SHARE - 1) * min(self._latencies_s))
 
     def _stretch(self, arrival_s: float) -> int:
-        """Which latency the frames now arriving were given."""
+        """The index of the latency that the frames arriving at this time were given."""
         i = 0
         while i + 1 < len(self._changes_s) and arrival_s - self._latencies_s[i] >= self._changes_s[i + 1]:
             i += 1

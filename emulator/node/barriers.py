@@ -1,7 +1,7 @@
 """How nodes with no coordinator learn that all are up, and later that all are done.
 
-Each floods the set that it knows of, as a bit mask, to the peers that may not know as much. Failures
-travel the same ordered streams ahead of the set that includes their node, so once everybody is done,
+Each node floods the set that it knows of, as a bit mask, to the peers that may not know as much. A failure
+travels the same ordered streams ahead of the set that includes its node, so once everybody is done,
 everybody has heard of every failure.
 """
 
@@ -11,19 +11,29 @@ from collections.abc import Mapping
 
 from emulator.model.network import Network
 from emulator.node.mailbox import Mailbox
-from emulator.node.messages import DONE, UP, Note, encode
+from emulator.node.messages import Done, Up, encode
 
 
 class Barriers:
+    """One node's part in the two barriers of a run: the one before its start and the one at its end."""
+
     def __init__(self, network: Network, name: str, mailboxes: Mapping[str, Mailbox]) -> None:
-        self._network, self._name, self._mailboxes = network, name, mailboxes
-        self._everybody = self._awaited = (1 << len(network.nodes)) - 1
+        self._network = network
+        self._name = name
+        self._mailboxes = mailboxes
+
+        # Sets of nodes, as bit masks.
+        self._everybody = (1 << len(network.nodes)) - 1
+        self._awaited = self._everybody  # at the end: those that can still be heard from
         self._up = self._bit(name)
-        self._done = self._lost = 0
-        self._up_told = dict.fromkeys(mailboxes, 0)  # what each peer is known to know
+        self._done = 0
+        self._lost = 0
+
+        # What each peer is known to know, and what all were last told.
+        self._up_told = dict.fromkeys(mailboxes, 0)
         self._done_told = dict.fromkeys(mailboxes, 0)
         self._lost_told = 0
-        self._end_told = False
+        self._all_done_told = False
 
     @property
     def all_up(self) -> bool:
@@ -31,53 +41,63 @@ class Barriers:
 
     @property
     def all_done(self) -> bool:
-        return self._awaited & ~self._done == 0
+        return not self._awaited & ~self._done
 
-    def missing(self) -> list[str]:
+    def not_up(self) -> list[str]:
         """The nodes not known to be up, this node's own peers first."""
-        names = [name for name in self._network.index if not self._up & self._bit(name)]
-        return sorted(names, key=lambda name: name not in self._mailboxes)
+        return self._names(self._everybody & ~self._up)
+
+    def not_done(self) -> list[str]:
+        """The nodes whose end is still awaited, this node's own peers first."""
+        return self._names(self._awaited & ~self._done)
 
     def finish(self) -> None:
+        """This node is done."""
         self._done |= self._bit(self._name)
 
     def lose(self, name: str) -> None:
         self._add_lost(self._bit(name))
 
-    def hear(self, mailbox: Mailbox, note: Note) -> None:
-        known = int(note[1], 16) & self._everybody
-        if note[0] == UP:
-            self._up |= known
-            self._up_told[mailbox.peer] |= known
+    def hear(self, mailbox: Mailbox, message: Up | Done) -> None:
+        nodes = message.nodes & self._everybody
+        if isinstance(message, Up):
+            self._up |= nodes
+            self._up_told[mailbox.peer] |= nodes
         else:
-            self._done |= known
-            self._done_told[mailbox.peer] |= known
-            self._add_lost(int(note[2], 16) & self._everybody)
-            mailbox.parted |= note[3]
+            self._done |= nodes
+            self._done_told[mailbox.peer] |= nodes
+            self._add_lost(message.lost & self._everybody)
+            mailbox.finished |= message.everybody
 
-    def tell(self, started: bool) -> None:
-        """Write to each peer what it may not know."""
-        to_all = self._lost != self._lost_told or self.all_done != self._end_told
-        self._lost_told, self._end_told = self._lost, self.all_done
+    def tell(self, *, started: bool) -> None:
+        """Write to each peer what it may not know. Who is up no longer matters once the run has started."""
+        news_for_all = self._lost != self._lost_told or self.all_done != self._all_done_told
+        self._lost_told = self._lost
+        self._all_done_told = self.all_done
         for peer, mailbox in self._mailboxes.items():
             if not started and self._up & ~self._up_told[peer]:
                 self._up_told[peer] = self._up
-                mailbox.messages_out += encode(UP, f"{self._up:x}")
-            if to_all or self._done & ~self._done_told[peer]:
+                mailbox.messages_out += encode(Up(self._up))
+            if news_for_all or self._done & ~self._done_told[peer]:
                 self._done_told[peer] = self._done
-                mailbox.messages_out += encode(DONE, f"{self._done:x}", f"{self._lost:x}", self.all_done)
+                mailbox.messages_out += encode(Done(self._done, self._lost, self.all_done))
 
     def _bit(self, name: str) -> int:
         return 1 << self._network.index[name]
 
+    def _names(self, nodes: int) -> list[str]:
+        names = [name for name in self._network.index if nodes & self._bit(name)]
+        return sorted(names, key=lambda name: name not in self._mailboxes)
+
     def _add_lost(self, lost: int) -> None:
-        """Wait only for those that can still be heard from, around the lost ones."""
+        """From now on, wait only for the nodes that can be reached without passing through a lost one."""
         if not lost & ~self._lost:
             return
         self._lost |= lost
-        self._awaited, reached = self._bit(self._name), [self._name]
-        for name in reached:
-            for peer in self._network.peers[name]:
+        self._awaited = self._bit(self._name)
+        to_visit = [self._name]
+        while to_visit:
+            for peer in self._network.peers[to_visit.pop()]:
                 if not (self._awaited | self._lost) & self._bit(peer):
                     self._awaited |= self._bit(peer)
-                    reached.append(peer)
+                    to_visit.append(peer)

@@ -8,67 +8,89 @@ at the target's time, so the node that is furthest behind is never held.
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
-from emulator.model.network import LinkSpec, Network
+from emulator.model.network import LinkSpec, Network, Timing
 from emulator.model.timeline import Timeline
 from emulator.node.datapath import Datapath
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.mailbox import Mailbox
-from emulator.node.messages import CREDIT, encode
+from emulator.node.messages import Credit, encode
 
-_LIVE_SLACK_S = 5.0
+_SLACK_FRAMES = 65_536
+_SLACK_BYTES = 2**20
+_SLACK_SAMPLES = 256  # few enough that a source can still date its ticks when it is told of an earlier stop
+_LEAST_SLACK_FRAMES = 16
+_LIVE_SLACK_S = 5.0  # of wall time
+_LIVE_SLACK_BYTES = 2**22
 
 
 def slack(network: Network, link: LinkSpec) -> int:
-    """Frames beyond those that a full buffer and its wire hold."""
-    # A few hundred samples at most, so that a source can still date its ticks when told of an earlier stop.
-    frames = min(65_536, 2**20 // link.frame_size, 256 * network.controller.poll_period)
-    frames = max(frames, 2 * network.relative_latency(link), 16)
-    if network.run.timing == "live" and network.run.slowdown:
+    """The frames that a source may send beyond those that a full buffer and its wire hold."""
+    frames = min(
+        _SLACK_FRAMES, _SLACK_BYTES // link.frame_size, _SLACK_SAMPLES * network.controller.poll_period
+    )
+    frames = max(frames, 2 * network.relative_latency(link), _LEAST_SLACK_FRAMES)
+    if network.run.timing == Timing.LIVE and network.run.slowdown:
         per_wall_s = network.node(link.source).uncorrected_hz / network.run.slowdown
-        frames = max(frames, int(min(_LIVE_SLACK_S * per_wall_s, 2**22 // link.frame_size)))
+        frames = max(frames, int(min(_LIVE_SLACK_S * per_wall_s, _LIVE_SLACK_BYTES // link.frame_size)))
     return frames
 
 
 def allowance(network: Network, link: LinkSpec) -> int:
-    """The most frames that a source sends beyond those its target has read."""
+    """The most frames that a source sends beyond those its target has read. It is also the first grant."""
     return network.relative_latency(link) + link.capacity + slack(network, link)
 
 
+@dataclass
+class _Account:
+    """The credit of one incoming link, in frames."""
+
+    allowance: int
+    slack: int
+    granted: int
+
+
 class Grants:
-    """A target's side: what it has granted on each incoming link."""
+    """A target's side of flow control: what it has granted on each incoming link, and when to grant more."""
 
     def __init__(self, timeline: Timeline, datapath: Datapath, mailboxes: dict[str, Mailbox]) -> None:
-        network, links = timeline.network, timeline.network.inputs[timeline.name]
-        self._timeline, self._datapath, self._mailboxes = timeline, datapath, mailboxes
-        self._exact = network.run.timing == "exact"
-        self._terms = {link.source: (allowance(network, link), slack(network, link)) for link in links}
-        self._granted = {source: terms[0] for source, terms in self._terms.items()}
-        self.every_ticks = min((terms[1] // 4 for terms in self._terms.values()), default=UNBOUNDED)
+        network = timeline.network
+        self._timeline = timeline
+        self._datapath = datapath
+        self._mailboxes = mailboxes
+        self._exact = network.run.timing == Timing.EXACT
+        self._accounts: dict[str, _Account] = {}
+        for link in network.inputs[timeline.name]:
+            frames = allowance(network, link)
+            self._accounts[link.source] = _Account(frames, slack(network, link), granted=frames)
+        self.every_ticks = min((account.slack // 4 for account in self._accounts.values()), default=UNBOUNDED)
+        """How often `renew` should be called, so that no source has to wait for it."""
 
     def renew(self) -> None:
         """Grant more where it is due, and drop the frames that a link which is down will never give."""
-        timeline, datapath = self._timeline, self._datapath
-        time_s = timeline.clock.time_at(datapath.ticks_run - 1)
-        for source, inlet in timeline.buffers.items():
-            buffer, (allowed, spare) = datapath.queues[source], self._terms[source]
-            departure_s = min(inlet.departure(time_s), inlet.source.horizon_s)
-            arrived = math.floor(min(inlet.source.phase_at(departure_s), inlet.ceiling))
-            if not buffer.up and all(event.source != source for event in datapath.pending):
-                buffer.discard(arrived)
-            grant = buffer.first + allowed
-            if self._exact or not buffer.up:
-                grant = max(grant, arrived + spare)
-            if grant >= self._granted[source] + spare // 4:
+        datapath = self._datapath
+        time_s = self._timeline.clock.time_at(datapath.ticks_run - 1)
+        for source, buffer in self._timeline.buffers.items():
+            queue = datapath.queues[source]
+            account = self._accounts[source]
+            departure_s = min(buffer.departure(time_s), buffer.source.horizon_s)
+            arrived = math.floor(min(buffer.source.phase_at(departure_s), buffer.phase_ceiling))
+            if not queue.up and all(event.source != source for event in datapath.pending):
+                queue.discard(arrived)
+            grant = queue.first + account.allowance
+            if self._exact or not queue.up:
+                grant = max(grant, arrived + account.slack)
+            if grant >= account.granted + account.slack // 4:  # less is not worth a message
                 self._grant(source, grant)
 
     def release(self) -> None:
-        """This node will read no more."""
-        for source, buffer in self._datapath.queues.items():
-            buffer.discard(UNBOUNDED)
-            if self._granted[source] < UNBOUNDED:
+        """This node will read no more, so its sources may send all that they have."""
+        for source, queue in self._datapath.queues.items():
+            queue.discard(UNBOUNDED)
+            if self._accounts[source].granted < UNBOUNDED:
                 self._grant(source, UNBOUNDED)
 
     def _grant(self, source: str, frames: int) -> None:
-        self._granted[source] = frames
-        self._mailboxes[source].messages_out += encode(CREDIT, frames)
+        self._accounts[source].granted = frames
+        self._mailboxes[source].messages_out += encode(Credit(frames))

@@ -1,4 +1,4 @@
-"""A node without its clock: elastic buffers, an application, and the ticks on which faults take hold."""
+"""A node without its clock: queues of frames, an application, and the ticks on which faults take hold."""
 
 from __future__ import annotations
 
@@ -6,110 +6,131 @@ from bisect import insort
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
-from emulator.model.network import Network
-from emulator.model.records import Event, RunFailure, Tap
+from emulator.model.network import FaultKind, Network
+from emulator.model.records import Event, LinkEnd, RunFailure, Tap
 from emulator.node.frame_queue import UNBOUNDED, FrameQueue
 
 
 class ProgramError(Exception):
-    """The application failed after `ticks` good ticks of a run of them, which sent `outputs`."""
+    """The application failed partway through a block, after `ticks` good ticks that sent `outputs`."""
 
     def __init__(self, failure: RunFailure, ticks: int = 0, outputs: Sequence[bytes] = ()) -> None:
         super().__init__(failure.message)
-        self.failure, self.ticks, self.outputs = failure, ticks, outputs
+        self.failure = failure
+        self.ticks = ticks
+        self.outputs = outputs
 
 
 class Computation(Protocol):
-    """What runs on the ticks. Frames are in the order of `Network.inputs` and `Network.outputs`."""
+    """What runs on the ticks. `programs/program.py` provides it, around the user's application."""
 
-    def start(self) -> None: ...
+    def start(self) -> None:
+        """Prepare for the first tick."""
 
-    def tell(self, event: Event) -> None: ...
+    def tell(self, event: Event) -> None:
+        """A fault takes hold before the next tick."""
 
-    def run(self, tick: int, count: int, inputs: list[bytes]) -> Sequence[bytes]: ...
+    def run(self, tick: int, count: int, inputs: list[bytes]) -> Sequence[bytes]:
+        """Run `count` ticks. Frames are in the order of `Network.inputs` and `Network.outputs`."""
 
-    def result(self) -> Any: ...
+    def result(self) -> Any:
+        """What the application has to say at the end."""
 
 
 class Datapath:
+    """Runs a node's ticks: takes frames from its queues, calls its application, and sends what that returns.
+
+    `incoming` and `outgoing` hold a byte array for each neighbour. On a cluster the transport fills the
+    one and empties the other. On the twin, the two ends of a link share one array.
+    """
+
     def __init__(
         self,
         network: Network,
         name: str,
         program: Computation,
-        lanes: Mapping[str, bytearray],
-        outlets: Mapping[str, bytearray],
+        incoming: Mapping[str, bytearray],
+        outgoing: Mapping[str, bytearray],
     ) -> None:
-        self.program = program
-        self.ticks_run = 0
-        self.crashes = 0
-        self.taps: list[tuple[Tap, Callable[[bytes], object]]] = []  # each with where its frames go
-        self._network, self._name = network, name
+        self._network = network
         self._start_tick = network.node(name).start_tick
         self._ticks = UNBOUNDED if network.run.ticks is None else network.run.ticks
+        self._targets = [link.target for link in network.outputs[name]]
+        self._outgoing = [outgoing[target] for target in self._targets]
+        self.program = program
         self.queues = {
             link.source: FrameQueue(
-                link, network.relative_latency(link), lanes[link.source], self._ticks, network.run.seed
+                link, network.relative_latency(link), incoming[link.source], self._ticks, network.run.seed
             )
             for link in network.inputs[name]
         }
-        self._buffers = list(self.queues.values())
-        self._targets = [link.target for link in network.outputs[name]]
-        self._outlets = [outlets[target] for target in self._targets]
-        self.pending: list[Event] = []
+        self.ticks_run = 0
+        self.crashes = 0  # how many have taken hold
+        self.pending: list[Event] = []  # in order of tick
         self.limit = self._ticks  # the next event's tick, or the end
+        self.taps: list[tuple[Tap, Callable[[bytes], object]]] = []  # each with where its frames go
 
     def schedule(self, event: Event) -> None:
-        """Events of one tick take hold in the order that they are given."""
+        """Have an event take hold on its tick. Events of one tick do so in the order that they are given."""
         insort(self.pending, event, key=lambda pending: pending.tick)
-        self.take_hold()
+        self.apply_due_events()
 
     def runnable(self) -> int:
         """How many ticks have their frames, up to the next event or the end."""
         limit = self.limit
-        for buffer in self._buffers:  # `reach`, written out: this runs for every datagram
-            received = buffer.first + len(buffer.lane) // buffer.size
-            if received + buffer.depth < limit and buffer.up and received < self._ticks:
-                limit = received + buffer.depth
+        for queue in self.queues.values():
+            reach = queue.reach()
+            if reach < limit:
+                limit = reach
         return limit - self.ticks_run if limit > self.ticks_run else 0
 
     def run(self, count: int) -> None:
+        """Run this many ticks, which must be runnable. Raises `ProgramError` if the application fails."""
         tick = self.ticks_run
         inputs = []
-        for buffer in self._buffers:
-            inputs.append(buffer.take(tick, count))
+        for queue in self.queues.values():
+            inputs.append(queue.take(tick, count))
         try:
             outputs = self.program.run(self._start_tick + tick, count, inputs)
         except ProgramError as error:
-            self._emit(error.ticks, inputs, error.outputs)
+            self._send(error.ticks, inputs, error.outputs)
             raise
-        self._emit(count, inputs, outputs)
+        self._send(count, inputs, outputs)
         if self.ticks_run == self.limit:
-            self.take_hold()
+            self.apply_due_events()
 
-    def take_hold(self) -> None:
+    def apply_due_events(self) -> None:
         """Apply the pending events whose tick has come."""
         while self.pending and self.pending[0].tick - self._start_tick <= self.ticks_run:
-            event = self.pending.pop(0)
-            self.program.tell(event)
-            self.crashes += event.kind == "crash"
-            if event.source is None:
-                continue
-            buffer = self.queues[event.source]
-            if event.kind == "cut":
-                buffer.up = False
-            elif event.kind == "corrupt":
-                buffer.error_rate = event.value or 0.0
-            elif event.logical_latency is not None:
-                buffer.up = True
-                source_start = self._network.node(event.source).start_tick
-                buffer.depth = event.logical_latency + source_start - self._start_tick
+            self._apply(self.pending.pop(0))
         upcoming = self.pending[0].tick - self._start_tick if self.pending else UNBOUNDED
         self.limit = min(self._ticks, upcoming)
 
-    def _emit(self, count: int, inputs: Sequence[bytes], outputs: Sequence[bytes]) -> None:
-        for i, frames in enumerate(outputs):
-            self._outlets[i] += frames
+    def frame_size(self, tap: Tap) -> int:
+        """The bytes in each frame of the link that a tap is on."""
+        links = self._network.outputs[tap.source]
+        return next(link.frame_size for link in links if link.target == tap.target)
+
+    def _apply(self, event: Event) -> None:
+        self.program.tell(event)
+        if event.kind == FaultKind.CRASH:
+            self.crashes += 1
+        if event.source is None:
+            return
+        queue = self.queues[event.source]
+        if event.kind == FaultKind.CUT:
+            queue.up = False
+        elif event.kind == FaultKind.CORRUPT:
+            queue.error_rate = event.value or 0.0
+        elif event.kind == FaultKind.RESTORE:
+            assert event.logical_latency is not None
+            source_start = self._network.node(event.source).start_tick
+            queue.relative_latency = event.logical_latency + source_start - self._start_tick
+            queue.up = True
+
+    def _send(self, count: int, inputs: Sequence[bytes], outputs: Sequence[bytes]) -> None:
+        for link, frames in enumerate(outputs):
+            self._outgoing[link] += frames
         if self.taps and count:
             self._feed_taps(count, inputs, outputs)
         self.ticks_run += count
@@ -121,7 +142,12 @@ class Datapath:
         for tap, write in self.taps:
             start = 0 if tap.start is None else max(tap.start - now, 0)
             stop = count if tap.stop is None else min(tap.stop - now, count)
-            if start < stop:
-                frames = sent[tap.target] if tap.end == "sent" else read[tap.source]
-                size = len(frames) // count if tap.end == "sent" else self.queues[tap.source].size
-                write(frames[start * size : stop * size])
+            if start >= stop:
+                continue
+            if tap.end == LinkEnd.SENT:
+                frames = sent[tap.target]
+                size = len(frames) // count
+            else:
+                frames = read[tap.source]
+                size = self.queues[tap.source].frame_size
+            write(frames[start * size : stop * size])

@@ -3,6 +3,9 @@
 Ticks may run a little ahead of the samples. That keeps batches whole, where stopping at each sample
 would split them, and it changes no result, since no frame depends on a clock. Ticks never run past a
 fault, which does decide what a tick reads.
+
+Most calls of `advance` only run a batch. Everything else, from taking samples to renewing credit, is
+gathered in a *review*, which also works out the tick at which the next review is due.
 """
 
 from __future__ import annotations
@@ -14,99 +17,125 @@ from emulator.model.control import Controller
 from emulator.model.network import Network
 from emulator.model.records import RunFailure
 from emulator.node.datapath import Computation, ProgramError
-from emulator.node.node import Node
+from emulator.node.node import Node, Stage
 
 _QUANTUM_S = 0.02
-_LOOK_EVERY_S = 0.5  # for a slip, however far off the next sample is
+_NODES_PER_QUANTUM = 32  # a larger cluster has a longer quantum, so that its host wakes no more often
+_SLIP_SEARCH_EVERY_S = 0.5  # however far off the next sample is
+_LEAST_LEAD_TICKS = 256
 
 
 class ExactNode(Node):
+    """A node that computes the model exactly, and waits for its neighbours whenever it has to."""
+
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
         super().__init__(network, name, program, law)
-        depths = [network.relative_latency(link) for link in network.inputs[name]]
-        self.batch = max(1, min([*depths, self.block]))
+        latencies = [network.relative_latency(link) for link in network.inputs[name]]
+        self.batch = max(1, min([*latencies, self.block]))
         """The ticks that one round of datagrams lets this node run."""
         if network.run.slowdown:
-            self.quantum_s = _QUANTUM_S * max(1.0, len(network.nodes) / 32)
-        self._lead = max(256, 4 * max(depths, default=0))  # how far ticks may run past a sample not yet taken
-        self._limit = 0  # ticks that may run before the next review
-        self._review_at = 0
-        self._renew_at = 0
-        self._paced = 0 if network.run.slowdown else self.timeline.ticks
-        self._pace_s = -math.inf  # when `_paced` is next raised
-        self._tended_at = -1
-        self._look_s = -math.inf
-        self._broken: RunFailure | None = None
+            self.quantum_s = _QUANTUM_S * max(1.0, len(network.nodes) / _NODES_PER_QUANTUM)
+        # How far ticks may run past a sample that has not been taken.
+        self._lead_ticks = max(_LEAST_LEAD_TICKS, 4 * max(latencies, default=0))
 
-    def advance(self, now_s: float) -> None:
-        datapath = self.datapath
-        self._listen(now_s)
-        # A piece of a source's clock matters only to a moment that is waiting for it.
-        if self._news or now_s >= self.wake_s or datapath.ticks_run >= self._review_at:
-            self._review(now_s)
-        if self.running:
-            count = min(datapath.runnable(), self._limit - datapath.ticks_run)
-            if count > 0:
-                try:
-                    datapath.run(count)
-                except ProgramError as error:
-                    self._application_failed(error.failure)
-                if datapath.ticks_run >= self._review_at:
-                    self._review(now_s)
-                    if self.running and self._limit > datapath.ticks_run and datapath.runnable():
-                        self.wake_s = -math.inf
+        # Counts of ticks run.
+        self._limit = 0  # may not be passed without a review
+        self._review_at = 0
+        self._renew_credit_at = 0
+        self._paced_limit = 0 if network.run.slowdown else self.timeline.ticks
+        self._ticks_at_last_timer = -1  # if no tick has run since, the node is held up
+
+        self._next_pace_s = -math.inf  # when `_paced_limit` is next raised
+        self._next_search_s = -math.inf
+        self._app_failure: RunFailure | None = None  # kept until it can be given a time
 
     @property
     def awaits_clocks(self) -> bool:
         """Whether a piece of a source's clock could be all that this node is waiting for."""
         return self.datapath.ticks_run >= self._review_at
 
+    def advance(self, now_s: float) -> None:
+        datapath = self.datapath
+        self._listen(now_s)
+        # A piece of a source's clock is no news: it matters only to a moment that is waiting for it.
+        if self._has_news or now_s >= self.wake_s or datapath.ticks_run >= self._review_at:
+            self._review(now_s)
+        if self.stage is not Stage.RUNNING:
+            return
+        count = min(datapath.runnable(), self._limit - datapath.ticks_run)
+        if count <= 0:
+            return
+        try:
+            datapath.run(count)
+        except ProgramError as error:
+            self._application_failed(error.failure)
+        if datapath.ticks_run >= self._review_at:
+            self._review(now_s)
+            if self._limit > datapath.ticks_run and self.stage is Stage.RUNNING and datapath.runnable():
+                self.wake_s = -math.inf
+
     def handle_timers(self, now_s: float) -> None:
         super().handle_timers(now_s)
-        if self.running and (self.datapath.ticks_run == self._tended_at or now_s >= self._look_s):
-            self._look_s = now_s + _LOOK_EVERY_S
-            self.timeline.look_ahead(self.datapath.ticks_run)
+        ticks_run = self.datapath.ticks_run
+        held_up = ticks_run == self._ticks_at_last_timer
+        if self.stage is Stage.RUNNING and (held_up or now_s >= self._next_search_s):
+            self._next_search_s = now_s + _SLIP_SEARCH_EVERY_S
+            self.timeline.look_ahead(ticks_run)
             self._grants.renew()
             if self.timeline.failure is not self.record.failure:
                 self.wake_s = -math.inf
-        self._tended_at = self.datapath.ticks_run
+        self._ticks_at_last_timer = ticks_run
 
     def _application_failed(self, failure: RunFailure) -> None:
-        self._broken, self._review_at = failure, 0
+        self._app_failure = failure
+        self._review_at = 0
 
     def _review(self, now_s: float) -> None:
         """Take the samples that are due, and work out how far ticks may run."""
-        self._news = False
-        if not self.running:
+        self._has_news = False
+        if self.stage is not Stage.RUNNING:
             self.wake_s = math.inf
             return
-        timeline, datapath = self.timeline, self.datapath
-        ticks_run = datapath.ticks_run
+        timeline = self.timeline
+        ticks_run = self.datapath.ticks_run
         if self.first_tick_s is None:
             assert self.epoch_s is not None
             self.first_tick_s = max(now_s, self.epoch_s) if self.quantum_s else now_s
+
         self._catch_up()
-        if self._broken and timeline.next_tick > ticks_run:
+        if self._app_failure and timeline.next_tick > ticks_run:
             # Only now is the clock final up to the tick that failed, so only now has the failure a time.
-            self.fail(replace(self._broken, time_s=timeline.clock.time_at(ticks_run)))
+            self.fail(replace(self._app_failure, time_s=timeline.clock.time_at(ticks_run)))
             self._catch_up()
-        if timeline.done and not self.crashing:
+        if timeline.done and not self.handing_over:
             self._halt(now_s)
             return
-        if ticks_run >= self._renew_at or self._tended_at == ticks_run:
+
+        if ticks_run >= self._renew_credit_at or ticks_run == self._ticks_at_last_timer:
             self._grants.renew()
-            self._renew_at = ticks_run + self._grants.every_ticks
-        if self.quantum_s and now_s >= self._pace_s:
-            assert self.epoch_s is not None and self.network.run.slowdown
-            self._paced = timeline.clock.ticks_before((now_s - self.epoch_s) / self.network.run.slowdown)
-            self._pace_s = self._next_quantum_s(now_s)
-        self.wake_s = self._pace_s if self.quantum_s else math.inf
-        limit = min(
-            timeline.next_tick + self._lead,
-            ticks_run + self.block,
-            self._paced,
-            timeline.tick_limit(),
-            *self._credits.values(),
-        )
-        self._limit = limit = ticks_run if self._broken or self.crashing else limit
-        self._review_at = min(limit, timeline.next_tick, self._renew_at, datapath.limit)
+            self._renew_credit_at = ticks_run + self._grants.every_ticks
+        if self.quantum_s:
+            self._keep_pace(now_s)
+        else:
+            self.wake_s = math.inf
+
+        if self._app_failure or self.handing_over:
+            self._limit = ticks_run
+        else:
+            self._limit = min(
+                timeline.next_tick + self._lead_ticks,
+                ticks_run + self.block,
+                self._paced_limit,
+                timeline.tick_limit(),
+                *self._credits.values(),
+            )
+        self._review_at = min(self._limit, timeline.next_tick, self._renew_credit_at, self.datapath.limit)
+
+    def _keep_pace(self, now_s: float) -> None:
+        """Once in each quantum, allow the ticks that the wall clock has reached."""
+        assert self.epoch_s is not None and self.network.run.slowdown
+        if now_s >= self._next_pace_s:
+            emulated_s = (now_s - self.epoch_s) / self.network.run.slowdown
+            self._paced_limit = self.timeline.clock.ticks_before(emulated_s)
+            self._next_pace_s = self._next_quantum_s(now_s)
+        self.wake_s = self._next_pace_s

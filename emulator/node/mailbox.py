@@ -1,32 +1,24 @@
-"""What passes between two neighbouring nodes: a stream of frames, and a stream of notes about them.
+"""What passes between two neighbouring nodes: a stream of frames, and a stream of messages about them.
 
-A node fills and empties mailboxes; a transport carries their contents across, whole and in order.
-Notes written before some frames arrive no later than those frames.
+A node fills and empties mailboxes, and the transport carries their contents across, whole and in order.
+A message that was written before some frames arrives no later than those frames.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 
+
+@dataclass(slots=True, eq=False)
 class Mailbox:
-    __slots__ = (
-        "away",
-        "frames_in",
-        "frames_out",
-        "lost",
-        "messages_in",
-        "messages_out",
-        "offset_s",
-        "parted",
-        "peer",
-    )
+    """The bytes on their way to and from one peer, and what the node and its transport know of that peer."""
 
-    def __init__(self, peer: str) -> None:
-        self.peer = peer
-        self.frames_in = bytearray()
-        self.frames_out = bytearray()
-        self.messages_in = bytearray()
-        self.messages_out = bytearray()
-        self.offset_s = 0.0  # our wall clock when a datagram arrives, less the peer's when it left
-        self.away = False
-        self.parted = False  # the peer needs nothing more from us
-        self.lost = False  # we have given the peer up
+    peer: str
+    frames_in: bytearray = field(default_factory=bytearray)
+    frames_out: bytearray = field(default_factory=bytearray)
+    messages_in: bytearray = field(default_factory=bytearray)
+    messages_out: bytearray = field(default_factory=bytearray)
+    offset_s: float = 0.0  # our wall clock when a datagram arrives, less the peer's when it left
+    away: bool = False  # the peer is changing processes after a crash, so its silence means nothing
+    finished: bool = False  # the peer knows that the run is over, and needs nothing more from us
+    lost: bool = False  # we have given the peer up

@@ -1,85 +1,232 @@
-"""The notes that nodes exchange, and their encoding. docs/wire-format.md describes it."""
+"""The messages that nodes exchange beside their frames, and their encoding. docs/protocol.md describes it.
+
+Everything that a peer sends is checked here, so the code that acts on a message can trust it.
+"""
 
 from __future__ import annotations
 
 import json
 import math
 import struct
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import asdict
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 from emulator.model.clock import Clock
+from emulator.model.records import RunFailure, Status
 
-PIECE = 0  # a new piece of the sender's clock: time, phase, frequency, and the horizon with it
-HORIZON = 1  # the time up to which the sender's clock is final
-CREDIT = 2  # how many frames the receiver may have sent in all
-UP = 3  # the set of nodes known to be up
-GO = 4  # when emulated time 0 is, on the sender's wall clock
-DONE = 5  # the sets of nodes known to be done and to be lost, and whether that is everybody
-FAILURE = 6  # the fields of a failure
-HOLD = 7  # live: the sender's clock stands at this tick
-RESUME = 8  # live: it stood at this tick until this time
-POWER = 9  # live: the sender restarted (true) or crashed (false) at this time
-AWAY = 10  # the sender is changing processes (true), so its silence means nothing, or has done so
+MOST_BYTES = 1 << 20  # in one message
+_LARGEST = 1e30  # no node sends a larger number, and arithmetic on smaller ones cannot overflow
 
-MOST_BYTES = 1 << 20  # in one note
 
-_SIGNATURES: dict[int, tuple[type, ...]] = {
-    HORIZON: (float,),
-    CREDIT: (int,),
-    UP: (str,),
-    GO: (float,),
-    DONE: (str, str, bool),
-    FAILURE: (dict,),
-    HOLD: (int,),
-    RESUME: (int, float),
-    POWER: (bool, float),
-    AWAY: (bool,),
+class BadMessageError(Exception):
+    """A peer sent bytes that no node would write."""
+
+
+class Kind(IntEnum):
+    """The first byte of a message."""
+
+    PIECE = 0
+    HORIZON = 1
+    CREDIT = 2
+    UP = 3
+    GO = 4
+    DONE = 5
+    FAILURE = 6
+    HOLD = 7
+    RESUME = 8
+    POWER = 9
+    AWAY = 10
+
+
+class Horizon(NamedTuple):
+    """The sender's clock is final up to this time."""
+
+    time_s: float
+
+
+class Credit(NamedTuple):
+    """The receiver may send this many frames in all."""
+
+    frames: int
+
+
+class Up(NamedTuple):
+    """These nodes are known to be up. A set of nodes is a bit mask, with the first node lowest."""
+
+    nodes: int
+
+
+class Go(NamedTuple):
+    """The run starts, and this is emulated time 0 on the sender's wall clock."""
+
+    epoch_s: float
+
+
+class Done(NamedTuple):
+    """These nodes are known to be done, and these to be lost."""
+
+    nodes: int
+    lost: int
+    everybody: bool  # the sender waits for no other node
+
+
+class Hold(NamedTuple):
+    """Live timing: the sender has stalled, and its clock stands at this tick."""
+
+    tick: int
+
+
+class Resume(NamedTuple):
+    """Live timing: the sender's clock stood at this tick until this time."""
+
+    tick: int
+    time_s: float
+
+
+class Power(NamedTuple):
+    """Live timing: the sender restarted, or crashed, at this time."""
+
+    on: bool
+    time_s: float
+
+
+class Away(NamedTuple):
+    """The sender is changing processes after a crash, or has done so."""
+
+    away: bool
+
+
+Message = Horizon | Credit | Up | Go | Done | RunFailure | Hold | Resume | Power | Away
+
+
+class _Form(NamedTuple):
+    """How one kind of message travels: its class, and the JSON types of its values."""
+
+    message_type: type
+    value_types: tuple[type, ...]
+
+
+_FORMS: dict[int, _Form] = {
+    Kind.HORIZON: _Form(Horizon, (float,)),
+    Kind.CREDIT: _Form(Credit, (int,)),
+    Kind.UP: _Form(Up, (str,)),
+    Kind.GO: _Form(Go, (float,)),
+    Kind.DONE: _Form(Done, (str, str, bool)),
+    Kind.FAILURE: _Form(RunFailure, (dict,)),
+    Kind.HOLD: _Form(Hold, (int,)),
+    Kind.RESUME: _Form(Resume, (int, float)),
+    Kind.POWER: _Form(Power, (bool, float)),
+    Kind.AWAY: _Form(Away, (bool,)),
 }
+_KINDS = {form.message_type: kind for kind, form in _FORMS.items()}
+_FAILURE_FIELDS: dict[str, Any] = {
+    "status": str,
+    "message": str,
+    "node": str | None,
+    "link": str | None,
+    "tick": int | None,
+    "time_s": int | float | None,
+    "traceback": str | None,
+}
+_HEAD = struct.Struct("<BI")  # the kind, and the length of the JSON that follows
+
+# A piece of the sender's clock follows every sample, so it has a binary form and never becomes an object.
 _PIECE = struct.Struct("<B4d")
-_PIECE_BYTES, _decode_piece = _PIECE.size, _PIECE.unpack_from
-_HEAD = struct.Struct("<BI")
-
-Note = list[Any]
-"""Its kind, and then its values."""
-
-encode_piece = _PIECE.pack
-"""Takes PIECE and its four values. There is one for every sample, so it has a quicker form than the rest."""
+_PIECE_KIND = int(Kind.PIECE)
 
 
-def encode(kind: int, *values: object) -> bytes:
+def encode_piece(time_s: float, phase: float, rate_hz: float, horizon_s: float) -> bytes:
+    """A new piece of the sender's clock, and its horizon with that piece."""
+    return _PIECE.pack(_PIECE_KIND, time_s, phase, rate_hz, horizon_s)
+
+
+def encode(message: Message) -> bytes:
+    values: Sequence[object]
+    match message:
+        case RunFailure():
+            values = [asdict(message)]
+        case Up(nodes):
+            values = [f"{nodes:x}"]
+        case Done(nodes, lost, everybody):
+            values = [f"{nodes:x}", f"{lost:x}", everybody]
+        case _:
+            values = message
+    return encode_values(_KINDS[type(message)], values)
+
+
+def encode_values(kind: int, values: Sequence[object]) -> bytes:
     body = json.dumps(values).encode()
     return _HEAD.pack(kind, len(body)) + body
 
 
-def take(lane: bytearray, source: Clock | None) -> Note | None:
-    """Add the pieces at the head of a lane to the sender's clock, and remove and return the next other note.
+def take(data: bytearray, source: Clock | None) -> Message | None:
+    """Remove and return the next message, or None if no whole one has come. Raises `BadMessageError`.
 
-    Returns None when no whole one has come. Raises ValueError for what no node would write.
+    Pieces that come before it are added to `source`, the copy of the sender's clock. A peer that is not the
+    source of a link has no such copy, and sends no pieces.
     """
-    while len(lane) >= _PIECE_BYTES and not lane[0]:
-        _, time_s, phase, rate_hz, horizon_s = _decode_piece(lane)
-        del lane[:_PIECE_BYTES]
-        if not (
-            source and 0 <= time_s < 1e30 and horizon_s >= 0 and 0 < rate_hz < 1e30 and -1 < phase < 1e30
-        ):
-            raise ValueError("no piece of a clock")
+    while len(data) >= _PIECE.size and data[0] == _PIECE_KIND:
+        _, time_s, phase, rate_hz, horizon_s = _PIECE.unpack_from(data)
+        del data[: _PIECE.size]
+        in_range = 0 <= time_s < _LARGEST and -1 < phase < _LARGEST and 0 < rate_hz < _LARGEST
+        if not (source and in_range and horizon_s >= 0):
+            raise BadMessageError("an impossible piece of a clock")
         source.append(time_s, phase, rate_hz)
         source.horizon_s = horizon_s
-    if len(lane) < _HEAD.size or lane[0] == PIECE:
+
+    if len(data) < _HEAD.size or data[0] == _PIECE_KIND:
         return None
-    kind, length = _HEAD.unpack_from(lane)
-    if kind not in _SIGNATURES or length > MOST_BYTES:
-        raise ValueError("no note")
-    if len(lane) < _HEAD.size + length:
+    kind, length = _HEAD.unpack_from(data)
+    if kind not in _FORMS or length > MOST_BYTES:
+        raise BadMessageError("an unknown kind of message, or one that is too long")
+    end = _HEAD.size + length
+    if len(data) < end:
         return None
+    body = data[_HEAD.size : end]
+    del data[:end]
+    return _decode(kind, body)
+
+
+def _decode(kind: int, body: bytearray) -> Message:
     try:
-        values = json.loads(lane[_HEAD.size : _HEAD.size + length])
-    except RecursionError:
-        raise ValueError("no note") from None
-    del lane[: _HEAD.size + length]
-    if type(values) is not list or tuple(map(type, values)) != _SIGNATURES[kind]:
-        raise ValueError("values of the wrong types")
-    endless = math.inf if kind == HORIZON else None
-    if not all(abs(value) < 1e30 or value == endless for value in values if type(value) in (int, float)):
-        raise ValueError("a number out of range")
-    return [kind, *values]
+        values = json.loads(body)
+    except (ValueError, RecursionError):
+        raise BadMessageError("a message that is not JSON") from None
+    form = _FORMS[kind]
+    if type(values) is not list or tuple(map(type, values)) != form.value_types:
+        raise BadMessageError("values of the wrong types")
+    if kind == Kind.HORIZON and values == [math.inf]:  # the sender's clock will never change again
+        return Horizon(math.inf)
+    if not all(map(_in_range, values)):
+        raise BadMessageError("a number out of range")
+    if kind == Kind.FAILURE:
+        return _decode_failure(values[0])
+    fields = [_decode_set(value) if isinstance(value, str) else value for value in values]
+    message: Message = form.message_type(*fields)
+    return message
+
+
+def _in_range(value: object) -> bool:
+    return not isinstance(value, int | float) or abs(value) < _LARGEST
+
+
+def _decode_set(text: str) -> int:
+    try:
+        return int(text, 16)
+    except ValueError:
+        raise BadMessageError("a set of nodes that is not hexadecimal") from None
+
+
+def _decode_failure(fields: dict[str, Any]) -> RunFailure:
+    well_formed = (
+        fields.keys() == _FAILURE_FIELDS.keys()
+        and all(isinstance(fields[name], kind) for name, kind in _FAILURE_FIELDS.items())
+        and fields["status"] in list(Status)
+        and _in_range(fields["time_s"])
+    )
+    if not well_formed:
+        raise BadMessageError("a malformed failure")
+    fields["status"] = Status(fields["status"])
+    return RunFailure(**fields)

@@ -1,27 +1,42 @@
-"""One node, from waiting for the others to parting from them. It takes a wall time and fills mailboxes.
+"""One node, from waiting for the others to parting from them. It is given wall times and fills mailboxes.
 
-A node has two halves. The *timeline* is its physics: clock, samples, faults and slips. The *datapath*
-is its frames: buffers and the application. A tick takes one frame from each buffer and sends one on each
-link. Frames are counted, never timed, so a late datagram cannot change which tick reads it. The halves
-meet in two places: a sample waits for the ticks before it, and a fault tells the datapath on which tick
-it takes hold. The subclasses, one per timing, decide when ticks may run.
+A node has two halves. The *timeline* is its physics: clock, samples, faults and slips. The *datapath* is
+its frames: queues and the application. A tick takes one frame from each queue and sends one on each link.
+Frames are counted, never timed, so a late datagram cannot change which tick reads it. The halves meet in
+two places: a sample waits for the ticks before it, and a fault tells the datapath on which tick it takes
+hold. The subclasses, one for each timing, decide when ticks may run.
 
-A node's life has four stages. It *waits* until the first node has heard that all are up and floods the
-moment to start. It *runs* until its last tick or the time of a failure. It is then *halted*, but goes on
-passing notes along until all are, since an earlier failure may yet turn up. Then it is *over*. A failure
-with no place in emulated time, such as a lost node, takes every node straight there.
+The stages of a node:
+
+    stage     what it does                          until                                    then
+    -------   -----------------------------------   --------------------------------------   -------
+    WAITING   sets its application up, and floods   the first node has heard that all are    RUNNING
+              that it is up                         up, and its word to go has come
+    RUNNING   runs ticks and takes samples          its last tick, or the time of the        HALTED
+                                                    earliest failure that it knows of
+    HALTED    takes its result, and passes          every node that it can reach is halted   (over)
+              messages on, since an earlier
+              failure may yet turn up
+    any                                             a failure that ends the run at once      ABORTED
+    ABORTED   nothing more                                                                   (over)
+
+A failure ends the run at once if it has no place in emulated time, as with a lost node or Ctrl-C, and
+always under live timing.
+
+A "crash" fault is no stage. The node stays RUNNING, but is `handing_over` until a new process, without
+the application, has taken it over to keep its oscillator and its links going.
 """
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import asdict
+from enum import Enum
 
-from emulator.model import outages
 from emulator.model.clock import Clock
 from emulator.model.control import Controller
-from emulator.model.network import FaultKind, Network
+from emulator.model.elastic_buffer import Outage
+from emulator.model.network import FaultKind, Network, OnNodeLost, Timing
 from emulator.model.oscillator import Oscillator
 from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest
 from emulator.model.timeline import Timeline
@@ -30,71 +45,105 @@ from emulator.node.barriers import Barriers
 from emulator.node.datapath import Computation, Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.mailbox import Mailbox
-from emulator.node.messages import Note
+from emulator.node.messages import Away, BadMessageError, Credit, Done, Go, Horizon, Message, Up
+
+_MOST_BLOCK_TICKS = 16_384
+_MOST_BLOCK_BYTES = 2**20  # on one link
+_LONGEST_SLEEP_S = 0.1  # of a paced node, even if no tick will be owed by then
+
+# A paced run leaves time for the word to go to spread, so that all clocks start together.
+_START_DELAY_S = 0.2
+_START_DELAY_PER_NODE_S = 0.004
+
+
+class Stage(Enum):
+    """Where a node is in its life. The table at the top of this file says what moves it on."""
+
+    WAITING = "waiting"
+    RUNNING = "running"
+    HALTED = "halted"
+    ABORTED = "aborted"
 
 
 class Node:
+    """What a node does under either timing: it starts and ends with its peers, and tells them of its clock.
+
+    Its driver calls `advance` whenever something has arrived or `wake_s` has come, and `handle_timers` now
+    and then.
+    """
+
     quantum_s = 0.0
-    """A paced node runs its ticks in batches this far apart on the wall clock."""
+    """A paced node runs its ticks in batches this far apart on the wall clock. It is 0 in an unpaced one."""
 
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
-        self.network, self.name = network, name
+        inputs = network.inputs[name]
+        outputs = network.outputs[name]
+        self.network = network
+        self.name = name
+        self._exact = network.run.timing == Timing.EXACT
+
+        # Its parts.
         self.mailboxes = {peer: Mailbox(peer) for peer in network.peers[name]}
-        inputs, outputs = network.inputs[name], network.outputs[name]
-        sources = {link.source: Clock(network.node(link.source).uncorrected_hz) for link in inputs}
-        self.timeline = Timeline(
-            network, name, law, Oscillator(network.node(name), network.run.seed), sources
-        )
-        self._senders = [(mailbox, sources.get(peer)) for peer, mailbox in self.mailboxes.items()]
-        lanes = {link.source: self.mailboxes[link.source].frames_in for link in inputs}
-        outlets = {link.target: self.mailboxes[link.target].frames_out for link in outputs}
-        self.datapath = Datapath(network, name, program, lanes, outlets)
-        self.roll = Barriers(network, name, self.mailboxes)
-        self.record = NodeRecord(name, finished=False, fingerprint=network.fingerprint)
-        self.record.events = self.timeline.events
-        self.record.overruns = dict.fromkeys(sources, 0)
-        self.epoch_s: float | None = None  # the wall time of emulated time 0
-        self.wake_s = -math.inf  # when `advance` is next due, even if nothing arrives
-        self.running = self.halted = self.aborted = self.crashing = False
-        self.first_tick_s: float | None = None
-        self.last_tick_s: float | None = None
+        self._target_mailboxes = [self.mailboxes[link.target] for link in outputs]
+        self._source_clocks = {
+            link.source: Clock(network.node(link.source).uncorrected_hz) for link in inputs
+        }
+        oscillator = Oscillator(network.node(name), network.run.seed)
+        self.timeline = Timeline(network, name, law, oscillator, self._source_clocks)
+        incoming = {link.source: self.mailboxes[link.source].frames_in for link in inputs}
+        outgoing = {link.target: self.mailboxes[link.target].frames_out for link in outputs}
+        self.datapath = Datapath(network, name, program, incoming, outgoing)
+        self.barriers = Barriers(network, name, self.mailboxes)
         self._grants = credit.Grants(self.timeline, self.datapath, self.mailboxes)
         self._credits = {link.target: credit.allowance(network, link) for link in outputs}
-        self._targets = [self.mailboxes[link.target] for link in outputs]
+        self.record = NodeRecord(
+            name,
+            finished=False,
+            events=self.timeline.events,
+            overruns=dict.fromkeys(self._source_clocks, 0),
+            fingerprint=network.fingerprint,
+        )
+
+        # Where it has got to. Times are on the wall clock.
+        self.stage = Stage.WAITING
+        self.handing_over = False
+        self.result_taken = False
+        self.epoch_s: float | None = None  # emulated time 0, once the run has started
+        self.wake_s = -math.inf  # when `advance` is next due, even if nothing arrives
+        self.first_tick_s: float | None = None
+        self.last_tick_s: float | None = None
+        self._waiting_since_s = math.inf
+        self._has_news = False  # a message has come that is more than a piece of a clock
+
         widest = max((link.frame_size for link in (*inputs, *outputs)), default=1)
-        self.largest_block = max(1, min(16384, 2**20 // widest))
+        self.largest_block = max(1, min(_MOST_BLOCK_TICKS, _MOST_BLOCK_BYTES // widest))
         self.block = self.largest_block  # the most ticks to run at once; a driver may lower it
-        self._pieces_told = self._events_told = self._crashes = 0
+
+        # How much of what the timeline and the datapath have done has been acted on.
+        self._pieces_told = 0
         self._horizon_told_s = 0.0
-        self._news = False  # some note has come that is more than a piece of a clock
-        self._exact = network.run.timing == "exact"
-        self._waiting_s = math.inf  # since when
+        self._events_scheduled = 0
+        self._crashes_handled = 0
 
     @property
     def over(self) -> bool:
-        return self.aborted or self.roll.all_done
+        return self.stage is Stage.ABORTED or self.barriers.all_done
 
     @property
     def fault_counts(self) -> dict[str, int]:
         return Counter(event.kind for event in self.timeline.events)
 
     def advance(self, now_s: float) -> None:
-        """Read the notes that have come, and run what ticks can run."""
+        """Read the messages that have come, and run what ticks can run."""
         raise NotImplementedError
 
     def handle_timers(self, now_s: float) -> None:
-        """What can wait, and so is kept off the path of every batch."""
-        timeline = self.timeline
-        if self.epoch_s is None and now_s - self._waiting_s > self.network.run.start_timeout_s:
-            self.fail(self._never_came())
-        if self.halted:
+        """Do what can wait, and so is kept off the path of every batch."""
+        if self.epoch_s is None and now_s - self._waiting_since_s > self.network.run.start_timeout_s:
+            self.fail(self._start_timeout_failure())
+        if self.stage is Stage.HALTED:
             self._grants.release()
-        if len(timeline.clock.times) > 2 * timeline.history:
-            timeline.clock.forget(timeline.time_s, timeline.history)
-        keep = 8 + self.network.controller.delay // self.network.controller.poll_period
-        for inlet in timeline.buffers.values():
-            if len(inlet.source.times) > 8 * keep:
-                inlet.source.forget(math.inf if self.halted else timeline.oldest_needed_s(inlet), keep)
+        self._forget_old_pieces()
 
     def position(self, now_s: float) -> tuple[float, float]:
         """A phase that the clock has reached for certain, and its emulated time."""
@@ -102,18 +151,24 @@ class Node:
         time_s = min(clock.time_at(self.datapath.ticks_run), clock.horizon_s)
         return clock.phase_at(time_s), time_s
 
+    def out_of_credit(self) -> list[str]:
+        """The targets that must grant more before this node can run another tick."""
+        return [target for target, frames in self._credits.items() if frames <= self.datapath.ticks_run]
+
     def fail(self, failure: RunFailure) -> None:
-        """End the run: at the failure's time under exact timing, if it has one, and otherwise at once."""
-        at_once = failure.time_s is None or not self._exact
-        if failure.status == "node_lost" and failure.node in self.mailboxes:
-            self.mailboxes[failure.node].lost = True  # there is no parting from it
+        """End the run, at once or at the failure's time, and pass the failure on if it is news."""
+        if failure.status == Status.NODE_LOST and failure.node in self.mailboxes:
+            self.mailboxes[failure.node].lost = True  # so that no last word is awaited from it
+        at_once = self._ends_at_once(failure)
         first = earliest([self.record.failure, failure])
-        if self.over or not (at_once or first is not self.record.failure):
+        is_news = at_once or first is not self.record.failure
+        if self.over or not is_news:
             return
         self.record.failure = first
-        self._tell_all(messages.encode(messages.FAILURE, asdict(failure)))
+        self._tell_all(failure)
         if at_once:
-            self.aborted, self.running, self.wake_s = True, False, math.inf
+            self.stage = Stage.ABORTED
+            self.wake_s = math.inf
         else:
             self.timeline.stop(failure)
             self.wake_s = -math.inf
@@ -125,174 +180,228 @@ class Node:
             if mailbox.lost:
                 return
             mailbox.lost = True
-        if self.network.run.on_node_lost == "stop" or self.epoch_s is None:
-            self.fail(RunFailure(Status.NODE_LOST, f"Node {name} was lost: {how}.", name))
+        if self.network.run.on_node_lost == OnNodeLost.STOP or self.epoch_s is None:
+            self.fail(RunFailure(Status.NODE_LOST, f"Node {name} was lost: {how}.", node=name))
         if self.over:
             return
-        self.roll.lose(name)
-        self.roll.tell(True)
+        self.barriers.lose(name)
+        self.barriers.tell(started=True)
         if mailbox:
-            self.record.lost[name] = self.network.node(name).start_tick + self._sever(name)
+            frames_heard = self._cut_lost_source(name) if name in self.timeline.buffers else 0
+            self.record.lost[name] = self.network.node(name).start_tick + frames_heard
         if name in self._credits:
             self._credits[name] = UNBOUNDED
         self.wake_s = -math.inf
 
-    def change_process(self, away: bool) -> None:
-        """A crash ends this node's process; another then carries its oscillator and its links on."""
-        self._tell_all(messages.encode(messages.AWAY, away))
-        self.crashing, self.wake_s = away, -math.inf
-
-    def conclude(self) -> NodeRecord:
-        self.record.ticks = min(self.datapath.ticks_run, self.timeline.ticks_gone())
-        self.record.finished = True
-        return self.record
-
-    def _listen(self, now_s: float) -> None:
-        """Act on the notes that have come. Another thread may add more meanwhile."""
-        for mailbox, source in self._senders:
-            try:
-                while mailbox.messages_in and (note := messages.take(mailbox.messages_in, source)):
-                    if not mailbox.lost:
-                        self._hear(mailbox, note)
-                        self._news = True
-            except (ValueError, TypeError):
-                mailbox.messages_in.clear()
-                self.lose(mailbox.peer, f"{self.name} cannot read what it sends")
-        if self.epoch_s is None:
-            self._wait(now_s)
-        if self._news or self.epoch_s is None:
-            self.roll.tell(self.epoch_s is not None)
-
-    def _hear(self, mailbox: Mailbox, note: Note) -> None:
-        kind, peer = note[0], mailbox.peer
-        if kind == messages.HORIZON and peer in self.timeline.buffers:
-            self.timeline.buffers[peer].source.horizon_s = note[1]
-        elif kind == messages.CREDIT and peer in self._credits:
-            self._credits[peer] = note[1]
-        elif kind in (messages.UP, messages.DONE):
-            self.roll.hear(mailbox, note)
-        elif kind == messages.GO and self.epoch_s is None:
-            self._start(note[1] + mailbox.offset_s)
-        elif kind == messages.FAILURE:
-            failure = RunFailure(**note[1])
-            mailbox.parted |= failure.time_s is None or not self._exact
-            self.fail(failure)
-        elif kind == messages.AWAY:
-            mailbox.away = note[1]
-
-    def _wait(self, now_s: float) -> None:
-        self.wake_s = math.inf
-        if self._waiting_s == math.inf:
-            self._waiting_s = now_s
-            try:
-                self.datapath.program.start()
-            except ProgramError as error:
-                self._application_failed(error.failure)
-        if self.roll.all_up and self.network.index[self.name] == 0:
-            # A paced run leaves time for the word to spread, so that all clocks start together.
-            self._start(now_s + (0.2 + 0.004 * len(self.network.nodes) if self.quantum_s else 0.0))
-
-    def _start(self, epoch_s: float) -> None:
-        self.epoch_s = epoch_s
-        self._tell_all(messages.encode(messages.GO, float(epoch_s)))
-        self.running, self.wake_s = not self.aborted, -math.inf
-
-    def _never_came(self) -> RunFailure:
-        missing = self.roll.missing() or [self.network.nodes[0].name]
-        names = ", ".join(missing[:8]) + (" and others" if len(missing) > 8 else "")
-        message = (
-            f"{self.name} heard nothing of {names} within run.start_timeout"
-            f" ({self.network.run.start_timeout_s:g} s). Start every node, with one file and one key,"
-            " and check that UDP passes between their addresses."
-        )
-        return RunFailure(Status.NODE_LOST, message, missing[0])
-
-    def _application_failed(self, failure: RunFailure) -> None:
-        raise NotImplementedError
-
-    def _catch_up(self, until_s: float = math.inf) -> None:
-        """Pass every moment that can be passed, and tell the targets and the datapath what came of it."""
-        timeline, datapath = self.timeline, self.datapath
-        while (self._exact or timeline.next_moment_s() <= until_s) and timeline.step(datapath.ticks_run):
-            pass
-        self._tell_clock()
-        while self._events_told < len(timeline.events):
-            self._take_event(timeline.events[self._events_told])
-            self._events_told += 1
-        if timeline.failure and timeline.failure is not self.record.failure:
-            self.fail(timeline.failure)
-        if datapath.crashes != self._crashes:
-            self._crashes = datapath.crashes
-            self.change_process(True)
-
-    def _take_event(self, event: Event) -> None:
-        self.datapath.schedule(event)
-
-    def _tell_clock(self) -> None:
-        clock, made = self.timeline.clock, self.timeline.oscillator.pieces_made
-        horizon_s = clock.horizon_s if self._exact else math.inf
-        if made != self._pieces_told:
-            pieces = b""
-            for i in range(self._pieces_told - made, 0):
-                final_s = horizon_s if i == -1 or not self._exact else clock.times[i]
-                pieces += messages.encode_piece(
-                    messages.PIECE, clock.times[i], clock.phases[i], clock.rates[i], final_s
-                )
-            self._tell_targets(pieces)
-        elif horizon_s != self._horizon_told_s:
-            self._tell_targets(messages.encode(messages.HORIZON, horizon_s))
-        self._pieces_told, self._horizon_told_s = made, horizon_s
-
-    def _tell_targets(self, note: bytes) -> None:
-        for mailbox in self._targets:
-            mailbox.messages_out += note
-
-    def _tell_all(self, note: bytes) -> None:
-        for mailbox in self.mailboxes.values():
-            mailbox.messages_out += note
-
-    def _halt(self, now_s: float) -> None:
-        self.running, self.halted, self.wake_s, self.last_tick_s = False, True, math.inf, now_s
-        self.take_result()
-        self._grants.release()
-        self.roll.finish()
-        self.roll.tell(True)
+    def set_handing_over(self, handing_over: bool) -> None:
+        """Begin or end the change of process that follows a crash, and warn the peers of the silence."""
+        self._tell_all(Away(handing_over))
+        self.handing_over = handing_over
+        self.wake_s = -math.inf
 
     def take_result(self) -> None:
+        """Ask the application for its result. An error there fails the run, unless it has failed already."""
+        self.result_taken = True
         try:
             self.record.result = self.datapath.program.result()
         except ProgramError as error:
             if self.record.failure is None:
                 self.fail(error.failure)
 
-    def _sever(self, source: str) -> int:
-        """Cut the link from a lost node after the frames that are here. Returns how many there were."""
-        if source not in self.timeline.buffers:
-            return 0
-        timeline, datapath = self.timeline, self.datapath
-        inlet, buffer = timeline.buffers[source], datapath.queues[source]
-        inlet.down.add(outages.SOURCE_LOST)
-        inlet.source.horizon_s = math.inf
+    def conclude(self) -> NodeRecord:
+        """The final record. Ticks that ran past the time of a failure are not counted."""
+        self.record.ticks = min(self.datapath.ticks_run, self.timeline.ticks_gone())
+        self.record.finished = True
+        return self.record
+
+    # Messages from peers.
+
+    def _listen(self, now_s: float) -> None:
+        """Act on the messages that have come. Another thread may add more meanwhile."""
+        for mailbox in self.mailboxes.values():
+            while mailbox.messages_in:
+                try:
+                    message = messages.take(mailbox.messages_in, self._source_clocks.get(mailbox.peer))
+                except BadMessageError:
+                    mailbox.messages_in.clear()
+                    self.lose(mailbox.peer, f"{self.name} cannot read what it sends")
+                    break
+                if message is None:
+                    break
+                if not mailbox.lost:
+                    self._hear(mailbox, message)
+                    self._has_news = True
+        if self.epoch_s is None:
+            self._wait(now_s)
+        if self._has_news or self.epoch_s is None:
+            self.barriers.tell(started=self.epoch_s is not None)
+
+    def _hear(self, mailbox: Mailbox, message: Message) -> None:
+        peer = mailbox.peer
+        match message:
+            case Horizon(time_s) if peer in self._source_clocks:
+                self._source_clocks[peer].horizon_s = time_s
+            case Credit(frames) if peer in self._credits:
+                self._credits[peer] = frames
+            case Up() | Done():
+                self.barriers.hear(mailbox, message)
+            case Go(epoch_s) if self.epoch_s is None:
+                self._start(epoch_s + mailbox.offset_s)
+            case RunFailure():
+                mailbox.finished |= self._ends_at_once(message)
+                self.fail(message)
+            case Away(away):
+                mailbox.away = away
+
+    # From stage to stage.
+
+    def _wait(self, now_s: float) -> None:
+        self.wake_s = math.inf
+        if self._waiting_since_s == math.inf:
+            self._waiting_since_s = now_s
+            try:
+                self.datapath.program.start()
+            except ProgramError as error:
+                self._application_failed(error.failure)
+        if self.barriers.all_up and self.network.index[self.name] == 0:
+            delay_s = _START_DELAY_S + _START_DELAY_PER_NODE_S * len(self.network.nodes)
+            self._start(now_s + delay_s if self.quantum_s else now_s)
+
+    def _start(self, epoch_s: float) -> None:
+        self.epoch_s = epoch_s
+        self._tell_all(Go(float(epoch_s)))
+        if self.stage is Stage.WAITING:
+            self.stage = Stage.RUNNING
+        self.wake_s = -math.inf
+
+    def _halt(self, now_s: float) -> None:
+        if self.stage is Stage.RUNNING:
+            self.stage = Stage.HALTED
+        self.wake_s = math.inf
+        self.last_tick_s = now_s
+        self.take_result()
+        self._grants.release()
+        self.barriers.finish()
+        self.barriers.tell(started=True)
+
+    # Failures.
+
+    def _ends_at_once(self, failure: RunFailure) -> bool:
+        return failure.time_s is None or not self._exact
+
+    def _application_failed(self, failure: RunFailure) -> None:
+        raise NotImplementedError
+
+    def _start_timeout_failure(self) -> RunFailure:
+        # If all are up, what is missing is the first node's word to go.
+        missing = self.barriers.not_up() or [self.network.nodes[0].name]
+        names = ", ".join(missing[:8])
+        if len(missing) > 8:
+            names += " and others"
+        message = (
+            f"{self.name} heard nothing of {names} within run.start_timeout"
+            f" ({self.network.run.start_timeout_s:g} s). Start every node, with one file and one key,"
+            " and check that UDP passes between their addresses."
+        )
+        return RunFailure(Status.NODE_LOST, message, node=missing[0])
+
+    def _cut_lost_source(self, source: str) -> int:
+        """Cut the link from a lost node after the frames that are here. Returns how many have come in all."""
+        timeline = self.timeline
+        datapath = self.datapath
+        queue = datapath.queues[source]
+        timeline.buffers[source].outages.add(Outage.SOURCE_LOST)
+        self._source_clocks[source].horizon_s = math.inf
+
         # A cut or a restore that was still to take hold may count on frames that will now never come.
-        void = [event for event in datapath.pending if event.source == source and event.kind != "corrupt"]
-        for event in void:
+        cancelled = [
+            event for event in datapath.pending if event.source == source and event.kind != FaultKind.CORRUPT
+        ]
+        for event in cancelled:
             datapath.pending.remove(event)
             timeline.events.remove(event)
-        if buffer.up:
-            tick = self.network.node(self.name).start_tick + max(
-                buffer.received() + buffer.depth, datapath.ticks_run
-            )
-            tick = min([tick, *(event.tick for event in void if event.kind == "cut")])
-            time_s = timeline.clock.time_at(datapath.ticks_run)
-            timeline.events.append(Event(FaultKind.CUT, self.name, tick, time_s, source))
-            datapath.schedule(timeline.events[-1])
-        self._events_told = len(timeline.events)
-        datapath.take_hold()
-        return buffer.received()
+
+        if queue.up:
+            first_idle = max(queue.received() + queue.relative_latency, datapath.ticks_run)
+            planned_cuts = [event.tick for event in cancelled if event.kind == FaultKind.CUT]
+            tick = min([self.network.node(self.name).start_tick + first_idle, *planned_cuts])
+            cut = Event(FaultKind.CUT, self.name, tick, timeline.clock.time_at(datapath.ticks_run), source)
+            timeline.events.append(cut)
+            datapath.schedule(cut)
+        self._events_scheduled = len(timeline.events)
+        datapath.apply_due_events()
+        return queue.received()
+
+    # The timeline.
+
+    def _catch_up(self, until_s: float = math.inf) -> None:
+        """Pass every moment that can be passed, and tell the targets and the datapath what came of it.
+
+        Under live timing, a moment must also be no later than `until_s`, the emulated time now.
+        """
+        timeline = self.timeline
+        datapath = self.datapath
+        while self._exact or timeline.next_moment_s() <= until_s:
+            if not timeline.step(datapath.ticks_run):
+                break
+        self._tell_clock()
+        while self._events_scheduled < len(timeline.events):
+            self._schedule(timeline.events[self._events_scheduled])
+            self._events_scheduled += 1
+        if timeline.failure and timeline.failure is not self.record.failure:
+            self.fail(timeline.failure)
+        if datapath.crashes != self._crashes_handled:
+            self._crashes_handled = datapath.crashes
+            self.set_handing_over(True)
+
+    def _schedule(self, event: Event) -> None:
+        self.datapath.schedule(event)
+
+    def _forget_old_pieces(self) -> None:
+        """Keep the clocks short in a long run. Each is left to grow for a while, so that this is cheap."""
+        timeline = self.timeline
+        if len(timeline.clock.times) > 2 * timeline.history:
+            timeline.clock.forget(timeline.time_s, timeline.history)
+        controller = self.network.controller
+        keep = 8 + controller.delay // controller.poll_period
+        for buffer in timeline.buffers.values():
+            if len(buffer.source.times) > 8 * keep:
+                needed_s = math.inf if self.stage is Stage.HALTED else timeline.oldest_needed_s(buffer)
+                buffer.source.forget(needed_s, keep)
 
     def _next_quantum_s(self, now_s: float) -> float:
-        """The first moment on the grid of batches at which a tick will be owed."""
+        """The next wall time, a whole number of quanta after the start, at which a tick will be owed."""
         assert self.epoch_s is not None and self.network.run.slowdown
-        tick_s = self.timeline.clock.time_at(self.datapath.ticks_run) * self.network.run.slowdown
-        elapsed_s = max(now_s - self.epoch_s, min(tick_s, now_s - self.epoch_s + 0.1))
-        return self.epoch_s + (math.floor(elapsed_s / self.quantum_s + 1e-6) + 1) * self.quantum_s
+        elapsed_s = now_s - self.epoch_s
+        next_tick_s = self.timeline.clock.time_at(self.datapath.ticks_run) * self.network.run.slowdown
+        owed_s = max(elapsed_s, min(next_tick_s, elapsed_s + _LONGEST_SLEEP_S))
+        quanta = math.floor(owed_s / self.quantum_s + 1e-6) + 1  # a hair short of a whole one counts as it
+        return self.epoch_s + quanta * self.quantum_s
+
+    # Messages to peers.
+
+    def _tell_clock(self) -> None:
+        """Send the targets the new pieces of this node's clock, or else its new horizon."""
+        clock = self.timeline.clock
+        new_pieces = self.timeline.oscillator.pieces_made - self._pieces_told
+        horizon_s = clock.horizon_s if self._exact else math.inf  # no live node waits for a clock
+        if new_pieces:
+            pieces = b""
+            for i in range(-new_pieces, 0):
+                # Datagrams may split these, so only the last piece claims the whole horizon.
+                final_s = clock.times[i] if self._exact and i < -1 else horizon_s
+                pieces += messages.encode_piece(clock.times[i], clock.phases[i], clock.rates[i], final_s)
+            self._tell_targets(pieces)
+        elif horizon_s != self._horizon_told_s:
+            self._tell_targets(messages.encode(Horizon(horizon_s)))
+        self._pieces_told += new_pieces
+        self._horizon_told_s = horizon_s
+
+    def _tell_targets(self, encoded: bytes) -> None:
+        for mailbox in self._target_mailboxes:
+            mailbox.messages_out += encoded
+
+    def _tell_all(self, message: Message) -> None:
+        encoded = messages.encode(message)
+        for mailbox in self.mailboxes.values():
+            mailbox.messages_out += encoded

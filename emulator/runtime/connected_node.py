@@ -15,6 +15,7 @@ from emulator.model.network import Network
 from emulator.model.records import DOWN, LinkStatus, NodeRecord, NodeState, NodeStatus, RunFailure, Status
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
+from emulator.node.node import Stage
 from emulator.programs.loading import load_controller
 from emulator.programs.program import Program
 from emulator.transport.endpoint import Endpoint, Outgoing
@@ -63,7 +64,7 @@ class ConnectedNode:
             endpoint.flush(now_s)
             self._tend(now_s)
         endpoint.flush(now_s)
-        if not node.running or node.crashing:
+        if node.stage is not Stage.RUNNING or node.handing_over:
             self._see_off(now_s)
         return endpoint.take()
 
@@ -75,7 +76,7 @@ class ConnectedNode:
 
     def take_over(self) -> None:
         self.node.timeline.steering.law = load_controller(self.node.network.controller)
-        self.node.change_process(False)
+        self.node.set_handing_over(False)
         self.left, self._leaving_s = False, math.inf
 
     def record(self, final: bool) -> NodeRecord:
@@ -98,18 +99,18 @@ class ConnectedNode:
         )
         frequency_hz = (phase - old_phase) / (time_s - old_s) if time_s > old_s else timeline.clock.rates[-1]
         lag_s, slowdown = 0.0, node.network.run.slowdown
-        if slowdown and node.running and node.epoch_s is not None:
+        if slowdown and node.stage is Stage.RUNNING and node.epoch_s is not None:
             lag_s = max(now_s - node.epoch_s - time_s * slowdown - node.quantum_s - self._stale_s(), 0.0)
         state = (
             NodeState.WAITING
             if node.epoch_s is None
             else NodeState.RUNNING
-            if node.running
+            if node.stage is Stage.RUNNING
             else NodeState.DONE
         )
         links = []
         for (source, inlet), occupancy in zip(timeline.buffers.items(), timeline.occupancies, strict=True):
-            link, up = inlet.link, not inlet.down
+            link, up = inlet.link, not inlet.outages
             links.append(
                 LinkStatus(
                     source,
@@ -147,7 +148,7 @@ class ConnectedNode:
             node.lose(peer, f"{node.name} heard nothing from it for {node.network.run.peer_timeout_s:g} s")
         node.handle_timers(now_s)
         endpoint.expects_hellos = node.epoch_s is None
-        if node.running and (not self._marks or now_s - self._marks[-1][0] >= _MARK_EVERY_S):
+        if node.stage is Stage.RUNNING and (not self._marks or now_s - self._marks[-1][0] >= _MARK_EVERY_S):
             self._marks.append((now_s, *node.position(now_s)))
 
     def _see_off(self, now_s: float) -> None:
@@ -160,7 +161,7 @@ class ConnectedNode:
             )
             node.fail(RunFailure(Status.MISMATCH, message, node.name))
             endpoint.flush(now_s)
-        if not (node.over or node.crashing):
+        if not (node.over or node.handing_over):
             return
         self._leaving_s = min(self._leaving_s, now_s)
         streams = [
@@ -175,11 +176,13 @@ class ConnectedNode:
                     stream.acknowledge(now_s)
 
     def _may_leave(self, stream: Stream, waited_s: float) -> bool:
-        node, parted = self.node, stream.mailbox.parted
+        node, parted = self.node, stream.mailbox.finished
         if not node.over:
             return stream.idle or stream.mailbox.away
         if stream.idle and parted:
             return True
         if stream.idle or parted:  # the peer knows that it is over; at worst it repeats itself in vain
             return waited_s > 4 * self.endpoint.timers.heartbeat_s
-        return waited_s > (_ABORT_LINGER_S if node.aborted else node.network.run.peer_timeout_s)
+        return waited_s > (
+            _ABORT_LINGER_S if node.stage is Stage.ABORTED else node.network.run.peer_timeout_s
+        )

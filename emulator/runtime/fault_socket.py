@@ -18,9 +18,10 @@ from typing import Any
 import trio
 
 from emulator.errors import InputError
-from emulator.model import outages
+from emulator.model.elastic_buffer import Outage
 from emulator.model.network import Fault, Network
 from emulator.node.live import LiveNode
+from emulator.node.node import Stage
 from emulator.runtime.job import Job
 from emulator.store.nodefiles import path_of
 from emulator.words import suggestion
@@ -151,7 +152,7 @@ async def serve(job: Job, node: LiveNode, wake: Callable[[], None], task_status:
         try:
             await trio.serve_listeners(answer, [trio.SocketListener(listener)], task_status=task_status)
         finally:
-            if not node.crashing:
+            if not node.handing_over:
                 pointer.unlink(missing_ok=True)
 
 
@@ -161,14 +162,14 @@ def _apply(request: bytes, node: LiveNode) -> dict[str, Any]:
         check(fault, node.network)
         if recipient(fault) != node.name:
             raise InputError(f"That fault is not for {node.name}.")
-        if not node.running:
+        if node.stage is not Stage.RUNNING:
             raise InputError(
                 f"{node.name} {'has not started yet' if node.epoch_s is None else 'has finished'}."
             )
         if fault.kind in ("crash", "restart") and node.timeline.crashed == (fault.kind == "crash"):
             raise InputError(f"{node.name} has {'already' if node.timeline.crashed else 'not'} crashed.")
         if fault.kind in ("cut", "restore") and fault.source:
-            cut = outages.CUT in node.timeline.buffers[fault.source].down
+            cut = Outage.CUT in node.timeline.buffers[fault.source].outages
             if cut == (fault.kind == "cut"):
                 raise InputError(f"{fault.source}->{node.name} is {'already' if cut else 'not'} cut.")
     except InputError as error:

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from time import monotonic
 
 from emulator.model.records import RunFailure, Status
+from emulator.node.node import Stage
 from emulator.runtime.worker import Leave, Worker, departure_of, flush_files
 from emulator.tracebacks import users_stack
 
@@ -51,7 +52,12 @@ class Watchdog:
 
     def _stand_in(self, passed_s: float) -> None:
         worker, node, endpoint = self._worker, self._worker.node, self._worker.station.endpoint
-        place = worker.station.program.now, node.datapath.ticks_run, node.timeline.next_tick, node.running
+        place = (
+            worker.station.program.now,
+            node.datapath.ticks_run,
+            node.timeline.next_tick,
+            node.stage is Stage.RUNNING,
+        )
         self._stuck_s = self._stuck_s + passed_s if place == self._place and not worker.printing else 0.0
         self._place, now_s = place, monotonic()
         if now_s > endpoint.due_s + endpoint.timers.heartbeat_s / 2:
@@ -60,7 +66,9 @@ class Watchdog:
             endpoint.due_s = now_s  # the loop has tending of its own to do when it is back
             worker.udp.send(endpoint.take())
             node.wake_s = min(node.wake_s, now_s)
-        ordered = node.aborted or any(isinstance(command, RunFailure) for command in tuple(worker.commands))
+        ordered = node.stage is Stage.ABORTED or any(
+            isinstance(command, RunFailure) for command in tuple(worker.commands)
+        )
         self._ordered_s = self._ordered_s + passed_s if ordered and not worker.concluding else 0.0
         timed_out = self._stuck_s > worker.job.network.run.app_timeout_s
         if timed_out or self._ordered_s > _GRACE_S:

@@ -28,6 +28,7 @@ from emulator.errors import InputError
 from emulator.model.records import NodeStatus, RunFailure
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
+from emulator.node.node import Stage
 from emulator.programs.program import OnPrint
 from emulator.runtime import fault_socket
 from emulator.runtime.connected_node import ConnectedNode
@@ -147,7 +148,7 @@ class Worker:
             self.udp.drain(now_s)
             self._obey()
             self._turn(now_s)
-            if isinstance(node, ExactNode) and node.running and not node.quantum_s:
+            if isinstance(node, ExactNode) and node.stage is Stage.RUNNING and not node.quantum_s:
                 self._burst(node)
             if station.left:
                 return
@@ -188,7 +189,7 @@ class Worker:
         receive, take = self.udp.patient_receiver(), endpoint.receive
         now_s = monotonic()
         end_s, flags = now_s + _BURST_HEARTBEATS * endpoint.timers.heartbeat_s, 0
-        while now_s < end_s and node.running and not (node.crashing or self.commands):
+        while now_s < end_s and node.stage is Stage.RUNNING and not (node.handing_over or self.commands):
             try:
                 datagram = receive(MOST_BYTES, socket.MSG_DONTWAIT if node.wake_s < 0 else flags)
             except OSError:
@@ -248,7 +249,7 @@ class Worker:
             self._write_record(final=False)
             self.station.pack_up()
             return Departure(state=pickle.dumps((self.station, self._samples)))
-        if take_result and not self.node.halted:
+        if take_result and not self.node.result_taken:
             self.concluding = True
             self.baton.release()  # `result` may not return either
             try:
@@ -256,7 +257,7 @@ class Worker:
             finally:
                 self.baton.acquire()
         self._write_record(final=True)
-        return Departure(self.node.record, self.node.aborted)
+        return Departure(self.node.record, self.node.stage is Stage.ABORTED)
 
 
 def flush_files() -> None:

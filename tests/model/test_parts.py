@@ -40,14 +40,14 @@ def test_the_search_by_stretches_finds_what_tick_by_tick_does(seed):
     draw = random.Random(seed)
     jitter_s, drift = draw.choice([0, 1.5]), draw.choice([0, 0.01, -0.03])
     link = LinkSpec("a", "b", Decimal(6), 12, jitter_s=jitter_s, jitter_time_s=6, drift_s_per_s=drift)
-    inlet, target = ElasticBuffer(link, 12, rough_clock(draw), seed), rough_clock(draw)
+    buffer, target = ElasticBuffer(link, 12, rough_clock(draw), seed), rough_clock(draw)
     for _ in range(draw.randint(0, 3)):
-        inlet.wire.change(draw.uniform(0, 500), draw.uniform(2, 11))
-    departures = [inlet.wire.departure(step / 4) for step in range(2400)]
+        buffer.wire.change(draw.uniform(0, 500), draw.uniform(2, 11))
+    departures = [buffer.wire.departure(step / 4) for step in range(2400)]
     assert departures == sorted(departures), "frames overtook one another"
     for capacity in range(6, 16):
-        one_by_one = (inlet.first_slip(target, tick, tick + 1, capacity) for tick in range(500))
-        assert inlet.first_slip(target, 0, 500, capacity) == next(filter(None, one_by_one), None)
+        one_by_one = (buffer.first_slip(target, tick, tick + 1, capacity) for tick in range(500))
+        assert buffer.first_slip(target, 0, 500, capacity) == next(filter(None, one_by_one), None)
 
 
 def test_bits_flip_at_their_rate_wherever_blocks_begin():
@@ -58,12 +58,12 @@ def test_bits_flip_at_their_rate_wherever_blocks_begin():
     assert flip_bits(b"\x0f", 0, 7, 1.0) == b"\xf0"
 
 
-def test_a_sieve_keeps_the_same_rows_one_by_one_and_all_at_once():
+def test_a_sample_filter_keeps_the_same_rows_one_by_one_and_all_at_once():
     walk = np.cumsum(np.random.default_rng(1).integers(-1, 2, (500, 2)), axis=0).tolist()
     rows = [(k + 1, 0.0, 0.0, 0, occupancies) for k, occupancies in enumerate(walk)]
-    sieve = SampleFilter(50, (375,), 2)
+    sample_filter = SampleFilter(50, (375,), 2)
     assert SampleFilter(50, (375,), 2).sift(np.array(rows, sample_dtype(2))).tolist() == [
-        sieve.keeps(r[0], r[4]) for r in rows
+        sample_filter.keeps(r[0], r[4]) for r in rows
     ]
 
 

@@ -169,7 +169,7 @@ def test_fuzzed_datagrams_with_the_right_token_neither_crash_nor_pile_up(seed):
     assert member.endpoint.rejected > 1000
 
 
-def fuzzed_note(draw):
+def fuzzed_message(draw):
     values = [
         None,
         True,
@@ -188,8 +188,8 @@ def fuzzed_note(draw):
     numbers = [0.0, -1.0, 1e300, 1e-300, float("nan"), float("inf")]
     return draw.choice(
         [
-            messages.encode(draw.randrange(1, 12), *draw.choices(values, k=draw.randint(0, 3))),
-            messages.encode_piece(0, *draw.choices(numbers, k=4)),
+            messages.encode_values(draw.randrange(1, 12), draw.choices(values, k=draw.randint(0, 3))),
+            messages.encode_piece(*draw.choices(numbers, k=4)),
             draw.randbytes(draw.randint(1, 50)),
             b"\x02\xff\xff\xff\xff",
             b"\x02\x00\x00\x01\x00" + b"[" * 65536,
@@ -198,12 +198,12 @@ def fuzzed_note(draw):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_fuzzed_notes_are_harmless_or_lose_their_sender(seed):
+def test_fuzzed_messages_are_harmless_or_lose_their_sender(seed):
     draw, stored = random.Random(seed), pickle.dumps(MemoryCluster(pair()).members["n1"].node)
     lost = 0
     for _ in range(600):
         node = pickle.loads(stored)
-        node.mailboxes["n0"].messages_in += messages.encode(messages.GO, 0.0) + fuzzed_note(draw)
+        node.mailboxes["n0"].messages_in += messages.encode(messages.Go(0.0)) + fuzzed_message(draw)
         node.advance(1.0)
         node.handle_timers(1.0)
         assert len(node.mailboxes["n0"].messages_in) < 60
