@@ -18,6 +18,7 @@ from emulator.config import limits
 from emulator.config.errors import ConfigError, Key, nearest, show, spell
 from emulator.config.quantities import format_quantity, parse_quantity
 from emulator.config.schema import Document, Quantity
+from emulator.enums import TextEnum
 from emulator.errors import InputError
 from emulator.words import closest
 
@@ -35,6 +36,8 @@ class Written(float):
 
 def plain(value: object, key: Key = ()) -> Any:
     """A copy of `value` made only of what TOML can hold."""
+    if isinstance(value, TextEnum):
+        return value.value
     if isinstance(value, float) or (isinstance(value, str) and _DOTTED.fullmatch(value)):
         return _number(value, key)
     if type(value) in (str, bool) or isinstance(value, datetime.date | datetime.time):
