@@ -25,7 +25,7 @@ from emulator.model.records import NodeRecord, NodeStatus, RunFailure, Status
 from emulator.programs import loading
 from emulator.runtime import targets
 from emulator.store import collect, rundir
-from emulator.store.result import Interrupted, Result, Terminated
+from emulator.store.result import Command, Interrupted, Result, Terminated
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def run(
         chosen = choose(network, waveform, waveform_ticks)
         with rundir.claim(given, out, force, calendar) as directory:
             gather = partial(collect.from_files, directory, network)
-            with _kept_if_interrupted(directory, gather, "run", report):
+            with _kept_if_interrupted(directory, gather, Command.RUN, report):
                 targets.write(network, directory)
                 with capture.frames(directory, network, chosen, verify=verify) as frames:
                     ending = launch(
@@ -80,7 +80,7 @@ def run(
                     ran = gather(ending.failure)
                     ended, verified, notes = frames.finish(ran)
                 result = conclude(
-                    directory, ended, command="run", report=report, verified=verified, notes=notes
+                    directory, ended, command=Command.RUN, report=report, verified=verified, notes=notes
                 )
     if ending.signal and result.status != "mismatch":
         raise Interrupted(result) if ending.signal == signal.SIGINT else Terminated(result, ending.signal)
@@ -107,7 +107,7 @@ def predict(
         loading.load_controller(network.controller)
         with (
             rundir.claim(network, out, force) as directory,
-            _kept_if_interrupted(directory, _nothing(network), "predict", report),
+            _kept_if_interrupted(directory, _nothing(network), Command.PREDICT, report),
         ):
             began_s = time.perf_counter()
             outcome = simulate(network)
@@ -115,7 +115,7 @@ def predict(
             ended = collect.from_records(
                 network, outcome.records, in_memory(outcome.samples), outcome.failure
             )
-            return conclude(directory, ended, command="predict", report=report, wall_s=wall_s)
+            return conclude(directory, ended, command=Command.PREDICT, report=report, wall_s=wall_s)
 
 
 def twin(
@@ -141,7 +141,7 @@ def twin(
         chosen = choose(network, waveform, waveform_ticks)
         with (
             rundir.claim(given, out, force, calendar) as directory,
-            _kept_if_interrupted(directory, _nothing(network), "twin", report),
+            _kept_if_interrupted(directory, _nothing(network), Command.TWIN, report),
         ):
             with capture.frames(directory, network, chosen, verify=False) as frames:
                 began_s = time.perf_counter()
@@ -151,7 +151,9 @@ def twin(
                 wall_s = time.perf_counter() - began_s
                 ended, _, more = frames.finish(collect.from_records(network, records))
             notes = [*notes, *more]
-            result = conclude(directory, ended, command="twin", report=report, wall_s=wall_s, notes=notes)
+            result = conclude(
+                directory, ended, command=Command.TWIN, report=report, wall_s=wall_s, notes=notes
+            )
     if result.status == "interrupted":
         raise Interrupted(result)
     return result
@@ -168,7 +170,7 @@ def conclude(
     directory: Path,
     ended: collect.Run,
     *,
-    command: str,
+    command: Command,
     report: bool = True,
     wall_s: float | None = None,
     verified: list[str] | None = None,
@@ -189,7 +191,7 @@ def merge(
     network: Network | None = None,
     *,
     failure: RunFailure | None = None,
-    command: str = "node",
+    command: Command = Command.NODE,
     report: bool = True,
 ) -> Result:
     """Conclude a run from the files that its nodes wrote, as after containers or nodes started by hand.
@@ -233,7 +235,7 @@ def prepare_with_calendar(network: Network, *, solver: bool = True) -> tuple[Net
 
 @contextmanager
 def _kept_if_interrupted(
-    directory: Path, gather: Callable[[RunFailure], collect.Run], command: str, report: bool
+    directory: Path, gather: Callable[[RunFailure], collect.Run], command: Command, report: bool
 ) -> Iterator[None]:
     """Ctrl-C within the block still leaves a finished directory. A second one does not wait for that."""
     try:

@@ -3,71 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from emulator.analysis.verdict import judge
-from emulator.model.network import Network, NodeSpec
+from emulator.model.network import LinkSpec, Network, NodeSpec
 from emulator.model.records import DOWN, NodeRecord, RunFailure
 from emulator.store.collect import Run
-from emulator.store.result import FORMAT
+from emulator.store.result import FORMAT, IN_ONE_PROCESS, Command
 from emulator.store.samples import Samples, last
+
+_ABOVE_ANY_OCCUPANCY = np.iinfo(np.int64).max
+
+
+class _Extremes(NamedTuple):
+    """The least and the greatest occupancy of one buffer."""
+
+    least: int
+    most: int
 
 
 def summarise(
-    run: Run, *, command: str, wall_s: float | None, verified: list[str] | None, notes: Sequence[str]
+    run: Run, *, command: Command, wall_s: float | None, verified: list[str] | None, notes: Sequence[str]
 ) -> dict[str, Any]:
-    """`command` says what applies: `twin` has no clocks, and neither it nor `predict` has processes."""
-    network, records, samples, failure = run.network, run.records, run.samples, run.failure
-    clocked, real = command != "twin", command not in ("twin", "predict")
-    period = network.controller.poll_period
-    nodes: dict[str, dict[str, Any]] = {}
-    extremes: dict[tuple[str, str], tuple[int, int]] = {}
+    """The contents of summary.json.
+
+    A figure that does not apply is None: `twin` has no clocks, and neither it nor `predict` has processes.
+    """
+    network = run.network
+    clocked = command != Command.TWIN
+    in_processes = command not in IN_ONE_PROCESS
+    nodes = {}
+    extremes: dict[str, _Extremes] = {}
     end_s = 0.0
     for node in network.nodes:
-        record, final = records[node.name], last(samples(node.name))
-        ticks, limited = record.ticks, 0
+        final = last(run.samples(node.name))
+        nodes[node.name] = _node_entry(run, node, final, clocked=clocked, in_processes=in_processes)
         if final is not None:
-            # The record of a node that was killed is older than its samples.
-            ticks = max(ticks, int(final["k"]) * period)
-            limited = int(final["limited"])
             end_s = max(end_s, float(final["time_s"]))
-            extremes.update(_extremes(network, samples, node.name))
-        limits = clocked and network.controller.limit_ppm is not None
-        nodes[node.name] = {
-            "pid": record.pid if real else None,
-            "ticks": ticks,
-            "frequency_hz": _mean_frequency_hz(network, samples, node, ticks) if clocked else None,
-            "stalls": record.stalls if clocked else None,
-            "result": record.result,
-            "ticks_at_limit": limited * period if limits else None,
-            "rejected": record.rejected if real else None,
-            "notes": record.notes,
-        }
-    links = []
-    for link in network.links:
-        low, high = extremes.get((link.source, link.target), (link.occupancy, link.occupancy))
-        sender = records[link.source]
-        links.append(
-            {
-                "source": link.source,
-                "target": link.target,
-                "logical_latency": link.logical_latency,
-                "occupancy_min": low if clocked else None,
-                "occupancy_max": high if clocked else None,
-                "overruns": records[link.target].overruns.get(link.source, 0) if clocked else None,
-                "datagrams": sender.datagrams.get(link.target, 0) if real else None,
-                "retransmits": sender.retransmits.get(link.target, 0) if real else None,
-            }
-        )
+            extremes.update(_extremes(network, run.samples, node.name))
+    links = [
+        _link_entry(run, link, extremes.get(link.name), clocked=clocked, in_processes=in_processes)
+        for link in network.links
+    ]
     verdict = judge(run, clocked=clocked)
     return {
         "format": FORMAT,
         "status": verdict.status,
-        "error": _error(failure),
+        "error": _error(run.failure),
         "converged": verdict.converged,
-        "wall_s": _wall_s(records) if wall_s is None else wall_s,
+        "wall_s": _wall_s(run.records) if wall_s is None else wall_s,
         "name": network.name,
         "command": command,
         "emulated_s": end_s if clocked else None,
@@ -78,45 +64,92 @@ def summarise(
     }
 
 
+def _node_entry(run: Run, node: NodeSpec, final: Any, *, clocked: bool, in_processes: bool) -> dict[str, Any]:
+    """`final` is the node's last sample, or None."""
+    controller = run.network.controller
+    record = run.records[node.name]
+    ticks = record.ticks
+    ticks_at_limit = 0
+    if final is not None:
+        # The record of a node that was killed is older than its samples.
+        ticks = max(ticks, int(final["k"]) * controller.poll_period)
+        ticks_at_limit = int(final["limited"]) * controller.poll_period
+    has_limit = clocked and controller.limit_ppm is not None
+    return {
+        "pid": record.pid if in_processes else None,
+        "ticks": ticks,
+        "frequency_hz": _mean_frequency_hz(run, node, final, ticks) if clocked else None,
+        "stalls": record.stalls if clocked else None,
+        "result": record.result,
+        "ticks_at_limit": ticks_at_limit if has_limit else None,
+        "rejected": record.rejected if in_processes else None,
+        "notes": record.notes,
+    }
+
+
+def _link_entry(
+    run: Run, link: LinkSpec, sampled: _Extremes | None, *, clocked: bool, in_processes: bool
+) -> dict[str, Any]:
+    extremes = sampled or _Extremes(link.occupancy, link.occupancy)
+    sender = run.records[link.source]
+    receiver = run.records[link.target]
+    return {
+        "source": link.source,
+        "target": link.target,
+        "logical_latency": link.logical_latency,
+        "occupancy_min": extremes.least if clocked else None,
+        "occupancy_max": extremes.most if clocked else None,
+        "overruns": receiver.overruns.get(link.source, 0) if clocked else None,
+        "datagrams": sender.datagrams.get(link.target, 0) if in_processes else None,
+        "retransmits": sender.retransmits.get(link.target, 0) if in_processes else None,
+    }
+
+
 def _error(failure: RunFailure | None) -> dict[str, Any] | None:
     keys = ("message", "node", "link", "tick", "time_s", "traceback")
     return {key: getattr(failure, key) for key in keys} if failure else None
 
 
 def _wall_s(records: Mapping[str, NodeRecord]) -> float | None:
+    """The wall time from the first tick of any node to the last."""
     firsts = [each.first_tick_unix_s for each in records.values() if each.first_tick_unix_s is not None]
     lasts = [each.last_tick_unix_s for each in records.values() if each.last_tick_unix_s is not None]
     return max(0.0, max(lasts) - min(firsts)) if firsts and lasts else None
 
 
-def _extremes(network: Network, samples: Samples, name: str) -> dict[tuple[str, str], tuple[int, int]]:
-    """The least and greatest sampled occupancy of each incoming link that was ever up."""
+def _extremes(network: Network, samples: Samples, name: str) -> dict[str, _Extremes]:
+    """The sampled extremes of each of a node's incoming links that was ever up, by the link's name."""
     inputs = network.inputs[name]
-    low, high = np.full(len(inputs), -1 - DOWN), np.full(len(inputs), DOWN)
+    low = np.full(len(inputs), _ABOVE_ANY_OCCUPANCY)
+    high = np.full(len(inputs), DOWN)  # which is below any
     for chunk in samples(name):
         occupancy = chunk["occupancy"]
-        low = np.minimum(low, occupancy.min(axis=0, where=occupancy != DOWN, initial=-1 - DOWN))
+        low = np.minimum(low, occupancy.min(axis=0, where=occupancy != DOWN, initial=_ABOVE_ANY_OCCUPANCY))
         high = np.maximum(high, occupancy.max(axis=0))
     return {
-        (link.source, name): (least, most)
+        link.name: _Extremes(least, most)
         for link, least, most in zip(inputs, low.tolist(), high.tolist(), strict=True)
         if most != DOWN
     }
 
 
-def _mean_frequency_hz(network: Network, samples: Samples, node: NodeSpec, ticks: int) -> float:
+def _mean_frequency_hz(run: Run, node: NodeSpec, final: Any, ticks: int) -> float:
     """Ticks over time, between the samples that enclose the last quarter. The start counts as a sample."""
-    final = last(samples(node.name))
     if final is None:
         return node.uncorrected_hz
-    period, quarter = network.controller.poll_period, 3 * ticks // 4
+    controller = run.network.controller
+    period = controller.poll_period
+    last_quarter_from = 3 * ticks // 4
     final_k = int(final["k"])
-    if final_k * period + network.controller.delay <= quarter:
+    if final_k * period + controller.delay <= last_quarter_from:
         return float(final["frequency_hz"])  # that sample's choice held for the whole quarter
-    first_k, first_s = 0, 0.0
-    for chunk in samples(node.name):
-        before = int(chunk["k"].searchsorted(min(quarter // period, final_k - 1), side="right"))
-        if before:
-            first_k, first_s = int(chunk["k"][before - 1]), float(chunk["time_s"][before - 1])
+    latest_first_k = min(last_quarter_from // period, final_k - 1)
+    first_k = 0
+    first_s = 0.0
+    for chunk in run.samples(node.name):
+        rows_before = int(chunk["k"].searchsorted(latest_first_k, side="right"))
+        if rows_before:
+            first_k = int(chunk["k"][rows_before - 1])
+            first_s = float(chunk["time_s"][rows_before - 1])
     elapsed_s = float(final["time_s"]) - first_s
     return (final_k - first_k) * period / elapsed_s if elapsed_s > 0 else float(final["frequency_hz"])

@@ -23,7 +23,7 @@ from emulator.model.records import RunFailure, Status
 from emulator.runtime.job import read_key
 from emulator.store import rundir
 from emulator.store.files import cannot_write
-from emulator.store.result import Result
+from emulator.store.result import Command, Result
 from emulator.words import count
 
 Say = Callable[[str], None]
@@ -66,7 +66,9 @@ def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
             _start(cluster, files, command, ports)
         except KeyboardInterrupt:
             api.merge(
-                directory, failure=RunFailure(Status.INTERRUPTED, "Stopped while starting."), command="up"
+                directory,
+                failure=RunFailure(Status.INTERRUPTED, "Stopped while starting."),
+                command=Command.UP,
             )
             raise
     return cluster

@@ -16,7 +16,7 @@ from emulator.deploy.cluster import Cluster
 from emulator.deploy.layout import RESULTS, VOLUME
 from emulator.model.records import RunFailure
 from emulator.store.files import cannot_write, replacing
-from emulator.store.result import Result
+from emulator.store.result import Command, Result
 
 _DESCRIPTION = ("config.toml", "calendar.json")
 
@@ -37,7 +37,7 @@ def collect(cluster: Cluster, failure: RunFailure | None) -> Result | None:
         _copy_out(source, directory)
     except OSError as error:
         raise cannot_write(Path(cluster.directory), error) from None
-    result = api.merge(directory, failure=failure, command="up")
+    result = api.merge(directory, failure=failure, command=Command.UP)
     cluster.directory, cluster.collected = str(directory), True
     cluster.save()
     return result

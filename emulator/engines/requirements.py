@@ -1,4 +1,4 @@
-"""What a network must have before it can be run in one process."""
+"""What a network must have, or must lack, before it can be run in one process."""
 
 from __future__ import annotations
 
@@ -12,3 +12,10 @@ def require_end(network: Network, command: str) -> None:
             f"{network.name}: `{command}` needs an end, and [run] has neither ticks nor duration.\n"
             "Set run.ticks or run.duration in the file, or add --set run.ticks=1_000_000."
         )
+
+
+def has_imperfections(network: Network) -> bool:
+    """Whether some oscillator wanders or ramps, or some wire jitters or drifts."""
+    if any(node.wander_ppm or node.ramp_ppm_per_s for node in network.nodes):
+        return True
+    return any(link.jitter_s or link.drift_s_per_s for link in network.links)

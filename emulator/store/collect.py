@@ -5,12 +5,13 @@ from __future__ import annotations
 import heapq
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-from emulator.model.network import FaultKind, Network
+from emulator.model.network import FaultKind, Network, OnNodeLost
 from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest
 from emulator.store import nodefiles
-from emulator.store.samples import Samples, last, until
+from emulator.store.samples import Samples, last, no_samples, until
 from emulator.words import listing
 
 
@@ -26,72 +27,89 @@ class Run:
 
 
 def from_files(directory: Path, network: Network, failure: RunFailure | None = None) -> Run:
-    """`failure` is what only the launcher could know."""
-    found = (nodefiles.read_record(directory, network, node.name) for node in network.nodes)
-    return from_records(
-        network,
-        [record for record in found if record],
-        lambda name: nodefiles.read_samples(directory, network, name),
-        failure,
-    )
+    """The run that the nodes' files describe. `failure` is one that only the launcher could know of."""
+    records = []
+    for node in network.nodes:
+        record = nodefiles.read_record(directory, network, node.name)
+        if record is not None:
+            records.append(record)
+    return from_records(network, records, partial(nodefiles.read_samples, directory, network), failure)
 
 
 def from_records(
     network: Network,
     found: Iterable[NodeRecord],
-    samples: Samples = lambda name: (),
+    samples: Samples = no_samples,
     failure: RunFailure | None = None,
 ) -> Run:
+    """The run that these records describe. A node with no record counts as one that did not finish."""
     present = {record.name: record for record in found}
-    records = {
-        node.name: present.get(node.name) or NodeRecord(node.name, finished=False) for node in network.nodes
-    }
-    crashes, lost = [], []
+    records = {name: present.get(name) or NodeRecord(name, finished=False) for name in network.index}
+
+    # A node that did not finish is a crash if its neighbours carried on, and otherwise ends the run.
+    crashes = []
+    lost = []
     for name, record in records.items():
         if record.finished:
             continue
-        crash = _crash(network, name, records, samples) if network.run.on_node_lost == "continue" else None
+        crash = _outlived_crash(network, name, records, samples)
         if crash:
             crashes.append(crash)
         else:
             lost.append(name)
-    failure = _cause(failure, records.values()) or _loss(lost, present)
-    if failure and failure.status == "node_lost" and set(lost) - set(present):
-        failure = _with_missing(failure, [name for name in lost if name not in present])
+
+    failure = _root_cause(failure, records.values()) or _lost_nodes_failure(lost, present)
+    missing = [name for name in lost if name not in present]
+    if failure and failure.status == Status.NODE_LOST and missing:
+        failure = _with_missing_files(failure, missing)
+
     end_s = failure.time_s if failure else None
-    streams = [*([crash] for crash in crashes), *(record.events for record in records.values())]
-    events = heapq.merge(*filter(None, streams), key=lambda event: event.time_s)
+    streams = [[crash] for crash in crashes]
+    streams += [record.events for record in records.values() if record.events]
+    events = heapq.merge(*streams, key=lambda event: event.time_s)
     kept = [event for event in events if end_s is None or event.time_s <= end_s]
     return Run(network, records, until(samples, end_s), kept, failure)
 
 
-def _cause(outside: RunFailure | None, records: Iterable[NodeRecord]) -> RunFailure | None:
-    """Nodes that were stopped, or lost a neighbour, report the effect: look for the cause first."""
+def _root_cause(from_launcher: RunFailure | None, records: Iterable[NodeRecord]) -> RunFailure | None:
+    """The failure to report. A node that was stopped or lost a neighbour may only report an effect."""
     failures = [record.failure for record in records if record.failure]
-    own = [failure for failure in failures if failure.status not in ("node_lost", "interrupted")]
-    # A node that was stopped by hand is lost to its neighbours.
-    stopped = [failure for failure in failures if failure.status == "interrupted"]
-    return earliest(own) or outside or earliest(stopped) or earliest(failures)
+    causes = [failure for failure in failures if failure.status not in (Status.NODE_LOST, Status.INTERRUPTED)]
+    # A node that was stopped by hand is lost to its neighbours, so the stop comes before the loss.
+    stops = [failure for failure in failures if failure.status == Status.INTERRUPTED]
+    return earliest(causes) or from_launcher or earliest(stops) or earliest(failures)
 
 
-def _crash(network: Network, name: str, records: Mapping[str, NodeRecord], samples: Samples) -> Event | None:
-    """The death of a node that its neighbours outlived."""
-    witnesses = [record for record in records.values() if name in record.lost]
-    if not witnesses:
+def _outlived_crash(
+    network: Network, name: str, records: Mapping[str, NodeRecord], samples: Samples
+) -> Event | None:
+    """The death of a node as an event, if its neighbours noticed it and were allowed to carry on."""
+    if network.run.on_node_lost != OnNodeLost.CONTINUE:
         return None
-    tick = max(record.lost[name] for record in witnesses)
-    node, period = network.node(name), network.controller.poll_period
-    # Dated by its own clock, run on from the last sample that it wrote before that tick.
-    ticks, time_s, frequency_hz = tick - node.start_tick, 0.0, node.uncorrected_hz
+    first_unheard = [record.lost[name] for record in records.values() if name in record.lost]
+    if not first_unheard:
+        return None
+    tick = max(first_unheard)
+    time_s = _time_of_tick_s(network, name, tick, samples)
+    own_events_s = [event.time_s for event in records[name].events]
+    return Event(FaultKind.CRASH, name, tick, max([time_s, *own_events_s]))
+
+
+def _time_of_tick_s(network: Network, name: str, tick: int, samples: Samples) -> float:
+    """When a tick was due, by the node's own clock run on from its last sample before that tick."""
+    node = network.node(name)
+    period = network.controller.poll_period
+    ticks = tick - node.start_tick
     earlier = (chunk[chunk["k"] <= ticks // period] for chunk in samples(name))
-    if (final := last(chunk for chunk in earlier if len(chunk))) is not None:
-        ticks, time_s, frequency_hz = ticks - int(final["k"]) * period, final["time_s"], final["frequency_hz"]
-    time_s = float(time_s + (ticks + 0.5) / frequency_hz)
-    own_s = [event.time_s for event in records[name].events]
-    return Event(FaultKind.CRASH, name, tick, max([time_s, *own_s]))
+    sample = last(chunk for chunk in earlier if len(chunk))
+    # The start and every sample fall half a tick before the next tick.
+    if sample is None:
+        return (ticks + 0.5) / node.uncorrected_hz
+    ticks_since = ticks - int(sample["k"]) * period
+    return float(sample["time_s"] + (ticks_since + 0.5) / sample["frequency_hz"])
 
 
-def _loss(lost: Sequence[str], present: Mapping[str, NodeRecord]) -> RunFailure | None:
+def _lost_nodes_failure(lost: Sequence[str], present: Mapping[str, NodeRecord]) -> RunFailure | None:
     if not lost:
         return None
     unfinished = [name for name in lost if name in present]
@@ -99,6 +117,8 @@ def _loss(lost: Sequence[str], present: Mapping[str, NodeRecord]) -> RunFailure 
     return RunFailure(Status.NODE_LOST, message, node=lost[0])
 
 
-def _with_missing(failure: RunFailure, missing: Sequence[str]) -> RunFailure:
-    said = f"There are no files from {listing(missing)}."
-    return replace(failure, message=f"{failure.message.rstrip('.')}. {said}" if failure.message else said)
+def _with_missing_files(failure: RunFailure, missing: Sequence[str]) -> RunFailure:
+    message = f"There are no files from {listing(missing)}."
+    if failure.message:
+        message = f"{failure.message.rstrip('.')}. {message}"
+    return replace(failure, message=message)

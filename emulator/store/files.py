@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,32 +12,74 @@ from typing import BinaryIO
 
 from emulator.errors import InputError
 
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
+_NO_PROCESSES = (errno.EAGAIN, errno.ENOMEM)
+_FILE_IN_THE_WAY = (errno.ENOTDIR, errno.EEXIST)
 
-def cannot_write(path: Path, error: OSError) -> InputError:
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        fix = "Free some space, give --out a folder on another disk, or raise run.record_every to keep less."
-    elif error.errno in (errno.EMFILE, errno.ENFILE):
+_PARTIAL_NAME = re.compile(r"\.(?P<target>.+)\.[0-9a-f]{8}\.part")
+
+
+def cannot_write(
+    path: Path, error: OSError, *, to_keep_less: str = "raise run.record_every to keep less"
+) -> InputError:
+    """The error to show for a failed write. `to_keep_less` is the advice for a disk that is full."""
+    cause = error.strerror or str(error)
+    if error.errno in _DISK_FULL:
+        cause = f"the disk is full ({cause})"
+        fix = f"Free some space, give --out a folder on another disk, or {to_keep_less}."
+    elif error.errno in _NO_DESCRIPTORS:
         fix = "Raise the limit on open files (ulimit -n)."
-    elif error.errno in (errno.ENOTDIR, errno.EEXIST):
-        return InputError(f"Cannot write to {path}: a file is in the way.\nGive --out a folder.")
+    elif error.errno in _FILE_IN_THE_WAY:
+        cause = "a file is in the way"
+        fix = "Give --out a folder."
     else:
         fix = "Give --out a folder that you may write to."
-    return InputError(f"Cannot write to {path}: {error.strerror or error}.\n{fix}")
+    return InputError(f"Cannot write to {path}: {cause}.\n{fix}")
+
+
+def explain_host_error(error: OSError, directory: Path) -> str:
+    """One message for a host that refuses a run something: a process, a socket, or a write to `directory`."""
+    if error.errno in _NO_DESCRIPTORS:
+        return "There are too few file descriptors for this run. Raise the limit with `ulimit -n`."
+    if error.errno in _NO_PROCESSES:
+        return f"This host cannot start so many processes ({error.strerror}). Use fewer nodes, or `predict`."
+    # A full disk stops every node. Naming the directory, and not each one's file, gives them one message.
+    if error.errno in _DISK_FULL or not error.filename:
+        return str(cannot_write(directory, error))
+    return str(cannot_write(Path(str(error.filename)), error))
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is complete."""
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is complete. It raises `OSError` as `open` does.
+
+    A reader finds either the old contents or the new, even if the writer is killed.
+    """
     partial = path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
     try:
         with partial.open("wb") as file:
             yield file
         partial.replace(path)
-    except OSError as error:
-        raise cannot_write(path, error) from None
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def partial_target(path: Path) -> str | None:
+    """If `atomic_file` left this file behind when it was killed, the name that the file was to have."""
+    match = _PARTIAL_NAME.fullmatch(path.name)
+    return match["target"] if match else None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """As `atomic_file`, but a failure is an `InputError` that tells the user what to do."""
+    try:
+        with atomic_file(path) as file:
+            yield file
+    except OSError as error:
+        raise cannot_write(path, error) from None
 
 
 def write_text(path: Path, text: str) -> None:

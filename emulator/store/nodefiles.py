@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -16,6 +15,7 @@ from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import Event, NodeRecord, RunFailure
 from emulator.model.samples import Row, SampleFilter, sample_dtype
+from emulator.store.files import atomic_file
 
 __all__ = [
     "ENDLESS_BYTES",
@@ -31,21 +31,23 @@ FORMAT = 1
 ENDLESS_BYTES = 8 << 20
 """In a run with no end, a node whose samples reach this size keeps every other one from then on."""
 _CHUNK_BYTES = 1 << 20
+_MOST_NAME_BYTES = 128  # of a node's name, in the name of a file
 
 
 def path_of(directory: Path, network: Network, name: str, suffix: str) -> Path:
-    """The index keeps names apart where the file system ignores letter case."""
-    return (
-        directory / "nodes" / f"{network.index[name]}-{name.encode()[:128].decode(errors='ignore')}{suffix}"
-    )
+    """A node's file. The index in its name keeps nodes apart where the file system ignores letter case."""
+    short_name = name.encode()[:_MOST_NAME_BYTES].decode(errors="ignore")
+    return directory / "nodes" / f"{network.index[name]}-{short_name}{suffix}"
 
 
 def write_record(directory: Path, network: Network, record: NodeRecord) -> None:
     text = json.dumps({"format": FORMAT, **asdict(record)})
-    _replace(path_of(directory, network, record.name, ".json"), text.encode())
+    with atomic_file(path_of(directory, network, record.name, ".json")) as file:
+        file.write(text.encode())
 
 
 def read_record(directory: Path, network: Network, name: str) -> NodeRecord | None:
+    """A node's record, or None if it has written none."""
     path = path_of(directory, network, name, ".json")
     try:
         fields = json.loads(path.read_bytes())
@@ -56,7 +58,7 @@ def read_record(directory: Path, network: Network, name: str) -> NodeRecord | No
         record.events = [Event(**event) for event in fields["events"]]
     except FileNotFoundError:
         return None
-    except InputError:
+    except InputError:  # it is a ValueError, which the next clause would reword
         raise
     except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
         raise InputError(f"{path} is not a node's record ({error}). Copy it again from its host.") from None
@@ -69,14 +71,19 @@ def read_samples(directory: Path, network: Network, name: str) -> Iterator[NDArr
     path = path_of(directory, network, name, ".samples")
     if not path.exists():
         return
+    chunk_rows = max(_CHUNK_BYTES // dtype.itemsize, 1)
     with path.open("rb") as file:
-        while (
-            len(data := file.read(max(_CHUNK_BYTES // dtype.itemsize, 1) * dtype.itemsize)) >= dtype.itemsize
-        ):
-            yield np.frombuffer(data, dtype, len(data) // dtype.itemsize)
+        while True:
+            data = file.read(chunk_rows * dtype.itemsize)
+            whole_rows = len(data) // dtype.itemsize
+            if not whole_rows:
+                return
+            yield np.frombuffer(data, dtype, whole_rows)
 
 
 class SampleWriter:
+    """Appends a node's samples to its file. In a run with no end, it thins the file to bound its size."""
+
     def __init__(
         self, directory: Path, network: Network, name: str, limit_bytes: int = ENDLESS_BYTES
     ) -> None:
@@ -84,12 +91,12 @@ class SampleWriter:
         self._links = len(network.inputs[name])
         self._limit_bytes = limit_bytes if network.run.ticks is None else None
         self._every = network.run.record_every
-        self._sieve = SampleFilter(1, (), self._links)
+        self._filter = SampleFilter(1, (), self._links)
         self._path.parent.mkdir(exist_ok=True)
         self._path.write_bytes(b"")
 
     def write(self, rows: Sequence[Row]) -> None:
-        kept = [row for row in rows if self._sieve.keeps(row[0], row[4])]
+        kept = [row for row in rows if self._filter.keeps(row.k, row.occupancy)]
         if not kept:
             return
         with self._path.open("ab") as file:
@@ -100,16 +107,8 @@ class SampleWriter:
 
     def _thin(self) -> None:
         self._every *= 2
-        self._sieve = SampleFilter(self._every, (), self._links)
+        self._filter = SampleFilter(self._every, (), self._links)
         rows = np.fromfile(self._path, sample_dtype(self._links))
-        _replace(self._path, rows[self._sieve.sift(rows)].tobytes())
-
-
-def _replace(path: Path, data: bytes) -> None:
-    """A reader, or a kill, meets the old contents or the new."""
-    draft = path.with_name(path.name + ".part")
-    try:
-        draft.write_bytes(data)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+        kept = rows[self._filter.sift(rows)]
+        with atomic_file(self._path) as file:
+            file.write(kept.tobytes())

@@ -14,16 +14,35 @@ from typing import Any, Generic, NamedTuple, TypeVar, overload
 
 import msgspec
 
+from emulator.enums import TextEnum
 from emulator.errors import InputError
-from emulator.model.records import Event
+from emulator.model.records import Event, Status
 
 FORMAT = 1
 """The version of the run directory. It rises only when an older reader would misread a file."""
 
 Row = TypeVar("Row")
 
+_SIGNAL_EXIT_BASE = 128  # by the shell's convention, a signal ends a process with this plus its number
+
+
+class Command(TextEnum):
+    """The command that made a run directory. It says which of the summary's figures apply."""
+
+    RUN = "run"
+    PREDICT = "predict"
+    TWIN = "twin"
+    NODE = "node"  # nodes that were started by hand
+    UP = "up"  # nodes in containers
+
+
+IN_ONE_PROCESS = (Command.PREDICT, Command.TWIN)
+"""The commands whose nodes have no processes of their own, and send no datagrams."""
+
 
 class ClockRow(NamedTuple):
+    """A row of clocks.csv: one sample of a node, with the frequency that its controller chose."""
+
     node: str
     tick: int
     time_s: float
@@ -31,6 +50,8 @@ class ClockRow(NamedTuple):
 
 
 class BufferRow(NamedTuple):
+    """A row of buffers.csv: the occupancy of a link's buffer at a sample of its target."""
+
     source: str
     target: str
     tick: int
@@ -39,12 +60,15 @@ class BufferRow(NamedTuple):
 
 
 class LatencyRow(NamedTuple):
+    """A row of latencies.csv: a link's λ at the start of the run."""
+
     source: str
     target: str
     logical_latency: int
 
 
 def _optional(parse: Callable[[str], object]) -> Callable[[str], object]:
+    """A parser that also reads an empty field, as None."""
     return lambda text: parse(text) if text else None
 
 
@@ -84,13 +108,15 @@ class Rows(Sequence[Row], Generic[Row]):
                 header = next(reader, [])
                 if not set(columns) <= set(header):
                     raise ValueError(f"the header should be {','.join(columns)}")
-                plan = [(header.index(name), parse) for name, parse in columns.items()]
+                parsers = [(header.index(name), parse) for name, parse in columns.items()]
                 for fields in reader:
                     line = reader.line_num
-                    if len(fields) == len(header):
-                        yield self._make(*[parse(fields[at]) for at, parse in plan])
-                    elif fields:
+                    if not fields:  # a blank line
+                        continue
+                    if len(fields) != len(header):
                         raise ValueError(f"{len(fields)} fields, where the header has {len(header)}")
+                    values = [parse(fields[position]) for position, parse in parsers]
+                    yield self._make(*values)
         except OSError as error:
             raise InputError(f"{self.path}: {error.strerror}. Restore it, or repeat the run.") from None
         except (ValueError, csv.Error) as error:
@@ -144,7 +170,7 @@ class Result:
 
     @property
     def ok(self) -> bool:
-        return self.status == "ok"
+        return self.status == Status.OK
 
     @property
     def results(self) -> dict[str, Any]:
@@ -158,7 +184,7 @@ class Result:
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a run, and its directory has been written."""
 
-    status = 128 + signal.SIGINT
+    status = _SIGNAL_EXIT_BASE + signal.SIGINT
 
     def __init__(self, result: Result) -> None:
         super().__init__(f"the run so far is in {result.directory}")
@@ -169,12 +195,14 @@ class Terminated(SystemExit):
     """SIGTERM or the like stopped a run, and its directory has been written."""
 
     def __init__(self, result: Result, number: int) -> None:
-        super().__init__(128 + number)
-        self.status = 128 + number
+        self.status = _SIGNAL_EXIT_BASE + number
+        super().__init__(self.status)
         self.result = result
 
 
 class _Node(msgspec.Struct):
+    """What readers rely on in a summary's entry for a node."""
+
     ticks: int
     frequency_hz: float | None
     stalls: int | None
@@ -182,6 +210,8 @@ class _Node(msgspec.Struct):
 
 
 class _Link(msgspec.Struct):
+    """What readers rely on in a summary's entry for a link."""
+
     source: str
     target: str
     logical_latency: int
@@ -190,7 +220,7 @@ class _Link(msgspec.Struct):
 
 
 class _Summary(msgspec.Struct):
-    """What readers rely on. Any other key may be there or not."""
+    """What readers rely on in summary.json. Any other key may be there or not."""
 
     status: str
     error: dict[str, Any] | None
@@ -203,18 +233,18 @@ class _Summary(msgspec.Struct):
 
 def dump_summary(summary: Mapping[str, Any]) -> str:
     """JSON with a line for each node and each link."""
+    entries = [f"  {json.dumps(key)}: {_one_entry_a_line(value)}" for key, value in summary.items()]
+    return "{\n" + ",\n".join(entries) + "\n}\n"
 
-    def block(value: object) -> str:
-        if value and isinstance(value, dict):
-            entries = (f"    {json.dumps(key)}: {json.dumps(item)}" for key, item in value.items())
-            return "{\n" + ",\n".join(entries) + "\n  }"
-        if value and isinstance(value, list):
-            return "[\n" + ",\n".join(f"    {json.dumps(item)}" for item in value) + "\n  ]"
-        return json.dumps(value)
 
-    return (
-        "{\n" + ",\n".join(f"  {json.dumps(key)}: {block(item)}" for key, item in summary.items()) + "\n}\n"
-    )
+def _one_entry_a_line(value: object) -> str:
+    if value and isinstance(value, dict):
+        entries = [f"    {json.dumps(key)}: {json.dumps(item)}" for key, item in value.items()]
+        return "{\n" + ",\n".join(entries) + "\n  }"
+    if value and isinstance(value, list):
+        entries = [f"    {json.dumps(item)}" for item in value]
+        return "[\n" + ",\n".join(entries) + "\n  ]"
+    return json.dumps(value)
 
 
 def _read_summary(path: Path) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import fcntl
-import itertools
 import os
 import re
 import time
@@ -18,8 +17,8 @@ from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import RunFailure
 from emulator.store import collect, nodefiles, tables
-from emulator.store.files import cannot_write, write_text
-from emulator.store.result import COLUMNS, Result, dump_summary
+from emulator.store.files import cannot_write, partial_target, write_text
+from emulator.store.result import COLUMNS, Command, Result, dump_summary
 from emulator.words import listing
 
 if TYPE_CHECKING:
@@ -29,18 +28,20 @@ Folder = str | os.PathLike[str]
 
 HEADER = "# The resolved configuration of a run. Running this file repeats it.\n"
 MERGED = ("summary.json", *COLUMNS, "report.html")
+"""The files that are made from the nodes' own files, and can be made again."""
 TARGETS_FILE = "targets.json"
+# Release 0.1.0 wrote a node's file under its name plus ".part" first, and a kill may have left that.
 _NODE_FILE = re.compile(r"\d+-.*\.(json|samples|socket)(\.part)?")
-_PARTIAL_FILE = re.compile(r"\..+\.[0-9a-f]{8}\.part")
+_MOST_NAME_CHARACTERS = 60  # of a network's name, in the name of its folder
 
 
 @contextmanager
 def claim(
     network: Network, out: Folder | None, force: bool, calendar: Calendar | None = None
 ) -> Iterator[Path]:
-    """A directory with no earlier results in it, but config.toml and any calendar that it follows.
+    """Lock a directory for a new run until the block ends.
 
-    No other run may take it until the block ends.
+    It is cleared of earlier results, and holds config.toml and any calendar that the run follows.
     """
     directory = make_folder(network.name, out)
     with _locked(directory):
@@ -57,26 +58,32 @@ def claim(
 
 
 def make_folder(name: str, out: Folder | None) -> Path:
-    """`out`, or a folder under runs/ that no one else has."""
+    """Make `out`, or else a folder under runs/ that no one else has."""
     folder = Path("runs") if out is None else Path(out)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if out is not None:
-            return folder
-        stem = re.sub(r"[^\w.-]+", "-", name)[:60].strip(".-") or "run"
-        stem += time.strftime("-%Y%m%d-%H%M%S")
-        for attempt in itertools.count(1):
-            directory = folder / (stem if attempt == 1 else f"{stem}-{attempt}")
-            with suppress(FileExistsError):
-                directory.mkdir()
-                break
+        return _make_dated_folder(folder, name) if out is None else folder
     except OSError as error:
         raise cannot_write(folder, error) from None
-    return directory
+
+
+def _make_dated_folder(parent: Path, name: str) -> Path:
+    plain_name = re.sub(r"[^\w.-]+", "-", name)[:_MOST_NAME_CHARACTERS].strip(".-") or "run"
+    stem = plain_name + time.strftime("-%Y%m%d-%H%M%S")
+    directory = parent / stem
+    attempt = 1
+    while True:
+        try:
+            directory.mkdir()
+        except FileExistsError:
+            attempt += 1
+            directory = parent / f"{stem}-{attempt}"
+        else:
+            return directory
 
 
 def write_config(directory: Path, network: Network, calendar: Calendar | None = None) -> None:
-    """`network` is as the user gave it, before its nodes were made to follow the calendar."""
+    """Store `network` as the user gave it, before its nodes were made to follow the calendar."""
     if calendar is not None:
         write_text(directory / "calendar.json", calendar.to_json())
         network = _following_stored_calendar(directory, network)
@@ -106,7 +113,8 @@ def read_run(directory: Path, network: Network, failure: RunFailure | None) -> c
     """The run that the nodes' own files describe. Files from another configuration are refused."""
     run = collect.from_files(directory, network, failure)
     written = {name: record.fingerprint for name, record in run.records.items() if record.fingerprint}
-    if foreign := _foreign(directory, network, written):
+    foreign = _foreign_nodes(directory, network, written)
+    if foreign:
         raise InputError(
             f"{directory / 'nodes'}: the files of {listing(foreign)} come from another configuration than "
             f"{directory / 'config.toml'}.\nStart every node with the same file and the same --set options."
@@ -137,12 +145,16 @@ def reopen(directory: Path) -> Iterator[tuple[Network, Result | None]]:
 
 
 def _outdated(earlier: Result, network: Network) -> bool:
-    """Since the last merge, nodes started by hand may have ended, run again or had files copied in."""
-    if earlier.summary.get("command") != "node":
+    """Whether to merge the nodes' files again.
+
+    Since the last merge, nodes that were started by hand may have ended, run again or had files copied in.
+    The result stands if some of the files that it was made from have gone.
+    """
+    if earlier.summary.get("command") != Command.NODE:
         return False
-    had = {name for name, node in earlier.summary["nodes"].items() if node.get("pid") is not None}
-    have = {name for name in network.index if nodefiles.read_record(earlier.directory, network, name)}
-    return bool(have) and have >= had
+    merged = {name for name, node in earlier.summary["nodes"].items() if node.get("pid") is not None}
+    present = {name for name in network.index if nodefiles.read_record(earlier.directory, network, name)}
+    return bool(present) and present >= merged
 
 
 def load_config(directory: Path) -> Network:
@@ -152,12 +164,15 @@ def load_config(directory: Path) -> Network:
     return replace(config.load(path, check_files=False), name=directory.resolve().name)
 
 
-def _foreign(directory: Path, network: Network, fingerprints: dict[str, str]) -> list[str]:
+def _foreign_nodes(directory: Path, network: Network, fingerprints: dict[str, str]) -> list[str]:
+    """The nodes that ran another configuration than this one."""
     expected = network.fingerprint
-    if network.tasks and set(fingerprints.values()) - {expected}:
+    if network.tasks and any(fingerprint != expected for fingerprint in fingerprints.values()):
+        # Following a calendar changes the nodes' applications, and with them the fingerprint.
         from emulator.scheduler import with_calendar
 
-        expected = with_calendar(_following_stored_calendar(directory, network), solver=False)[0].fingerprint
+        following, _ = with_calendar(_following_stored_calendar(directory, network), solver=False)
+        expected = following.fingerprint
     return [name for name, fingerprint in fingerprints.items() if fingerprint != expected]
 
 
@@ -182,33 +197,37 @@ def _locked(directory: Path) -> Iterator[None]:
 
 
 def _node_files(directory: Path) -> list[Path]:
-    return [path for path in directory.glob("nodes/*") if _NODE_FILE.fullmatch(path.name)]
+    """The files that nodes have written here, with any that a kill left half written."""
+    paths = directory.glob("nodes/*")
+    return [path for path in paths if _NODE_FILE.fullmatch(partial_target(path) or path.name)]
 
 
-def _results(directory: Path, network: Network) -> list[Path]:
+def _result_files(directory: Path, network: Network) -> list[Path]:
     """The files here that a run makes."""
     names = ["config.toml", *MERGED, "waveform.vcd", "waveform.csv"]
-    # Other programs use these two names as well.
-    if network.tasks or _mentions(directory, b"calendar.json"):
+    # Other programs use these two names as well, so they count only if this run or the last has a use.
+    if network.tasks or _config_mentions(directory, b"calendar.json"):
         names.append("calendar.json")
-    if network.metrics or _mentions(directory, b"[metrics]"):
+    if network.metrics or _config_mentions(directory, b"[metrics]"):
         names.append(TARGETS_FILE)
     paths = [directory / name for name in names]
-    followed = network.run.calendar and Path(network.run.calendar).resolve()
+    # The calendar that this run is to follow is its input, even if it lies here.
+    followed = Path(network.run.calendar).resolve() if network.run.calendar else None
     paths = [path for path in paths if path.exists() and path.resolve() != followed]
     return paths + _node_files(directory)
 
 
-def _mentions(directory: Path, text: bytes) -> bool:
+def _config_mentions(directory: Path, text: bytes) -> bool:
     """Whether the configuration of an earlier run here holds this text."""
     path = directory / "config.toml"
     return path.is_file() and text in path.read_bytes()
 
 
 def _clear(directory: Path, network: Network, force: bool) -> None:
-    earlier = _results(directory, network)
+    """Delete the results of an earlier run, if `force` allows it. The user's own files are never touched."""
+    earlier = _result_files(directory, network)
     names = {path.name for path in earlier}
-    is_run = "summary.json" in names or _node_files(directory) or _mentions(directory, HEADER.encode())
+    is_run = "summary.json" in names or _node_files(directory) or _config_mentions(directory, HEADER.encode())
     if "config.toml" in names and not is_run:
         raise InputError(
             f"{directory / 'config.toml'} was not written by a run, and a run would replace it.\n"
@@ -219,22 +238,29 @@ def _clear(directory: Path, network: Network, force: bool) -> None:
             f"{directory} holds earlier results ({listing([path.name for path in earlier], 3)}).\n"
             "Add --force to replace them, or give --out another folder."
         )
-    for path in earlier + [path for path in directory.glob(".*.part") if _PARTIAL_FILE.fullmatch(path.name)]:
+    half_written = [path for path in directory.glob(".*.part") if partial_target(path)]
+    for path in earlier + half_written:
         path.unlink()
 
 
 def _withdraw(directory: Path, network: Network, *, made: bool) -> None:
-    """A run that could not start leaves nothing that would need --force."""
+    """Clear up after a run that could not start, so that the next attempt needs no --force."""
     with suppress(OSError, InputError):
-        if (directory / "summary.json").exists() or any(
-            record.ticks or any(True for _ in nodefiles.read_samples(directory, network, record.name))
-            for name in network.index
-            if (record := nodefiles.read_record(directory, network, name))
-        ):
+        if (directory / "summary.json").exists() or _some_node_ran(directory, network):
             return
-        for path in _results(directory, network):
+        for path in _result_files(directory, network):
             path.unlink()
         with suppress(OSError):
             (directory / "nodes").rmdir()
         if made:
             directory.rmdir()
+
+
+def _some_node_ran(directory: Path, network: Network) -> bool:
+    for name in network.index:
+        record = nodefiles.read_record(directory, network, name)
+        if record is None:
+            continue
+        if record.ticks or next(nodefiles.read_samples(directory, network, name), None) is not None:
+            return True
+    return False

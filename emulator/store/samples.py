@@ -16,7 +16,14 @@ Samples: TypeAlias = Callable[[str], Iterable[Chunk]]
 CHUNK_ROWS = 16_384
 
 
+def no_samples(name: str) -> Iterable[Chunk]:
+    """The `Samples` of a run that has none, such as a twin's."""
+    return ()
+
+
 def in_memory(arrays: Mapping[str, Chunk]) -> Samples:
+    """Samples that are already in an array for each node, as `predict` leaves them."""
+
     def read(name: str) -> Iterator[Chunk]:
         if name in arrays:
             for start in range(0, len(arrays[name]), CHUNK_ROWS):

@@ -6,8 +6,9 @@ import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from operator import attrgetter
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import msgspec
 
@@ -16,6 +17,14 @@ from emulator.model.records import DOWN, Event
 from emulator.store.files import replacing
 from emulator.store.result import COLUMNS
 from emulator.store.samples import Chunk, Samples
+
+
+class LinkSamples(NamedTuple):
+    """Consecutive samples of one link, as arrays of equal length."""
+
+    k: Chunk
+    time_s: Chunk
+    occupancy: Chunk
 
 
 def recorded(network: Network, samples: Samples, name: str) -> Iterator[Chunk]:
@@ -27,16 +36,16 @@ def recorded(network: Network, samples: Samples, name: str) -> Iterator[Chunk]:
             yield kept
 
 
-def recorded_at(network: Network, samples: Samples, link: LinkSpec) -> Iterator[tuple[Chunk, Chunk, Chunk]]:
-    """The k, time and occupancy of the samples of a link that buffers.csv holds."""
+def recorded_at(network: Network, samples: Samples, link: LinkSpec) -> Iterator[LinkSamples]:
+    """The samples of a link that buffers.csv holds: those of its target while the link was up."""
     column = next(at for at, other in enumerate(network.inputs[link.target]) if other is link)
     for chunk in recorded(network, samples, link.target):
-        k, time_s, occupancy = chunk["k"], chunk["time_s"], chunk["occupancy"][:, column]
+        occupancy = chunk["occupancy"][:, column]
         up = occupancy != DOWN
         if up.all():
-            yield k, time_s, occupancy
+            yield LinkSamples(chunk["k"], chunk["time_s"], occupancy)
         elif up.any():
-            yield k[up], time_s[up], occupancy[up]
+            yield LinkSamples(chunk["k"][up], chunk["time_s"][up], occupancy[up])
 
 
 def write(directory: Path, network: Network, samples: Samples, events: Sequence[Event]) -> None:
@@ -44,20 +53,23 @@ def write(directory: Path, network: Network, samples: Samples, events: Sequence[
         for node in network.nodes:
             for chunk in recorded(network, samples, node.name):
                 ticks = _ticks(network, node.name, chunk["k"])
-                _numbers(file, [node.name], ticks, chunk["time_s"], chunk["frequency_hz"])
+                _write_numbers(file, [node.name], ticks, chunk["time_s"], chunk["frequency_hz"])
     with _table(directory / "buffers.csv") as file:
         for link in network.links:
             for k, time_s, occupancy in recorded_at(network, samples, link):
-                _numbers(file, [link.source, link.target], _ticks(network, link.target, k), time_s, occupancy)
+                ticks = _ticks(network, link.target, k)
+                _write_numbers(file, [link.source, link.target], ticks, time_s, occupancy)
     with _table(directory / "latencies.csv") as file:
         file.write(_lines((link.source, link.target, link.logical_latency) for link in network.links))
     if network.faults or events:
         with _table(directory / "events.csv") as file:
-            file.write(_lines([getattr(event, name) for name in COLUMNS["events.csv"]] for event in events))
+            fields_of = attrgetter(*COLUMNS["events.csv"])
+            file.write(_lines(fields_of(event) for event in events))
 
 
 @contextmanager
 def _table(path: Path) -> Iterator[BinaryIO]:
+    """A new CSV file, with its header written."""
     with replacing(path) as file:
         file.write(_lines([COLUMNS[path.name]]))
         yield file
@@ -70,14 +82,17 @@ def _lines(rows: Iterable[Iterable[object]]) -> bytes:
 
 
 def _ticks(network: Network, name: str, k: Chunk) -> Iterable[int]:
-    start, period = network.node(name).start_tick, network.controller.poll_period
-    first, final = int(k[0]), int(k[-1])
-    if final - first == len(k) - 1:
+    """The tick of each of these sample numbers, as the node labels it."""
+    start = network.node(name).start_tick
+    period = network.controller.poll_period
+    first = int(k[0])
+    final = int(k[-1])
+    if final - first == len(k) - 1:  # no gaps
         return range(start + first * period, start + final * period + 1, period)
     return [start + each * period for each in k.tolist()]  # Python's integers: labels may pass 64 bits
 
 
-def _numbers(
+def _write_numbers(
     file: BinaryIO, names: Sequence[str], ticks: Iterable[int], time_s: Chunk, values: Chunk
 ) -> None:
     """Write rows that all begin with `names`.
@@ -87,5 +102,6 @@ def _numbers(
     """
     prefix = "".join(f"{name}," for name in names).encode()  # a node's name never needs quoting
     rows = list(zip(ticks, time_s.tolist(), values.tolist(), strict=True))
-    body = msgspec.json.encode(rows)[2:-2].replace(b"null", b"nan")
+    body = msgspec.json.encode(rows)[2:-2]  # without the outer "[[" and "]]"
+    body = body.replace(b"null", b"nan")
     file.write(prefix + body.replace(b"],[", b"\n" + prefix) + b"\n")

@@ -9,23 +9,30 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import numpy as np
 
-from emulator.errors import InputError
+from emulator.model.network import LinkSpec
 from emulator.model.noise import draw
-from emulator.model.records import Tap
+from emulator.model.records import LinkEnd, Tap
 from emulator.node.datapath import Datapath
+from emulator.store.files import cannot_write
 
 DIGESTS = ".digests"
 """A tap whose path ends like this keeps the `digests` of its frames."""
 DIGEST_BYTES = 8
 _MEMBER_BYTES = 1 << 16  # a tap holds this much in memory; then it goes to the file
-_GZIP = 31
+_GZIP = 31  # the `wbits` with which zlib reads and writes the gzip format
+
+
+def ends_of(link: LinkSpec) -> list[tuple[LinkEnd, str]]:
+    """The two places where a link can be tapped, each with the node that is there."""
+    return [(LinkEnd.SENT, link.source), (LinkEnd.READ, link.target)]
 
 
 def node_of(tap: Tap) -> str:
-    return tap.source if tap.end == "sent" else tap.target
+    return tap.source if tap.end == LinkEnd.SENT else tap.target
 
 
 def digests(frames: bytes, size: int) -> bytes:
@@ -33,12 +40,19 @@ def digests(frames: bytes, size: int) -> bytes:
     if size <= DIGEST_BYTES:
         return frames
     table = np.frombuffer(frames, np.uint8).reshape(-1, size)
-    words = (np.pad(table, ((0, 0), (0, -size % 8))) if size % 8 else table).view("<u8")
-    places = draw(1, np.arange(words.shape[1], dtype=np.uint64))
-    return bytes(draw(0, words ^ places).sum(axis=1, dtype="<u8").tobytes())
+    padding = -size % 8
+    if padding:
+        table = np.pad(table, ((0, 0), (0, padding)))
+    words = table.view("<u8")
+    # Each word is hashed together with its position, so that the order of the words counts in the sum.
+    salts = draw(1, np.arange(words.shape[1], dtype=np.uint64))
+    hashes = draw(0, words ^ salts)
+    return bytes(hashes.sum(axis=1, dtype="<u8").tobytes())
 
 
 class _Writer:
+    """Gathers a tap's bytes, and appends them to its file a gzip member at a time."""
+
     def __init__(self, path: str) -> None:
         self._path = path
         self._held = bytearray()
@@ -49,17 +63,16 @@ class _Writer:
             self.flush()
 
     def flush(self) -> None:
-        held, self._held = self._held, bytearray()
-        if not held:
+        if not self._held:
             return
+        held = self._held
+        self._held = bytearray()
         try:
             with open(self._path, "ab") as file:
-                file.write(zlib.compress(held, 1, _GZIP))
+                file.write(zlib.compress(held, level=1, wbits=_GZIP))
         except OSError as error:
-            raise InputError(
-                f"Cannot keep frames in {self._path}: {error.strerror}.\n"
-                "--verify and --waveform need room in the run directory: free some, or run fewer ticks."
-            ) from None
+            advice = "run fewer ticks with --verify and --waveform"
+            raise cannot_write(Path(self._path), error, to_keep_less=advice) from None
 
 
 def _digesting(write: Callable[[bytes], None], size: int) -> Callable[[bytes], None]:
@@ -78,10 +91,7 @@ def attached(datapath: Datapath, name: str, taps: Iterable[Tap]) -> Iterator[Non
             files.callback(writer.flush)
             write: Callable[[bytes], None] = writer.write
             if tap.path.endswith(DIGESTS):
-                links = datapath._network.outputs[tap.source]
-                write = _digesting(
-                    write, next(link.frame_size for link in links if link.target == tap.target)
-                )
+                write = _digesting(write, datapath.frame_size(tap))
             datapath.taps.append((tap, write))
         yield
 
@@ -90,15 +100,21 @@ def read(tap: Tap) -> Iterator[bytes]:
     """What a tap kept, in pieces of whole frames. A member that was cut short is left out."""
     offset = 0
     while True:
-        member, pieces = zlib.decompressobj(_GZIP), []
+        member = zlib.decompressobj(_GZIP)
+        pieces = []
         try:
             with open(tap.path, "rb") as file:
                 file.seek(offset)
-                while not member.eof and (data := file.read(_MEMBER_BYTES)):
+                while not member.eof:
+                    data = file.read(_MEMBER_BYTES)
+                    if not data:
+                        return
                     pieces.append(member.decompress(data))
                 offset = file.tell() - len(member.unused_data)
         except (FileNotFoundError, zlib.error):
             return
-        if not member.eof:
-            return
         yield b"".join(pieces)
+
+
+def kept_bytes(tap: Tap) -> int:
+    return sum(len(piece) for piece in read(tap))

@@ -7,10 +7,11 @@ import heapq
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from operator import itemgetter
+from operator import attrgetter
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 from emulator.errors import InputError
 from emulator.model.network import LinkSpec, Network
@@ -19,10 +20,13 @@ from emulator.store import taps
 from emulator.store.files import replacing
 from emulator.words import closest, listing
 
-FILES = ("waveform.vcd", "waveform.csv")
 DEFAULT_TICKS = 10_000
 _DEFAULT_BYTES = 8 << 20  # if no ticks are chosen, fewer are kept of frames that would pass this in all
 _SIGNAL_BYTES = 64  # a wider frame is shown as several signals
+_UNKNOWN = "x"  # VCD's value for a signal outside the recorded ticks
+
+_TICK = r"[+-]?\d{1,1000}(?:_\d{3}){0,300}"  # bounded, since Python refuses to read an enormous integer
+_SPAN = re.compile(rf"\s*(?P<start>{_TICK})?\s*:\s*(?P<stop>{_TICK})?\s*")
 
 
 @dataclass(frozen=True)
@@ -30,19 +34,37 @@ class End:
     """One end of a link, with the ticks of it to record, in its own node's labels."""
 
     link: LinkSpec
-    end: str  # "sent" or "read"
+    end: LinkEnd
     node: str
     start: int
     stop: int
 
     def tap(self, path: Path) -> Tap:
-        return Tap(self.link.source, self.link.target, LinkEnd(self.end), str(path), self.start, self.stop)
+        return Tap(self.link.source, self.link.target, self.end, str(path), self.start, self.stop)
 
 
 @dataclass(frozen=True)
 class Choice:
+    """The link ends that a waveform is to show, and notes for the user on what it leaves out."""
+
     ends: Sequence[End]
     notes: Sequence[str]
+
+
+class Recording(NamedTuple):
+    """A chosen link end, and the tap that keeps its frames during the run."""
+
+    end: End
+    tap: Tap
+
+    def frames(self) -> Iterator[bytes]:
+        size = self.end.link.frame_size
+        for piece in taps.read(self.tap):
+            for at in range(0, len(piece), size):
+                yield piece[at : at + size]
+
+    def frame_count(self) -> int:
+        return taps.kept_bytes(self.tap) // self.end.link.frame_size
 
 
 def choose(
@@ -54,49 +76,61 @@ def choose(
     chosen = _links(network, links or True)
     notes = []
     if ticks is None:
-        count = max(1, min(DEFAULT_TICKS, _DEFAULT_BYTES // (2 * sum(link.frame_size for link in chosen))))
+        tick_bytes = 2 * sum(link.frame_size for link in chosen)  # each link has two ends
+        count = max(1, min(DEFAULT_TICKS, _DEFAULT_BYTES // tick_bytes))
         ticks = f"+0:+{count}"
         if network.run.ticks is None or network.run.ticks > count:
             notes.append(
                 f"The waveform has each node's first {count:,} ticks; --waveform-ticks chooses others."
             )
-    ends, idle = [], {}
+    ends = []
+    left_out: dict[str, int] = {}  # the nodes that run none of the ticks, with their start ticks
     for link in chosen:
-        for end, node in ("sent", link.source), ("read", link.target):
+        for end, node in taps.ends_of(link):
             start, stop = _window(network, node, ticks)
             if start < stop:
                 ends.append(End(link, end, node, start, stop))
             else:
-                idle[node] = network.node(node).start_tick
-    if idle:
-        name, first = next(iter(idle.items()))
+                left_out[node] = network.node(node).start_tick
+    if left_out:
+        name, first = next(iter(left_out.items()))
         last = "" if network.run.ticks is None else f" to {first + network.run.ticks - 1}"
         fix = f"{name} runs from tick {first}{last}. To count from each node's start, write +0:+100."
         if not ends:
             raise InputError(f"--waveform-ticks {ticks}: no chosen link has any of these ticks. {fix}")
-        notes.append(f"The waveform has no ticks of {listing(list(idle))}. {fix}")
+        notes.append(f"The waveform has no ticks of {listing(list(left_out))}. {fix}")
     return Choice(ends, notes)
 
 
 def _links(network: Network, wanted: bool | str | Iterable[str]) -> list[LinkSpec]:
+    """The links that the user named, each once, in the order of their naming."""
     if not network.links:
         raise InputError("--waveform: this network has no links to record. Add a [[link]].")
     if wanted is True:
         return list(network.links)
+    meanings = _spellings(network)
+    texts = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    chosen: dict[str, LinkSpec] = {}
+    for text in ",".join(map(str, texts)).split(","):
+        word = text.strip().replace("→", "->")
+        word = re.sub(r"\s*(<?->|:)\s*", r"\1", word)  # no spaces around the arrow
+        if word not in meanings:
+            raise _no_such_link(network, word, meanings)
+        for link in meanings[word]:
+            chosen[link.name] = link
+    return list(chosen.values())
+
+
+def _spellings(network: Network) -> dict[str, list[LinkSpec]]:
+    """Every word that --waveform accepts, with the links that it means."""
     meanings: dict[str, list[LinkSpec]] = {}
     for link in network.links:
-        a, b = link.source, link.target
+        a = link.source
+        b = link.target
         for spelling in (f"{a}->{b}", f"{a}:{b}", f"{a}<->{b}", f"{b}<->{a}", a, b):
             meanings.setdefault(spelling, []).append(link)
     meanings.setdefault("all", list(network.links))
-    texts = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-    chosen: dict[str, LinkSpec] = {}
-    for word in ",".join(map(str, texts)).split(","):
-        word = re.sub(r"\s*(<?->|:)\s*", r"\1", word.strip().replace("→", "->"))
-        if word not in meanings:
-            raise _no_such_link(network, word, meanings)
-        chosen.update((link.name, link) for link in meanings[word])
-    return list(chosen.values())
+    return meanings
 
 
 def _no_such_link(network: Network, word: str, known: Iterable[str]) -> InputError:
@@ -104,99 +138,122 @@ def _no_such_link(network: Network, word: str, known: Iterable[str]) -> InputErr
     if word.endswith("-") and word[:-1] in network.index:
         fix = f"The shell took the > for itself: quote the link, or write {word[:-1]}:TARGET."
     else:
-        fix = f"Did you mean {near}? " if (near := closest(word, known)) else ""
+        near = closest(word, known)
+        fix = f"Did you mean {near}? " if near else ""
         fix += f"Write a link as {example.source}:{example.target}, a node's name for its links, or all."
     return InputError(f"--waveform {word[:80]!r}: there is no such link. {fix}")
 
 
 def _window(network: Network, name: str, ticks: range | str) -> tuple[int, int]:
-    """The chosen ticks that this node runs."""
-    first = network.node(name).start_tick
+    """The start and the stop of the chosen ticks that this node runs."""
     if isinstance(ticks, range) and ticks.step == 1:
         ticks = f"{ticks.start}:{ticks.stop}"
-    bound = r"\s*([+-]?\d{1,1000}(?:_\d{3}){0,300})?\s*"
-    found = re.fullmatch(f"{bound}:{bound}", ticks.replace("−", "-")) if isinstance(ticks, str) else None
-    if not found:
+    span = _SPAN.fullmatch(ticks.replace("−", "-")) if isinstance(ticks, str) else None
+    if not span:
         raise InputError(
             f"--waveform-ticks {ticks!r:.80}: this is no span of ticks. Write START:STOP, as in 100:200,"
             " which leaves out STOP, or +100:+200 to count from each node's start."
         )
-    start, stop = (text and int(text) + first * text.startswith("+") for text in found.groups())
-    end = None if network.run.ticks is None else first + network.run.ticks
-    stops = [tick for tick in (stop, end) if isinstance(tick, int)]
+    first = network.node(name).start_tick
+    start = first
+    if span["start"]:
+        start = max(_tick_label(span["start"], first), first)
+    stops = []
+    if span["stop"]:
+        stops.append(_tick_label(span["stop"], first))
+    if network.run.ticks is not None:
+        stops.append(first + network.run.ticks)
     if not stops:
         raise InputError(
             f"--waveform-ticks {ticks}: this run has no end, so give the ticks one, as in 0:1000."
         )
-    return max(start, first) if isinstance(start, int) else first, min(stops)
+    return start, min(stops)
 
 
-def write(directory: Path, network: Network, recorded: Sequence[tuple[End, Tap]]) -> None:
-    for name, fill in zip(FILES, (_write_vcd, _write_csv), strict=True):
-        with replacing(directory / name) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
-            fill(text, network, recorded)
+def _tick_label(text: str, start_tick: int) -> int:
+    """A tick with a plus sign is counted from the node's start."""
+    return start_tick + int(text) if text.startswith("+") else int(text)
 
 
-def _frames(end: End, tap: Tap) -> Iterator[bytes]:
-    size = end.link.frame_size
-    for piece in taps.read(tap):
-        for at in range(0, len(piece), size):
-            yield piece[at : at + size]
+def write(directory: Path, network: Network, recordings: Sequence[Recording]) -> None:
+    with _text_file(directory / "waveform.vcd") as file:
+        _write_vcd(file, network, recordings)
+    with _text_file(directory / "waveform.csv") as file:
+        _write_csv(file, recordings)
 
 
-def _write_csv(file: TextIO, network: Network, recorded: Sequence[tuple[End, Tap]]) -> None:
+@contextmanager
+def _text_file(path: Path) -> Iterator[TextIO]:
+    with replacing(path) as file, io.TextIOWrapper(file, "utf-8", newline="") as text:
+        yield text
+
+
+def _write_csv(file: TextIO, recordings: Sequence[Recording]) -> None:
     table = csv.writer(file, lineterminator="\n")
     table.writerow(("source", "target", "end", "tick", "frame"))
-    for end, tap in recorded:
-        frames = enumerate(_frames(end, tap), end.start)
+    for recording in recordings:
+        tap = recording.tap
+        frames = enumerate(recording.frames(), recording.end.start)
         table.writerows((tap.source, tap.target, tap.end, tick, frame.hex()) for tick, frame in frames)
 
 
-_Change = tuple[int, Any, int | str]  # a time, a signal and its new value
+class _Change(NamedTuple):
+    """A VCD signal taking a new value."""
+
+    time: int
+    signal: Any
+    value: int | str
 
 
-def _write_vcd(file: TextIO, network: Network, recorded: Sequence[tuple[End, Tap]]) -> None:
+def _write_vcd(file: TextIO, network: Network, recordings: Sequence[Recording]) -> None:
     """VCD times are never negative and fit 64 bits, so they count each node's ticks from its start."""
     from vcd import VCDWriter
 
-    first = min(end.start - network.node(end.node).start_tick for end, _ in recorded)
+    first = min(end.start - network.node(end.node).start_tick for end, _ in recordings)
     comment = "One unit of time is one tick, counted from each node's start_tick. Frames are little-endian."
     writer = VCDWriter(file, timescale="1 ns", date="", comment=comment, init_timestamp=first)
     names = _plain_names(network)
-    at_node: dict[str, list[tuple[End, Tap]]] = {}
-    for end, tap in recorded:
-        at_node.setdefault(end.node, []).append((end, tap))
+    by_node: dict[str, list[Recording]] = {}
+    for recording in recordings:
+        by_node.setdefault(recording.end.node, []).append(recording)
+
     streams = []
-    for node, own in at_node.items():
-        scope, start_tick = ("bittide", names[node]), network.node(node).start_tick
-        start, stop = own[0][0].start, own[0][0].stop
-        bits = max(64, 1 + abs(start).bit_length(), 1 + abs(stop).bit_length())
-        count = max(sum(map(len, taps.read(tap))) // end.link.frame_size for end, tap in own)
-        label = writer.register_var(scope, "tick", "integer", bits)
-        streams.append(_changes(label, start - start_tick, range(start, start + count)))
-        for end, tap in own:
-            name = f"to_{names[tap.target]}" if tap.end == "sent" else f"from_{names[tap.source]}"
-            size = end.link.frame_size
-            signals = [
-                writer.register_var(
-                    scope,
-                    name if size <= _SIGNAL_BYTES else f"{name}_{at:0{len(str(size))}}",
-                    "wire",
-                    8 * min(_SIGNAL_BYTES, size - at),
-                )
-                for at in range(0, size, _SIGNAL_BYTES)
-            ]
-            streams.append(_frame_changes(signals, start - start_tick, _frames(end, tap)))
-    for time, signal, value in heapq.merge(*streams, key=itemgetter(0)):
-        writer.change(signal, time, value)
+    for node, own in by_node.items():
+        scope = ("bittide", names[node])
+        window = own[0].end  # all ends at one node have the same ticks
+        start_time = window.start - network.node(node).start_tick
+        bits = max(64, 1 + abs(window.start).bit_length(), 1 + abs(window.stop).bit_length())
+        ticks_run = max(recording.frame_count() for recording in own)
+        tick_signal = writer.register_var(scope, "tick", "integer", bits)
+        streams.append(_tick_changes(tick_signal, start_time, range(window.start, window.start + ticks_run)))
+        for recording in own:
+            tap = recording.tap
+            name = f"to_{names[tap.target]}" if tap.end == LinkEnd.SENT else f"from_{names[tap.source]}"
+            signals = _register_frame(writer, scope, name, recording.end.link.frame_size)
+            streams.append(_frame_changes(signals, start_time, recording.frames()))
+
+    for change in heapq.merge(*streams, key=attrgetter("time")):
+        writer.change(change.signal, change.time, change.value)
     writer.close()
 
 
-def _changes(signal: object, time: int, values: Iterable[int]) -> Iterator[_Change]:
-    for value in values:
-        yield time, signal, value
+def _register_frame(writer: Any, scope: Sequence[str], name: str, frame_bytes: int) -> list[object]:
+    """The signals that show one frame. The parts of a wide frame are named after their byte offsets."""
+    if frame_bytes <= _SIGNAL_BYTES:
+        return [writer.register_var(scope, name, "wire", 8 * frame_bytes)]
+    digits = len(str(frame_bytes))
+    signals = []
+    for offset in range(0, frame_bytes, _SIGNAL_BYTES):
+        bits = 8 * min(_SIGNAL_BYTES, frame_bytes - offset)
+        signals.append(writer.register_var(scope, f"{name}_{offset:0{digits}}", "wire", bits))
+    return signals
+
+
+def _tick_changes(signal: object, time: int, ticks: Iterable[int]) -> Iterator[_Change]:
+    for tick in ticks:
+        yield _Change(time, signal, tick)
         time += 1
-    yield time, signal, "x"
+    yield _Change(time, signal, _UNKNOWN)
 
 
 def _frame_changes(signals: Sequence[object], time: int, frames: Iterable[bytes]) -> Iterator[_Change]:
@@ -204,18 +261,16 @@ def _frame_changes(signals: Sequence[object], time: int, frames: Iterable[bytes]
     for frame in frames:
         if frame != previous:
             for i, signal in enumerate(signals):
-                yield (
-                    time,
-                    signal,
-                    int.from_bytes(frame[i * _SIGNAL_BYTES : (i + 1) * _SIGNAL_BYTES], "little"),
-                )
-        time, previous = time + 1, frame
+                part = frame[i * _SIGNAL_BYTES : (i + 1) * _SIGNAL_BYTES]
+                yield _Change(time, signal, int.from_bytes(part, "little"))
+        previous = frame
+        time += 1
     for signal in signals:
-        yield time, signal, "x"
+        yield _Change(time, signal, _UNKNOWN)
 
 
 def _plain_names(network: Network) -> dict[str, str]:
-    """A viewer takes a dot for a step down the hierarchy, and expects ASCII."""
+    """Each node's name in the VCD file. A viewer expects ASCII, and takes a dot for a nested scope."""
     names: dict[str, str] = {}
     taken = set(network.index)
     for name in network.index:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,96 +20,124 @@ from emulator.model.network import Network
 Reals = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 
-DENSE_NODES = 128
-DENSE_ONE_WAY_NODES = 1024
+DENSE_NODES = 128  # the largest group that is solved with a dense matrix ...
+DENSE_ONE_WAY_NODES = 1024  # ... unless it has one-way links, for which only a dense matrix is exact
 _WORK_PER_SOLVE = 10**8  # link visits, after which conjugate gradients return what they have
+_INVERSE_ITERATIONS = 30
+_GOLDEN_FRACTION = 0.6180339887  # its multiples, modulo 1, scatter evenly and are the same on every host
+
+
+class Balance(NamedTuple):
+    """A solution of L·x + y·weight = demand."""
+
+    per_node: Reals  # x
+    common: float  # y
 
 
 @dataclass(frozen=True)
 class Group:
     """Nodes joined by links, whichever way those point."""
 
-    nodes: Indices  # positions in the network, nearest to the first one first
-    links: Indices
+    nodes: Indices  # positions in the network, in order of distance from the group's first node
+    links: Indices  # positions in the network
     source: Indices  # each link's ends, as positions in `nodes`
     target: Indices
 
-    def gather(self, per_link: Reals) -> Reals:
+    def sum_incoming(self, per_link: Reals) -> Reals:
         """Each node's sum over its incoming links."""
         return np.bincount(self.target, per_link, len(self.nodes)).astype(np.float64)
 
     @cached_property
     def two_way(self) -> bool:
+        """Whether every link has one in the opposite direction, which makes L symmetric."""
         count = len(self.nodes)
-        return np.array_equal(
-            np.sort(self.source * count + self.target), np.sort(self.target * count + self.source)
-        )
+        forward = np.sort(self.source * count + self.target)
+        backward = np.sort(self.target * count + self.source)
+        return np.array_equal(forward, backward)
+
+    def _in_degrees(self) -> Reals:
+        return self.sum_incoming(np.ones(len(self.links)))
 
     @cached_property
-    def _matrix(self) -> Reals | None:
-        count = len(self.nodes)
-        if count > (DENSE_NODES if self.two_way else DENSE_ONE_WAY_NODES):
+    def _laplacian(self) -> Reals | None:
+        """L as a dense matrix, or None if the group is too large for one."""
+        most_nodes = DENSE_NODES if self.two_way else DENSE_ONE_WAY_NODES
+        if len(self.nodes) > most_nodes:
             return None
-        matrix = np.diag(self.gather(np.ones(len(self.links))))
+        matrix = np.diag(self._in_degrees())
         matrix[self.target, self.source] = -1
         return matrix
 
-    def balance(self, weight: Reals, demand: Reals) -> tuple[Reals, float] | None:
+    def balance(self, weight: Reals, demand: Reals) -> Balance | None:
         """The x and the scalar y with L·x + y·weight = demand, or None if there are none."""
-        if self._matrix is None or self.two_way:
+        if self._laplacian is None or self.two_way:
+            # The columns of a symmetric L sum to zero, so the sum of all the equations gives y.
             common = float(demand.sum() / weight.sum())
-            rest = demand - common * weight
-            return (
-                self._solve(rest) if self._matrix is None else np.linalg.solve(self._matrix + 1, rest)
-            ), common
+            remainder = demand - common * weight
+            if self._laplacian is None:
+                return Balance(self._conjugate_gradients(remainder), common)
+            # L is singular. Adding 1 to every entry picks the x whose entries sum to zero.
+            return Balance(np.linalg.solve(self._laplacian + 1, remainder), common)
         scale = float(weight.max())
-        system = np.column_stack([self._matrix, weight / scale])
-        answer = np.linalg.lstsq(system, demand, rcond=None)[0]
-        if np.abs(system @ answer - demand).max() > 1e-7 * (1 + np.abs(demand).max()):
+        system = np.column_stack([self._laplacian, weight / scale])
+        answer, *_ = np.linalg.lstsq(system, demand, rcond=None)
+        misfit = np.abs(system @ answer - demand).max()
+        if misfit > 1e-7 * (1 + np.abs(demand).max()):  # more than rounding explains
             return None
-        return answer[:-1], float(answer[-1]) / scale
+        return Balance(answer[:-1], float(answer[-1]) / scale)
 
     @cached_property
     def modes(self) -> NDArray[np.complex128]:
         """L's eigenvalues other than zero. Of a large group: the smallest, and a bound on the largest."""
-        if self._matrix is None:
-            degree = self.gather(np.ones(len(self.links)))
-            return np.array(
-                [self._smallest_mode(), (degree[self.source] + degree[self.target]).max()], complex
-            )
-        values = np.linalg.eigvalsh(self._matrix) if self.two_way else np.linalg.eigvals(self._matrix)
+        if self._laplacian is None:
+            degree = self._in_degrees()
+            largest_bound = (degree[self.source] + degree[self.target]).max()
+            return np.array([self._smallest_mode(), largest_bound], complex)
+        values = np.linalg.eigvalsh(self._laplacian) if self.two_way else np.linalg.eigvals(self._laplacian)
         return np.array(values[np.abs(values) > 1e-9], complex)
 
-    def _apply(self, vector: Reals) -> Reals:
+    def _times_laplacian(self, vector: Reals) -> Reals:
+        """L·vector without the matrix. A one-way link counts as half a link each way."""
         difference = vector[self.target] - vector[self.source]
         if self.two_way:
-            return self.gather(difference)
-        return (self.gather(difference) - np.bincount(self.source, difference, len(self.nodes))) / 2
+            return self.sum_incoming(difference)
+        outgoing = np.bincount(self.source, difference, len(self.nodes))
+        return (self.sum_incoming(difference) - outgoing) / 2
 
-    def _solve(self, demand: Reals, tolerance: float = 1e-10) -> Reals:
+    def _conjugate_gradients(self, demand: Reals, tolerance: float = 1e-10) -> Reals:
+        """The x with L·x = demand. Means are taken out throughout, since L cannot produce one."""
         answer = np.zeros_like(demand)
-        residual = direction = demand - demand.mean()
-        size = start = _dot(residual, residual)
-        for _ in range(min(2 * len(demand), _WORK_PER_SOLVE // len(self.links))):
-            if size <= tolerance**2 * start:
+        residual = demand - demand.mean()
+        direction = residual
+        first_square = _dot(residual, residual)
+        square = first_square
+        most_steps = min(2 * len(demand), _WORK_PER_SOLVE // len(self.links))
+        for _ in range(most_steps):
+            if square <= tolerance**2 * first_square:
                 break
-            applied = self._apply(direction)
-            length = size / _dot(direction, applied)
+            applied = self._times_laplacian(direction)
+            length = square / _dot(direction, applied)
             answer += length * direction
             residual = residual - length * applied
             residual -= residual.mean()
-            size, previous = _dot(residual, residual), size
-            direction = residual + size / previous * direction
+            previous_square = square
+            square = _dot(residual, residual)
+            direction = residual + square / previous_square * direction
         return answer
 
     def _smallest_mode(self) -> float:
-        """Inverse iteration. It starts from the nodes' order, which resembles the slowest mode."""
+        """By inverse iteration, to about four digits.
+
+        It starts from the nodes' order, which resembles the slowest mode, with a little of every other mode.
+        """
         order = np.arange(len(self.nodes), dtype=np.float64)
-        vector: Reals = order / len(order) + order * 0.6180339887 % 1 / 4  # and a little of every other mode
+        scattered = (order * _GOLDEN_FRACTION) % 1
+        vector: Reals = order / len(order) + scattered / 4
         value = np.inf
-        for _ in range(30):
-            vector = self._solve(vector / np.abs(vector).max(), 1e-5)
-            value, previous = _dot(vector, self._apply(vector)) / _dot(vector, vector), value
+        for _ in range(_INVERSE_ITERATIONS):
+            vector = self._conjugate_gradients(vector / np.abs(vector).max(), tolerance=1e-5)
+            previous = value
+            value = _dot(vector, self._times_laplacian(vector)) / _dot(vector, vector)
             if previous - value < 1e-4 * value:
                 break
         return value
@@ -131,43 +159,56 @@ class Coupling:
     """A network's nodes and links as arrays."""
 
     def __init__(self, network: Network) -> None:
-        index, links = network.index, network.links
+        index = network.index
+        links = network.links
         self.source = np.array([index[link.source] for link in links], np.intp)
         self.target = np.array([index[link.target] for link in links], np.intp)
         self.uncorrected_hz = np.array([node.uncorrected_hz for node in network.nodes])
         self.latency_s = np.array([float(link.latency_s) for link in links])
-        self.depth = np.array([network.relative_latency(link) for link in links], np.float64)
+        self.relative_latency = np.array([network.relative_latency(link) for link in links], np.float64)
         self.capacity = np.array([link.capacity for link in links], np.float64)
         self.occupancy = np.array([link.occupancy for link in links], np.float64)
         self.set_point = np.array([link.set_point for link in links], np.float64)
         self.groups = list(self._groups())
 
     def _groups(self) -> Iterator[Group]:
-        sources, targets = self.source.tolist(), self.target.tolist()
-        touching: list[list[int]] = [[] for _ in self.uncorrected_hz]
+        """Finds each group by a breadth-first search. A node with no links is in none."""
+        sources = self.source.tolist()
+        targets = self.target.tolist()
+        links_at: list[list[int]] = [[] for _ in self.uncorrected_hz]
         for link, (source, target) in enumerate(zip(sources, targets, strict=True)):
-            touching[source].append(link)
-            touching[target].append(link)
+            links_at[source].append(link)
+            links_at[target].append(link)
         seen: set[int] = set()
-        position = np.zeros(len(touching), np.intp)
-        for first in range(len(touching)):
-            if first in seen or not touching[first]:
+        position = np.zeros(len(links_at), np.intp)  # of each node in its group
+        for first in range(len(links_at)):
+            if first in seen or not links_at[first]:
                 continue
             seen.add(first)
-            nodes, incoming = [first], []
-            for node in nodes:
-                for link in touching[node]:
+            nodes = [first]
+            incoming = []
+            for node in nodes:  # the list grows as the search goes
+                for link in links_at[node]:
                     if targets[link] == node:
                         incoming.append(link)
-                    if (neighbour := sources[link] + targets[link] - node) not in seen:
+                        neighbour = sources[link]
+                    else:
+                        neighbour = targets[link]
+                    if neighbour not in seen:
                         seen.add(neighbour)
                         nodes.append(neighbour)
             position[nodes] = np.arange(len(nodes))
             links = np.array(incoming, np.intp)
-            yield Group(np.array(nodes), links, position[self.source[links]], position[self.target[links]])
+            yield Group(
+                nodes=np.array(nodes),
+                links=links,
+                source=position[self.source[links]],
+                target=position[self.target[links]],
+            )
 
     @cached_property
     def modes(self) -> NDArray[np.complex128]:
+        """The modes of all groups together."""
         return np.concatenate([np.zeros(0, complex), *(group.modes for group in self.groups)])
 
     def rest(self, kp: float, held_hz: Reals | None = None) -> Rest:
@@ -176,19 +217,24 @@ class Coupling:
         `held_hz` takes the place of the first ωᵘ, for a controller that adds a constant correction.
         """
         held_hz = self.uncorrected_hz if held_hz is None else held_hz
-        frequency_hz, occupancy = held_hz.copy(), self.occupancy.copy()
+        frequency_hz = held_hz.copy()
+        occupancy = self.occupancy.copy()
         for group in self.groups:
-            links, near_hz = group.links, float(held_hz[group.nodes].mean())
+            links = group.links
+            latency_s = self.latency_s[links]
+            # The unknown is ω̄'s small distance from the group's mean, which keeps the precision.
+            mean_hz = float(held_hz[group.nodes].mean())
             hz_per_frame = 1e-6 * kp * self.uncorrected_hz[group.nodes]
-            in_phase = self.depth[links] - self.latency_s[links] * near_hz
-            balanced = group.balance(
-                1 / hz_per_frame + group.gather(self.latency_s[links]),
-                (held_hz[group.nodes] - near_hz) / hz_per_frame
-                + group.gather(in_phase - self.set_point[links]),
+            # What each buffer would hold if all clocks ran in phase at that mean.
+            in_phase = self.relative_latency[links] - latency_s * mean_hz
+            offset_frames = (held_hz[group.nodes] - mean_hz) / hz_per_frame
+            balance = group.balance(
+                weight=1 / hz_per_frame + group.sum_incoming(latency_s),
+                demand=offset_frames + group.sum_incoming(in_phase - self.set_point[links]),
             )
-            phase, shift_hz = balanced or (np.zeros(len(group.nodes)), np.nan)
-            frequency_hz[group.nodes] = near_hz + shift_hz
-            occupancy[links] = (
-                in_phase + phase[group.source] - phase[group.target] - self.latency_s[links] * shift_hz
-            )
+            if balance is None:
+                balance = Balance(np.zeros(len(group.nodes)), np.nan)
+            phase, shift_hz = balance
+            frequency_hz[group.nodes] = mean_hz + shift_hz
+            occupancy[links] = in_phase + phase[group.source] - phase[group.target] - latency_s * shift_hz
         return Rest(frequency_hz, occupancy)

@@ -17,13 +17,15 @@ from emulator.theory.rounding import rounded
 if TYPE_CHECKING:
     from emulator.theory.coupling import Coupling
 
-GENTLE_LOOP_GAIN = 0.1
-BRISK_LOOP_GAIN = 0.25
-HIGHEST_LOOP_GAIN = 0.4
-BRISK_SAMPLES = 100  # the time constant that is short enough
+GENTLE_LOOP_GAIN = 0.1  # where kp starts
+BRISK_LOOP_GAIN = 0.25  # how far it may rise in order to settle sooner
+HIGHEST_LOOP_GAIN = 0.4  # how far it may rise in order to keep the buffers from slipping
+BRISK_SAMPLES = 100  # a time constant of this many samples is short enough
 SHARE_OF_ROOM = 0.5  # of the frames between a buffer's start and its nearer end, that it may use at rest
 SLEW_RATIO = 3.0  # how many times faster than a `step` can follow the derived loop may be
 REFRAME_TIME_CONSTANTS = 10
+LEAST_REFRAME_SAMPLES = 4
+HIGHEST_KI = 1e12
 
 
 def loop_gain_per_kp(network: Network) -> float:
@@ -33,27 +35,37 @@ def loop_gain_per_kp(network: Network) -> float:
     return 1e-6 * max(1, in_degree) * (network.controller.poll_period + network.controller.delay + on_wire)
 
 
+def highest_kp(network: Network) -> float:
+    """The highest kp with which the loop is still well damped."""
+    return rounded(HIGHEST_LOOP_GAIN / loop_gain_per_kp(network), "down")
+
+
 def derive_kp(network: Network, coupling: Coupling) -> float:
     per_kp = loop_gain_per_kp(network)
     kp = GENTLE_LOOP_GAIN / per_kp
     if coupling.groups:
-        brisk = 1e6 / (BRISK_SAMPLES * network.controller.poll_period * float(coupling.modes.real.min()))
-        kp = min(max(kp, brisk), BRISK_LOOP_GAIN / per_kp)
-    if slew := slew_ticks(network, coupling):
-        kp = min(kp, SLEW_RATIO * 1e6 / (slew * float(abs(coupling.modes).max())))
-    # How far each buffer moves is very nearly in inverse proportion to kp.
+        slowest_mode = float(coupling.modes.real.min())
+        brisk_kp = 1e6 / (BRISK_SAMPLES * network.controller.poll_period * slowest_mode)
+        kp = min(max(kp, brisk_kp), BRISK_LOOP_GAIN / per_kp)
+    slew = slew_ticks(network, coupling)
+    if slew:
+        fastest_mode = float(abs(coupling.modes).max())
+        kp = min(kp, SLEW_RATIO * 1e6 / (slew * fastest_mode))
+    # How far each buffer moves is very nearly in inverse proportion to kp. So measure from where an
+    # enormous kp would leave it, and raise kp by the largest factor by which a buffer moves too far.
     moved = abs(coupling.rest(kp).occupancy - coupling.rest(1e9 * kp).occupancy)
     room = coupling.capacity / 2 - abs(coupling.occupancy - coupling.capacity / 2)
-    shares = moved / (SHARE_OF_ROOM * room.clip(min=1))
-    needed = kp * float(shares[shares > 1].max(initial=1))
-    return min(rounded(needed), rounded(HIGHEST_LOOP_GAIN / per_kp, "down"))
+    excess = moved / (SHARE_OF_ROOM * room.clip(min=1))
+    needed_kp = kp * float(excess[excess > 1].max(initial=1))
+    return min(rounded(needed_kp), highest_kp(network))
 
 
 def derive_ki(kp: float, coupling: Coupling) -> float:
     """The ki that gives the slowest mode a damping ratio of 1/√2, with which all modes fade equally fast."""
     if not coupling.groups:
         return 0.0
-    return rounded(min(1e-6 * kp**2 * float(coupling.modes.real.min()) / 2, 1e12), "down")
+    slowest_mode = float(coupling.modes.real.min())
+    return rounded(min(1e-6 * kp**2 * slowest_mode / 2, HIGHEST_KI), "down")
 
 
 def derive_reframe_after(network: Network, coupling: Coupling) -> int:
@@ -61,7 +73,7 @@ def derive_reframe_after(network: Network, coupling: Coupling) -> int:
     period = network.controller.poll_period
     ticks = time_constant_ticks(network, coupling)
     samples = REFRAME_TIME_CONSTANTS * ticks / period if ticks < math.inf else 0
-    return period * max(4, math.ceil(rounded(samples, "up", digits=3)))
+    return period * max(LEAST_REFRAME_SAMPLES, math.ceil(rounded(samples, "up", digits=3)))
 
 
 def slew_ticks(network: Network, coupling: Coupling) -> float:
@@ -76,13 +88,14 @@ def slew_ticks(network: Network, coupling: Coupling) -> float:
 
 def time_constant_ticks(network: Network, coupling: Coupling) -> float:
     """The slowest time constant of the closed loop, or infinity if it has no gain or never dies down."""
-    controller, modes = network.controller, coupling.modes
+    controller = network.controller
+    modes = coupling.modes
     if not len(modes):
         return float(controller.poll_period)
     if not controller.kp:
         return math.inf
     gain = 1e-6 * controller.kp * modes
-    rates = gain
+    rates = gain  # at which each mode fades, per tick
     if controller.ki:
         # The slower root of s² + 10⁻⁶·μ·(kp·s + ki), in the form that does not cancel.
         product = 1e-6 * controller.ki * modes
@@ -90,7 +103,7 @@ def time_constant_ticks(network: Network, coupling: Coupling) -> float:
         rates = product / faster
         rates.real = rates.real.clip(max=faster.real)
     slowest = float(rates.real.min())
-    if not slowest > 0:
+    if not slowest > 0:  # true of NaN too
         return math.inf
     # An oscillator that cannot follow the loop overshoots, and each swing is only a little smaller.
     slew = slew_ticks(network, coupling)

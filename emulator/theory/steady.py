@@ -12,16 +12,22 @@ from decimal import Decimal
 
 import numpy as np
 
-from emulator.model.network import BUNDLED_CONTROLLERS, Network
+from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, Network
 from emulator.theory import gains
 from emulator.theory.coupling import Coupling, Reals
+from emulator.theory.faults import after_faults
 
 SETTLING_TIME_CONSTANTS = 4  # 2 % of a disturbance is left
+_OVERDAMPED_RATIO = 100  # above this damping ratio, the integral is too slow to lower the peak
+_LOWEST_OFFSET_PPM = -999_000  # a ramp may slow a clock down to this, and never stops it
 
 
 @dataclass(frozen=True)
 class SteadyState:
-    """NaN stands for what never comes to rest, or cannot be known because the controller is the user's."""
+    """Where a network comes to rest, and how soon.
+
+    NaN stands for what never comes to rest, or cannot be known because the controller is the user's.
+    """
 
     frequency_hz: Reals  # in the order of the nodes
     occupancy: Reals  # in the order of the links
@@ -31,26 +37,29 @@ class SteadyState:
 
 
 def slowest_time_constant_ticks(network: Network) -> float:
-    """Of the closed loop as configured. Infinite if nothing settles, or if the controller is the user's."""
+    """The closed loop's slowest time constant. Infinite if nothing settles, or there is no theory."""
     return gains.time_constant_ticks(network, Coupling(network))
 
 
 def steady_state(network: Network, coupling: Coupling | None = None) -> SteadyState:
-    """Leaves out faults, wander, ramps, jitter and drift; see `aged`."""
-    controller, coupling = network.controller, coupling or Coupling(network)
+    """The steady state without faults, wander, ramps, jitter or drift. For some of those, see `aged`."""
+    controller = network.controller
+    coupling = coupling or Coupling(network)
     free_hz = coupling.uncorrected_hz
     time_constant = gains.time_constant_ticks(network, coupling)
     settling = SETTLING_TIME_CONSTANTS * time_constant + (controller.reframe_after or 0)
     if controller.kind not in BUNDLED_CONTROLLERS:
         unknown = coupling.occupancy * np.nan
         return SteadyState(free_hz * np.nan, unknown, unknown, math.inf, math.inf)
-    if not controller.kp:
+    if not controller.kp:  # only a buffer between equal oscillators stays put
         occupancy = np.where(free_hz[coupling.source] == free_hz[coupling.target], coupling.occupancy, np.nan)
         return SteadyState(free_hz, occupancy, occupancy, time_constant, settling)
 
     rest = coupling.rest(controller.kp)
-    frequency_hz, occupancy, furthest = rest.frequency_hz, rest.occupancy, rest.occupancy
-    if controller.ki or controller.kind == "reframing":
+    frequency_hz = rest.frequency_hz
+    occupancy = rest.occupancy
+    furthest = rest.occupancy
+    if controller.ki or controller.kind == ControllerKind.REFRAMING:
         # Both come to hold the correction that the proportional term had to make.
         held = coupling.rest(controller.kp, np.where(np.isnan(frequency_hz), free_hz, frequency_hz))
         occupancy = held.occupancy
@@ -62,8 +71,10 @@ def steady_state(network: Network, coupling: Coupling | None = None) -> SteadySt
         for group in coupling.groups:
             low_hz = free_hz[group.nodes].max() * (1 - 1e-6 * controller.limit_ppm)
             high_hz = free_hz[group.nodes].min() * (1 + 1e-6 * controller.limit_ppm)
-            if low_hz > high_hz:
-                frequency_hz[group.nodes] = occupancy[group.links] = furthest[group.links] = np.nan
+            if low_hz > high_hz:  # no frequency is within every clock's reach
+                frequency_hz[group.nodes] = np.nan
+                occupancy[group.links] = np.nan
+                furthest[group.links] = np.nan
             frequency_hz[group.nodes] = frequency_hz[group.nodes].clip(low_hz, high_hz)
     if np.isnan(frequency_hz).any():
         settling = math.inf
@@ -71,7 +82,7 @@ def steady_state(network: Network, coupling: Coupling | None = None) -> SteadySt
 
 
 def damping_ratio(network: Network, coupling: Coupling) -> float:
-    """Of the slowest mode under PI control. Infinite with no integral."""
+    """The damping ratio of the slowest mode under PI control. Infinite with no integral."""
     controller = network.controller
     if not controller.ki or not coupling.groups:
         return math.inf
@@ -81,7 +92,7 @@ def damping_ratio(network: Network, coupling: Coupling) -> float:
 def _peak_share(network: Network, coupling: Coupling) -> float:
     """The slowest mode's peak under PI control, as a share of where kp alone would leave it."""
     ratio = damping_ratio(network, coupling)
-    if ratio > 100:
+    if ratio > _OVERDAMPED_RATIO:
         return 1.0
     angle = math.acos(ratio) if ratio < 1 else math.acosh(ratio)
     peak_at = angle / math.sqrt(abs(1 - ratio**2)) if ratio != 1 else 1.0
@@ -93,11 +104,14 @@ def drift_ppm_per_tick(network: Network, coupling: Coupling, errors: Reals) -> f
 
     Clocks can only pass frames from buffer to buffer, so what the errors add up to on a cycle stays.
     """
-    surplus = 0.0
-    for group in coupling.groups if network.controller.ki else ():
-        frames = group.gather(errors[group.links])
-        if balanced := group.balance(np.ones(len(frames)), frames):
-            surplus = max(surplus, round(balanced[1], 9), key=abs)
+    if not network.controller.ki:
+        return 0.0
+    surplus = 0.0  # the frames of error at each node that no shift of phases removes
+    for group in coupling.groups:
+        frames = group.sum_incoming(errors[group.links])
+        balance = group.balance(weight=np.ones(len(frames)), demand=frames)
+        if balance is not None:
+            surplus = max(surplus, round(balance.common, 9), key=abs)
     return network.controller.ki * surplus
 
 
@@ -108,26 +122,13 @@ def duration_s(network: Network, ticks: float) -> float:
 
 def aged(network: Network, time_s: float) -> Network:
     """The network as its faults, ramps and drifts have left it at this time, with every λ as it was."""
-    offsets = {node.name: float(node.offset_ppm) for node in network.nodes}
-    latencies = {(link.source, link.target): float(link.latency_s) for link in network.links}
-    down: set[object] = set()
-    for fault in (fault for fault in network.faults if fault.at_s <= time_s):
-        ends = fault.source or "", fault.target or ""
-        if fault.kind in ("cut", "crash", "restore", "restart"):
-            down ^= {fault.node or ends}
-        elif fault.kind == "frequency":
-            offsets[fault.node or ""] = fault.value or 0.0
-        elif fault.kind == "latency":
-            latencies[ends] = fault.value or 0.0
-    nodes = tuple(
-        replace(node, offset_ppm=Decimal(max(offsets[node.name] + node.ramp_ppm_per_s * time_s, -999_000)))
-        for node in network.nodes
-    )
-    links = tuple(
-        replace(
-            link, latency_s=Decimal(max(latencies[link.source, link.target] + link.drift_s_per_s * time_s, 0))
-        )
-        for link in network.links
-        if down.isdisjoint((link.source, link.target, (link.source, link.target)))
-    )
-    return replace(network, nodes=nodes, links=links, faults=())
+    left = after_faults(network, [fault for fault in network.faults if fault.at_s <= time_s])
+    nodes = []
+    for node in left.nodes:
+        offset_ppm = float(node.offset_ppm) + node.ramp_ppm_per_s * time_s
+        nodes.append(replace(node, offset_ppm=Decimal(max(offset_ppm, _LOWEST_OFFSET_PPM))))
+    links = []
+    for link in left.links:
+        latency_s = float(link.latency_s) + link.drift_s_per_s * time_s
+        links.append(replace(link, latency_s=Decimal(max(latency_s, 0))))
+    return replace(left, nodes=tuple(nodes), links=tuple(links))

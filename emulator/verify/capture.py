@@ -24,7 +24,8 @@ class Capture:
         folder = (directory / _SCRATCH).absolute()
         self._directory, self._network, self._chosen = directory, network, chosen
         self._drawn = [
-            (end, end.tap(folder / f"{i}.gz")) for i, end in enumerate(chosen.ends if chosen else ())
+            waveform.Recording(end, end.tap(folder / f"{i}.gz"))
+            for i, end in enumerate(chosen.ends if chosen else ())
         ]
         self._checked = verification.taps_for(network, folder) if verify else None
         self.taps: list[Tap] = [*(tap for _, tap in self._drawn), *(self._checked or ())]

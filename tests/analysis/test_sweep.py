@@ -1,6 +1,6 @@
 import pytest
 
-from emulator.analysis.networks import with_capacity
+from emulator.analysis.capacity import with_capacity
 from emulator.analysis.sweep.plan import parse_vary, plan
 from emulator.analysis.sweep.runs import measure
 from emulator.config import load

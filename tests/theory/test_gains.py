@@ -61,7 +61,7 @@ def test_every_smaller_size_is_well_damped_and_has_room_to_spare(kind):
         rows = max(size for size in range(1, math.isqrt(count) + 1) if count % size == 0)
         size = {"shape": [rows, count // rows]} if kind in ("mesh", "torus") else {"nodes": count}
         study = Study(with_offsets({"kind": kind, **size}, worst_offsets({"kind": kind, **size})))
-        assert not study.loop_troubles
+        assert not study.loop_risks
         assert abs(study.state.occupancy - 32).max() < 20, count
 
 

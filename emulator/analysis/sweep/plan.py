@@ -11,12 +11,21 @@ from dataclasses import dataclass
 from emulator.config import load
 from emulator.engines.requirements import require_end
 from emulator.errors import InputError
-from emulator.model.network import Network
+from emulator.model.network import BUNDLED_CONTROLLERS, Network
 
 MOST_RUNS = 100_000
 
-_END = r"\s*([-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d{1,3})?)\s*([^\d\s.:][^.:]*?)?\s*"
-_RANGE = re.compile(rf"{_END}\.\.{_END}(?::\s*(\d{{1,9}})\s*(log)?)?")
+_NUMBER = r"[-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d{1,3})?"
+_UNIT = r"[^\d\s.:][^.:]*?"
+_RANGE = re.compile(
+    rf"\s*(?P<first>{_NUMBER})\s*(?P<first_unit>{_UNIT})?\s*"
+    rf"\.\.\s*(?P<last>{_NUMBER})\s*(?P<unit>{_UNIT})?\s*"
+    r"(?::\s*(?P<count>\d{1,9})\s*(?P<log>log)?)?"
+)
+_DIGIT_SEPARATOR = re.compile(r"(?<=\d)_(?=\d)")
+_QUOTED_TEXT_OR_CHARACTER = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
+_LOG_DIGITS = 6  # significant digits of the values in a log range ...
+_LINEAR_DIGITS = 12  # ... and in any other
 _EXAMPLE = "--vary controller.kp=0.5,1,2"
 
 
@@ -35,6 +44,8 @@ class Trial:
 
 @dataclass(frozen=True)
 class Plan:
+    """All runs of a sweep, with the keys that it varies and notes for the user."""
+
     name: str
     keys: tuple[str, ...]
     trials: tuple[Trial, ...]
@@ -42,7 +53,7 @@ class Plan:
 
 
 def plan(config: str, overrides: Sequence[str], vary: Sequence[str], seeds: int) -> Plan:
-    """Loads every combination, so that a bad value is found before anything runs."""
+    """Plan a sweep. Every combination is loaded, so that a bad value is found before anything runs."""
     varied: dict[str, list[str]] = {}
     for text in vary:
         key, values = parse_vary(text)
@@ -55,38 +66,47 @@ def plan(config: str, overrides: Sequence[str], vary: Sequence[str], seeds: int)
     if total > MOST_RUNS:
         raise InputError(f"This sweep has {total:,} runs, and the limit is {MOST_RUNS:,}. Vary less.")
     trials: list[Trial] = []
-    seeded = False
+    seed_matters = False
     for setting in itertools.product(*varied.values()):
         changes = (*overrides, *(f"{key}={value}" for key, value in zip(varied, setting, strict=True)))
         network = load(config, changes)
         require_end(network, "sweep")
         trials += [Trial(config, changes, setting, network.run.seed + step) for step in range(seeds)]
-        seeded = seeded or seeds == 1 or _differ(network, trials[-1].network())
-    notes = () if seeded else ("Every seed gives the same run: nothing here is drawn, as `spread` would be.",)
-    return Plan(network.name, tuple(varied), tuple(trials), notes)
+        if seeds > 1 and not seed_matters:
+            seed_matters = _may_differ(network, trials[-1].network())
+    notes = []
+    if seeds > 1 and not seed_matters:
+        notes.append("Every seed gives the same run: nothing here is drawn, as `spread` would be.")
+    return Plan(network.name, tuple(varied), tuple(trials), tuple(notes))
 
 
-def _differ(one: Network, other: Network) -> bool:
+def _may_differ(one: Network, other: Network) -> bool:
     """Whether two seeds of one configuration may give different clocks."""
     noisy = any(node.wander_ppm for node in one.nodes) or any(link.jitter_s for link in one.links)
-    return noisy or ":" in one.controller.kind or (one.nodes, one.links) != (other.nodes, other.links)
+    users_controller = one.controller.kind not in BUNDLED_CONTROLLERS
+    return noisy or users_controller or one.nodes != other.nodes or one.links != other.links
 
 
 def parse_vary(text: str) -> tuple[str, list[str]]:
-    """KEY=a,b,c, where an item may be a range: 1..8, 0.5..2:4, or 1 ns..1000 ns:4log."""
+    """The key and the values of KEY=a,b,c. An item may be a range: 1..8, 0.5..2:4, 1 ns..1000 ns:4log."""
     key, equals, listed = text.partition("=")
     items = _split(listed)
     if not (equals and key.strip() and all(items)):
         raise InputError(f"--vary {text}: give a key and its values, with none empty, as in {_EXAMPLE}.")
-    return key.strip(), list(dict.fromkeys(value for item in items for value in _expand(item, text)))
+    values = [value for item in items for value in _expand(item, text)]
+    return key.strip(), list(dict.fromkeys(values))  # without repeats
 
 
 def _split(text: str) -> list[str]:
-    """At the commas outside brackets and quotes."""
-    items, depth = [""], 0
-    for token in re.findall(r""""[^"]*"|'[^']*'|.""", text, re.DOTALL):
-        depth += (token in ("[", "{")) - (token in ("]", "}"))
-        if token == "," and depth <= 0:
+    """Split at the commas that are outside brackets and quotes."""
+    items = [""]
+    open_brackets = 0
+    for token in _QUOTED_TEXT_OR_CHARACTER.findall(text):
+        if token in ("[", "{"):
+            open_brackets += 1
+        elif token in ("]", "}"):
+            open_brackets -= 1
+        if token == "," and open_brackets <= 0:
             items.append("")
         else:
             items[-1] += token
@@ -94,31 +114,39 @@ def _split(text: str) -> list[str]:
 
 
 def _expand(item: str, option: str) -> list[str]:
-    match = _RANGE.fullmatch(re.sub(r"(?<=\d)_(?=\d)", "", item))
+    """The values of a range, or else the item itself. `option` is the whole of --vary, for messages."""
+    match = _RANGE.fullmatch(_DIGIT_SEPARATOR.sub("", item))
     if not match:
         return [item]
-    first_text, first_unit, last_text, unit, count_text, log = match.groups()
-    first, final = float(first_text), float(last_text)
+    first = float(match["first"])
+    last = float(match["last"])
+    unit = match["unit"]
 
     def refuse(why: str) -> InputError:
         return InputError(f"--vary {option}: {why}.")
 
-    if first_unit not in (None, unit):
+    if match["first_unit"] not in (None, unit):
         raise refuse("write both ends of a range in one unit, as in 100 ns..500 ns:5")
-    if not count_text and not (first.is_integer() and final.is_integer()):
+    if match["count"]:
+        count = int(match["count"])
+    elif first.is_integer() and last.is_integer():
+        count = int(abs(last - first)) + 1
+    else:
         raise refuse(f"say how many values the range has, as in {item}:5")
-    count = int(count_text) if count_text else int(abs(final - first)) + 1
-    if count > MOST_RUNS or (count < 2 and first != final) or not math.isfinite(final - first):
+    if count > MOST_RUNS or (count < 2 and first != last) or not math.isfinite(last - first):
         raise refuse(f"a range has from 2 to {MOST_RUNS:,} values. Give their number, as in 1..100:5")
-    if log and min(first, final) <= 0:
-        raise refuse("a log range needs both ends above zero")
+
     shares = [step / max(count - 1, 1) for step in range(count)]
-    values = [
-        first * (final / first) ** share if log else first + (final - first) * share for share in shares
-    ]
-    return [" ".join(filter(None, [_number(value, 6 if log else 12), unit])) for value in values]
+    if match["log"]:
+        if min(first, last) <= 0:
+            raise refuse("a log range needs both ends above zero")
+        numbers = [_number(first * (last / first) ** share, _LOG_DIGITS) for share in shares]
+    else:
+        numbers = [_number(first + (last - first) * share, _LINEAR_DIGITS) for share in shares]
+    return [f"{number} {unit}" for number in numbers] if unit else numbers
 
 
 def _number(value: float, digits: int) -> str:
+    """A value as a user would type it. A whole one has no point, since some keys take only integers."""
     value = float(f"{value:.{digits}g}")
     return str(int(value)) if value.is_integer() and abs(value) < 1e18 else repr(value)

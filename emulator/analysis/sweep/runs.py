@@ -1,4 +1,4 @@
-"""Many predictions on all cores, each reduced to its settling time, the depth it needs and its slip."""
+"""Many predictions on all cores, each reduced to its settling time, the capacity it needs and its slip."""
 
 from __future__ import annotations
 
@@ -14,32 +14,30 @@ from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 
-import numpy as np
-
 from emulator.analysis import convergence
-from emulator.analysis.networks import with_capacity
+from emulator.analysis.capacity import capacity_needed
 from emulator.analysis.sweep.plan import Trial
 from emulator.engines.outcome import Outcome
 from emulator.engines.predict import simulate
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import DOWN
+from emulator.model.records import SLIPS, Status
 from emulator.store.samples import in_memory
 
-SLIPS = ("underflow", "overflow")
-BOTTOMLESS = 2**40  # frames
+_QUEUED_PER_WORKER = 2  # enough that no worker waits for its next trial
+_WAKE_EVERY_S = 0.5  # so that Ctrl-C is noticed even if another thread received it
 
 
 @dataclass(frozen=True)
 class Measures:
     """The columns of sweep.csv, after the varied keys and the seed."""
 
-    status: str
+    status: Status
     converged: bool
     settling_time_s: float | None
     settling_ticks: int | None
-    depth_needed: int | None
-    slips: int
+    depth_needed: int | None  # the capacity that the buffers need
+    slips: int  # 1 or 0, since the first slip ends a run
     link: str | None
     tick: int | None
     kp: float
@@ -49,20 +47,19 @@ class Measures:
 
 def measure(network: Network) -> Measures:
     outcome = simulate(network)
-    failure, settling_s = outcome.failure, None
+    failure = outcome.failure
+    settling_s = None
     if failure is None:
-        events = sorted(
-            (event for record in outcome.records for event in record.events), key=lambda e: e.time_s
-        )
+        events = [event for record in outcome.records for event in record.events]
+        events.sort(key=lambda event: event.time_s)
         settling_s = convergence.settling_time_s(network, in_memory(outcome.samples), events)
     slipped = failure is not None and failure.status in SLIPS
-    roomy = with_capacity(network, BOTTOMLESS) if slipped else network
     return Measures(
-        status=failure.status if failure else "ok",
+        status=failure.status if failure else Status.OK,
         converged=settling_s is not None,
         settling_time_s=settling_s,
         settling_ticks=None if settling_s is None else _ticks_by(network, outcome, settling_s),
-        depth_needed=_depth_needed(roomy, simulate(roomy) if slipped else outcome),
+        depth_needed=capacity_needed(network, outcome),
         slips=int(slipped),
         link=failure.link if failure else None,
         tick=failure.tick if failure else None,
@@ -80,75 +77,37 @@ def _ticks_by(network: Network, outcome: Outcome, time_s: float) -> int:
     return samples * network.controller.poll_period
 
 
-def _depth_needed(network: Network, outcome: Outcome) -> int | None:
-    """A capacity with which buffers that start half full never slip. None if the run fails with any."""
-    if outcome.failure:
-        return None
-    furthest = 0
-    for name, rows in outcome.samples.items():
-        starts = np.array([link.occupancy for link in network.inputs[name]], int)
-        occupancy = np.where(rows["occupancy"] == DOWN, starts, rows["occupancy"])
-        furthest = max(furthest, int(abs(occupancy - starts).max(initial=0)))
-    # Samples fall half-way between ticks, and so may be a frame short of what a tick or an arrival meets.
-    depth = 2 * (furthest + 1)
-    if all((link.capacity, link.occupancy) == (2 * furthest, furthest) for link in network.links):
-        return 2 * furthest  # this very run has shown that it is enough
-    if _samples_tell_all(network, outcome):
-        return depth
-    too_few, step = depth - 2, 2
-    while failure := simulate(with_capacity(network, depth)).failure:
-        if failure.status not in SLIPS or depth > BOTTOMLESS:
-            return None
-        too_few, depth, step = depth, depth + step, 2 * step
-    while depth - too_few > 2:
-        middle = (depth + too_few) // 4 * 2
-        too_few, depth = (
-            (middle, depth) if simulate(with_capacity(network, middle)).failure else (too_few, middle)
-        )
-    return depth
-
-
-def _samples_tell_all(network: Network, outcome: Outcome) -> bool:
-    """Whether no two clocks can part by half a frame between one sample and the next."""
-    if network.faults or network.run.record_every > 1:
-        return False
-    if any(link.jitter_s or link.drift_s_per_s for link in network.links):
-        return False
-    if any(node.wander_ppm or node.ramp_ppm_per_s for node in network.nodes):
-        return False
-    rates_hz = np.concatenate(
-        [
-            [node.uncorrected_hz for node in network.nodes],
-            *(rows["frequency_hz"] for rows in outcome.samples.values()),
-        ]
-    )
-    return bool((rates_hz.max() / rates_hz.min() - 1) * network.controller.poll_period < 0.5)
-
-
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def run_all(trials: Sequence[Trial], jobs: int, on_done: Callable[[int, Measures], None]) -> None:
-    """Calls `on_done` with each trial's position, in any order. No worker outlives the call or the caller."""
+    """Measure every trial, and call `on_done` with its position and its measures, in any order.
+
+    No worker outlives the call or the caller. Each watches a pipe whose other end only this process holds,
+    and exits when that end is closed.
+    """
     context = multiprocessing.get_context("spawn")
-    lifeline, held = context.Pipe(duplex=False)
+    workers_end, own_end = context.Pipe(duplex=False)
     jobs = min(jobs, len(trials))
     waiting = enumerate(trials)
     running: dict[Future[Measures], int] = {}
-    pool = ProcessPoolExecutor(jobs, context, _hold_on, (lifeline,))
+    pool = ProcessPoolExecutor(jobs, mp_context=context, initializer=_set_up_worker, initargs=(workers_end,))
     try:
         while True:
             # A worker inherits the mask, so Ctrl-C reaches only this process.
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
             try:
-                for position, trial in itertools.islice(waiting, 2 * jobs - len(running)):
+                for position, trial in itertools.islice(waiting, _QUEUED_PER_WORKER * jobs - len(running)):
                     running[pool.submit(_work, trial)] = position
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             if not running:
                 break
-            for future in wait(running, 0.5, FIRST_COMPLETED).done:
+            for future in wait(running, timeout=_WAKE_EVERY_S, return_when=FIRST_COMPLETED).done:
                 on_done(running.pop(future), future.result())
         pool.shutdown()
     except BrokenProcessPool:
@@ -158,19 +117,20 @@ def run_all(trials: Sequence[Trial], jobs: int, on_done: Callable[[int, Measures
     except OSError as error:
         raise InputError(f"The sweep's workers cannot start: {error.strerror}. Lower --jobs.") from None
     finally:
-        held.close()
+        own_end.close()
         pool.shutdown()
-        lifeline.close()
+        workers_end.close()
 
 
-def _hold_on(lifeline: Connection) -> None:
-    def watch() -> None:
+def _set_up_worker(pipe: Connection) -> None:
+    def exit_once_closed() -> None:
         with suppress(EOFError):
-            lifeline.recv()
+            pipe.recv()
         os._exit(1)
 
-    os.dup2(2, 1)  # what a user's controller prints stays clear of the sweep's JSON
-    threading.Thread(target=watch, daemon=True).start()
+    # What a user's controller prints goes to standard error, clear of the sweep's JSON.
+    os.dup2(2, 1)
+    threading.Thread(target=exit_once_closed, daemon=True).start()
 
 
 def _work(trial: Trial) -> Measures:

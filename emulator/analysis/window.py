@@ -1,0 +1,160 @@
+"""The end of one node's samples, reduced to the few figures by which `convergence.py` judges a run.
+
+The window is the last quarter of the samples since the last disturbance. It is cut into `PARTS` equal
+parts, so that a trend can be told from noise. Samples are read a chunk at a time, however many there are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from emulator.model.network import ControllerKind, LinkSpec, Network
+from emulator.model.records import DOWN
+from emulator.store.samples import Chunk, Samples, last
+
+PARTS = 8
+
+
+@dataclass
+class Window:
+    """One node's samples in the window, reduced."""
+
+    ticks: int  # the window's length
+    columns: list[int]  # the positions, among the node's inputs, of the links that are up
+    # With an entry for each of those links, in frames:
+    level: Chunk  # the mean occupancy
+    spread: Chunk  # the greatest occupancy less the least
+    shift: Chunk  # the greatest mean of a part less the least
+    scatter: Chunk  # the standard deviation
+    # With an entry for each part:
+    frequency_hz: Chunk  # the mean frequency
+    error: Chunk  # the mean sum of the buffers' distances from their set points
+    # For the node as a whole:
+    swing: int  # the largest range of occupancy that one of the links had in the whole run
+    limited: bool  # whether the controller met its limit
+    hop_hz: float  # the largest change of frequency from one sample to the next
+
+
+def final_window(
+    network: Network, samples: Samples, name: str, columns: list[int], disturbed_s: float
+) -> Window | None:
+    """A node's window, or None if it has too few samples since the last disturbance to tell anything."""
+    final = last(samples(name))
+    if final is None:
+        return None
+    final_k = int(final["k"])
+    calm_k = _first_calm_sample(network, samples, name, disturbed_s, final_k)
+    first_k = calm_k + 3 * (final_k - calm_k) // 4
+    links = [network.inputs[name][column] for column in columns]
+    totals = _Totals(links, edges=np.linspace(first_k, final_k, PARTS + 1))
+    for chunk in samples(name):
+        totals.add(chunk, chunk["occupancy"][:, columns])
+        if totals.link_was_down:
+            return None
+
+    filled = totals.counts > 0  # the parts that have a sample
+    elapsed_s = np.diff(totals.edge_s)[filled]
+    if len(elapsed_s) < 2 or elapsed_s.min() <= 0:
+        return None
+    period = network.controller.poll_period
+    frequency_hz = np.diff(totals.edge_k)[filled] * period / elapsed_s
+    part_means = totals.sums[filled] / totals.counts[filled, None]
+    mean = totals.sums.sum(axis=0) / totals.counts.sum()
+    variance = totals.squares / totals.counts.sum() - mean**2
+    start_error = sum(link.occupancy - link.set_point for link in links)
+    # Each part's position among the filled ones. An empty part takes the figures of the next that is filled.
+    as_filled = filled.cumsum() - filled
+    return Window(
+        ticks=(final_k - first_k) * period,
+        columns=columns,
+        level=totals.start + mean,
+        spread=totals.high - totals.low,
+        shift=part_means.max(axis=0) - part_means.min(axis=0),
+        scatter=np.sqrt(np.maximum(variance, 0)),
+        frequency_hz=frequency_hz[as_filled],
+        error=part_means.sum(axis=1)[as_filled] + start_error,
+        swing=int((totals.run_high - totals.run_low).max(initial=0)),
+        limited=int(final["limited"]) > totals.limited_before,
+        hop_hz=totals.hop_hz,
+    )
+
+
+def _first_calm_sample(
+    network: Network, samples: Samples, name: str, disturbed_s: float, final_k: int
+) -> int:
+    """The number of the first sample after both the last fault and the reframing."""
+    calm_k = 0
+    if disturbed_s:
+        calm_k = final_k
+        for chunk in samples(name):
+            later = chunk["k"][chunk["time_s"] >= disturbed_s]
+            if len(later):
+                calm_k = int(later[0])
+                break
+    controller = network.controller
+    if controller.kind == ControllerKind.REFRAMING and controller.reframe_after is not None:
+        reframed_k = -(-controller.reframe_after // controller.poll_period)  # rounded up
+        if reframed_k < final_k:
+            calm_k = max(calm_k, reframed_k)
+    return calm_k
+
+
+class _Totals:
+    """What is added up over one node's chunks of samples. `edges` are the sample numbers between parts."""
+
+    def __init__(self, links: Sequence[LinkSpec], edges: Chunk) -> None:
+        self._edges = edges
+        self.start = np.array([link.occupancy for link in links], dtype=np.int64)
+        # Each link's extremes in the whole run:
+        self.run_low = self.start
+        self.run_high = self.start
+        # The last sample at or before each edge:
+        self.edge_k = np.zeros(PARTS + 1)
+        self.edge_s = np.zeros(PARTS + 1)
+        self.limited_before = 0  # the samples at the controller's limit before the window
+        # Within the window, with occupancies counted from `start`:
+        self.low = np.full(len(links), np.inf)
+        self.high = np.full(len(links), -np.inf)
+        self.squares = np.zeros(len(links))
+        self.sums = np.zeros((PARTS, len(links)))
+        self.counts = np.zeros(PARTS)
+        self.hop_hz = 0.0
+        self.link_was_down = False
+
+    def add(self, chunk: Chunk, occupancy: Chunk) -> None:
+        """Take in the next chunk. `occupancy` is its columns for the links that are judged."""
+        self.run_high = np.maximum(self.run_high, occupancy.max(axis=0))
+        self.run_low = np.minimum(
+            self.run_low, np.where(occupancy == DOWN, self.start, occupancy).min(axis=0)
+        )
+
+        rows_to_edge = chunk["k"].searchsorted(self._edges, side="right")
+        reached = rows_to_edge > 0
+        at_edges = chunk[rows_to_edge[reached] - 1]
+        self.edge_k[reached] = at_edges["k"]
+        self.edge_s[reached] = at_edges["time_s"]
+        if reached[0]:
+            self.limited_before = int(at_edges["limited"][0])
+
+        first_row = rows_to_edge[0]  # the first that lies in the window
+        if first_row == len(chunk):
+            return
+        if (occupancy[first_row:] == DOWN).any():
+            self.link_was_down = True
+            return
+        inside = (occupancy[first_row:] - self.start).astype(float)
+        self.low = np.minimum(self.low, inside.min(axis=0))
+        self.high = np.maximum(self.high, inside.max(axis=0))
+        self.squares += (inside * inside).sum(axis=0)
+
+        running_sums = np.zeros((len(inside) + 1, len(self.start)))
+        inside.cumsum(axis=0, out=running_sums[1:])
+        sums_to_edge = running_sums[rows_to_edge - first_row]
+        self.sums += sums_to_edge[1:] - sums_to_edge[:-1]
+        self.counts += rows_to_edge[1:] - rows_to_edge[:-1]
+
+        chosen_hz = chunk["frequency_hz"][first_row:]
+        self.hop_hz = max(self.hop_hz, float(abs(chosen_hz[1:] - chosen_hz[:-1]).max(initial=0)))

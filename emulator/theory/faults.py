@@ -1,0 +1,59 @@
+"""The network that is left once some faults have struck."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from decimal import Decimal
+
+from emulator.model.network import Fault, FaultKind, Network
+from emulator.model.records import Event
+
+
+def as_fault(event: Event) -> Fault:
+    """The fault that an event records. An event on a link has the link's target as its `node`."""
+    if event.source is None:
+        return Fault(event.time_s, event.kind, node=event.node, value=event.value)
+    return Fault(event.time_s, event.kind, source=event.source, target=event.node, value=event.value)
+
+
+def after_faults(network: Network, faults: Iterable[Fault]) -> Network:
+    """The nodes and links that are still up after these faults, with their new offsets and latencies.
+
+    The faults must be in order of time. Every link keeps its λ, and the result has no faults of its own.
+    """
+    crashed: set[str | None] = set()
+    cut: set[tuple[str | None, str | None]] = set()
+    offsets_ppm: dict[str | None, Decimal] = {}
+    latencies_s: dict[tuple[str | None, str | None], Decimal] = {}
+    for fault in faults:
+        match fault.kind:
+            case FaultKind.CRASH:
+                crashed.add(fault.node)
+            case FaultKind.RESTART:
+                crashed.discard(fault.node)
+            case FaultKind.CUT:
+                cut.add((fault.source, fault.target))
+            case FaultKind.RESTORE:
+                cut.discard((fault.source, fault.target))
+            case FaultKind.FREQUENCY if fault.value is not None:
+                offsets_ppm[fault.node] = Decimal(fault.value)
+            case FaultKind.LATENCY if fault.value is not None:
+                latencies_s[fault.source, fault.target] = Decimal(fault.value)
+
+    nodes = []
+    for node in network.nodes:
+        if node.name in crashed:
+            continue
+        if node.name in offsets_ppm:
+            node = replace(node, offset_ppm=offsets_ppm[node.name])
+        nodes.append(node)
+    links = []
+    for link in network.links:
+        ends = (link.source, link.target)
+        if ends in cut or link.source in crashed or link.target in crashed:
+            continue
+        if ends in latencies_s:
+            link = replace(link, latency_s=latencies_s[ends])
+        links.append(link)
+    return replace(network, nodes=tuple(nodes), links=tuple(links), faults=())
