@@ -6,32 +6,46 @@ import traceback
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent
+# A frame is the emulator's own if the name of its file starts with one of these.
 _MACHINERY = (
     str(_PACKAGE / "model"),
     str(_PACKAGE / "node"),
     *(str(_PACKAGE / "programs" / name) for name in ("program.py", "calls.py", "script.py", "loading.py")),
     "<frozen importlib",
 )
-_MOST_CHARACTERS = 20_000
+_MOST_TRACEBACK_CHARACTERS = 20_000
+_MOST_DESCRIPTION_CHARACTERS = 2000
+_MOST_STACK_ENTRIES = 40
 
 
 def describe(error: BaseException) -> str:
-    return _printable(traceback.format_exception_only(error)[-1].strip())[:2000]
+    """The last line of the exception's traceback, as in "KeyError: 'gone'"."""
+    last_line = traceback.format_exception_only(error)[-1].strip()
+    return _printable(last_line)[:_MOST_DESCRIPTION_CHARACTERS]
 
 
 def users_traceback(error: BaseException) -> str | None:
-    """None if no line of the user's is to blame."""
+    """The traceback with only the user's frames, or None if no line of the user's is to blame."""
     report = traceback.TracebackException.from_exception(error)
-    report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(_MACHINERY)]
-    return _printable("".join(report.format()))[-_MOST_CHARACTERS:] if report.stack else None
+    report.stack[:] = [frame for frame in report.stack if not _is_machinery(frame)]
+    if not report.stack:
+        return None
+    return _printable("".join(report.format()))[-_MOST_TRACEBACK_CHARACTERS:]
 
 
 def users_stack(stack: traceback.StackSummary) -> str | None:
     """Where a running call has got to, from the point at which the emulator entered the user's code."""
-    entered = max(i for i, frame in enumerate(stack) if i == 0 or frame.filename.startswith(_MACHINERY))
-    lines = traceback.format_list(stack[entered + 1 :])
-    return _printable("".join(["It was here (most recent call last):\n", *lines[-40:]])) if lines else None
+    last_of_ours = max((depth for depth, frame in enumerate(stack) if _is_machinery(frame)), default=0)
+    entries = traceback.format_list(stack[last_of_ours + 1 :])
+    if not entries:
+        return None
+    return _printable("It was here (most recent call last):\n" + "".join(entries[-_MOST_STACK_ENTRIES:]))
+
+
+def _is_machinery(frame: traceback.FrameSummary) -> bool:
+    return frame.filename.startswith(_MACHINERY)
 
 
 def _printable(text: str) -> str:
+    """The text with any lone surrogate escaped, so that it can be written as UTF-8."""
     return text.encode(errors="backslashreplace").decode()

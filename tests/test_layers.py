@@ -27,6 +27,7 @@ LAYERS = [
     "node",
     "model",
     "lsn",
+    "app_names",
     "tracebacks",
     "words",
     "text",

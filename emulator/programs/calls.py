@@ -1,4 +1,13 @@
-"""The two ways to call an application on a run of ticks, from bytes to bytes: `tick` and `block`."""
+"""The two ways to call an application: `tick` for each tick, or `block` for many at once.
+
+The emulator holds the frames of a run of ticks as one `bytes` for each link, with the frames back to back.
+A caller takes those of the incoming links, in the order of `app.inputs`, and presents them as the
+application wants them. It checks what the application returns, and gives back one `bytes` for each outgoing
+link, in the order of `app.outputs`.
+
+Every tick of every node passes through here. So each `__call__` tests for the usual case as cheaply as it
+can, by exact type and size, and leaves conversions and complaints to slower methods.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +18,10 @@ from typing import Any
 import numpy as np
 
 from emulator.programs.app import App
+
+# Looked up once, for speed.
+_ARRAY: Any = np.ndarray
+_UINT8 = np.dtype(np.uint8)
 
 
 class AppCallError(Exception):
@@ -27,30 +40,40 @@ class Caller:
         self.now = app.start_tick
         self._sources = list(app.inputs)
         self._sizes = {target: link.frame_size for target, link in app.outputs.items()}
+        # With these types, numpy cuts a link's bytes into a list of frames faster than slicing would.
         self._frame_types = [np.dtype((np.void, link.frame_size)) for link in app.inputs.values()]
-        self._columns: dict[str, list[bytes]] = {}
+        self._sent: dict[str, list[bytes]] = {}  # by target: a frame for each tick of the latest call
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
-        sizes, call = self._sizes, self.app.tick
-        self._columns = columns = {target: [bytes(size)] * count for target, size in sizes.items()}
-        frames = [np.frombuffer(*pair).tolist() for pair in zip(inputs, self._frame_types, strict=True)]
-        rows = zip(*frames, strict=True) if frames else repeat((), count)
-        for i, inbox in enumerate(map(dict, map(zip, repeat(self._sources), rows))):
-            self.now = now = tick + i
-            outbox = call(now, inbox)
+        """Run `count` ticks from `tick` on, and return what they send."""
+        sizes = self._sizes
+        run_tick = self.app.tick
+        sent = {target: [bytes(size)] * count for target, size in sizes.items()}  # idle, until replaced
+        self._sent = sent
+        frames_by_link = [
+            np.frombuffer(data, frame_type).tolist()
+            for data, frame_type in zip(inputs, self._frame_types, strict=True)
+        ]
+        frames_by_tick = zip(*frames_by_link, strict=True) if frames_by_link else repeat((), count)
+        # This is dict(zip(sources, frames)) for each tick's frames, with the loop left to C.
+        inboxes = map(dict, map(zip, repeat(self._sources), frames_by_tick))
+        for index, inbox in enumerate(inboxes):
+            now = tick + index
+            self.now = now
+            outbox = run_tick(now, inbox)
             if outbox is not None:
                 if type(outbox) is not dict:
                     outbox = self._as_dict(outbox)
                 for target, payload in outbox.items():
                     if type(payload) is not bytes or len(payload) != sizes.get(target):
-                        payload = self._frame(target, payload)
-                    columns[target][i] = payload
-        return [b"".join(column) for column in columns.values()]
+                        payload = self._as_frame(target, payload)
+                    sent[target][index] = payload
+        return [b"".join(frames) for frames in sent.values()]
 
     def sent_before_failure(self, tick: int) -> tuple[int, list[bytes]]:
         """How many ticks of a call that began at `tick` went well, and what they sent."""
         count = self.now - tick
-        return count, [b"".join(column[:count]) for column in self._columns.values()]
+        return count, [b"".join(frames[:count]) for frames in self._sent.values()]
 
     def _as_dict(self, outbox: object) -> dict[str, Any]:
         if not isinstance(outbox, Mapping):
@@ -58,7 +81,8 @@ class Caller:
             raise AppCallError(f"returned a {kind}; return a dict from targets' names to payloads, or None")
         return dict(outbox)
 
-    def _size(self, target: object) -> int:
+    def _frame_size_to(self, target: object) -> int:
+        """The size of the frames that go to `target`. Anything but a neighbour's name is refused."""
         if not isinstance(target, str) or target not in self._sizes:
             links = f"its links go to {', '.join(self._sizes)}" if self._sizes else "it has no outgoing link"
             raise AppCallError(f"sent a payload to {target!r:.80}, which is no neighbour: {links}")
@@ -70,8 +94,9 @@ class Caller:
             f" Send less per tick, or set frame_size = {length}"
         )
 
-    def _frame(self, target: str, payload: Any) -> bytes:
-        size = self._size(target)
+    def _as_frame(self, target: str, payload: Any) -> bytes:
+        """Any bytes-like payload, or None, padded with zeros to a whole frame."""
+        size = self._frame_size_to(target)
         try:
             frame = b"" if payload is None else memoryview(payload).tobytes()
         except (TypeError, ValueError):
@@ -88,33 +113,36 @@ class BlockCaller(Caller):
 
     def __init__(self, app: App) -> None:
         super().__init__(app)
-        self._shapes = [(source, link.frame_size) for source, link in app.inputs.items()]
+        self._input_sizes = [(source, link.frame_size) for source, link in app.inputs.items()]
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
         self.now = tick
         inbox = {}
-        for (source, size), frames in zip(self._shapes, inputs, strict=False):
+        for (source, size), frames in zip(self._input_sizes, inputs, strict=False):
             inbox[source] = _ARRAY((count, size), _UINT8, frames)
         outbox: Any = self.app.block(range(tick, tick + count), inbox)
         if type(outbox) is not dict:
             outbox = {} if outbox is None else self._as_dict(outbox)
-        outputs, found = [], 0
+        outputs = []
+        well_formed = 0
         for target, size in self._sizes.items():
             array = outbox.get(target)
             if type(array) is _ARRAY and array.dtype is _UINT8 and array.shape == (count, size):
                 outputs.append(array.tobytes())
-                found += 1
+                well_formed += 1
             else:
-                outputs.append(self._frames(target, array, count))
-        if found != len(outbox):
+                outputs.append(self._as_frames(target, array, count))
+        if well_formed != len(outbox):
             for target in outbox:
-                self._size(target)
+                self._frame_size_to(target)  # raises if that is no neighbour
         return outputs
 
     def sent_before_failure(self, tick: int) -> tuple[int, list[bytes]]:
+        """A block succeeds or fails as a whole."""
         return 0, []
 
-    def _frames(self, target: str, array: Any, count: int) -> bytes:
+    def _as_frames(self, target: str, array: Any, count: int) -> bytes:
+        """An array with short rows, or None, padded with zeros to `count` whole frames."""
         size = self._sizes[target]
         if array is None:
             return bytes(count * size)
@@ -129,15 +157,11 @@ class BlockCaller(Caller):
         raise AppCallError(f"sent {target} {found}, where a uint8 array of shape {(count, size)} is due")
 
 
-_ARRAY: Any = np.ndarray
-_UINT8 = np.dtype(np.uint8)
-
-
 def caller_for(app: App) -> Caller:
-    """Whichever of `tick` and `block` the most derived class defines; `block` if it defines both."""
-    if special := getattr(app, "_caller_type", None):  # a Script's, or the probe's
-        caller: Caller = special(app)
-        return caller
+    """A caller of whichever of `tick` and `block` the most derived class defines, or of `block` if both."""
+    own_type: type[Caller] | None = getattr(app, "_caller_type", None)  # a Script and the probe have one
+    if own_type:
+        return own_type(app)
     for kind in type(app).__mro__:
         if "block" in vars(kind):
             return BlockCaller(app)

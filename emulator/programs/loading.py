@@ -13,6 +13,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+from emulator.app_names import BUNDLED_APPS
 from emulator.errors import InputError
 from emulator.model import control
 from emulator.model.network import Code, ControllerSpec
@@ -20,15 +21,7 @@ from emulator.programs.app import App
 from emulator.programs.folders import Folder
 from emulator.programs.printing import LineWriter
 from emulator.tracebacks import describe, users_traceback
-from emulator.words import closest
-
-BUNDLED = {
-    "probe": "emulator.apps.probe:Probe",
-    "allreduce": "emulator.apps.allreduce:AllReduce",
-    "life": "emulator.apps.life:Life",
-    "orderbook": "emulator.apps.orderbook:OrderBook",
-    "voter": "emulator.apps.voter:Voter",
-}
+from emulator.words import spelling_hint
 
 FOLLOWER = "emulator.apps.schedule.follower:Follower"
 """The `use` of a node that follows a calendar.
@@ -37,30 +30,44 @@ It is only a label, and no such module exists. The fingerprint in stored node fi
 can never change.
 """
 
-_HOMES = {**BUNDLED, FOLLOWER: "emulator.scheduler.follower:Follower"}
+# The names that stand for a class of ours, each with its "module:Class".
+_ALIASES = {**BUNDLED_APPS, FOLLOWER: "emulator.scheduler.follower:Follower"}
 
 
 @dataclass
 class _Loaded:
+    """What this process has loaded of users' code."""
+
     folders: dict[Path, Folder] = field(default_factory=dict)
     current: Folder | None = None
-    scopes: int = 0
-    provided: dict[str, type[App]] = field(default_factory=dict)
+    open_scopes: int = 0
+    provided: dict[str, type[App]] = field(default_factory=dict)  # by `use`; see `providing`
 
     def switch(self, folder: Folder | None) -> None:
-        if folder is not self.current:
-            if self.current:
-                self.current.leave()
-            self.current = folder
-            if folder:
-                folder.enter()
+        """Make this the one folder whose modules can be imported."""
+        if folder is self.current:
+            return
+        if self.current:
+            self.current.leave()
+        self.current = folder
+        if folder:
+            folder.enter()
 
-    def count_scope(self, change: int) -> None:
+    def open_scope(self) -> None:
         with _lock:
-            if 0 in (self.scopes, self.scopes + change):
-                self.switch(None)
-                self.folders.clear()
-            self.scopes += change
+            if self.open_scopes == 0:
+                self._forget_folders()
+            self.open_scopes += 1
+
+    def close_scope(self) -> None:
+        with _lock:
+            self.open_scopes -= 1
+            if self.open_scopes == 0:
+                self._forget_folders()
+
+    def _forget_folders(self) -> None:
+        self.switch(None)
+        self.folders.clear()
 
 
 _loaded = _Loaded()
@@ -70,17 +77,18 @@ _lock = threading.RLock()
 @contextmanager
 def scope() -> Iterator[None]:
     """One run. It reads users' files afresh, each once, and forgets them at its end. Scopes may nest."""
-    _loaded.count_scope(+1)
+    _loaded.open_scope()
     try:
         yield
     finally:
-        _loaded.count_scope(-1)
+        _loaded.close_scope()
 
 
 @contextmanager
 def providing(classes: Mapping[str, type[App]]) -> Iterator[None]:
     """In this process, let each `use` stand for a class that is already at hand."""
-    before, _loaded.provided = _loaded.provided, {**_loaded.provided, **classes}
+    before = _loaded.provided
+    _loaded.provided = {**before, **classes}
     try:
         yield
     finally:
@@ -101,28 +109,30 @@ def enter_folder(code: Code) -> Folder | None:
 
 
 def load(code: Code) -> Any:
+    """The class or function that `code` names. Whatever its module raises becomes an `InputError`."""
     if code.use in _loaded.provided:
         return _loaded.provided[code.use]
-    place, _, name = _HOMES.get(code.use, code.use).rpartition(":")
+    place, _, name = _ALIASES.get(code.use, code.use).rpartition(":")
     if not place:
         forms = '"file.py:Name" or "package.module:Name"'
-        raise InputError(f'"{code.use}" names no code. Write {forms}, or one of {", ".join(BUNDLED)}.')
+        raise InputError(f'"{code.use}" names no code. Write {forms}, or one of {", ".join(BUNDLED_APPS)}.')
     try:
         with _lock, _prints_kept_off_stdout(code):
             folder = enter_folder(code)
             module = folder.run(Path(place)) if folder else importlib.import_module(place)
     except (Exception, SystemExit) as error:
-        raise InputError(f"{place} cannot be loaded: {describe(error)}\n{_details(error)}".strip()) from None
+        raise InputError(f"{place} cannot be loaded: {describe(error)}\n{_where(error)}".strip()) from None
     try:
         return attrgetter(name)(module)
     except AttributeError:
-        nearest = closest(name, [known for known in vars(module) if known[0] != "_"])
-        hint = f" Did you mean {nearest}?" if nearest else ""
-        raise InputError(f"{place} defines no {name}.{hint}") from None
+        public_names = [known for known in vars(module) if not known.startswith("_")]
+        hint = spelling_hint(name, public_names)
+        raise InputError(f"{place} defines no {name}. {hint}".rstrip()) from None
 
 
 def load_app(code: Code) -> type[App]:
-    found: type[App] = _subclass(code, App)
+    """The application that `code` names, checked for mistakes that would otherwise pass in silence."""
+    found: type[App] = _load_subclass(code, App)
     for name in ("setup", "tick", "block", "link_down", "link_up", "result"):
         if inspect.iscoroutinefunction(getattr(found, name)):
             raise InputError(
@@ -135,10 +145,10 @@ def load_app(code: Code) -> type[App]:
 
 
 def load_controller(spec: ControllerSpec) -> type[control.Controller]:
-    return control.BUNDLED.get(spec.kind) or _subclass(Code(spec.kind), control.Controller)
+    return control.BUNDLED.get(spec.kind) or _load_subclass(Code(spec.kind), control.Controller)
 
 
-def _subclass(code: Code, base: type) -> Any:
+def _load_subclass(code: Code, base: type) -> Any:
     found = load(code)
     if not (isinstance(found, type) and issubclass(found, base)):
         name = code.use.rpartition(":")[2]
@@ -146,7 +156,8 @@ def _subclass(code: Code, base: type) -> Any:
     return found
 
 
-def _details(error: BaseException) -> str:
+def _where(error: BaseException) -> str:
+    """The line of the user's file at which loading it failed."""
     if isinstance(error, SyntaxError):
         return f"See line {error.lineno} of {error.filename}."
     return users_traceback(error) or ""
@@ -155,7 +166,7 @@ def _details(error: BaseException) -> str:
 @contextmanager
 def _prints_kept_off_stdout(code: Code) -> Iterator[None]:
     """What a file prints as it is loaded belongs to no node, and must not spoil the output of --json."""
-    if code.use in BUNDLED or isinstance(sys.stdout, LineWriter):
+    if code.use in BUNDLED_APPS or isinstance(sys.stdout, LineWriter):
         yield
         return
     writer: Any = LineWriter(lambda _, line: print(line, file=sys.stderr))

@@ -1,4 +1,4 @@
-"""What an application prints, handed on line by line. A debugger's own talk goes straight through."""
+"""What an application prints, handed on line by line. A debugger's own output goes straight through."""
 
 from __future__ import annotations
 
@@ -6,22 +6,35 @@ import io
 import sys
 from collections.abc import Callable
 from types import FrameType
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
-_LONGEST_LINE = 65_536  # characters; a longer one is handed on in parts
+_MOST_LINE_CHARACTERS = 65_536  # a longer line is handed on in parts
 _DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydevd_bundle")
+_CALLS_APPLICATIONS = "emulator.programs.program"  # frames outside this module's are not the application's
 
 
 def in_debugger(frame: FrameType | None) -> bool:
     """Whether a debugger has stopped the application. One that merely started the process does not count."""
-    while frame and (module := str(frame.f_globals.get("__name__"))) != "emulator.programs.program":
+    while frame:
+        module = str(frame.f_globals.get("__name__"))
+        if module == _CALLS_APPLICATIONS:
+            return False
         if module.partition(".")[0] in _DEBUGGERS:
             return frame.f_code.co_name != "run"
         frame = frame.f_back
     return False
 
 
-class _Bytes(io.RawIOBase):
+class _Streams(NamedTuple):
+    """What `sys.stdout` and `sys.stderr` were at some moment."""
+
+    stdout: TextIO
+    stderr: TextIO
+
+
+class _BinaryWriter(io.RawIOBase):
+    """Stands in for `sys.stdout.buffer`. It passes what is written to a `LineWriter`, as text."""
+
     def __init__(self, text: LineWriter) -> None:
         self._text = text
 
@@ -39,15 +52,17 @@ class LineWriter(io.TextIOBase):
     encoding = "utf-8"
     errors = "backslashreplace"
 
-    def __init__(self, on_line: Callable[[int, str], None], now: Callable[[], int] = int) -> None:
+    def __init__(self, on_line: Callable[[int, str], None], now: Callable[[], int] = lambda: 0) -> None:
         """`on_line` takes each line with the tick that it was begun on."""
-        self._on_line, self._now = on_line, now
-        self._unfinished, self._begun = "", 0
-        self._real: tuple[TextIO, TextIO] = sys.stdout, sys.stderr
+        self._on_line = on_line
+        self._now = now
+        self._unfinished = ""  # the text since the last line end
+        self._begun_tick = 0
+        self._real = _Streams(sys.stdout, sys.stderr)
 
     @property
-    def buffer(self) -> _Bytes:
-        return _Bytes(self)
+    def buffer(self) -> _BinaryWriter:
+        return _BinaryWriter(self)
 
     def reconfigure(self, **options: object) -> None:
         """Lines are handed on as text and at once, so there is no encoding or buffering to set."""
@@ -56,41 +71,44 @@ class LineWriter(io.TextIOBase):
         return True
 
     def fileno(self) -> int:
-        """With the terminal's, `input` edits lines and keeps a history at a debugger's prompt."""
-        return self._real[0].fileno()
+        """The real stream's descriptor, with which a debugger's prompt has line editing and a history."""
+        return self._real.stdout.fileno()
 
     def write(self, text: str) -> int:
         current: object = sys.stdout
         if current is not self and isinstance(current, LineWriter):
-            return current.write(text)  # a logging handler keeps the stream of whichever node made it
+            # A logging handler keeps the stream of whichever node made it. The text is the running node's.
+            return current.write(text)
         if "bdb" in sys.modules and in_debugger(sys._getframe()):
-            self._real[0].write(text)
-            self._real[0].flush()
+            self._real.stdout.write(text)
+            self._real.stdout.flush()
             return len(text)
         if not self._unfinished:
-            self._begun = self._now()
+            self._begun_tick = self._now()
         *lines, self._unfinished = (self._unfinished + text).split("\n")
         for line in lines:
             self._hand_on(line)
-            self._begun = self._now()
-        if len(self._unfinished) > _LONGEST_LINE:
+            self._begun_tick = self._now()
+        if len(self._unfinished) > _MOST_LINE_CHARACTERS:
             self.finish()
         return len(text)
 
     def finish(self) -> None:
         """Hand on a last line that has no end."""
-        line, self._unfinished = self._unfinished, ""
+        line = self._unfinished
+        self._unfinished = ""
         if line:
             self._hand_on(line)
 
     def _hand_on(self, line: str) -> None:
-        """Whoever takes the line may print it."""
-        streams = sys.stdout, sys.stderr
-        sys.stdout, sys.stderr = (
-            real if isinstance(stream, LineWriter) else stream
-            for stream, real in zip(streams, self._real, strict=True)
-        )
+        """Call `on_line` with the real streams in place, since it may well print the line."""
+        before = _Streams(sys.stdout, sys.stderr)
+        if isinstance(before.stdout, LineWriter):
+            sys.stdout = self._real.stdout
+        if isinstance(before.stderr, LineWriter):
+            sys.stderr = self._real.stderr
         try:
-            self._on_line(self._begun, line)
+            self._on_line(self._begun_tick, line)
         finally:
-            sys.stdout, sys.stderr = streams
+            sys.stdout = before.stdout
+            sys.stderr = before.stderr

@@ -1,4 +1,12 @@
-"""One node's application through its life: set up, run, told of faults, crashed and started afresh."""
+"""One node's application through its life: set up, run, told of faults, crashed and started afresh.
+
+A node and the twin both drive an application through a `Program`, so it behaves the same under either.
+
+The user's code runs only within `run` and `result`, which capture what it prints and turn what it raises
+into a `RunFailure`. So `tell` only records a fault, and the next `run` acts on it before its first tick. It
+makes a new instance if there is none, as at the start or after a restart, and calls `link_down` and
+`link_up`.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +18,7 @@ from functools import partial
 from typing import Any
 
 from emulator.errors import InputError
-from emulator.model.network import LinkSpec, Network
+from emulator.model.network import FaultKind, LinkSpec, Network
 from emulator.model.records import AppMetric, Event, MetricKind, RunFailure, Status
 from emulator.node.datapath import ProgramError
 from emulator.programs.app import Counter, Link
@@ -30,23 +38,27 @@ def _link(spec: LinkSpec) -> Link:
 
 
 class Program:
-    """Every call into the user's code either returns or raises `ProgramError`."""
+    """One node's application. Every call into the user's code either returns or raises `ProgramError`."""
 
     def __init__(self, network: Network, name: str, on_print: OnPrint | None = None) -> None:
-        self._network, self._name = network, name
+        self._network = network
+        self._name = name
         self._inputs = {link.source: _link(link) for link in network.inputs[name]}
         self._start_tick = network.node(name).start_tick
-        self._caller: Caller | None = None
+        self._caller: Caller | None = None  # None until the application is made, and again after a crash
         self._crashed = False
-        self._news: list[Event] = []
+        self._pending_events: list[Event] = []  # links' faults that the application has yet to hear of
         self._writer: LineWriter | None = None
         self.print_to(on_print)
 
     def print_to(self, on_print: OnPrint | None) -> None:
-        """With None, what the application prints goes where it would anyway."""
+        """Send what the application prints to `on_print` or, with None, to the standard streams."""
         if self._writer:
             self._writer.finish()
-        self._writer = on_print and LineWriter(partial(on_print, self._name), lambda: self.now)
+        if on_print:
+            self._writer = LineWriter(partial(on_print, self._name), lambda: self.now)
+        else:
+            self._writer = None
 
     @property
     def now(self) -> int:
@@ -63,35 +75,40 @@ class Program:
         self.run(self.now, 0, [])
 
     def tell(self, event: Event) -> None:
-        """Take note of a fault. The application hears of it before its next tick."""
-        if event.kind in ("crash", "restart"):
-            self._caller, self._crashed, self._start_tick = None, event.kind == "crash", event.tick
-        elif event.source is not None and event.kind != "latency":
-            self._news.append(event)
+        """Record a fault. The application hears of it before its next tick."""
+        if event.kind in (FaultKind.CRASH, FaultKind.RESTART):
+            self._caller = None
+            self._crashed = event.kind == FaultKind.CRASH
+            self._start_tick = event.tick
+        elif event.source is not None and event.kind != FaultKind.LATENCY:
+            self._pending_events.append(event)
 
     def run(self, tick: int, count: int, inputs: list[bytes]) -> Sequence[bytes]:
-        stdout, stderr, caller, calling = sys.stdout, sys.stderr, self._caller, False
+        """Run `count` ticks from `tick` on. Each link's frames come and go back to back, as one `bytes`."""
+        # The streams are swapped by hand, as a context manager would cost too much on this path.
+        stdout = sys.stdout
+        stderr = sys.stderr
         if self._writer:
-            sys.stdout = sys.stderr = self._writer
+            sys.stdout = self._writer
+            sys.stderr = self._writer
+        caller = self._caller
+        ticks_began = False
         try:
-            if caller is None or self._news:
+            if caller is None or self._pending_events:
                 caller = self._catch_up(tick)
-            if caller is None or not count:
+            if caller is None or not count:  # a crashed node sends idle frames
                 return [bytes(count * link.frame_size) for link in self._network.outputs[self._name]]
-            calling = True
+            ticks_began = True
             return caller(tick, count, inputs)
         except KeyboardInterrupt:
             raise
         except BaseException as error:
-            if not (calling and caller):
-                raise ProgramError(self._failure(error, f"before tick {tick}", tick)) from error
-            block = isinstance(caller, BlockCaller) and count > 1
-            when = f"in the block of ticks {tick} to {tick + count - 1}" if block else f"at tick {caller.now}"
-            raise ProgramError(
-                self._failure(error, when, caller.now), *caller.sent_before_failure(tick)
-            ) from error
+            if ticks_began and caller:
+                raise self._error_in_ticks(error, caller, tick, count) from error
+            raise ProgramError(self._failure(error, f"before tick {tick}", tick)) from error
         finally:
-            sys.stdout, sys.stderr = stdout, stderr
+            sys.stdout = stdout
+            sys.stderr = stderr
 
     def result(self) -> Any:
         """The application's result as JSON would give it back; None while the node is crashed."""
@@ -99,9 +116,11 @@ class Program:
             self.start()
         if self._caller is None:
             return None
-        stdout, stderr = sys.stdout, sys.stderr
+        stdout = sys.stdout
+        stderr = sys.stderr
         if self._writer:
-            sys.stdout = sys.stderr = self._writer
+            sys.stdout = self._writer
+            sys.stderr = self._writer
         try:
             return _as_json(self._caller.app.result())
         except KeyboardInterrupt:
@@ -109,59 +128,74 @@ class Program:
         except BaseException as error:
             raise ProgramError(self._failure(error, "in result()", None)) from error
         finally:
-            sys.stdout, sys.stderr = stdout, stderr
+            sys.stdout = stdout
+            sys.stderr = stderr
             if self._writer:
                 self._writer.finish()
 
     def metrics(self) -> tuple[AppMetric, ...]:
-        """Safe to call from another thread."""
+        """The application's own counters and gauges. This is safe to call from another thread."""
         caller = self._caller
-        return tuple(
-            AppMetric(
-                name,
-                MetricKind.COUNTER if isinstance(metric, Counter) else MetricKind.GAUGE,
-                metric.help,
-                metric.value,
-            )
-            for name, metric in (list(caller.app._metrics.items()) if caller else ())
-        )
+        if caller is None:
+            return ()
+        metrics = []
+        for name, metric in list(caller.app._metrics.items()):  # a copy, as the application may add one
+            kind = MetricKind.COUNTER if isinstance(metric, Counter) else MetricKind.GAUGE
+            metrics.append(AppMetric(name, kind, metric.help, metric.value))
+        return tuple(metrics)
 
     def _catch_up(self, tick: int) -> Caller | None:
-        news, self._news = self._news, []
+        """Make the application if there is none, and tell it of its links' faults. None while crashed."""
+        events = self._pending_events
+        self._pending_events = []
+        if self._crashed:
+            for event in events:
+                self._update_link(event)
+            return None
         if self._caller is None:
             # A new application finds its links as they stand, with nothing to be told of the past.
-            while news and (self._crashed or news[0].kind != "restore" or news[0].tick < tick):
-                if not self._crashed and news[0].tick == tick == self._network.node(self._name).start_tick:
-                    break
-                self._update_link(news.pop(0))
-            if self._crashed:
-                return None
+            while events and not self._concerns_new_app(events[0], tick):
+                self._update_link(events.pop(0))
             self._set_up()
         assert self._caller is not None
         self._caller.now = tick
-        for event in news:
+        for event in events:
             link = self._update_link(event)
-            if event.kind == "cut":
+            if event.kind == FaultKind.CUT:
                 self._caller.app.link_down(tick, link.source)
-            elif event.kind == "restore":
+            elif event.kind == FaultKind.RESTORE:
                 self._caller.app.link_up(tick, link.source, link.logical_latency)
         return self._caller
 
+    def _concerns_new_app(self, event: Event, first_tick: int) -> bool:
+        """Whether an application that is about to be made must be told of this event.
+
+        It hears of a link that comes back on its first tick. At the start of the run, where nothing is
+        past, it hears of any fault on that tick.
+        """
+        if event.kind == FaultKind.RESTORE and event.tick >= first_tick:
+            return True
+        return event.tick == first_tick == self._network.node(self._name).start_tick
+
     def _update_link(self, event: Event) -> Link:
+        """Bring the application's view of an incoming link up to date with a fault on it."""
         assert event.source is not None
         link = self._inputs[event.source]
-        if event.kind == "corrupt":
+        if event.kind == FaultKind.CORRUPT:
             link._corrupted = bool(event.value)
         else:
-            link.up = event.kind == "restore"
+            link.up = event.kind == FaultKind.RESTORE
         if event.logical_latency is not None:
             link.logical_latency = event.logical_latency
         return link
 
     def _set_up(self) -> None:
-        network, name = self._network, self._name
+        """Make an instance of the application, give it its attributes, and call its `setup`."""
+        network = self._network
+        name = self._name
         code = network.node(name).app
         app = load_app(code)()
+        # These go straight into its dictionary, past any property or __setattr__ of the user's.
         vars(app).update(
             node=name,
             params=copy.deepcopy(dict(code.params)),
@@ -177,27 +211,41 @@ class Program:
         self._caller = caller_for(app)
         app.setup()
 
+    def _error_in_ticks(self, error: BaseException, caller: Caller, tick: int, count: int) -> ProgramError:
+        """The error for a call that failed part-way. It carries what the ticks before the failure sent."""
+        if isinstance(caller, BlockCaller) and count > 1:
+            when = f"in the block of ticks {tick} to {tick + count - 1}"
+        else:
+            when = f"at tick {caller.now}"
+        failure = self._failure(error, when, caller.now)
+        good_ticks, sent = caller.sent_before_failure(tick)
+        return ProgramError(failure, good_ticks, sent)
+
     def _failure(self, error: BaseException, when: str, tick: int | None) -> RunFailure:
+        """Put an exception from the user's code into words. `when` is a phrase such as "at tick 5"."""
         if self._writer:
             self._writer.finish()
-        what, traceback = f"raised {describe(error)}", users_traceback(error)
+        traceback = users_traceback(error)
         if isinstance(error, InputError):
             what = f"could not go on: {error}"
         elif type(error).__name__ == "BdbQuit":
-            what, traceback = (
-                "met a breakpoint, and a node has no terminal. Debug it with `bittide twin`",
-                None,
-            )
+            what = "met a breakpoint, and a node has no terminal. Debug it with `bittide twin`"
+            traceback = None
         elif isinstance(error, AppCallError):
             what = str(error)
             traceback = users_traceback(error.__cause__) if error.__cause__ else None
             if error.tick is not None:
-                tick, when = error.tick, f"at tick {error.tick}"
+                tick = error.tick
+                when = f"at tick {tick}"
+        else:
+            what = f"raised {describe(error)}"
         message = f"The application of {self._name}, {when}, {what.rstrip('.')}."
-        return RunFailure(Status.APP_ERROR, message, self._name, None, tick, None, traceback)
+        return RunFailure(Status.APP_ERROR, message, node=self._name, tick=tick, traceback=traceback)
 
 
 def _as_json(value: object) -> Any:
+    """The value as it would come back from a JSON file."""
+
     def plain(other: Any) -> Any:
         if hasattr(other, "tolist"):  # numpy's arrays and numbers
             return other.tolist()

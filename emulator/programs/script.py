@@ -1,4 +1,9 @@
-"""`Script`: an application written as one sequential program that waits for ticks."""
+"""`Script`: an application written as one sequential program that waits for ticks.
+
+A script's `main` is a coroutine, but there is no event loop. `await self.until(tick)` yields a `_Wait` to the
+`_ScriptCaller`, which resumes `main` when the node reaches that tick. While `main` runs, the caller holds the
+frames of the whole run of ticks that the node asked for, and `send` and `received` reach into those.
+"""
 
 from __future__ import annotations
 
@@ -7,23 +12,26 @@ import math
 import operator
 import traceback
 from collections.abc import Awaitable, Coroutine, Generator
-from typing import Any
+from typing import Any, NamedTuple
 
 from emulator.programs.app import App
 from emulator.programs.calls import AppCallError, Caller
 
 _EVENT_LOOPS = ("asyncio", "trio", "anyio", "sniffio")
-_FOREIGN = (
+_FOREIGN_AWAIT = (
     "awaited something other than self.until(tick). A Script runs on ticks, with no event loop:"
     " to let n ticks pass, write `await self.until(self.now + n)`"
 )
 
 
 class _Wait:
+    """What `Script.until` returns. Awaiting it suspends `main`, unless its tick is the present one."""
+
     __slots__ = ("caller", "tick")
 
     def __init__(self, caller: _ScriptCaller, tick: int) -> None:
-        self.caller, self.tick = caller, tick
+        self.caller = caller
+        self.tick = tick
 
     def __await__(self) -> Generator[_Wait, None, None]:
         self.caller.unawaited = None
@@ -34,37 +42,47 @@ class _Wait:
             yield self
 
 
+class _InputLink(NamedTuple):
+    """Where to find one source's frames."""
+
+    position: int  # in the list of inputs
+    frame_size: int
+
+
 class _ScriptCaller(Caller):
     """Resumes `main` on the ticks that it waits for, and does nothing on the others."""
 
     def __init__(self, script: Script) -> None:
         super().__init__(script)
         script._caller = self
-        self.returned: object = None
-        self.unawaited: _Wait | None = None
+        self.returned: object = None  # by `main`
+        self.unawaited: _Wait | None = None  # made by `until` and not yet awaited, perhaps by mistake
         self._script = script
         self._main: Coroutine[Any, Any, object] | None = None
-        self._wake: float = script.start_tick  # infinite once `main` has returned
-        self._places = {
-            source: (i, link.frame_size) for i, (source, link) in enumerate(script.inputs.items())
+        self._wake_tick: float = script.start_tick  # infinite once `main` has returned
+        self._input_links = {
+            source: _InputLink(position, link.frame_size)
+            for position, (source, link) in enumerate(script.inputs.items())
         }
-        self._first = self.now  # of the ticks that the inputs and outputs hold
+        self._first_tick = self.now  # of the ticks that the inputs and outputs hold
         self._inputs: list[bytes] | None = None  # None between calls
         self._outputs: dict[str, bytearray] = {}
-        self._sent_at: dict[str, int] = {}
+        self._sent_at: dict[str, int] = {}  # by target: the tick of the latest frame
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
-        self._first, self._inputs = tick, inputs
+        self._first_tick = tick
+        self._inputs = inputs
         self._outputs = {target: bytearray(count * size) for target, size in self._sizes.items()}
         try:
-            while self._wake < tick + count:
-                self.now = int(self._wake)
-                self._wake = self._resume()
-        except AppCallError as fault:
-            raise AppCallError(str(fault)) from fault  # the cause's traceback shows the script's own line
+            while self._wake_tick < tick + count:
+                self.now = int(self._wake_tick)
+                self._wake_tick = self._resume()
+        except AppCallError as error:
+            # Only the traceback of the cause is shown, and this one's has the script's own line.
+            raise AppCallError(str(error)) from error
         except RuntimeError as error:
             if _from_event_loop(error):
-                raise AppCallError(_FOREIGN) from error
+                raise AppCallError(_FOREIGN_AWAIT) from error
             raise
         finally:
             self._inputs = None
@@ -76,7 +94,7 @@ class _ScriptCaller(Caller):
         return count, [bytes(self._outputs[target][: count * size]) for target, size in self._sizes.items()]
 
     def wait_for(self, tick: int) -> _Wait:
-        self._check("until")
+        self._check_call("until")
         try:
             self.unawaited = _Wait(self, operator.index(tick))
         except TypeError:
@@ -84,27 +102,29 @@ class _ScriptCaller(Caller):
         return self.unawaited
 
     def send(self, target: str, payload: bytes) -> None:
-        self._check("send")
-        frame = self._frame(target, payload)
+        self._check_call("send")
+        frame = self._as_frame(target, payload)
         if self._sent_at.get(target) == self.now:
             raise AppCallError(
                 f"sent to {target} twice, but a link carries one frame a tick."
                 " Put `await self.until(self.now + 1)` between the two"
             )
-        self._sent_at[target], at = self.now, (self.now - self._first) * len(frame)
-        self._outputs[target][at : at + len(frame)] = frame
+        self._sent_at[target] = self.now
+        start = (self.now - self._first_tick) * len(frame)
+        self._outputs[target][start : start + len(frame)] = frame
 
     def received(self, source: str) -> bytes:
-        inputs = self._check("received")
-        if not isinstance(source, str) or source not in self._places:
-            links = f"its links come from {', '.join(self._places)}" if inputs else "it has no incoming link"
+        inputs = self._check_call("received")
+        if not isinstance(source, str) or source not in self._input_links:
+            sources = ", ".join(self._input_links)
+            links = f"its links come from {sources}" if inputs else "it has no incoming link"
             raise AppCallError(f"asked for a frame from {source!r:.80}, which is no neighbour: {links}")
-        i, size = self._places[source]
-        at = (self.now - self._first) * size
-        return bytes(inputs[i][at : at + size])
+        position, size = self._input_links[source]
+        start = (self.now - self._first_tick) * size
+        return bytes(inputs[position][start : start + size])
 
     def _resume(self) -> float:
-        """Run `main` to its next wait, and return the tick of that."""
+        """Run `main` to its next wait, and return the tick that it waits for, or infinity if it ends."""
         if self._main is None:
             if not inspect.iscoroutinefunction(inspect.unwrap(self._script.main)):
                 raise AppCallError(
@@ -114,14 +134,15 @@ class _ScriptCaller(Caller):
         try:
             wait = self._main.send(None)
             while type(wait) is not _Wait:
-                wait = self._main.throw(AppCallError(_FOREIGN))
+                wait = self._main.throw(AppCallError(_FOREIGN_AWAIT))
             return wait.tick
         except StopIteration as stop:
             self.returned = stop.value
-        self._check("main")
+        self._check_call("main")
         return math.inf
 
-    def _check(self, method: str) -> list[bytes]:
+    def _check_call(self, method: str) -> list[bytes]:
+        """Refuse a call from outside `main`, or one that follows a forgotten `await`. Return the inputs."""
         if self._inputs is None:
             raise AppCallError(f"called self.{method}() outside main(), where there is no tick")
         if self.unawaited:
@@ -169,5 +190,6 @@ class Script(App):
 
 
 def _from_event_loop(error: RuntimeError) -> bool:
+    """Whether a library such as asyncio raised this, as they do when they find no loop running."""
     innermost, _ = list(traceback.walk_tb(error.__traceback__))[-1]
     return str(innermost.f_globals.get("__name__")).partition(".")[0] in _EVENT_LOOPS

@@ -1,0 +1,13 @@
+"""The short names by which a configuration can ask for a bundled application."""
+
+BUNDLED_APPS = {
+    "probe": "emulator.apps.probe:Probe",
+    "allreduce": "emulator.apps.allreduce:AllReduce",
+    "life": "emulator.apps.life:Life",
+    "orderbook": "emulator.apps.orderbook:OrderBook",
+    "voter": "emulator.apps.voter:Voter",
+}
+"""Each name, with the class that it stands for.
+
+It is here, and not in `config/`, so that a node can load its application without importing the parser.
+"""
