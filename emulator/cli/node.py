@@ -14,6 +14,7 @@ import typer
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.cli.verbose import VerboseOption
 from emulator.errors import InputError
+from emulator.runtime.reports import Refusal
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def node(
     from emulator.api import prepare_with_calendar
     from emulator.config import load
     from emulator.runtime.job import Job, metrics_addresses, read_key
-    from emulator.runtime.standalone import Solo
+    from emulator.runtime.standalone import StandaloneNode
     from emulator.runtime.udp import split_address
     from emulator.store import rundir
 
@@ -60,7 +61,7 @@ def node(
     network, calendar = prepare_with_calendar(given, solver=False)
     served = {name: split_address(metrics)} if metrics else metrics_addresses(network)
     read_key(network)
-    solo = Solo(network, name, bind)
+    standalone = StandaloneNode(network, name, bind)
     directory = rundir.make_folder(network.name, out)
     if _make_room(directory, network, name, force):
         rundir.write_config(directory, given, calendar)
@@ -68,8 +69,10 @@ def node(
     print(
         f"{name} is up at {network.node(name).address}, and waits for {peers}.", file=sys.stderr, flush=True
     )
-    solo.run(
-        Job(network, directory, solo.addresses, served), partial(_print, as_json), partial(_conclude, as_json)
+    standalone.run(
+        Job(network, directory, standalone.addresses, served),
+        partial(_print, as_json),
+        partial(_conclude, as_json),
     )
 
 
@@ -105,9 +108,9 @@ def _print(as_json: bool, node: str, tick: int, line: str) -> None:
     _say(printed_by(node, tick, line), as_json)
 
 
-def _conclude(as_json: bool, job: Job, record: NodeRecord | str, signal: int | None) -> int:
-    if isinstance(record, str):
-        _say(record, error=True)
+def _conclude(as_json: bool, job: Job, record: NodeRecord | Refusal, signal: int | None) -> int:
+    if isinstance(record, Refusal):
+        _say(record.message, error=True)
         return 2
     failure = record.failure
     if failure:

@@ -1,8 +1,4 @@
-"""A node joined to its transport. It still does no I/O, so tests can run whole clusters in memory.
-
-A driver feeds datagrams to `endpoint.receive`, calls `node.advance` and then `exchange`, sends what that
-returns, and comes back by `deadline_s` until the station has `left`.
-"""
+"""A node joined to its application and its transport. It does no I/O, so a cluster can run in memory."""
 
 from __future__ import annotations
 
@@ -10,32 +6,52 @@ import math
 import random
 from collections import deque
 from collections.abc import Mapping
+from typing import NamedTuple
 
-from emulator.model.network import Network
+from emulator.model.network import Network, Timing
 from emulator.model.records import DOWN, LinkStatus, NodeRecord, NodeState, NodeStatus, RunFailure, Status
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
 from emulator.node.node import Stage
 from emulator.programs.loading import load_controller
 from emulator.programs.program import Program
-from emulator.transport.endpoint import Endpoint, Outgoing
-from emulator.transport.stream import Stream, Timers
+from emulator.transport.endpoint import Endpoint
+from emulator.transport.stream import Outgoing, Stream, Timers
 
-_MARK_EVERY_S = 0.1
+_READING_EVERY_S = 0.1
+_READINGS_KEPT = 64  # full: the oldest goes
+_FREQUENCY_WINDOW_S = 1.0
 _ABORT_LINGER_S = 1.0
+_LAST_ACK_COPIES = 4  # on a lossy path, since nobody will acknowledge the last acknowledgement
 
 
-def timing_for(network: Network, quantum_s: float) -> Timers:
-    """The more processes share a host, the longer a round takes, and the less each should wake for.
+class ClockReading(NamedTuple):
+    """Where a node's clock stood at one wall time. Two readings give the frequency that its status shows."""
+
+    wall_s: float
+    phase: float
+    emulated_s: float
+
+
+def timers_for(network: Network, live_quantum_s: float) -> Timers:
+    """The more processes share a host, the longer a round takes, and the less often each should wake.
 
     A live node sends every quantum whatever its peers do, so an acknowledgement can wait for that.
     """
-    crowd = max(1.0, len(network.nodes) / 8)
-    pulse_s = max(min(0.001 * crowd, 0.1), 1.5 * quantum_s)
-    return Timers(pulse_s, min(max(0.1, 0.05 * crowd, 4 * pulse_s), 0.4, network.run.peer_timeout_s / 8))
+    crowding = max(1.0, len(network.nodes) / 8)
+    ack_delay_s = max(min(0.001 * crowding, 0.1), 1.5 * live_quantum_s)
+    wanted_heartbeat_s = max(0.1, 0.05 * crowding, 4 * ack_delay_s)
+    heartbeat_s = min(wanted_heartbeat_s, 0.4, network.run.peer_timeout_s / 8)
+    return Timers(ack_delay_s, heartbeat_s)
 
 
 class ConnectedNode:
+    """All of a node that needs no socket: its `program`, the `node` itself and its `endpoint`.
+
+    A driver feeds datagrams to `endpoint.receive`, calls `node.advance` and then `exchange`, and sends what
+    that returns. It comes back by `deadline_s`, until the node has `left`.
+    """
+
     def __init__(
         self,
         network: Network,
@@ -45,144 +61,181 @@ class ConnectedNode:
         run_id: int = 0,
         key: bytes | None = None,
     ) -> None:
+        exact = network.run.timing == Timing.EXACT
+        node_class = ExactNode if exact else LiveNode
         self.program = Program(network, name)
-        kind = ExactNode if network.run.timing == "exact" else LiveNode
-        self.node = node = kind(network, name, self.program, load_controller(network.controller))
-        timing = timing_for(network, node.quantum_s if kind is LiveNode else 0.0)
-        self.endpoint = Endpoint(network, name, node.mailboxes, sizes, timing, tokens, run_id, key)
+        self.node = node_class(network, name, self.program, load_controller(network.controller))
+        timers = timers_for(network, 0.0 if exact else self.node.quantum_s)
+        self.endpoint = Endpoint(network, name, self.node.mailboxes, sizes, timers, tokens, run_id, key)
         self.left = False  # this process has nothing more to do: the run is over, or the node has crashed
-        self._leaving_s = math.inf  # since when
-        self._marks: deque[tuple[float, float, float]] = deque(maxlen=64)  # wall time, phase, emulated time
+        self._leaving_since_s = math.inf
+        self._readings: deque[ClockReading] = deque(maxlen=_READINGS_KEPT)
 
     @property
     def deadline_s(self) -> float:
         return min(self.node.wake_s, self.endpoint.due_s)
 
     def exchange(self, now_s: float) -> list[Outgoing]:
-        node, endpoint = self.node, self.endpoint
+        """Hand what the node has written to the transport. Returns the datagrams to send."""
+        endpoint = self.endpoint
         if now_s >= endpoint.due_s:
-            endpoint.flush(now_s)
-            self._tend(now_s)
+            endpoint.flush(now_s)  # first, since data makes a heartbeat unnecessary
+            self._handle_timers(now_s)
         endpoint.flush(now_s)
-        if node.stage is not Stage.RUNNING or node.handing_over:
-            self._see_off(now_s)
+        if self.node.stage is not Stage.RUNNING or self.node.handing_over:
+            self._stop_on_mismatch(now_s)
+            if self.node.over or self.node.handing_over:
+                self._try_to_leave(now_s)
         return endpoint.take()
 
-    def pack_up(self) -> None:
-        """Let go of the user's code, so that another process can take this station over."""
+    def prepare_handover(self) -> None:
+        """Let go of the user's code, so that this object can be pickled for another process to take over."""
         self.program.print_to(None)
         self.node.timeline.steering.reset()
         self.node.timeline.steering.law = None
 
     def take_over(self) -> None:
+        """Go on in a new process."""
         self.node.timeline.steering.law = load_controller(self.node.network.controller)
         self.node.set_handing_over(False)
-        self.left, self._leaving_s = False, math.inf
+        self.left = False
+        self._leaving_since_s = math.inf
 
     def record(self, final: bool) -> NodeRecord:
-        node, streams = self.node, self.endpoint.streams
-        record = node.conclude() if final else node.record
-        if not final:
-            record.ticks = node.datapath.ticks_run
+        """The node's record, with the transport's counts brought up to date."""
+        if final:
+            record = self.node.conclude()
+        else:
+            record = self.node.record
+            record.ticks = self.node.datapath.ticks_run
+        streams = self.endpoint.streams
         record.datagrams = {peer: stream.datagrams for peer, stream in streams.items()}
         record.retransmits = {peer: stream.retransmits for peer, stream in streams.items()}
         record.rejected = self.endpoint.rejected
         return record
 
-    def status(self, now_s: float, pid: int) -> NodeStatus:
-        """Safe to call from another thread."""
-        node, timeline = self.node, self.node.timeline
-        marks = list(self._marks) or [(now_s, 0.0, 0.0)]
-        _, phase, time_s = marks[-1]
-        _, old_phase, old_s = next(
-            (mark for mark in reversed(marks) if mark[0] <= marks[-1][0] - 1), marks[0]
-        )
-        frequency_hz = (phase - old_phase) / (time_s - old_s) if time_s > old_s else timeline.clock.rates[-1]
-        lag_s, slowdown = 0.0, node.network.run.slowdown
-        if slowdown and node.stage is Stage.RUNNING and node.epoch_s is not None:
-            lag_s = max(now_s - node.epoch_s - time_s * slowdown - node.quantum_s - self._stale_s(), 0.0)
-        state = (
-            NodeState.WAITING
-            if node.epoch_s is None
-            else NodeState.RUNNING
-            if node.stage is Stage.RUNNING
-            else NodeState.DONE
-        )
-        links = []
-        for (source, inlet), occupancy in zip(timeline.buffers.items(), timeline.occupancies, strict=True):
-            link, up = inlet.link, not inlet.outages
-            links.append(
-                LinkStatus(
-                    source,
-                    up,
-                    occupancy if up and occupancy != DOWN else None,
-                    link.capacity,
-                    link.logical_latency + inlet.relative_latency - node.network.relative_latency(link),
-                    node.record.overruns[source],
-                    self.endpoint.streams[source].peer_retransmits,
-                )
-            )
-        return NodeStatus(
-            node.name,
-            pid,
-            NodeState.CRASHED if timeline.crashed else state,
-            node.datapath.ticks_run,
-            time_s,
-            frequency_hz,
-            timeline.oscillator.correction_ppm,
-            node.record.stalls,
-            lag_s,
-            self.endpoint.rejected,
-            tuple(links),
-            dict(node.fault_counts),
-            self.program.metrics(),
-        )
-
-    def _stale_s(self) -> float:
-        """How old the latest mark can be in a node that keeps up."""
-        return _MARK_EVERY_S + self.endpoint.timers.heartbeat_s
-
-    def _tend(self, now_s: float) -> None:
-        node, endpoint = self.node, self.endpoint
-        for peer in endpoint.handle_timers(now_s):
+    def _handle_timers(self, now_s: float) -> None:
+        node = self.node
+        for peer in self.endpoint.handle_timers(now_s):
             node.lose(peer, f"{node.name} heard nothing from it for {node.network.run.peer_timeout_s:g} s")
         node.handle_timers(now_s)
-        endpoint.expects_hellos = node.epoch_s is None
-        if node.stage is Stage.RUNNING and (not self._marks or now_s - self._marks[-1][0] >= _MARK_EVERY_S):
-            self._marks.append((now_s, *node.position(now_s)))
+        self.endpoint.expects_hellos = node.epoch_s is None
+        reading_is_due = not self._readings or now_s - self._readings[-1].wall_s >= _READING_EVERY_S
+        if node.stage is Stage.RUNNING and reading_is_due:
+            self._readings.append(ClockReading(now_s, *node.position(now_s)))
 
-    def _see_off(self, now_s: float) -> None:
-        """Before the start, mind strangers. At the end, stay until the peers have all that they need."""
-        node, endpoint = self.node, self.endpoint
-        if endpoint.disagrees and not node.over:
+    # The node's status.
+
+    def status(self, now_s: float, pid: int) -> NodeStatus:
+        """Safe to call from another thread."""
+        node = self.node
+        readings = list(self._readings) or [ClockReading(now_s, phase=0.0, emulated_s=0.0)]
+        emulated_s = readings[-1].emulated_s
+        return NodeStatus(
+            name=node.name,
+            pid=pid,
+            state=self._state(),
+            ticks=node.datapath.ticks_run,
+            time_s=emulated_s,
+            frequency_hz=self._recent_frequency_hz(readings),
+            correction_ppm=node.timeline.oscillator.correction_ppm,
+            stalls=node.record.stalls,
+            lag_s=self._lag_s(now_s, emulated_s),
+            rejected=self.endpoint.rejected,
+            links=self._link_statuses(),
+            faults=dict(node.fault_counts),
+            app_metrics=self.program.metrics(),
+        )
+
+    def _state(self) -> NodeState:
+        if self.node.timeline.crashed:
+            return NodeState.CRASHED
+        if self.node.epoch_s is None:
+            return NodeState.WAITING
+        return NodeState.RUNNING if self.node.stage is Stage.RUNNING else NodeState.DONE
+
+    def _recent_frequency_hz(self, readings: list[ClockReading]) -> float:
+        last = readings[-1]
+        old_enough = [reading for reading in readings if reading.wall_s <= last.wall_s - _FREQUENCY_WINDOW_S]
+        first = old_enough[-1] if old_enough else readings[0]
+        if last.emulated_s <= first.emulated_s:
+            return self.node.timeline.clock.rates[-1]
+        return (last.phase - first.phase) / (last.emulated_s - first.emulated_s)
+
+    def _lag_s(self, now_s: float, emulated_s: float) -> float:
+        node = self.node
+        slowdown = node.network.run.slowdown
+        if not slowdown or node.stage is not Stage.RUNNING or node.epoch_s is None:
+            return 0.0
+        behind_s = now_s - node.epoch_s - emulated_s * slowdown
+        # Even a node that keeps up runs its ticks in batches, and its latest reading may be this old.
+        allowed_s = node.quantum_s + _READING_EVERY_S + self.endpoint.timers.heartbeat_s
+        return max(behind_s - allowed_s, 0.0)
+
+    def _link_statuses(self) -> tuple[LinkStatus, ...]:
+        node = self.node
+        statuses = []
+        for buffer, occupancy in zip(node.timeline.buffers.values(), node.timeline.occupancies, strict=True):
+            link = buffer.link
+            up = not buffer.outages
+            change_by_restores = buffer.relative_latency - node.network.relative_latency(link)
+            status = LinkStatus(
+                source=link.source,
+                up=up,
+                occupancy=occupancy if up and occupancy != DOWN else None,
+                capacity=link.capacity,
+                logical_latency=link.logical_latency + change_by_restores,
+                overruns=node.record.overruns[link.source],
+                retransmits=self.endpoint.streams[link.source].peer_retransmits,
+            )
+            statuses.append(status)
+        return tuple(statuses)
+
+    # Leaving.
+
+    def unfinished_peers(self) -> list[str]:
+        """The peers that have yet to acknowledge something, or to say that they know that the run is over."""
+        return [
+            stream.mailbox.peer
+            for stream in self._open_streams()
+            if not stream.idle or (self.node.over and not stream.mailbox.finished)
+        ]
+
+    def _stop_on_mismatch(self, now_s: float) -> None:
+        node = self.node
+        if self.endpoint.mismatched_node and not node.over:
             message = (
-                f"{node.name} and {endpoint.disagrees} were given different configurations."
+                f"{node.name} and {self.endpoint.mismatched_node} were given different configurations."
                 " Start every node from the same file, with the same --set options."
             )
             node.fail(RunFailure(Status.MISMATCH, message, node.name))
-            endpoint.flush(now_s)
-        if not (node.over or node.handing_over):
-            return
-        self._leaving_s = min(self._leaving_s, now_s)
-        streams = [
-            stream for stream in endpoint.streams.values() if stream.peer_token and not stream.mailbox.lost
-        ]
+            self.endpoint.flush(now_s)
+
+    def _try_to_leave(self, now_s: float) -> None:
+        """Stay until the peers have all that they need from this process."""
+        self._leaving_since_s = min(self._leaving_since_s, now_s)
+        streams = self._open_streams()
         for stream in streams:
-            stream.settle(now_s)
-        self.left = all(self._may_leave(stream, now_s - self._leaving_s) for stream in streams)
+            stream.acknowledge_if_owed(now_s)
+        self.left = all(self._may_leave(stream, now_s - self._leaving_since_s) for stream in streams)
         if self.left:
             for stream in streams:
-                for _ in range(4 if stream.lossy else 1):  # nobody will acknowledge the last acknowledgement
+                for _ in range(_LAST_ACK_COPIES if stream.lossy else 1):
                     stream.acknowledge(now_s)
 
+    def _open_streams(self) -> list[Stream]:
+        streams = self.endpoint.streams.values()
+        return [stream for stream in streams if stream.peer_token and not stream.mailbox.lost]
+
     def _may_leave(self, stream: Stream, waited_s: float) -> bool:
-        node, parted = self.node, stream.mailbox.finished
-        if not node.over:
+        node = self.node
+        if not node.over:  # it is handing over
             return stream.idle or stream.mailbox.away
-        if stream.idle and parted:
+        if stream.idle and stream.mailbox.finished:
             return True
-        if stream.idle or parted:  # the peer knows that it is over; at worst it repeats itself in vain
+        if stream.idle or stream.mailbox.finished:
+            # The peer knows that the run is over. At worst it repeats itself in vain.
             return waited_s > 4 * self.endpoint.timers.heartbeat_s
-        return waited_s > (
-            _ABORT_LINGER_S if node.stage is Stage.ABORTED else node.network.run.peer_timeout_s
-        )
+        if node.stage is Stage.ABORTED:
+            return waited_s > _ABORT_LINGER_S
+        return waited_s > node.network.run.peer_timeout_s

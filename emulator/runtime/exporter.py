@@ -20,11 +20,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from emulator.errors import InputError
-from emulator.model.records import NodeStatus
+from emulator.model.network import FaultKind
+from emulator.model.records import MetricKind, NodeState, NodeStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-STATES = ("waiting", "running", "crashed", "done")
-FAULT_KINDS = ("frequency", "crash", "restart", "cut", "restore", "latency", "corrupt")
 MAX_CONNECTIONS = 16  # full: the one that has been silent for longest is closed
 IDLE_TIMEOUT_S = 90.0  # outlasts Prometheus's default interval of a minute
 
@@ -53,6 +52,7 @@ def _family(name: str, help: str, *labels: str) -> CounterMetricFamily | GaugeMe
 
 
 def _families(status: NodeStatus) -> Iterator[Metric]:
+    """Every metric of one node. docs/metrics.md lists them."""
     node = status.name
     for name, help, attribute in _OF_A_NODE:
         family = _family(name, help)
@@ -64,13 +64,13 @@ def _families(status: NodeStatus) -> Iterator[Metric]:
     yield family
 
     family = _family("node_state", "1 for the state that the node is in, 0 for the others.", "state")
-    for state in STATES:
+    for state in NodeState:
         family.add_metric([node, state], state == status.state)
     yield family
 
     # Every kind is there from the start, or the first fault would not show as a rise.
     family = _family("faults_total", "Faults that have taken hold at the node.", "kind")
-    for kind, count in (dict.fromkeys(FAULT_KINDS, 0) | status.faults).items():
+    for kind, count in (dict.fromkeys(FaultKind, 0) | status.faults).items():
         family.add_metric([node, kind], count)
     yield family
 
@@ -82,13 +82,17 @@ def _families(status: NodeStatus) -> Iterator[Metric]:
         yield family
 
     for metric in status.app_metrics:
-        name = "app_" + metric.name.removesuffix("_total") + ("_total" if metric.kind == "counter" else "")
+        name = "app_" + metric.name.removesuffix("_total")
+        if metric.kind == MetricKind.COUNTER:
+            name += "_total"
         family = _family(name, metric.help.strip() or f"The application's {metric.name}.")
         family.add_metric([node], metric.value)
         yield family
 
 
 class _StatusCollector(Collector):
+    """Asks the node for its status at each scrape."""
+
     def __init__(self, status: Callable[[], NodeStatus]) -> None:
         self._status = status
 
@@ -97,6 +101,8 @@ class _StatusCollector(Collector):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """Answers the requests on one connection."""
+
     server: Exporter  # type: ignore[assignment]
     protocol_version = "HTTP/1.1"
     timeout = IDLE_TIMEOUT_S

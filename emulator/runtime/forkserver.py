@@ -8,6 +8,7 @@ launcher, tells them of a death at once, and sees to it that none outlives the r
 from __future__ import annotations
 
 import gc
+import logging
 import math
 import os
 import resource
@@ -21,50 +22,83 @@ from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, Pipe
 from time import monotonic
+from typing import NoReturn
 
 from emulator.errors import InputError
+from emulator.model.network import OnNodeLost
 from emulator.model.records import RunFailure, Status
+from emulator.runtime import logs
 from emulator.runtime.child import ORPHANED, Child
-from emulator.runtime.job import Departure, Job, explain
+from emulator.runtime.job import Job, explain
+from emulator.runtime.reports import (
+    AllEnded,
+    Command,
+    Crashed,
+    Departure,
+    Finished,
+    Handover,
+    NodeDied,
+    PeerGivenUp,
+    Refusal,
+    Report,
+)
 from emulator.runtime.udp import bind
-from emulator.runtime.worker import Command
+
+_logger = logging.getLogger(__name__)
 
 _SPARE_DESCRIPTORS = 32
+_POLL_S = 0.2
+
+# How long the nodes have to end by themselves, once they have been told to, before they are killed.
+_GRACE_S = 5.0
+_GRACE_PER_NODE_S = 0.05
+_GRACE_WITHOUT_LAUNCHER_S = 1.0
 
 
 @dataclass
-class _Process:
+class _NodeProcess:
+    """A child that has not been waited for yet."""
+
     name: str
     pid: int
     connection: Connection
-    departure: Departure | None = None
+    departure: Departure | None = None  # if it ends without one, it has died
 
 
 class ForkServer:
+    """The parent of all the node processes of one run."""
+
     def __init__(self, launcher: Connection, job: Job) -> None:
-        self._launcher, self._job = launcher, job
+        self._launcher = launcher
+        self._job = job
         self._sockets: dict[str, socket.socket] = {}
-        self._processes: dict[int, _Process] = {}
+        self._processes: dict[int, _NodeProcess] = {}  # by pid
         self._selector = selectors.PollSelector()
         self._selector.register(launcher, selectors.EVENT_READ)
-        self._ending: RunFailure | None = None
-        self._deaths: list[Command] = []
-        self._kill_s = math.inf
+        self._deaths: list[NodeDied] = []
+        self._ending: RunFailure | None = None  # why the nodes have been told to end
+        self._kill_at_s = math.inf
 
-    def serve(self, inherited: tuple[str, int, bytes] | None) -> None:
-        """Start every node, or take over one that has crashed: its name, its socket and its state."""
+    def serve(self, handover: Handover | None) -> None:
+        """Start every node, or take over one that has crashed. Returns when no process is left."""
+        if self._job.verbose:
+            logs.send_to_parent(self._report)
         try:
-            if inherited:
-                self._sockets[inherited[0]] = socket.socket(fileno=inherited[1])
-                self._fork(inherited[0], inherited[2])
+            if handover:
+                self._sockets[handover.name] = socket.socket(fileno=handover.socket_descriptor)
+                self._fork(handover.name, handover.state)
             else:
                 self._start_all()
             while self._processes:
-                self._attend()
+                self._read_connections()
+                self._reap_ended()
+                if monotonic() > self._kill_at_s:
+                    for process in self._processes.values():
+                        self._kill(process.name, "it has not ended when told to")
         except InputError as error:
-            self._tell("refusal", str(error))
+            self._report(Refusal(str(error)))
         except OSError as error:
-            self._tell("refusal", explain(error, self._job.directory))
+            self._report(Refusal(explain(error, self._job.directory)))
         finally:
             for pid in self._processes:
                 os.kill(pid, signal.SIGKILL)
@@ -72,24 +106,18 @@ class ForkServer:
                 os.waitpid(pid, 0)
             if self._job.private_folder:
                 shutil.rmtree(self._job.private_folder, ignore_errors=True)
-        self._tell("end", None)
+        self._report(AllEnded())
+
+    # Starting nodes.
 
     def _start_all(self) -> None:
         network = self._job.network
-        needed = 2 * len(network.nodes) + _SPARE_DESCRIPTORS
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        if hard != resource.RLIM_INFINITY and needed > hard:
-            raise InputError(
-                f"There are too few file descriptors: {len(network.nodes)} nodes need {needed}, and the limit"
-                f" is {hard}. Raise it with `ulimit -n {needed}`."
-            )
-        if soft != resource.RLIM_INFINITY and soft < needed:
-            resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+        _allow_descriptors_for(len(network.nodes))
         for name in network.index:
             self._sockets[name] = bind("127.0.0.1", 0)
             self._job.addresses[name] = self._sockets[name].getsockname()
-        # Worked out once here, and then shared by every child.
-        _ = network.fingerprint, network.peers, network.inputs, network.outputs, network.lsn
+        # These are cached. Worked out once here, they are shared by every child.
+        _ = (network.fingerprint, network.peers, network.inputs, network.outputs, network.lsn)
         gc.freeze()
         for name in network.index:
             self._fork(name, None)
@@ -98,139 +126,186 @@ class ForkServer:
         ours, theirs = Pipe()
         pid = os.fork()
         if pid == 0:
-            try:
-                keep = sorted((theirs.fileno(), self._sockets[name].fileno()))
-                last = max(
-                    ours.fileno(),
-                    *(key.fd for key in self._selector.get_map().values()),
-                    *(udp.fileno() for udp in self._sockets.values()),
-                )
-                for start, stop in (3, keep[0]), (keep[0] + 1, keep[1]), (keep[1] + 1, last + 1):
-                    os.closerange(start, stop)
-                sys.path[:] = self._job.python_path
-                if "numpy.random" in sys.modules:
-                    sys.modules["numpy.random"].seed()  # as in a process of its own
-                Child(self._job, theirs).live(name, self._sockets[name], state)
-            except BaseException:
-                traceback.print_exc()
-            finally:
-                os._exit(70)
+            self._become_node(name, state, ours, theirs)
         theirs.close()
-        self._processes[pid] = _Process(name, pid, ours)
-        self._selector.register(ours, selectors.EVENT_READ, self._processes[pid])
-        for command in (*self._deaths, *filter(None, [self._ending])):
-            ours.send(command)
+        process = _NodeProcess(name, pid, ours)
+        self._processes[pid] = process
+        self._selector.register(ours, selectors.EVENT_READ, process)
+        _logger.debug(
+            "%s %s as process %d, on UDP port %d",
+            name,
+            "starts" if state is None else "is taken over",
+            pid,
+            self._sockets[name].getsockname()[1],
+        )
+        # A successor must hear what the others were told before it existed.
+        for death in self._deaths:
+            ours.send(death)
+        if self._ending:
+            ours.send(self._ending)
 
-    def _attend(self) -> None:
-        for key, _ in self._selector.select(0.2):
-            if key.data is None:
+    def _become_node(self, name: str, state: bytes | None, ours: Connection, theirs: Connection) -> NoReturn:
+        """In the child of a fork: close all that belongs to the server and to other nodes, and run."""
+        try:
+            low, high = sorted((theirs.fileno(), self._sockets[name].fileno()))
+            last = max(
+                ours.fileno(),
+                *(key.fd for key in self._selector.get_map().values()),
+                *(udp.fileno() for udp in self._sockets.values()),
+            )
+            os.closerange(3, low)
+            os.closerange(low + 1, high)
+            os.closerange(high + 1, last + 1)
+            sys.path[:] = self._job.python_path
+            if "numpy.random" in sys.modules:
+                sys.modules["numpy.random"].seed()  # as in a process of its own
+            Child(self._job, theirs).run(name, self._sockets[name], state)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(os.EX_SOFTWARE)
+
+    # Listening.
+
+    def _read_connections(self) -> None:
+        for key, _ in self._selector.select(_POLL_S):
+            process: _NodeProcess | None = key.data
+            if process is None:
                 self._hear_launcher()
-            elif key.data.pid in self._processes and not self._hear_node(key.data):
-                self._bury(key.data, os.waitpid(key.data.pid, 0)[1])
-        # An application's own children can hold a dead node's connection open.
-        while self._processes and (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            process = self._processes[ended[0]]
-            while process.connection.poll() and self._hear_node(process):
-                pass
-            self._bury(process, ended[1])
-        if monotonic() > self._kill_s:
-            for pid in self._processes:
-                os.kill(pid, signal.SIGKILL)
+            elif process.pid in self._processes:
+                still_open = self._hear_node(process)
+                if not still_open:
+                    _, wait_status = os.waitpid(process.pid, 0)
+                    self._process_ended(process, wait_status)
+
+    def _reap_ended(self) -> None:
+        """Find the dead nodes whose connections are still open, held by their applications' own children."""
+        while self._processes:
+            pid, wait_status = os.waitpid(-1, os.WNOHANG)
+            if not pid:
+                return
+            process = self._processes[pid]
+            while process.connection.poll():
+                if not self._hear_node(process):
+                    break
+            self._process_ended(process, wait_status)
 
     def _hear_launcher(self) -> None:
         try:
-            self._end(self._launcher.recv())
+            self._end_run(self._launcher.recv())
         except (EOFError, OSError):
             self._selector.unregister(self._launcher)
-            self._end(ORPHANED)
-            self._kill_s = min(self._kill_s, monotonic() + 1.0)
+            self._end_run(ORPHANED)
+            self._kill_at_s = min(self._kill_at_s, monotonic() + _GRACE_WITHOUT_LAUNCHER_S)
 
-    def _hear_node(self, process: _Process) -> bool:
+    def _hear_node(self, process: _NodeProcess) -> bool:
+        """Act on one report. Returns False if the connection has ended instead."""
         try:
-            kind, payload = process.connection.recv()
+            report: Report = process.connection.recv()
         except (EOFError, OSError):
             return False
-        if kind == "departure":
-            process.departure = payload
-        elif kind == "lost":
-            self._kill(payload)
+        if isinstance(report, Departure):
+            process.departure = report
+        elif isinstance(report, PeerGivenUp):
+            self._kill(report.name, f"{process.name} has given it up")
         else:
-            self._tell(kind, payload)
+            self._report(report)
         return True
 
-    def _bury(self, process: _Process, wait_status: int) -> None:
+    # Ending.
+
+    def _process_ended(self, process: _NodeProcess, wait_status: int) -> None:
         del self._processes[process.pid]
         self._selector.unregister(process.connection)
         process.connection.close()
-        departure = process.departure
-        if departure is None:
-            self._died(process.name, os.waitstatus_to_exitcode(wait_status))
-        elif departure.refusal is not None:
-            self._tell("refusal", departure.refusal)
-            self._end(RunFailure(Status.NODE_LOST, departure.refusal, process.name))
-        elif departure.state is not None:
-            self._fork(process.name, departure.state)
-        elif departure.aborted and departure.record and (failure := departure.record.failure):
-            self._end(failure.untimed())
-            if failure.status == "node_lost" and failure.node:
-                self._kill(failure.node)  # it hangs, and will not hear
+        how = _how_it_ended(wait_status)
+        _logger.debug("%s has ended: %s", process.name, how)
+        match process.departure:
+            case None:
+                self._node_died(NodeDied(process.name, how))
+            case Refusal() as refusal:
+                self._report(refusal)
+                self._end_run(RunFailure(Status.NODE_LOST, refusal.message, process.name))
+            case Crashed(state):
+                self._fork(process.name, state)
+            case Finished(record, aborted=True) if record.failure:
+                self._end_run(record.failure.untimed())
+                if record.failure.status == Status.NODE_LOST and record.failure.node:
+                    # If it is still there, it hangs, and would not hear the order to end.
+                    self._kill(record.failure.node, f"{process.name} has given it up")
 
-    def _died(self, name: str, code: int) -> None:
+    def _node_died(self, death: NodeDied) -> None:
         if self._ending:
             return
-        how = (
-            f"its process was ended by {_signal_name(-code)}"
-            if code < 0
-            else f"its process exited with status {code}"
-        )
-        survivors = [process for process in self._processes.values() if process.departure is None]
-        if self._job.network.run.on_node_lost == "stop" or not survivors:
-            failure = RunFailure(Status.NODE_LOST, f"Node {name} was lost: {how}.", name)
-            self._tell("failure", failure)
-            self._end(failure)
+        any_running = any(process.departure is None for process in self._processes.values())
+        if self._job.network.run.on_node_lost == OnNodeLost.STOP or not any_running:
+            failure = RunFailure(Status.NODE_LOST, f"Node {death.name} was lost: {death.how}.", death.name)
+            self._report(failure)
+            self._end_run(failure)
         else:
-            self._deaths.append((name, how))
-            self._command((name, how))
+            self._deaths.append(death)
+            self._command_all(death)
 
-    def _kill(self, name: str) -> None:
+    def _kill(self, name: str, why: str) -> None:
         for process in self._processes.values():
             if process.name == name:
+                _logger.debug("%s is being killed, as %s", name, why)
                 os.kill(process.pid, signal.SIGKILL)
 
-    def _end(self, failure: RunFailure) -> None:
+    def _end_run(self, failure: RunFailure) -> None:
         if self._ending is None:
+            _logger.debug("All nodes are told to end: %s", failure.message)
             self._ending = failure
-            self._kill_s = monotonic() + 5.0 + 0.05 * len(self._processes)
-            self._command(failure)
+            self._kill_at_s = monotonic() + _GRACE_S + _GRACE_PER_NODE_S * len(self._processes)
+            self._command_all(failure)
 
-    def _command(self, command: Command) -> None:
+    def _command_all(self, command: Command) -> None:
         for process in self._processes.values():
             with suppress(OSError):
                 process.connection.send(command)
 
-    def _tell(self, kind: str, payload: object) -> None:
+    def _report(self, report: Report) -> None:
         with suppress(OSError):
-            self._launcher.send((kind, payload))
+            self._launcher.send(report)
 
 
-def _signal_name(number: int) -> str:
-    with suppress(ValueError):
-        return signal.Signals(number).name
-    return f"signal {number}"
+def _allow_descriptors_for(nodes: int) -> None:
+    """Raise this process's limit on open files as far as needed: a socket and a connection for each node."""
+    needed = 2 * nodes + _SPARE_DESCRIPTORS
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY and needed > hard:
+        raise InputError(
+            f"There are too few file descriptors: {nodes} nodes need {needed}, and the limit"
+            f" is {hard}. Raise it with `ulimit -n {needed}`."
+        )
+    if soft != resource.RLIM_INFINITY and soft < needed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+
+
+def _how_it_ended(wait_status: int) -> str:
+    code = os.waitstatus_to_exitcode(wait_status)
+    if code >= 0:
+        return f"its process exited with status {code}"
+    try:
+        return f"its process was ended by {signal.Signals(-code).name}"
+    except ValueError:
+        return f"its process was ended by signal {-code}"
 
 
 def main(descriptor: int) -> None:
+    """The entry point of the new interpreter. `descriptor` is its connection to the launcher."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_SETMASK, ())
     os.set_inheritable(descriptor, False)
     launcher = Connection(descriptor)
     try:
-        job, inherited = launcher.recv()
+        job, handover = launcher.recv()
     except (EOFError, OSError):
         return
+    # What the nodes would each import later is imported once, before the forks.
     if job.metrics:
         import emulator.runtime.exporter
     if any(node.app.use == "probe" for node in job.network.nodes):
         import emulator.apps.probe  # noqa: F401
-    ForkServer(launcher, job).serve(inherited)
+    ForkServer(launcher, job).serve(handover)
     os._exit(0)

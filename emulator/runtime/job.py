@@ -1,4 +1,4 @@
-"""What a node's process is given, and what it gives back."""
+"""What a node's process is given, and what it needs of its host."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from pathlib import Path
 
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import NodeRecord, Tap
+from emulator.model.records import Tap
+from emulator.runtime import logs
 
 Address = tuple[str, int]
 
@@ -19,6 +20,8 @@ LEAST_KEY_BYTES = 16
 
 @dataclass
 class Job:
+    """All that the nodes of one run are told before they start."""
+
     network: Network
     directory: Path
     addresses: dict[str, Address] = field(default_factory=dict)
@@ -26,26 +29,21 @@ class Job:
     taps: tuple[Tap, ...] = ()
     run_id: int = 0  # 0 among nodes that were started by hand
     wants_status: bool = False
+    verbose: bool = field(default_factory=logs.is_wanted)
     private_folder: Path | None = None  # for the sockets that take faults
     python_path: list[str] = field(default_factory=lambda: list(sys.path))
 
 
-@dataclass(frozen=True)
-class Departure:
-    """How a node's process ends: with a record, with a refusal, or with a crashed node to be taken over."""
-
-    record: NodeRecord | None = None
-    aborted: bool = False
-    refusal: str | None = None
-    state: bytes | None = None
-
-
 def metrics_addresses(network: Network) -> dict[str, Address]:
+    """Where each node of a cluster on one host serves its metrics."""
     metrics = network.metrics
-    return {name: (metrics.host, metrics.port + i) for name, i in network.index.items()} if metrics else {}
+    if metrics is None:
+        return {}
+    return {name: (metrics.host, metrics.port + index) for name, index in network.index.items()}
 
 
 def read_key(network: Network) -> bytes | None:
+    """The secret that authenticates datagrams, if the network has one."""
     path = network.transport.key_file
     if path is None:
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import secrets
 import shutil
@@ -15,16 +16,20 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
-from typing import Any
 
 from emulator.errors import InputError
-from emulator.model.network import Network
+from emulator.model.network import Network, Timing
 from emulator.model.records import NodeStatus, RunFailure, Status, Tap
+from emulator.runtime import logs
 from emulator.runtime.job import Job, explain, metrics_addresses, read_key
+from emulator.runtime.reports import AllEnded, Handover, Printed, Refusal, Report
+
+_logger = logging.getLogger(__name__)
 
 MOST_NODES = 1024
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_SIGNAL_POLL_S = 0.1
 
 
 @dataclass
@@ -47,10 +52,13 @@ def python_command(module: str, *arguments: object) -> list[str]:
 
 
 def private_folder(network: Network) -> Path | None:
-    """Only a live run takes faults from outside, and it can do without."""
-    with suppress(OSError):
-        return Path(tempfile.mkdtemp(prefix="bittide-")) if network.run.timing == "live" else None
-    return None
+    """A folder for the sockets of `bittide fault`. Only a live run has them, and it can do without."""
+    if network.run.timing != Timing.LIVE:
+        return None
+    try:
+        return Path(tempfile.mkdtemp(prefix="bittide-"))
+    except OSError:
+        return None
 
 
 def launch(
@@ -68,74 +76,89 @@ def launch(
             " Use `predict` for its clocks and `twin` for its applications."
         )
     read_key(network)
-    job = Job(network, directory.resolve(), metrics=metrics_addresses(network), taps=tuple(taps))
-    job.run_id, job.wants_status = 1 + secrets.randbits(62), on_status is not None
-    job.private_folder = private_folder(network)
+    job = Job(
+        network,
+        directory.resolve(),
+        metrics=metrics_addresses(network),
+        taps=tuple(taps),
+        run_id=1 + secrets.randbits(62),
+        wants_status=on_status is not None,
+        private_folder=private_folder(network),
+    )
     return supervise(job, None, on_status, on_print)
 
 
 def supervise(
     job: Job,
-    inherited: tuple[str, int, bytes] | None,
+    handover: Handover | None,
     on_status: Callable[[NodeStatus], None] | None,
     on_print: Callable[[str, int, str], None] | None,
 ) -> Ending:
-    ending, refusal = Ending(), None
+    """Have a fork server run the job's nodes, or only the one handed over, and pass on what they report."""
+    ending = Ending()
+    refusal: Refusal | None = None
+    descriptors = [handover.socket_descriptor] if handover else []
     try:
-        with _noting_signals(ending), _fork_server(inherited[1:2] if inherited else ()) as server:
+        with _catching_signals(ending), _fork_server(descriptors) as server:
             with suppress(OSError):
-                server.send((job, inherited))
-            for kind, payload in _reports(server, ending):
+                server.send((job, handover))
+            for report in _reports(server, ending):
                 try:
-                    if kind == "status" and on_status:
-                        on_status(payload)
-                    elif kind == "print" and on_print:
-                        on_print(*payload)
+                    match report:
+                        case NodeStatus() if on_status:
+                            on_status(report)
+                        case Printed(node, tick, line) if on_print:
+                            on_print(node, tick, line)
+                        case logging.LogRecord():
+                            logs.emit(report)
+                        case RunFailure():
+                            ending.failure = ending.failure or report
+                        case Refusal():
+                            refusal = refusal or report
                 except BrokenPipeError:  # as after `| head`: end in good order, and keep the results
-                    ending.signal, on_status, on_print = ending.signal or signal.SIGPIPE, None, None
-                if kind == "failure":
-                    ending.failure = ending.failure or payload
-                elif kind == "refusal":
-                    refusal = refusal or payload
+                    ending.signal = ending.signal or signal.SIGPIPE
+                    on_status = None
+                    on_print = None
     finally:
         if job.private_folder:
             shutil.rmtree(job.private_folder, ignore_errors=True)
     if refusal:
-        raise InputError(refusal)
+        raise InputError(refusal.message)
     return ending
 
 
-def _reports(server: Connection, ending: Ending) -> Iterator[tuple[str, Any]]:
-    told = False
+def _reports(server: Connection, ending: Ending) -> Iterator[Report]:
+    """The fork server's reports, up to its last. Once `ending` has a signal, it is told to end the run."""
+    told_to_end = False
     while True:
+        if ending.signal and not told_to_end:
+            told_to_end = True
+            ending.failure = interruption(ending.signal)
+            with suppress(OSError):
+                server.send(ending.failure)
         try:
-            if ending.signal and not told:
-                ending.failure, told = interruption(ending.signal), True
-                with suppress(OSError):
-                    server.send(ending.failure)
-            if not server.poll(0.1):
+            if not server.poll(_SIGNAL_POLL_S):
                 continue
-            kind, payload = server.recv()
+            report = server.recv()
         except (EOFError, OSError):
-            yield (
-                "failure",
-                RunFailure(Status.NODE_LOST, "The process that had started the nodes was killed."),
-            )
+            yield RunFailure(Status.NODE_LOST, "The process that had started the nodes was killed.")
             return
-        if kind == "end":
+        if isinstance(report, AllEnded):
             return
-        yield kind, payload
+        yield report
 
 
 @contextmanager
-def _noting_signals(ending: Ending) -> Iterator[None]:
-    def note(number: int, frame: object) -> None:
+def _catching_signals(ending: Ending) -> Iterator[None]:
+    """Put the first signal to stop in `ending`, so that the run can end in good order."""
+
+    def remember(number: int, frame: object) -> None:
         ending.signal = ending.signal or number
 
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = [signal.signal(number, note) for number in STOP_SIGNALS]
+    before = [signal.signal(number, remember) for number in STOP_SIGNALS]
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     try:
         yield
@@ -146,7 +169,7 @@ def _noting_signals(ending: Ending) -> Iterator[None]:
 
 @contextmanager
 def _fork_server(descriptors: Sequence[int]) -> Iterator[Connection]:
-    """In a session of its own, so that Ctrl-C reaches the launcher alone and the run ends in order."""
+    """Start the fork server in a session of its own, so that Ctrl-C reaches the launcher alone."""
     try:
         ours, theirs = Pipe()
         with theirs:
@@ -160,6 +183,7 @@ def _fork_server(descriptors: Sequence[int]) -> Iterator[Connection]:
             )
     except OSError as error:
         raise InputError(explain(error, Path())) from None
+    _logger.debug("The fork server starts as process %d", process.pid)
     try:
         with ours:
             yield ours
@@ -167,3 +191,4 @@ def _fork_server(descriptors: Sequence[int]) -> Iterator[Connection]:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)  # its id is ours until we have waited for it
         process.wait()
+        _logger.debug("The fork server has ended")

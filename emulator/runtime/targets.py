@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from emulator.model.network import Network
+from emulator.runtime.job import metrics_addresses
 from emulator.store.files import write_text
 from emulator.store.rundir import TARGETS_FILE
 
 JOB = "bittide"
+_LOOPBACK_OF_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def groups(addresses: Mapping[str, str]) -> list[dict[str, Any]]:
@@ -27,9 +29,10 @@ def write(network: Network, directory: Path) -> Path | None:
     if network.metrics is None:
         return None
     host = network.metrics.host.strip("[]")
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    host = f"[{host}]" if ":" in host else host
-    addresses = {name: f"{host}:{network.metrics.port + index}" for name, index in network.index.items()}
+    host = _LOOPBACK_OF_WILDCARD.get(host, host)
+    if ":" in host:
+        host = f"[{host}]"
+    addresses = {name: f"{host}:{port}" for name, (_, port) in metrics_addresses(network).items()}
     path = Path(directory) / TARGETS_FILE
     write_text(path, json.dumps(groups(addresses), indent=2) + "\n")  # Prometheus must not see half of it
     return path

@@ -17,13 +17,20 @@ import trio
 
 from emulator.errors import InputError
 from emulator.runtime.job import Address
-from emulator.transport.endpoint import Endpoint, Outgoing
+from emulator.transport.endpoint import Endpoint
+from emulator.transport.stream import Outgoing
 
 MOST_BYTES = 65_536
 _SO_TIMESTAMPNS = 35  # Linux; Python has no name for it
 _TIMESPEC = struct.Struct("qq")
 _MOST_AT_ONCE = 4096  # datagrams in one drain, so that a flood cannot stop the ticks
+_SOCKET_BUFFER_BYTES = 1 << 22
+_ANCILLARY_BYTES = 64  # room for an arrival stamp
+
 _LOOK_UP_EVERY_S = 1.0
+_LOOK_UP_UNTIL_MET_EVERY_S = 0.25
+_SHORTEST_LOOK_UP_TIMEOUT_S = 1.0
+_LONGEST_LOOK_UP_TIMEOUT_S = 5.0
 
 
 def split_address(text: str) -> Address:
@@ -34,6 +41,7 @@ def split_address(text: str) -> Address:
 
 
 def _literal(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    """The host as an IP address, or None if it is a name."""
     with suppress(ValueError):
         return ipaddress.ip_address(host)
     return None
@@ -45,7 +53,7 @@ def is_loopback(host: str) -> bool:
 
 
 def bind(host: str, port: int) -> socket.socket:
-    """Without SO_REUSEADDR, which would let a second node take over this one's datagrams."""
+    """A bound socket. It lacks SO_REUSEADDR, which would let a second node take over this one's datagrams."""
     udp = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
     try:
         udp.bind((host, port))
@@ -58,32 +66,36 @@ def bind(host: str, port: int) -> socket.socket:
         raise InputError(f"Cannot listen on UDP port {port} of {host}: {error.strerror}. {fix}.") from None
     for option in socket.SO_RCVBUF, socket.SO_SNDBUF:  # on some systems the second bounds a datagram's size
         with suppress(OSError):
-            udp.setsockopt(socket.SOL_SOCKET, option, 1 << 22)
+            udp.setsockopt(socket.SOL_SOCKET, option, _SOCKET_BUFFER_BYTES)
     return udp
 
 
 class Udp:
-    """The socket blocks only in a `patient_receiver`, and then not for long."""
+    """Moves datagrams between a socket and an `Endpoint`. Only a `blocking_receiver` ever waits."""
 
     def __init__(self, udp: socket.socket, endpoint: Endpoint, addresses: Mapping[str, Address]) -> None:
-        self.socket, self._endpoint, self._named = udp, endpoint, addresses
-        self._addresses: dict[Any, Any] = {
-            stream: addresses[peer]
-            for peer, stream in endpoint.streams.items()
-            if _literal(addresses[peer][0])
-        }
+        self.socket = udp
+        self._endpoint = endpoint
+        self._resolved: dict[Any, Any] = {}  # socket addresses, by stream
+        self._to_look_up: dict[str, Address] = {}  # the peers whose hosts are names
+        for peer, stream in endpoint.streams.items():
+            host, _ = addresses[peer]
+            if _literal(host):
+                self._resolved[stream] = addresses[peer]
+            else:
+                self._to_look_up[peer] = addresses[peer]
         udp.setblocking(True)
-        patience_us = 1 + int(1e6 * endpoint.timers.heartbeat_s / 2)
-        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, patience_us))
+        timeout_us = 1 + int(1e6 * endpoint.timers.heartbeat_s / 2)
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, timeout_us))
         self._poll = select.poll()
         self._poll.register(udp, select.POLLIN)
-        self.stamped = False
+        self.stamped = False  # whether the kernel says when each datagram arrived
         if sys.platform == "linux":
             with suppress(OSError):
                 udp.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
                 self.stamped = True
 
-    def patient_receiver(self) -> Callable[[int, int], bytes]:
+    def blocking_receiver(self) -> Callable[[int, int], bytes]:
         """A `recv` for bursts. Unless its flags forbid it, it waits a little before it raises OSError."""
         if self.stamped:  # a burst does not read them
             self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 0)
@@ -91,7 +103,7 @@ class Udp:
         return self._receive_until_due if self._endpoint.lossy else self.socket.recv
 
     def _receive_until_due(self, size: int, flags: int) -> bytes:
-        """One call more than a socket's own timeout, which is too coarse to time a retransmission."""
+        """Wait in `poll`, since the socket's own timeout is too coarse to time a retransmission."""
         if not flags:
             self._poll.poll(max(1000 * (self._endpoint.due_s - time.monotonic()), 0))
         return self.socket.recv(size, socket.MSG_DONTWAIT)
@@ -99,44 +111,51 @@ class Udp:
     def drain(self, now_s: float) -> None:
         """Hand the endpoint all that has come, dated by the kernel where it can."""
         # The stamps are on the settable clock. Read in this order, any delay makes a datagram seem later.
-        unix_ns, monotonic_s = time.time_ns(), time.monotonic()
+        unix_ns = time.time_ns()
+        monotonic_s = time.monotonic()
         for _ in range(_MOST_AT_ONCE):
             try:
-                datagram, extras, _, origin = self.socket.recvmsg(MOST_BYTES, 64, socket.MSG_DONTWAIT)
+                datagram, ancillary, _, origin = self.socket.recvmsg(
+                    MOST_BYTES, _ANCILLARY_BYTES, socket.MSG_DONTWAIT
+                )
             except OSError:
                 return
-            if extras and len(extras[0][2]) == _TIMESPEC.size:
-                seconds, nanoseconds = _TIMESPEC.unpack(extras[0][2])
+            stamp = b""
+            if ancillary:
+                _level, _type, stamp = ancillary[0]
+            if len(stamp) == _TIMESPEC.size:
+                seconds, nanoseconds = _TIMESPEC.unpack(stamp)
                 arrived_s = monotonic_s + (seconds * 10**9 + nanoseconds - unix_ns) * 1e-9
             else:
                 arrived_s = time.monotonic()
             self._endpoint.receive(datagram, now_s, arrived_s, origin)
 
     def send(self, outgoing: list[Outgoing]) -> None:
-        """What cannot be sent, say while the network is down, is lost, and so sent again."""
+        """A datagram that cannot be sent, say while the network is down, counts as lost and is sent again."""
         for to, datagram in outgoing:
             try:
-                self.socket.sendto(
-                    datagram, socket.MSG_DONTWAIT, to if type(to) is tuple else self._addresses[to]
-                )
-            except (OSError, KeyError):
+                address = to if type(to) is tuple else self._resolved[to]
+                self.socket.sendto(datagram, socket.MSG_DONTWAIT, address)
+            except (OSError, KeyError):  # KeyError: the peer's name has not been found yet
                 continue
 
     async def follow_names(self) -> None:
-        """Keep looking peers' names up. A container that has moved is still heard, but hears nothing."""
+        """Keep looking up the peers' names. Otherwise a container that has moved would hear nothing more."""
         async with trio.open_nursery() as lookups:
-            for peer in self._endpoint.streams:
-                if not _literal(self._named[peer][0]):
-                    lookups.start_soon(self._follow, peer)
+            for peer in self._to_look_up:
+                lookups.start_soon(self._follow, peer)
 
     async def _follow(self, peer: str) -> None:
-        stream, patience_s = self._endpoint.streams[peer], 1.0
+        stream = self._endpoint.streams[peer]
+        host, port = self._to_look_up[peer]
+        timeout_s = _SHORTEST_LOOK_UP_TIMEOUT_S
         while not stream.mailbox.lost:
-            with suppress(OSError, UnicodeError), trio.move_on_after(patience_s):
-                found = await trio.socket.getaddrinfo(
-                    *self._named[peer], self.socket.family, socket.SOCK_DGRAM
-                )
-                self._addresses[stream] = found[0][4]
-            # Some resolvers never answer for a name that is absent, and others are merely slow.
-            patience_s = min(1.2 * patience_s, 5.0) if stream not in self._addresses else 1.0
-            await trio.sleep(_LOOK_UP_EVERY_S if stream.peer_token else 0.25)
+            with suppress(OSError, UnicodeError), trio.move_on_after(timeout_s):
+                found = await trio.socket.getaddrinfo(host, port, self.socket.family, socket.SOCK_DGRAM)
+                *_, address = found[0]
+                self._resolved[stream] = address
+            if stream in self._resolved:
+                timeout_s = _SHORTEST_LOOK_UP_TIMEOUT_S
+            else:  # some resolvers never answer for a name that is absent, and others are merely slow
+                timeout_s = min(1.2 * timeout_s, _LONGEST_LOOK_UP_TIMEOUT_S)
+            await trio.sleep(_LOOK_UP_EVERY_S if stream.peer_token else _LOOK_UP_UNTIL_MET_EVERY_S)

@@ -12,79 +12,112 @@ import time
 import traceback
 from collections.abc import Callable
 from time import monotonic
+from typing import NoReturn
 
 from emulator.model.records import RunFailure, Status
 from emulator.node.node import Stage
-from emulator.runtime.worker import Leave, Worker, departure_of, flush_files
+from emulator.runtime.reports import Departure
+from emulator.runtime.worker import Worker, departure_of, flush_files
 from emulator.tracebacks import users_stack
 
 _GRACE_S = 0.5  # for the loop to act on an order to stop
+
+Leave = Callable[[Departure], NoReturn]
+"""Ends the process, from whichever thread."""
 
 Listen = Callable[[float], None]
 """Waits for up to so many seconds, passing any commands that come to the worker."""
 
 
 class Watchdog:
+    """Stands in for a worker's loop while that is in users' code. Make it on the thread of that loop."""
+
     def __init__(self, worker: Worker, leave: Leave, listen: Listen = time.sleep) -> None:
-        self._worker, self._leave, self._listen = worker, leave, listen
+        self._worker = worker
+        self._leave = leave
+        self._listen = listen
         self._loop_thread = threading.get_ident()
-        self._place: object = None
-        self._stuck_s = 0.0
-        self._ordered_s = 0.0  # for how long an order to stop has gone unheard
+        self._last_progress: object = None
+        self._stuck_for_s = 0.0
+        self._stop_unheard_for_s = 0.0
 
     def start(self) -> None:
         threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
 
     def _watch(self) -> None:
         worker = self._worker
-        period_s = min(worker.station.endpoint.timers.heartbeat_s, worker.job.network.run.app_timeout_s / 2)
+        period_s = min(worker.endpoint.timers.heartbeat_s, worker.job.network.run.app_timeout_s / 2)
         while True:
             before_s = monotonic()
             self._listen(period_s)
-            if worker.baton.acquire(blocking=False):
+            if worker.io_lock.acquire(blocking=False):
                 try:
                     # If the whole process was paused, that is not the application's doing.
-                    self._stand_in(min(monotonic() - before_s, 4 * period_s))
+                    self._stand_in(passed_s=min(monotonic() - before_s, 4 * period_s))
                 finally:
-                    worker.baton.release()
-            else:
-                self._place, self._ordered_s = None, 0.0
+                    worker.io_lock.release()
+            else:  # the loop is not in users' code
+                self._last_progress = None
+                self._stop_unheard_for_s = 0.0
 
     def _stand_in(self, passed_s: float) -> None:
-        worker, node, endpoint = self._worker, self._worker.node, self._worker.station.endpoint
-        place = (
-            worker.station.program.now,
-            node.datapath.ticks_run,
-            node.timeline.next_tick,
-            node.stage is Stage.RUNNING,
-        )
-        self._stuck_s = self._stuck_s + passed_s if place == self._place and not worker.printing else 0.0
-        self._place, now_s = place, monotonic()
-        if now_s > endpoint.due_s + endpoint.timers.heartbeat_s / 2:
-            worker.udp.drain(now_s)
-            endpoint.handle_timers(now_s)
-            endpoint.due_s = now_s  # the loop has tending of its own to do when it is back
-            worker.udp.send(endpoint.take())
-            node.wake_s = min(node.wake_s, now_s)
-        ordered = node.stage is Stage.ABORTED or any(
-            isinstance(command, RunFailure) for command in tuple(worker.commands)
-        )
-        self._ordered_s = self._ordered_s + passed_s if ordered and not worker.concluding else 0.0
-        timed_out = self._stuck_s > worker.job.network.run.app_timeout_s
-        if timed_out or self._ordered_s > _GRACE_S:
-            failure = self._timeout() if timed_out else None
-            flush_files()
-            self._leave(departure_of(lambda: worker.abandon(failure), worker.job))
+        worker = self._worker
+        progress = self._progress()
+        if progress == self._last_progress and not worker.printing:
+            self._stuck_for_s += passed_s
+        else:
+            self._stuck_for_s = 0.0
+        self._last_progress = progress
 
-    def _timeout(self) -> RunFailure:
-        worker, timeline = self._worker, self._worker.node.timeline
+        now_s = monotonic()
+        self._answer_peers(now_s)
+        if worker.log:
+            worker.log.look(now_s, in_users_code=True)
+
+        if worker.is_told_to_stop() and not worker.taking_result:
+            self._stop_unheard_for_s += passed_s
+        else:
+            self._stop_unheard_for_s = 0.0
+
+        if self._stuck_for_s > worker.job.network.run.app_timeout_s:
+            self._end_process(self._timeout_failure())
+        if self._stop_unheard_for_s > _GRACE_S:
+            self._end_process(None)
+
+    def _progress(self) -> object:
+        """A value that is different once a call into users' code has returned."""
+        node = self._worker.node
+        tick = self._worker.connected.program.now
+        return (tick, node.datapath.ticks_run, node.timeline.next_tick, node.stage is Stage.RUNNING)
+
+    def _answer_peers(self, now_s: float) -> None:
+        """Send the heartbeats and acknowledgements that the loop is late with."""
+        worker = self._worker
+        endpoint = worker.endpoint
+        if now_s <= endpoint.due_s + endpoint.timers.heartbeat_s / 2:
+            return
+        worker.udp.drain(now_s)
+        endpoint.handle_timers(now_s)
+        endpoint.due_s = now_s  # the node's own timers are still to be handled, when the loop is back
+        worker.udp.send(endpoint.take())
+        worker.node.wake_s = min(worker.node.wake_s, now_s)
+
+    def _end_process(self, failure: RunFailure | None) -> NoReturn:
+        flush_files()
+        self._leave(departure_of(lambda: self._worker.abandon(failure), self._worker.job))
+
+    def _timeout_failure(self) -> RunFailure:
+        worker = self._worker
+        network = worker.job.network
         stack = traceback.extract_stack(sys._current_frames()[self._loop_thread])
         if any(frame.name == "correction_ppm" for frame in stack):
-            who, tick = "controller", timeline.network.node(worker.name).start_tick + timeline.next_tick
+            who = "controller"
+            tick = network.node(worker.name).start_tick + worker.node.timeline.next_tick
         else:
-            who, tick = "application", worker.station.program.now
+            who = "application"
+            tick = worker.connected.program.now
         message = (
             f"The {who} of {worker.name}, at tick {tick}, did not return within run.app_timeout"
-            f" ({worker.job.network.run.app_timeout_s:g} s)."
+            f" ({network.run.app_timeout_s:g} s)."
         )
-        return RunFailure(Status.APP_ERROR, message, worker.name, None, tick, None, users_stack(stack))
+        return RunFailure(Status.APP_ERROR, message, worker.name, tick=tick, traceback=users_stack(stack))

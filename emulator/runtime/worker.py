@@ -1,7 +1,7 @@
-"""The process of one node: a trio loop that moves datagrams between a socket and a station.
+"""The process of one node: a trio loop that moves datagrams between a socket and a `ConnectedNode`.
 
-The loop holds the *baton* except while the node advances, which is when users' code runs. If that takes
-long, the watchdog's thread picks the baton up and keeps the streams alive; see `watchdog`.
+The loop holds `io_lock` except while the node advances, which is when users' code runs. If that takes
+long, the watchdog's thread takes the lock and keeps the streams alive.
 """
 
 from __future__ import annotations
@@ -20,7 +20,6 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from time import monotonic
-from typing import NoReturn
 
 import trio
 
@@ -32,73 +31,79 @@ from emulator.node.node import Stage
 from emulator.programs.program import OnPrint
 from emulator.runtime import fault_socket
 from emulator.runtime.connected_node import ConnectedNode
-from emulator.runtime.job import Departure, Job, explain, read_key
+from emulator.runtime.job import Job, explain, read_key
+from emulator.runtime.progress_log import ProgressLog
+from emulator.runtime.reports import Command, Crashed, Departure, Finished, Refusal
 from emulator.runtime.udp import MOST_BYTES, Udp, is_loopback
 from emulator.store import nodefiles
 from emulator.store.taps import attached
 from emulator.transport.datagrams import LOOPBACK_SIZE, NETWORK_SIZE
 
-Command = RunFailure | tuple[str, str]
-"""From outside the run: a reason to end it, or a node that has died and how."""
-
-_BURST_HEARTBEATS = 2.5
-_TURN_S = 0.1
-_FIRST_BLOCK = 4  # ticks, until it is known how slow they are
+_BURST_HEARTBEATS = 2.5  # how long a burst lasts
+_TURN_S = 0.1  # how long one call of `advance` should take at most
+_FIRST_BLOCK_TICKS = 4  # until it is known how slow a tick is
 _SAVE_EVERY_S = 0.5
+_REWRITE_RECORD_EVERY_S = 5  # even if only its counts have changed
+_ABANDONED_POLL_S = 0.005
 _NO_STAMPS = "This host gives no kernel arrival stamps, so live frames were dated when they were read."
 
 
 class Worker:
+    """Drives one node on a real socket and the real clock, and keeps its files up to date.
+
+    With a `state`, it takes over a node that has crashed in another process.
+    """
+
     def __init__(
         self, job: Job, name: str, udp: socket.socket, on_print: OnPrint, state: bytes | None
     ) -> None:
-        self.job, self.name = job, name
-        network = job.network
-        self.station: ConnectedNode
+        self.job = job
+        self.name = name
         if state is None:
-            sizes = {
-                peer: network.transport.datagram_size
-                or (LOOPBACK_SIZE if is_loopback(job.addresses[peer][0]) else NETWORK_SIZE)
-                for peer in network.peers[name]
-            }
-            self.station = ConnectedNode(
-                network, name, sizes, random.SystemRandom(), job.run_id, read_key(network)
-            )
-            self._samples = nodefiles.SampleWriter(job.directory, network, name)
+            self.connected = _connect(job, name)
+            self._samples = nodefiles.SampleWriter(job.directory, job.network, name)
         else:
-            self.station, self._samples = pickle.loads(state)
-            self.station.take_over()
-        self.station.program.print_to(on_print)
-        self.node = self.station.node
+            self.connected, self._samples = pickle.loads(state)
+            self.connected.take_over()
+        self.connected.program.print_to(on_print)
+        self.endpoint = self.connected.endpoint
+        self.udp = Udp(udp, self.endpoint, job.addresses)
+        self.log = ProgressLog(self.connected) if job.verbose else None
+        self.node = self.connected.node
         self.node.record.pid = os.getpid()
-        self.udp = Udp(udp, self.station.endpoint, job.addresses)
+        self.node.block = min(self.node.largest_block, _FIRST_BLOCK_TICKS)
         if isinstance(self.node, LiveNode) and not self.udp.stamped and state is None:
             self.node.record.notes.append(_NO_STAMPS)
-        self.node.block = min(self.node.largest_block, _FIRST_BLOCK)
+
+        # Shared with the watchdog's thread.
+        self.io_lock = threading.Lock()
+        self.io_lock.acquire()
         self.printing = False  # the application waits for its reader, which is not its fault
-        self.concluding = False  # the run is over, and only the result is awaited
-        self.baton = threading.Lock()
-        self.baton.acquire()
-        self.commands: deque[Command] = deque()
+        self.taking_result = False  # the run is over, and only the application's result is awaited
+        self._commands: deque[Command] = deque()
+
         self._resources = ExitStack()
         self._sleep = trio.CancelScope()
-        self._token: trio.lowlevel.TrioToken | None = None
-        self._save_s = 0.0
-        self._saved: object = None
+        self._trio_token: trio.lowlevel.TrioToken | None = None
+        self._next_save_s = 0.0
+        self._last_saved: object = None
 
     def status(self) -> NodeStatus:
-        return self.station.status(monotonic(), os.getpid())
+        return self.connected.status(monotonic(), os.getpid())
 
     def command(self, command: Command) -> None:
-        """Safe from another thread and from a signal handler."""
-        self.commands.append(command)
-        try:
-            if self._token:
-                self._token.run_sync_soon(self._wake)
-        except trio.RunFinishedError:
-            pass
+        """Safe to call from another thread and from a signal handler."""
+        self._commands.append(command)
+        if self._trio_token:
+            with suppress(trio.RunFinishedError):
+                self._trio_token.run_sync_soon(self._wake)
+
+    def is_told_to_stop(self) -> bool:
+        commands = tuple(self._commands)  # a copy, since the loop may be changing them
+        return self.node.stage is Stage.ABORTED or any(isinstance(each, RunFailure) for each in commands)
 
     def run(self) -> Departure:
+        """Run the node until its part is over, or until a "crash" fault strikes it."""
         job = self.job
         if not self.node.quantum_s:
             _ask_not_to_preempt()
@@ -107,7 +112,8 @@ class Worker:
             if self.name in job.metrics:
                 from emulator.runtime.exporter import serve
 
-                resources.callback(serve(*job.metrics[self.name], self.status).close)
+                exporter = serve(*job.metrics[self.name], self.status)
+                resources.callback(exporter.close)
             self._save(0.0)
             try:
                 trio.run(self._serve)
@@ -118,21 +124,23 @@ class Worker:
         return departure
 
     def abandon(self, failure: RunFailure | None) -> Departure:
-        """End the run from the watchdog's thread, which has the baton, around code that will not return."""
+        """End the run while users' code does not return. The watchdog calls this, holding `io_lock`."""
         if failure:
             self.node.fail(failure)
-        self._obey()
-        while not self.station.left:
+        self._obey_commands()
+        while not self.connected.left:
             now_s = monotonic()
             self.udp.drain(now_s)
-            self.udp.send(self.station.exchange(now_s))
-            time.sleep(0.005)
+            self.udp.send(self.connected.exchange(now_s))
+            time.sleep(_ABANDONED_POLL_S)
         self._resources.close()
         self.node.record.notes.append("It gave no result, as a call into its code had not returned.")
         return self._depart(take_result=False)
 
+    # The loop.
+
     async def _serve(self) -> None:
-        self._token = trio.lowlevel.current_trio_token()
+        self._trio_token = trio.lowlevel.current_trio_token()
         async with trio.open_nursery() as tasks:
             tasks.start_soon(self.udp.follow_names)
             if isinstance(self.node, LiveNode):
@@ -141,104 +149,128 @@ class Worker:
             tasks.cancel_scope.cancel()
 
     async def _drive(self) -> None:
-        station, node = self.station, self.node
+        node = self.node
         while True:
             # Whatever had arrived by this time is drained, so being late here never looks like a stall.
             now_s = monotonic()
             self.udp.drain(now_s)
-            self._obey()
+            self._obey_commands()
             self._turn(now_s)
+            if self.log:
+                self.log.look(now_s)
             if isinstance(node, ExactNode) and node.stage is Stage.RUNNING and not node.quantum_s:
                 self._burst(node)
-            if station.left:
+                if self.log:
+                    self.log.look(monotonic())
+            if self.connected.left:
                 return
-            if now_s >= self._save_s:
+            if now_s >= self._next_save_s:
                 self._save(now_s)
-            wait_s = 0.0 if self.commands else max(station.deadline_s - monotonic(), 0.0)
+            wait_s = 0.0 if self._commands else max(self.connected.deadline_s - monotonic(), 0.0)
             with trio.move_on_after(wait_s) as self._sleep:
                 await trio.lowlevel.wait_readable(self.udp.socket)
 
     def _turn(self, now_s: float) -> None:
+        """Let the node advance once, and send what comes of that."""
         node = self.node
-        before = node.datapath.ticks_run
-        self.baton.release()
+        ticks_before = node.datapath.ticks_run
+        self.io_lock.release()
         try:
             node.advance(now_s)
         finally:
-            self.baton.acquire()
+            self.io_lock.acquire()
         done_s = monotonic()
         if node.block < node.largest_block or done_s - now_s > 2 * _TURN_S:
-            self._fit_block(node.datapath.ticks_run - before, done_s - now_s)
-        self.udp.send(self.station.exchange(done_s))
+            self._fit_block(node.datapath.ticks_run - ticks_before, done_s - now_s)
+        self.udp.send(self.connected.exchange(done_s))
 
     def _fit_block(self, ticks: int, took_s: float) -> None:
         """Keep turns short however slow each tick is, so that progress shows and a stop is heard."""
+        if not ticks:
+            return
         node = self.node
-        if ticks:
-            # An application of blocks may be slow per call, and would only be slower on small ones.
-            fitting = math.inf if self.station.program.takes_blocks else ticks * _TURN_S / max(took_s, 1e-6)
-            block = max(1, int(min(fitting, node.largest_block)))
-            if block < node.block:
-                node.wake_s = -math.inf
-            node.block = block
+        block = node.largest_block
+        # An application of blocks may be slow per call, and would only be slower on small ones.
+        if not self.connected.program.takes_blocks:
+            ticks_per_turn = ticks * _TURN_S / max(took_s, 1e-6)
+            block = max(1, int(min(ticks_per_turn, block)))
+        if block < node.block:
+            node.wake_s = -math.inf
+        node.block = block
 
     def _burst(self, node: ExactNode) -> None:
-        """Run rounds back to back for a while. A trip through trio would cost more than one."""
-        endpoint, turn = self.station.endpoint, self._turn
-        runnable, batch = node.datapath.runnable, node.batch
-        receive, take = self.udp.patient_receiver(), endpoint.receive
+        """Run rounds back to back for a while, since a trip through trio would cost more than a round.
+
+        A datagram that makes only part of a batch runnable starts *gathering*: the socket is then read
+        without waiting until it is empty or the batch is whole. Otherwise batches would only ever shrink.
+        """
+        endpoint = self.endpoint
+        receive = self.udp.blocking_receiver()
         now_s = monotonic()
-        end_s, flags = now_s + _BURST_HEARTBEATS * endpoint.timers.heartbeat_s, 0
-        while now_s < end_s and node.stage is Stage.RUNNING and not (node.handing_over or self.commands):
+        end_s = now_s + _BURST_HEARTBEATS * endpoint.timers.heartbeat_s
+        gathering = False
+        while now_s < end_s and node.stage is Stage.RUNNING and not (node.handing_over or self._commands):
+            has_work = gathering or node.wake_s == -math.inf
             try:
-                datagram = receive(MOST_BYTES, socket.MSG_DONTWAIT if node.wake_s < 0 else flags)
-            except OSError:
+                datagram = receive(MOST_BYTES, socket.MSG_DONTWAIT if has_work else 0)
+            except OSError:  # nothing has come
                 now_s = monotonic()
             else:
                 now_s = monotonic()
-                take(datagram, now_s)
-                ready = runnable()
-                if 0 < ready < batch:
-                    flags = socket.MSG_DONTWAIT  # gather what else has come, or batches only ever shrink
+                endpoint.receive(datagram, now_s)
+                runnable = node.datapath.runnable()
+                if 0 < runnable < node.batch:
+                    gathering = True
                     continue
-                if not (ready or flags or endpoint.pressing or now_s >= endpoint.due_s or node.awaits_clocks):
+                worth_a_turn = (
+                    runnable
+                    or gathering
+                    or endpoint.wants_flush
+                    or now_s >= endpoint.due_s
+                    or node.awaits_clocks
+                )
+                if not worth_a_turn:
                     continue
-            flags = 0
-            turn(now_s)
-        if flags:
-            turn(now_s)
+            gathering = False
+            self._turn(now_s)
+        if gathering:
+            self._turn(now_s)
 
     def _wake(self) -> None:
         self._sleep.cancel()
 
-    def _obey(self) -> None:
-        while self.commands:
-            command = self.commands.popleft()
+    def _obey_commands(self) -> None:
+        while self._commands:
+            command = self._commands.popleft()
             if isinstance(command, RunFailure):
                 self.node.fail(command)
             else:
-                self.node.lose(*command)
+                self.node.lose(command.name, command.how)
+
+    # The node's files.
 
     def _save(self, now_s: float) -> None:
-        """Write what a killed node should leave behind."""
-        node = self.node
-        self._save_s = now_s + _SAVE_EVERY_S
+        """Write what a killed node should leave behind. Its record is written only when it has news."""
+        self._next_save_s = now_s + _SAVE_EVERY_S
         self._write_samples()
-        news = node.epoch_s, len(node.record.events), len(node.record.lost), node.record.failure, now_s // 5
-        if news != self._saved:
-            self._saved = news
+        record = self.node.record
+        period = now_s // _REWRITE_RECORD_EVERY_S
+        news = (self.node.epoch_s, len(record.events), len(record.lost), record.failure, period)
+        if news != self._last_saved:
+            self._last_saved = news
             self._write_record(final=False)
 
     def _write_samples(self) -> None:
         rows = self.node.timeline.rows
-        count = len(rows)
+        count = len(rows)  # in an abandoned node, the loop's thread may still add more
         self._samples.write(rows[:count])
         del rows[:count]
 
     def _write_record(self, final: bool) -> None:
-        node, to_unix_s = self.node, time.time() - monotonic()
-        record = self.station.record(final)
+        node = self.node
+        record = self.connected.record(final)
         if node.first_tick_s is not None:
+            to_unix_s = time.time() - monotonic()
             record.first_tick_unix_s = node.first_tick_s + to_unix_s
             record.last_tick_unix_s = max(node.last_tick_s or monotonic(), node.first_tick_s) + to_unix_s
         nodefiles.write_record(self.job.directory, self.job.network, record)
@@ -247,25 +279,28 @@ class Worker:
         self._write_samples()
         if not self.node.over:
             self._write_record(final=False)
-            self.station.pack_up()
-            return Departure(state=pickle.dumps((self.station, self._samples)))
+            self.connected.prepare_handover()
+            return Crashed(pickle.dumps((self.connected, self._samples)))
         if take_result and not self.node.result_taken:
-            self.concluding = True
-            self.baton.release()  # `result` may not return either
+            self.taking_result = True
+            self.io_lock.release()  # `result` may not return either
             try:
                 self.node.take_result()
             finally:
-                self.baton.acquire()
+                self.io_lock.acquire()
         self._write_record(final=True)
-        return Departure(self.node.record, self.node.stage is Stage.ABORTED)
+        return Finished(self.node.record, aborted=self.node.stage is Stage.ABORTED)
 
 
-def flush_files() -> None:
-    """What an application wrote to its own files survives the abrupt exit of its process."""
-    for candidate in (*gc.get_objects(), sys.stdout, sys.stderr):
-        if issubclass(type(candidate), io.TextIOWrapper | io.BufferedWriter):
-            with suppress(OSError, ValueError):
-                candidate.flush()
+def _connect(job: Job, name: str) -> ConnectedNode:
+    network = job.network
+    sizes = {}
+    for peer in network.peers[name]:
+        host, _ = job.addresses[peer]
+        sizes[peer] = network.transport.datagram_size or (
+            LOOPBACK_SIZE if is_loopback(host) else NETWORK_SIZE
+        )
+    return ConnectedNode(network, name, sizes, random.SystemRandom(), job.run_id, read_key(network))
 
 
 def _ask_not_to_preempt() -> None:
@@ -275,15 +310,19 @@ def _ask_not_to_preempt() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
+def flush_files() -> None:
+    """Make what an application wrote to its own files survive the abrupt exit of its process."""
+    for candidate in (*gc.get_objects(), sys.stdout, sys.stderr):
+        if issubclass(type(candidate), io.TextIOWrapper | io.BufferedWriter):
+            with suppress(OSError, ValueError):
+                candidate.flush()
+
+
 def departure_of(work: Callable[[], Departure], job: Job) -> Departure:
-    """What a host refuses a node becomes one message."""
+    """Do a node's work. If the host or the input does not allow it, that becomes one message for the user."""
     try:
         return work()
     except InputError as error:
-        return Departure(refusal=str(error))
+        return Refusal(str(error))
     except OSError as error:
-        return Departure(refusal=explain(error, job.directory))
-
-
-Leave = Callable[[Departure], NoReturn]
-"""Ends the process, from whichever thread."""
+        return Refusal(explain(error, job.directory))

@@ -1,1 +1,1 @@
-"""The wire format and a reliable stream over datagrams. No sockets and no wall clock."""
+"""Datagrams, and a reliable stream made of them. Nothing here opens a socket or reads a wall clock."""

@@ -15,15 +15,34 @@ from typing import Any
 from emulator.model.network import Network
 from emulator.model.noise import key_for
 from emulator.node.mailbox import Mailbox
-from emulator.transport.datagrams import HELLO, VERSION, Seal, pack, tag_of, unpack
+from emulator.transport.datagrams import (
+    HELLO,
+    TAG_BYTES,
+    VERSION,
+    BadDatagramError,
+    Seal,
+    pack,
+    tag_of,
+    unpack,
+)
 from emulator.transport.impairment import Impairment
-from emulator.transport.stream import Stream, Timers
+from emulator.transport.stream import Outgoing, Stream, Timers
 
-Outgoing = tuple[Any, bytes]
-"""A datagram, after its `Stream` or the origin of the hello that it answers."""
+_LAST_HELLO_COPIES = 5  # for a node with another configuration, which will hear nothing more from us
+
+
+def _draw_token(tokens: random.Random) -> int:
+    return 1 + tokens.getrandbits(62)  # never 0, which marks a hello
 
 
 class Endpoint:
+    """The transport of one node. It is given datagrams and wall times, and hands back datagrams to send.
+
+    Its driver calls `receive` for each datagram, `flush` once the node has filled its mailboxes,
+    `handle_timers` when `due_s` has come, and `take` after any of those. `sizes` has the largest datagram
+    that may go to each peer.
+    """
+
     def __init__(
         self,
         network: Network,
@@ -36,81 +55,92 @@ class Endpoint:
         key: bytes | None = None,
     ) -> None:
         self.timers = timers
-        self.rejected = 0
-        self.disagrees: str | None = None  # a node that was given another configuration
-        self.expects_hellos = True
-        self.pressing = False  # something that has arrived calls for an answer now
-        self.due_s = -math.inf  # when `handle_timers` is next needed
+        self._network = network
+        self._tag = tag_of(name)
+        self._run_id = run_id
+        self._seal = None if key is None else Seal(key)
+
         self._outbox: list[Outgoing] = []
         self.streams = {
-            peer: Stream(mailbox, 1 + tokens.getrandbits(62), sizes[peer], timers, self._outbox)
+            peer: Stream(mailbox, _draw_token(tokens), sizes[peer], timers, self._outbox)
             for peer, mailbox in mailboxes.items()
         }
-        self._all = list(self.streams.values())
-        self._by_token = {stream.token: stream for stream in self._all}
+        self._stream_list = list(self.streams.values())
+        self._by_token = {stream.token: stream for stream in self._stream_list}
         self._by_tag = {tag_of(peer): stream for peer, stream in self.streams.items()}
-        self._spare_token = 1 + tokens.getrandbits(62)  # for a node that is no peer of ours
-        self._network, self._tag, self._run_id = network, tag_of(name), run_id
-        self._seal = None if key is None else Seal(key)
+        self._token_for_strangers = _draw_token(tokens)
+
         spec = network.transport
-        harmed = spec.loss or spec.duplicate or spec.reorder
-        self._harm: Impairment[Outgoing] | None = (
-            Impairment(spec, key_for(network.run.seed, "harm", name)) if harmed else None
-        )
-        self.lossy = spec.loss > 0 or spec.reorder > 0  # until then, a heartbeat is timer enough
-        for stream in self._all:
+        self._impairment: Impairment[Outgoing] | None = None
+        if spec.loss or spec.duplicate or spec.reorder:
+            self._impairment = Impairment(spec, key_for(network.run.seed, "harm", name))
+        self.lossy = spec.loss > 0 or spec.reorder > 0  # until a path is, a heartbeat is timer enough
+        for stream in self._stream_list:
             stream.lossy = self.lossy
-        self._resting = False  # whether `due_s` is further off than new traffic would allow
-        self._tended_s = math.inf
-        self._greet_s = -math.inf
+
+        self.rejected = 0
+        self.last_rejection = ""  # why, for the log
+        self.mismatched_node: str | None = None  # one that was given another configuration
+        self.expects_hellos = True
+        self.wants_flush = False  # something has arrived that calls for an answer now
+
+        self.due_s = -math.inf  # when `handle_timers` is next needed
+        self._timers_idle = False  # `due_s` is further off than new traffic on a lossy path would allow
+        self._timers_handled_s = math.inf
+        self._next_hello_s = -math.inf
 
     def receive(
         self, datagram: bytes, now_s: float, arrived_s: float | None = None, origin: Any = None
     ) -> None:
-        """Take any bytes. `arrived_s` is needed while wall clocks matter, `origin` before the start."""
+        """Take any bytes. `arrived_s` is needed while wall clocks matter, and `origin` before the start."""
         try:
-            number = 0
+            counter = 0
             if self._seal:
-                datagram, number = self._seal.open(datagram)
+                datagram, counter = self._seal.open(datagram)
             fields = unpack(datagram)
-            version, token, ack, sequence, frames, notes, sent_s, retransmits = fields
-            if version != VERSION:
-                raise ValueError("another version")
+            _, token, ack, sequence, frames, messages, sent_s, retransmits = fields
             if token == HELLO:
-                self._hello(fields[2:], number, origin)
-                self.pressing = True
+                self._receive_hello(fields, counter, origin)
+                self.wants_flush = True
                 return
-            stream = self._by_token[token]
             if not (
-                type(ack) is type(sequence) is type(retransmits) is int
-                and type(frames) is type(notes) is bytes
+                type(token) is type(ack) is type(sequence) is type(retransmits) is int
+                and type(frames) is type(messages) is bytes
             ):
-                raise ValueError("a field of the wrong type")
-            if stream.mailbox.lost or (self._seal and not stream.replays.admits(number)):
-                raise ValueError("replayed, or from a node that was given up")
+                raise BadDatagramError("a field has the wrong type")
+            stream = self._by_token.get(token)
+            if stream is None:
+                raise BadDatagramError("its token is unknown, so it is from another run")
+            if stream.mailbox.lost:
+                raise BadDatagramError(f"it is from {stream.mailbox.peer}, which was given up")
+            if self._seal and not stream.replays.admits(counter):
+                raise BadDatagramError("it is a repeat of a sealed datagram")
             if arrived_s is not None:
                 if type(sent_s) is not float or not math.isfinite(sent_s):
-                    raise ValueError("no time")
-                stream.clock(sent_s, arrived_s)
-            stream.receive(ack, sequence, frames, notes, now_s)
-        except (ValueError, TypeError, KeyError):
+                    raise BadDatagramError("it has no time")
+                stream.mailbox.offset_s = stream.clock_offset.update(sent_s, arrived_s)
+            stream.receive(ack, sequence, frames, messages, now_s)
+        except BadDatagramError as error:
             self.rejected += 1
+            self.last_rejection = str(error)
             return
-        if stream.urgent or stream.backlog or not frames:
-            self.pressing = True
+
+        if stream.ack_now or stream.window_full or not frames:
+            self.wants_flush = True
             if stream.lossy and not self.lossy:
-                self.lossy = self._resting = True
+                self.lossy = True
+                self._timers_idle = True
         if retransmits > stream.peer_retransmits:
             stream.peer_retransmits = retransmits
-        if self._resting:
+        if self._timers_idle:
             self._arm_timers(now_s)
 
     def flush(self, now_s: float) -> None:
         """Turn what the mailboxes hold into datagrams."""
-        self.pressing = False
-        for stream in self._all:
+        self.wants_flush = False
+        for stream in self._stream_list:
             stream.flush(now_s)
-        if self._resting and self._outbox:
+        if self._timers_idle and self._outbox:
             self._arm_timers(now_s)
 
     def take(self) -> list[Outgoing]:
@@ -119,38 +149,46 @@ class Endpoint:
         self._outbox.clear()
         if self._seal:
             outgoing = [(to, self._sealed(self._seal, to, body)) for to, body in outgoing]
-        if self._harm and (outgoing or (self._resting and self._harm.delayed)):
-            outgoing = self._harm.apply(outgoing)
+        impairment = self._impairment
+        # A delayed datagram waits for another to overtake it, or else until the timers have been handled.
+        if impairment and (outgoing or (self._timers_idle and impairment.delayed)):
+            outgoing = impairment.apply(outgoing)
         return outgoing
 
     def handle_timers(self, now_s: float) -> list[str]:
-        """Keep every stream alive. Returns the peers that have been silent for too long."""
+        """Greet the peers not yet met, and keep the rest in touch. Returns those silent for too long."""
         heartbeat_s = self.timers.heartbeat_s
         # Time for which this process itself was not running is not held against its peers.
-        passed_s, self._tended_s = min(max(now_s - self._tended_s, 0.0), 4 * heartbeat_s), now_s
-        greet = now_s >= self._greet_s
-        if greet:
-            self._greet_s = now_s + heartbeat_s
-        self.due_s, self._resting, silent = now_s + heartbeat_s, self.lossy, []
+        passed_s = min(max(now_s - self._timers_handled_s, 0.0), 4 * heartbeat_s)
+        self._timers_handled_s = now_s
+        hello_is_due = now_s >= self._next_hello_s
+        if hello_is_due:
+            self._next_hello_s = now_s + heartbeat_s
+        self.due_s = now_s + heartbeat_s
+        self._timers_idle = self.lossy
+
+        silent = []
         for peer, stream in self.streams.items():
             stream.silent_s = 0.0 if stream.heard else stream.silent_s + passed_s
             stream.heard = False
             if stream.mailbox.lost:
                 continue
-            if not stream.peer_token:
-                if greet:
-                    self._say_hello(stream, tag_of(peer), stream.token, 0, True)
-                continue
-            self.due_s = min(self.due_s, stream.handle_timers(now_s))
-            run = self._network.run
-            if stream.silent_s > (
-                max(run.start_timeout_s, run.peer_timeout_s) if stream.mailbox.away else run.peer_timeout_s
-            ):
-                silent.append(peer)
+            if stream.peer_token:
+                self.due_s = min(self.due_s, stream.handle_timers(now_s))
+                if stream.silent_s > self._longest_silence_s(stream):
+                    silent.append(peer)
+            elif hello_is_due:
+                self._send_hello(stream, tag_of(peer), stream.token, echo=0, wants_answer=True)
         return silent
 
+    def _longest_silence_s(self, stream: Stream) -> float:
+        """A peer that is moving to a new process has as long as it had to start."""
+        run = self._network.run
+        return max(run.start_timeout_s, run.peer_timeout_s) if stream.mailbox.away else run.peer_timeout_s
+
     def _arm_timers(self, now_s: float) -> None:
-        self._resting, self.due_s = False, min(self.due_s, now_s + self.timers.pulse_s)
+        self._timers_idle = False
+        self.due_s = min(self.due_s, now_s + self.timers.ack_delay_s)
 
     def _sealed(self, seal: Seal, to: Any, body: bytes) -> bytes:
         if not isinstance(to, Stream):
@@ -158,41 +196,51 @@ class Endpoint:
         to.sealed += 1
         return seal.close(body, to.sealed)
 
-    def _say_hello(self, to: Any, tag: bytes, token: int, echo: int, wants_answer: bool) -> None:
-        tags, fingerprint = self._tag + tag, self._network.fingerprint
-        self._outbox.append(
-            (to, pack((VERSION, HELLO, self._run_id, fingerprint, tags, token, echo, wants_answer)))
-        )
+    # Hellos.
 
-    def _hello(self, fields: list[Any], number: int, origin: Any) -> None:
-        run_id, fingerprint, tags, token, echo, wants_answer = fields
+    def _send_hello(self, to: Any, their_tag: bytes, token: int, *, echo: int, wants_answer: bool) -> None:
+        tags = self._tag + their_tag
+        fields = (VERSION, HELLO, self._run_id, self._network.fingerprint, tags, token, echo, wants_answer)
+        self._outbox.append((to, pack(fields)))
+
+    def _receive_hello(self, fields: list[Any], counter: int, origin: Any) -> None:
+        _, _, run_id, fingerprint, tags, token, echo, wants_answer = fields
         if not (type(tags) is bytes and type(token) is type(echo) is int and token > 0):
-            raise ValueError("malformed")
-        if run_id != self._run_id or tags[8:] != self._tag:
-            raise ValueError("for another run or another node")
-        tag, stream = tags[:8], self._by_tag.get(tags[:8])
+            raise BadDatagramError("it is a malformed hello")
+        sender_tag = tags[:TAG_BYTES]
+        receiver_tag = tags[TAG_BYTES:]
+        if run_id != self._run_id or receiver_tag != self._tag:
+            raise BadDatagramError("it is a hello for another run or another node")
+
+        stream = self._by_tag.get(sender_tag)
         if stream and stream.peer_token:
-            if token != stream.peer_token or (self._seal and not stream.replays.admits(number)):
-                raise ValueError("from another run, or replayed")
+            if token != stream.peer_token:
+                raise BadDatagramError(
+                    f"it is a hello from another process than the {stream.mailbox.peer} we met"
+                )
+            if self._seal and not stream.replays.admits(counter):
+                raise BadDatagramError("it is a repeat of a sealed hello")
         elif fingerprint != self._network.fingerprint:
-            self._meet_stranger(tag, token, echo, origin)
+            self._meet_stranger(sender_tag, token, echo, origin)
             return
         elif stream is None:
-            raise ValueError("from no peer")
+            raise BadDatagramError("it is a hello from a node that is no peer")
         elif echo == stream.token:
-            stream.peer_token, stream.heard = token, True
-            stream.replays.admits(number)
+            stream.peer_token = token
+            stream.heard = True
+            stream.replays.admits(counter)
         if wants_answer:
-            self._say_hello(stream, tag, stream.token, token, not stream.peer_token)
+            self._send_hello(stream, sender_tag, stream.token, echo=token, wants_answer=not stream.peer_token)
 
     def _meet_stranger(self, tag: bytes, token: int, echo: int, origin: Any) -> None:
-        """A node with another configuration. Once it has proved to be there now, both stop."""
+        """Answer a node with another configuration. Once it has proved that it is no recording, both stop."""
         if origin is None or not self.expects_hellos:
-            raise ValueError("from another run")
-        if self.disagrees is None:
-            proved = echo == self._spare_token
-            for _ in range(5 if proved else 1):  # it may get no other word from us
-                self._say_hello(origin, tag, self._spare_token, token, True)
-            if proved:
-                names = [name for name in self._network.index if tag_of(name) == tag]
-                self.disagrees = names[0] if names else f"the node at {origin}"
+            raise BadDatagramError("it is a hello from another run")
+        if self.mismatched_node is not None:
+            return
+        proved = echo == self._token_for_strangers
+        for _ in range(_LAST_HELLO_COPIES if proved else 1):
+            self._send_hello(origin, tag, self._token_for_strangers, echo=token, wants_answer=True)
+        if proved:
+            names = [name for name in self._network.index if tag_of(name) == tag]
+            self.mismatched_node = names[0] if names else f"the node at {origin}"

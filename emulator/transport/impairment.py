@@ -11,14 +11,20 @@ Datagram = TypeVar("Datagram")
 
 
 class Impairment(Generic[Datagram]):
+    """Makes a good network as bad as `[transport]` asks, to show that no result depends on it."""
+
     def __init__(self, spec: TransportSpec, seed: int) -> None:
         self._spec = spec
         self._random = random.Random(seed)
-        self.delayed: list[Datagram] = []  # each leaves after the next datagrams that do, or on `release`
+        self.delayed: list[Datagram] = []  # they leave with the next call of `apply`, behind its datagrams
 
     def apply(self, datagrams: list[Datagram]) -> list[Datagram]:
-        spec, chance, passed = self._spec, self._random.random, []
-        overtaken = self.release()
+        """What is to be sent in place of these datagrams."""
+        spec = self._spec
+        chance = self._random.random
+        overtaken = self.delayed
+        self.delayed = []
+        passed = []
         for datagram in datagrams:
             if chance() < spec.loss:
                 continue
@@ -29,7 +35,3 @@ class Impairment(Generic[Datagram]):
             else:
                 passed.append(datagram)
         return passed + overtaken
-
-    def release(self) -> list[Datagram]:
-        delayed, self.delayed = self.delayed, []
-        return delayed

@@ -1,196 +1,268 @@
 """A reliable, ordered stream between two nodes, which carries their mailboxes both ways.
 
-Every datagram acknowledges all that has arrived in order. A receiver that sees a gap says so at once,
-and the sender fills it; as neighbours send in rounds, that mends most losses within one. A timer
-catches the rest. It is slow until the path has shown that it loses datagrams, because on a busy host a
-late answer is far more common than a lost one.
+`Stream.flush` is where frames enter datagrams, and `Stream.receive` is where they come out again.
+
+Every datagram acknowledges all that has arrived in order. A receiver that sees a gap says so at once, and
+the sender fills it. Since neighbours send in rounds, that repairs most losses within one round. A timer
+catches the rest. The timer is slow until the path has shown that it loses datagrams, because on a busy
+host a late answer is far more common than a lost one.
 """
 
 from __future__ import annotations
 
 import math
 from collections import deque
+from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from emulator.node.mailbox import Mailbox
-from emulator.transport.datagrams import ACK_ONLY, OVERHEAD, VERSION, ReplayWindow, pack
+from emulator.transport.datagrams import ACK_ONLY, OVERHEAD, VERSION, BadDatagramError, ReplayWindow, pack
 
-WINDOW = 64  # datagrams in flight; when it is full, frames wait in the mailbox, bounded by credit
+# What may be unacknowledged. When the window is full, frames wait in the mailbox, which credit bounds.
+WINDOW = 64  # datagrams
 WINDOW_BYTES = 1 << 18
-_ACK_EVERY_BYTES = WINDOW_BYTES // 4
-_LEAST_WEIGHT = WINDOW_BYTES // WINDOW  # what a small datagram counts for, so one sum bounds both
-# Only a datagram that was sent once, and waited behind no repair, says how long a round trip takes.
-_FRESH, _WAITED, _RESENT = range(3)
+# A datagram's *weight* is its bytes of frames plus this, so that one sum keeps to both of those limits.
+_BASE_WEIGHT = WINDOW_BYTES // WINDOW
+_ACK_AT_WEIGHT = WINDOW_BYTES // 4
+
+_ROUND_TRIP_SMOOTHING = 0.125  # the share of a new measurement in the estimate, as in TCP
+_MOST_BACKOFF = 1024
+_OFFSET_PERIOD_S = 1.0
+
+Outgoing = tuple[Any, bytes]
+"""Where a datagram goes, and its bytes. It goes to a `Stream`'s peer, or to a hello's origin."""
 
 
 class Timers(NamedTuple):
-    pulse_s: float  # how long an acknowledgement waits for a ride, on a path that loses datagrams
-    heartbeat_s: float
+    """How long a stream may keep quiet, in wall seconds."""
+
+    ack_delay_s: float  # with an acknowledgement to send, on a path that loses datagrams
+    heartbeat_s: float  # with nothing to send
+
+
+class Sent(Enum):
+    """How a datagram was sent. Only one that was sent `ONCE` says how long a round trip takes."""
+
+    ONCE = auto()
+    BEHIND_A_REPAIR = auto()  # its acknowledgement also waits for another datagram to be sent again
+    AGAIN = auto()
+
+
+_ONCE = Sent.ONCE  # looking up an enum's member is slow, and every datagram needs this one twice
+
+
+@dataclass(slots=True)
+class InFlight:
+    """A datagram that is not acknowledged yet, kept in case it has to be sent again."""
+
+    frames: bytearray
+    messages: bytearray
+    weight: int
+    sent_s: float  # the last time that it was sent
+    state: Sent
+
+
+class ClockOffset:
+    """Relates a peer's wall clock to ours, by the quickest datagram of the last second or two."""
+
+    def __init__(self) -> None:
+        self._period_began_s = -math.inf
+        self._least_s = math.inf
+        self._least_before_s = math.inf  # in the period before this one
+
+    def update(self, sent_s: float, arrived_s: float) -> float:
+        """Take in one datagram's times, each on its own host's clock, and return the estimate."""
+        if arrived_s - self._period_began_s > _OFFSET_PERIOD_S:
+            self._period_began_s = arrived_s
+            self._least_before_s = self._least_s
+            self._least_s = math.inf
+        self._least_s = min(self._least_s, arrived_s - sent_s)
+        return min(self._least_s, self._least_before_s)
 
 
 class Stream:
-    __slots__ = (
-        *("_acked", "_backoff", "_expected", "_flight", "_held", "_in_flight"),
-        *("_offsets_s", "_outbox", "_owed", "_owed_s", "_room", "_round_trip_s", "_sent_s", "_timers"),
-        *("backlog", "datagrams", "heard", "lossy", "mailbox", "peer_retransmits", "peer_token", "replays"),
-        *("retransmits", "sealed", "silent_s", "token", "urgent"),
-    )
+    """One node's end of its stream with one peer. What it sends, it appends to its endpoint's `outbox`."""
 
     def __init__(
-        self, mailbox: Mailbox, token: int, size: int, timers: Timers, outbox: list[tuple[Any, bytes]]
+        self, mailbox: Mailbox, token: int, size: int, timers: Timers, outbox: list[Outgoing]
     ) -> None:
         self.mailbox = mailbox
+        self._timers = timers
+        self._outbox = outbox
+        self._room = size - OVERHEAD  # for frames and messages, in one datagram
+
+        # Who the peer is, and whether it is there.
         self.token = token  # what the peer puts in its datagrams
         self.peer_token = 0  # what we put in ours; 0 until the two have met
-        self.datagrams = self.retransmits = self.peer_retransmits = 0
-        self.lossy = False
-        self.heard = False  # since the endpoint last looked
-        self.silent_s = 0.0
-        self.urgent = False  # the peer should hear from us at the next flush
-        self.backlog = False  # the window was full at the last flush
         self.sealed = 0  # how many datagrams we have sealed
         self.replays = ReplayWindow()
-        self._timers, self._outbox, self._room = timers, outbox, size - OVERHEAD
-        self._flight: deque[list[Any]] = deque()  # frames, notes, weight, when last sent, state
-        self._acked = self._in_flight = 0
+        self.clock_offset = ClockOffset()
+        self.heard = False  # since the endpoint last looked
+        self.silent_s = 0.0
+        self.lossy = False  # the path has shown that it loses or reorders datagrams
+
+        # Sending.
+        self.datagrams = 0
+        self.retransmits = 0
+        self.window_full = False  # at the last flush
+        self._acked = 0  # the sequence number of the first datagram in flight
+        self._in_flight: deque[InFlight] = deque()
+        self._weight_in_flight = 0
         self._sent_s = -math.inf
         self._round_trip_s = 0.0
         self._backoff = 1
-        self._expected = 0
-        self._held: dict[int, tuple[bytes, bytes]] = {}  # arrived beyond a gap; fewer than WINDOW
-        self._owed = 0  # the weight that has arrived and is not yet acknowledged
-        self._owed_s = 0.0
-        self._offsets_s = [-math.inf, math.inf, math.inf]  # since when, and the least now and before
+
+        # Receiving.
+        self.peer_retransmits = 0
+        self.ack_now = False  # the peer should hear from us at the next flush
+        self._expected = 0  # the sequence number that comes next in order
+        self._held: dict[int, tuple[bytes, bytes]] = {}  # what came beyond a gap; fewer than WINDOW
+        self._weight_to_ack = 0
+        self._ack_owed_since_s = 0.0
 
     @property
     def idle(self) -> bool:
         """Whether the peer has acknowledged all that there is to send."""
-        return not (self._flight or self.mailbox.messages_out or self.mailbox.frames_out)
+        return not (self._in_flight or self.mailbox.messages_out or self.mailbox.frames_out)
 
-    def receive(self, ack: int, sequence: int, frames: bytes, notes: bytes, now_s: float) -> None:
-        """Raises ValueError for what no peer could have sent."""
-        count = ack - self._acked
-        if count > 0:
-            flight = self._flight
-            if count > len(flight):
-                raise ValueError("acknowledges what was never sent")
-            self._acked, self._backoff = ack, 1
-            while count:
-                entry = flight.popleft()
-                self._in_flight -= entry[2]
-                count -= 1
-            if entry[4] == _FRESH:
-                self._round_trip_s += (now_s - entry[3] - self._round_trip_s) * 0.125
+    def receive(self, ack: int, sequence: int, frames: bytes, messages: bytes, now_s: float) -> None:
+        """Act on the fields of one datagram. Raises `BadDatagramError` for what no peer could have sent."""
+        if ack > self._acked:
+            self._take_ack(ack, now_s)
+
         if sequence == self._expected:
-            if not self._owed:
-                self._owed_s = now_s
-            while True:
-                self.mailbox.messages_in += notes
+            if not self._weight_to_ack:
+                self._ack_owed_since_s = now_s
+            while True:  # this datagram, and then those that were held behind it
+                self.mailbox.messages_in += messages
                 self.mailbox.frames_in += frames
-                self._owed += len(frames) + _LEAST_WEIGHT
-                self._expected = sequence = sequence + 1
-                if sequence not in self._held:
+                self._weight_to_ack += len(frames) + _BASE_WEIGHT
+                self._expected += 1
+                if self._expected not in self._held:
                     break
-                frames, notes = self._held.pop(sequence)
-            if self._owed >= _ACK_EVERY_BYTES or self._held:
-                self.urgent = True
+                frames, messages = self._held.pop(self._expected)
+            if self._weight_to_ack >= _ACK_AT_WEIGHT or self._held:
+                self.ack_now = True
         elif sequence == ACK_ONLY:
+            # In place of frames, an acknowledgement has a bit mask of what the peer holds beyond a gap.
             if frames and ack == self._acked:
                 self._fill_gaps(int.from_bytes(frames[: WINDOW // 8], "little"), now_s)
         elif 0 <= sequence < self._expected + WINDOW:
             if sequence > self._expected:
-                self._held[sequence] = frames, notes
+                self._held[sequence] = (frames, messages)
                 self.lossy = True
-            self.urgent = True
+            self.ack_now = True
         else:
-            raise ValueError("outside the window")
+            raise BadDatagramError("its sequence number is outside the window")
         self.heard = True
 
-    def clock(self, sent_s: float, arrived_s: float) -> None:
-        """Relate the peer's wall clock to ours, by the quickest datagram of the last second or two."""
-        offsets_s = self._offsets_s
-        if arrived_s - offsets_s[0] > 1.0:
-            offsets_s[:] = arrived_s, math.inf, offsets_s[1]
-        offsets_s[1] = min(offsets_s[1], arrived_s - sent_s)
-        self.mailbox.offset_s = min(offsets_s[1:])
-
     def flush(self, now_s: float) -> None:
-        """Send what the mailbox holds, as far as the window allows, with notes ahead of frames."""
+        """Put what the mailbox holds into datagrams, messages first, as far as the window allows."""
         mailbox = self.mailbox
-        waiting, pending = mailbox.frames_out, mailbox.messages_out
+        frames_out = mailbox.frames_out
+        messages_out = mailbox.messages_out
         if mailbox.lost:
-            pending.clear()
-            waiting.clear()
-        if mailbox.lost or not self.peer_token:
+            messages_out.clear()
+            frames_out.clear()
             return
-        while (waiting or pending) and self._in_flight < WINDOW_BYTES:
-            notes = pending[: self._room]
-            room = self._room - len(notes)
-            frames = waiting[:room]
-            del pending[: self._room], waiting[:room]
-            weight = len(frames) + _LEAST_WEIGHT
-            self._in_flight += weight
-            self._send(self._acked + len(self._flight), frames, notes, now_s)
-            self._flight.append([frames, notes, weight, now_s, _FRESH])
-        self.backlog = self._in_flight >= WINDOW_BYTES
-        if self.urgent:
-            self.acknowledge(now_s)
-
-    def settle(self, now_s: float) -> None:
-        """Acknowledge what has come without waiting for a ride."""
-        if self._owed:
+        if not self.peer_token:
+            return
+        while (frames_out or messages_out) and self._weight_in_flight < WINDOW_BYTES:
+            messages = messages_out[: self._room]
+            del messages_out[: self._room]
+            room_left = self._room - len(messages)
+            frames = frames_out[:room_left]
+            del frames_out[:room_left]
+            self._send(self._acked + len(self._in_flight), frames, messages, now_s)
+            weight = len(frames) + _BASE_WEIGHT
+            self._weight_in_flight += weight
+            self._in_flight.append(InFlight(frames, messages, weight, now_s, _ONCE))
+        self.window_full = self._weight_in_flight >= WINDOW_BYTES
+        if self.ack_now:
             self.acknowledge(now_s)
 
     def acknowledge(self, now_s: float) -> None:
+        """Send a datagram that only says what has arrived. It also serves as a heartbeat."""
         held = sum(1 << (sequence - self._expected) for sequence in self._held)
-        self._send(ACK_ONLY, held.to_bytes((held.bit_length() + 7) // 8, "little"), b"", now_s)
-        self.urgent = False
+        mask = held.to_bytes((held.bit_length() + 7) // 8, "little")
+        self._send(ACK_ONLY, mask, b"", now_s)
+        self.ack_now = False
+
+    def acknowledge_if_owed(self, now_s: float) -> None:
+        """Acknowledge what has arrived now, without waiting for data that goes the same way."""
+        if self._weight_to_ack:
+            self.acknowledge(now_s)
 
     def handle_timers(self, now_s: float) -> float:
-        """Retransmit, acknowledge and beat as the time requires. Returns when to come back."""
-        pulse_s, heartbeat_s = self._timers
-        due_s = math.inf
-        if self._flight:
-            due_s = self._flight[0][3] + self._patience_s()
-            if now_s >= due_s:
+        """Retransmit, acknowledge or send a heartbeat, as the time requires. Returns when to come back."""
+        retransmit_at_s = math.inf
+        if self._in_flight:
+            retransmit_at_s = self._in_flight[0].sent_s + self._retransmit_timeout_s()
+            if now_s >= retransmit_at_s:
                 self._resend(0, now_s)
-                if len(self._flight) > 1:  # its arrival makes the peer name every gap before it
-                    self._resend(len(self._flight) - 1, now_s)
-                self._backoff = min(2 * self._backoff, 1024)
-                due_s = now_s + self._patience_s()
-        speak_s = self._owed_s + pulse_s if self._owed and self.lossy else self._sent_s + heartbeat_s
-        if self.urgent or now_s >= speak_s:
+                if len(self._in_flight) > 1:  # the arrival of the last makes the peer name every gap
+                    self._resend(len(self._in_flight) - 1, now_s)
+                self._backoff = min(2 * self._backoff, _MOST_BACKOFF)
+                retransmit_at_s = now_s + self._retransmit_timeout_s()
+
+        if self._weight_to_ack and self.lossy:
+            ack_at_s = self._ack_owed_since_s + self._timers.ack_delay_s
+        else:
+            ack_at_s = self._sent_s + self._timers.heartbeat_s
+        if self.ack_now or now_s >= ack_at_s:
             self.acknowledge(now_s)
-            speak_s = now_s + heartbeat_s
-        return min(due_s, speak_s)
+            ack_at_s = now_s + self._timers.heartbeat_s
+        return min(retransmit_at_s, ack_at_s)
 
-    def _patience_s(self) -> float:
-        pulse_s, heartbeat_s = self._timers
-        least_s = 1.5 * pulse_s if self.lossy else 4 * heartbeat_s
-        return min(
-            (least_s + 1.5 * self._round_trip_s) * self._backoff, max(4 * heartbeat_s, 4 * self._round_trip_s)
-        )
+    def _take_ack(self, ack: int, now_s: float) -> None:
+        """Forget the datagrams before `ack`, and time the round trip by the last of them."""
+        in_flight = self._in_flight
+        if ack - self._acked > len(in_flight):
+            raise BadDatagramError("it acknowledges what was never sent")
+        while self._acked < ack:
+            datagram = in_flight.popleft()
+            self._weight_in_flight -= datagram.weight
+            self._acked += 1
+        self._backoff = 1
+        if datagram.state is _ONCE:
+            self._round_trip_s += (now_s - datagram.sent_s - self._round_trip_s) * _ROUND_TRIP_SMOOTHING
 
-    def _send(self, sequence: int, frames: bytes | bytearray, notes: bytes | bytearray, now_s: float) -> None:
-        fields = VERSION, self.peer_token, self._expected, sequence, frames, notes, now_s, self.retransmits
-        self._outbox.append((self, pack(fields)))
+    def _retransmit_timeout_s(self) -> float:
+        four_heartbeats_s = 4 * self._timers.heartbeat_s
+        wait_for_ack_s = 1.5 * self._timers.ack_delay_s if self.lossy else four_heartbeats_s
+        timeout_s = (wait_for_ack_s + 1.5 * self._round_trip_s) * self._backoff
+        longest_s = max(four_heartbeats_s, 4 * self._round_trip_s)
+        return min(timeout_s, longest_s)
+
+    def _send(
+        self, sequence: int, frames: bytes | bytearray, messages: bytes | bytearray, now_s: float
+    ) -> None:
+        ack = self._expected
+        datagram = pack((VERSION, self.peer_token, ack, sequence, frames, messages, now_s, self.retransmits))
+        self._outbox.append((self, datagram))
         self.datagrams += 1
-        self._owed, self._sent_s = 0, now_s
-        if not self._held:
-            self.urgent = False
+        self._weight_to_ack = 0
+        self._sent_s = now_s
+        if not self._held:  # a gap can only be reported by a separate acknowledgement
+            self.ack_now = False
 
     def _resend(self, position: int, now_s: float) -> None:
-        entry = self._flight[position]
+        datagram = self._in_flight[position]
         self.retransmits += 1
-        self._send(self._acked + position, entry[0], entry[1], now_s)
-        entry[3] = now_s
-        for waited in self._flight:
-            waited[4] = waited[4] or _WAITED
-        entry[4] = _RESENT
+        self._send(self._acked + position, datagram.frames, datagram.messages, now_s)
+        datagram.sent_s = now_s
+        datagram.state = Sent.AGAIN
+        for other in self._in_flight:
+            if other.state is Sent.ONCE:
+                other.state = Sent.BEHIND_A_REPAIR
 
     def _fill_gaps(self, held: int, now_s: float) -> None:
+        """Send again what is missing before the last datagram that the peer holds."""
         self.lossy = True
-        for position in range(min(held.bit_length(), len(self._flight))):
-            entry = self._flight[position]
-            if not held >> position & 1 and (entry[4] != _RESENT or now_s - entry[3] > self._round_trip_s):
+        for position in range(min(held.bit_length(), len(self._in_flight))):
+            datagram = self._in_flight[position]
+            has_arrived = held & (1 << position)
+            repair_under_way = datagram.state is Sent.AGAIN and now_s - datagram.sent_s <= self._round_trip_s
+            if not has_arrived and not repair_under_way:
                 self._resend(position, now_s)

@@ -84,7 +84,7 @@ class MemoryCluster:
         if member.left and member.node.over:
             self.records[name] = member.record(final=True)
         elif member.left:
-            member.pack_up()
+            member.prepare_handover()
             self.members[name] = pickle.loads(pickle.dumps(member))
             self.members[name].take_over()
             self.takeovers.append(name)

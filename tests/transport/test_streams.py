@@ -12,9 +12,10 @@ import emulator
 from emulator.engines import by_node
 from emulator.model.network import TransportSpec
 from emulator.node import credit, messages
+from emulator.node.barriers import Barriers
 from emulator.transport import datagrams
 from emulator.transport.impairment import Impairment
-from emulator.transport.stream import WINDOW
+from emulator.transport.stream import WINDOW, Stream
 from tests.support.memory import MemoryCluster
 
 KEY = b"a key that two nodes share"
@@ -213,9 +214,20 @@ def test_fuzzed_messages_are_harmless_or_lose_their_sender(seed):
     assert lost > 400
 
 
-def test_harm_happens_as_often_as_it_is_asked_to():
-    harm = Impairment(TransportSpec(loss=0.1, duplicate=0.05, reorder=0.05), 1)
-    passed = [number for sent in range(20_000) for number in harm.apply([sent])]
+@pytest.mark.parametrize("bug", [ValueError, TypeError, KeyError])
+@pytest.mark.parametrize(("owner", "method"), [(Barriers, "hear"), (Stream, "receive")])
+def test_a_bug_of_our_own_is_not_blamed_on_the_peer(owner, method, bug, monkeypatch):
+    def broken(*arguments):
+        raise bug("our own mistake")
+
+    monkeypatch.setattr(owner, method, broken)
+    with pytest.raises(bug, match="our own mistake"):
+        MemoryCluster(pair()).run()
+
+
+def test_datagrams_are_impaired_as_often_as_is_asked():
+    impairment = Impairment(TransportSpec(loss=0.1, duplicate=0.05, reorder=0.05), 1)
+    passed = [number for sent in range(20_000) for number in impairment.apply([sent])]
     assert len(set(passed)) == pytest.approx(18_000, rel=0.01)
     assert len(passed) - len(set(passed)) == pytest.approx(900, rel=0.1)
     assert sum(a > b for a, b in pairwise(passed)) == pytest.approx(900 * 0.86, rel=0.15)
