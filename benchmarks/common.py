@@ -6,11 +6,22 @@ import statistics
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import emulator
 
 SPEED_RING = Path(__file__).parents[1] / "tests" / "cases" / "speed-ring.toml"
+
+
+class Mark(NamedTuple):
+    """A count, such as of ticks or of processor seconds, and the wall time at which it was read."""
+
+    wall_s: float
+    count_so_far: float
+
+
+def rate_between(first: Mark, last: Mark) -> float:
+    return (last.count_so_far - first.count_so_far) / max(last.wall_s - first.wall_s, 1e-9)
 
 
 def medians(rounds: int, one_round: Callable[[], dict[str, float]]) -> dict[str, float]:
@@ -36,6 +47,6 @@ def memory_mb(pid: int, field: str = "Pss") -> float:
 
 
 def cpu_s(pid: int) -> float:
-    return (
-        sum(int(task.read_text().split()[0]) for task in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
-    )
+    """The processor time of all a process's threads. Each thread's file begins with its nanoseconds."""
+    files = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(file.read_text().split()[0]) for file in files) / 1e9

@@ -41,7 +41,9 @@ def _federate(i: int, nodes: int, latency: int, rounds: int, port: int) -> float
     for neighbour in (i - 1) % nodes, (i + 1) % nodes:
         helics.helicsEndpointAddDestinationTarget(endpoint, f"n{neighbour}")
     helics.helicsFederateEnterExecutingMode(federate)
-    frames, received, start_s = bytes(8 * latency), 0, time.perf_counter()
+    frames = bytes(8 * latency)
+    received = 0
+    start_s = time.perf_counter()
     for number in range(1, rounds + 1):
         helics.helicsEndpointSendBytes(endpoint, frames)
         helics.helicsFederateRequestTime(federate, number * latency)

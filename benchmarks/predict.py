@@ -35,7 +35,8 @@ def torus(side: int, samples: int = SAMPLES, latency: str = "256 ns") -> Network
 
 def event_queue(network: Network) -> list[list[list[int]]]:
     """Each node's occupancies at each sample, under proportional control with no delay."""
-    period, kp = network.controller.poll_period, network.controller.kp
+    period = network.controller.poll_period
+    kp = network.controller.kp
     uncorrected = [node.uncorrected_hz for node in network.nodes]
     times = [[0.0] for _ in uncorrected]
     rates = [[frequency] for frequency in uncorrected]
@@ -76,11 +77,13 @@ def seconds_per_sample(engine: Callable[[Network], object], network: Network) ->
 
 
 def measure(rounds: int) -> dict[str, float]:
-    large, small = torus(22), torus(8)
+    large = torus(22)
+    small = torus(8)
     found = arrays.simulate(small).samples.values()
     if [rows["occupancy"].tolist() for rows in found] != event_queue(small):
         raise RuntimeError("the event queue and predict give different samples")
-    faster, dearer = [], []
+    faster = []
+    dearer = []
     for _ in range(rounds):
         cost = seconds_per_sample(arrays.simulate, large)
         faster.append(seconds_per_sample(event_queue, large) / cost)

@@ -10,9 +10,10 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import emulator
-from benchmarks.common import SPEED_RING, cpu_s, medians, memory_mb, summary_of
+from benchmarks.common import SPEED_RING, Mark, cpu_s, medians, memory_mb, rate_between, summary_of
 from emulator.model.records import NodeStatus
 
 TORUS = {
@@ -47,7 +48,8 @@ def command(out: str, *overrides: str) -> list[str]:
 def starting() -> dict[str, float]:
     began_s = time.time()
     subprocess.run([sys.executable, "-c", "import trio, numpy"], check=True)
-    import_s, began_s = time.time() - began_s, time.time()
+    import_s = time.time() - began_s
+    began_s = time.time()
     with tempfile.TemporaryDirectory() as out:
         subprocess.run(
             command(out, "topology.nodes=64", "run.ticks=10"), check=True, stdout=subprocess.DEVNULL
@@ -62,40 +64,51 @@ def starting() -> dict[str, float]:
     }
 
 
-def footprint(ticks: int) -> tuple[float, float, float]:
-    """Wall seconds, the launcher's peak resident MB, and the most that a node was seen to hold."""
+class Footprint(NamedTuple):
+    """What one run costs."""
+
+    wall_s: float
+    launcher_mb: float  # its peak resident size
+    node_mb: float  # the most that any node was seen to hold
+
+
+def footprint(ticks: int) -> Footprint:
     with tempfile.TemporaryDirectory() as out:
         launcher = subprocess.Popen(command(out, f"run.ticks={ticks}"), stdout=subprocess.DEVNULL)
         node_mb = 0.0
-        while not (ended := os.wait4(launcher.pid, os.WNOHANG))[0]:
+        while True:
+            ended, _, usage = os.wait4(launcher.pid, os.WNOHANG)
+            if ended:
+                break
             time.sleep(0.2)
             for path in Path(out).glob("nodes/*.json"):
                 with suppress(OSError):
                     node_mb = max(node_mb, memory_mb(json.loads(path.read_text())["pid"], "Rss"))
         launcher.wait()
-        return emulator.Result(out).summary["wall_s"], ended[2].ru_maxrss * 1024 / 1e6, node_mb
+        return Footprint(emulator.Result(out).summary["wall_s"], usage.ru_maxrss * 1024 / 1e6, node_mb)
 
 
 def paced_load() -> float:
     """The share of one core that each of eight nodes takes at 1,000 ticks a second."""
-    marks: dict[str, list[tuple[float, float]]] = {}
+    marks: dict[str, list[Mark]] = {}
 
     def watch(status: NodeStatus) -> None:
         if 500 < status.ticks < 2500:
-            marks.setdefault(status.name, []).append((time.monotonic(), cpu_s(status.pid)))
+            marks.setdefault(status.name, []).append(Mark(time.monotonic(), cpu_s(status.pid)))
 
     summary_of(SPEED_RING, {"run.ticks": 3000, "run.slowdown": 125_000}, on_status=watch)
-    return max((seen[-1][1] - seen[0][1]) / (seen[-1][0] - seen[0][0]) for seen in marks.values())
+    return max(rate_between(seen[0], seen[-1]) for seen in marks.values())
 
 
 def one_round() -> dict[str, float]:
-    short, long = footprint(500_000), footprint(5_000_000)
+    short = footprint(500_000)
+    long = footprint(5_000_000)
     return {
         "MB of proportional set size per node, 16×16 torus, equal to predict": torus_mb_per_node(),
         **starting(),
-        "ten times the ticks: time": long[0] / short[0],
-        "ten times the ticks: the launcher's memory": long[1] / short[1],
-        "ten times the ticks: a node's memory": long[2] / short[2],
+        "ten times the ticks: time": long.wall_s / short.wall_s,
+        "ten times the ticks: the launcher's memory": long.launcher_mb / short.launcher_mb,
+        "ten times the ticks: a node's memory": long.node_mb / short.node_mb,
         "% of a core for a node paced at 1,000 ticks/s": 100 * paced_load(),
     }
 

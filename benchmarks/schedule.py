@@ -10,7 +10,8 @@ from typing import Any
 import emulator
 from emulator.scheduler import compile
 
-TASKS, LAYER = 500, 25
+TASKS = 500
+LAYER = 25  # tasks in each layer
 
 
 def configuration(*, placed: bool, loops: int) -> dict[str, Any]:

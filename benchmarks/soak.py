@@ -17,6 +17,7 @@ from pathlib import Path
 
 import emulator
 from benchmarks.common import SPEED_RING, memory_mb
+from emulator.model.records import Status
 from emulator.store.result import Interrupted
 
 TICKS_PER_S = 4000
@@ -33,7 +34,8 @@ def main(minutes: float) -> int:
     pauses_s: list[float] = []
 
     def disturb() -> None:
-        draw, end_s = random.Random(1), time.monotonic() + 60 * minutes + 10
+        draw = random.Random(1)
+        end_s = time.monotonic() + 60 * minutes + 10
         while time.monotonic() < end_s:
             time.sleep(draw.uniform(5, 20))
             memory.append(
@@ -63,14 +65,15 @@ def main(minutes: float) -> int:
         predicted = emulator.predict(SPEED_RING, out=Path(out, "predict"), overrides=overrides, report=False)
         same = predicted.clocks == [row for row in ran.clocks if row.tick <= ticks]
         same &= predicted.buffers == [row for row in ran.buffers if row.tick <= ticks]
-    links, middle = ran.summary["links"], memory[len(memory) // 2]
+    links = ran.summary["links"]
+    middle = memory[len(memory) // 2]
     print(f"{ran.status} after {ran.summary['wall_s'] / 60:.1f} minutes; equal to predict: {same}")
     print(f"{ticks * len(links):,} frames, {sum(link['retransmits'] for link in links):,} retransmissions")
     print(f"{len(pauses_s)} pauses, the longest {max(pauses_s):.1f} s")
     for i, whose in enumerate(("largest node", "launcher")):
         print(f"{whose}, MB at start, middle, end: {memory[0][i]:.1f}, {middle[i]:.1f}, {memory[-1][i]:.1f}")
     flat = all(end <= 1.05 * half for end, half in zip(memory[-1], middle, strict=True))
-    return 0 if ran.status == "interrupted" and same and flat else 1
+    return 0 if ran.status == Status.INTERRUPTED and same and flat else 1
 
 
 if __name__ == "__main__":

@@ -11,9 +11,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from benchmarks import floor, peer
-from benchmarks.common import SPEED_RING, medians, summary_of
+from benchmarks.common import SPEED_RING, Mark, medians, rate_between, summary_of
 from emulator import App
-from emulator.model.records import NodeStatus
+from emulator.model.records import NodeState, NodeStatus
 
 FIRST_METRICS_PORT = 19400
 
@@ -34,25 +34,27 @@ def ticks_per_s(ticks: int = 500_000, **overrides: object) -> float:
 
 def scraped_share() -> float:
     """In one run, the rate in the seconds that hold a scrape of every node over the rate in those between."""
-    ports, done = range(FIRST_METRICS_PORT, FIRST_METRICS_PORT + 8), threading.Event()
+    ports = range(FIRST_METRICS_PORT, FIRST_METRICS_PORT + 8)
+    done = threading.Event()
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    marks: list[tuple[float, int]] = []
+    marks: list[Mark] = []
     rates: list[float] = []
 
     def mark(status: NodeStatus) -> None:
-        if status.name == "n0" and status.state == "running":
-            marks.append((time.monotonic(), status.ticks))
+        if status.name == "n0" and status.state == NodeState.RUNNING:
+            marks.append(Mark(time.monotonic(), status.ticks))
 
     def scrape_every_other_second() -> None:
         while not marks and not done.wait(0.1):
             pass
         with suppress(OSError):  # the run has ended
             while not done.is_set():
-                began_s, first = time.monotonic(), marks[-1]
+                began_s = time.monotonic()
+                first = marks[-1]
                 for port in ports if len(rates) % 2 else ():
                     opener.open(f"http://127.0.0.1:{port}/metrics", timeout=5).read()
                 done.wait(began_s + 1 - time.monotonic())
-                rates.append((marks[-1][1] - first[1]) / max(marks[-1][0] - first[0], 1e-9))
+                rates.append(rate_between(first, marks[-1]))
 
     for port in ports:  # so that only this run's own exporters can be there
         socket.create_server(("127.0.0.1", port)).close()
@@ -74,7 +76,8 @@ def one_round() -> dict[str, float]:
     lossy = ticks_per_s(**{"transport.loss": 0.01})
     forward = ticks_per_s(200_000, **{"app.use": "benchmarks.speed:Forward"})
     helics = peer.ticks_per_s(8, 64, 1000)
-    long_wires, floor_long = {"defaults.link.latency": "7936 ns"}, floor.ticks_per_s(8, 1024, 10_000)
+    long_wires = {"defaults.link.latency": "7936 ns"}  # which makes λ 1,024
+    floor_long = floor.ticks_per_s(8, 1024, 10_000)
     long = ticks_per_s(5_000_000, **long_wires)
     sparse = ticks_per_s(5_000_000, **long_wires, **{"controller.poll_period": 16_000})
     wide = ticks_per_s(250_000, **{"topology.nodes": 64}) / floor.ticks_per_s(64, 64, 3000)
