@@ -1,18 +1,21 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: demo test lint images test-containers benchmark soak clean
+.PHONY: demo test lint picture images test-containers benchmark soak clean
 
 demo: .venv/.runtime
 	"$(BIN)/bittide" run paper
 
 test: .venv/.dev
-	"$(BIN)/python" -m pytest
+	"$(BIN)/python" -m pytest --numprocesses auto
 
 lint: .venv/.dev
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+picture: .venv/.runtime
+	"$(BIN)/python" docs/picture.py
 
 images: .venv/.dev
 	PATH="$(BIN):$$PATH" deploy/images.sh

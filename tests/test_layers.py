@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 from tests.support import ROOT
 
@@ -61,6 +62,17 @@ def test_imports_point_down():
     assert len(imports) > 100
     upward = {(path, other) for layer, path, other in imports if LAYERS.index(other) < LAYERS.index(layer)}
     assert upward == set()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {path for _, path, _ in statements()}
+    needs = {path: set() for path in modules}
+    for _, path, node in statements():
+        for name in imported(node):
+            parts = name.split(".")[1:] if name.startswith("emulator.") else []
+            needs[path] |= {"/".join(parts) + ".py", "/".join(parts[:-1]) + ".py"} & modules
+    assert needs["engines/predict.py"] >= {"engines/arrays.py"}
+    TopologicalSorter(needs).prepare()  # raises CycleError, which names the circle
 
 
 def test_only_the_commands_print():
