@@ -4,9 +4,9 @@ A round passes the next moment of every node whose sources' horizons allow it. T
 node takes many samples to a slow one's one, and each link follows its source's clock with a cursor of its
 own. The earliest node in the network is always among them, so every round makes progress.
 
-The arithmetic and the controllers are the core's, so the result is that of `by_node.simulate` bit
-for bit. Slips are the core's too. The arrays only clear the links whose buffers stayed well inside their
-bounds since the last moment, and the rest go to `ElasticBuffer.first_slip`.
+The arithmetic and the controllers are those of `model/`, so the result is that of `by_node.simulate`
+bit for bit. So is the search for slips. The arrays only clear the links whose buffers stayed well inside
+their bounds since the last moment, and the rest go to `ElasticBuffer.first_slip`.
 """
 
 from __future__ import annotations
@@ -19,24 +19,23 @@ import numpy as np
 
 from emulator.engines.array_parts import Array, Clocks, Controllers, Rows, Selection
 from emulator.engines.outcome import Outcome
-from emulator.model.clock import START_PHASE, corrected_hz, phase_on_piece, time_on_piece
-from emulator.model.control import BUNDLED
-from emulator.model.elastic_buffer import ROUNDING, ElasticBuffer
-from emulator.model.network import Network
+from emulator.engines.requirements import has_imperfections
+from emulator.model.clock import START_PHASE, Clock, corrected_hz, phase_on_piece, time_on_piece
+from emulator.model.elastic_buffer import ROUNDING, ElasticBuffer, occupancy_frames
+from emulator.model.network import BUNDLED_CONTROLLERS, Network
 from emulator.model.records import NodeRecord, RunFailure, earliest
 from emulator.model.timeline import control_failure, slip_failure
 
 _LEAST_NODES = 24  # with fewer to a round, its fixed cost outweighs what arrays save
 _LEAD_PERIODS = 16  # a node waits rather than get this far ahead of the earliest, which bounds the history
+_ROUNDING_MARGIN = 16 * ROUNDING  # a lead within this share of its phases from a bound gets a search
 
 
 def suits(network: Network) -> bool:
     """Whether `simulate` can run this network, and faster than node by node."""
-    if network.faults or network.controller.kind not in BUNDLED or network.run.ticks is None:
+    if network.faults or network.controller.kind not in BUNDLED_CONTROLLERS or network.run.ticks is None:
         return False
-    if any(node.wander_ppm or node.ramp_ppm_per_s for node in network.nodes):
-        return False
-    if any(link.jitter_s or link.drift_s_per_s for link in network.links):
+    if has_imperfections(network):
         return False
     # There is a round for each sample of the fastest node.
     frequencies_hz = [node.uncorrected_hz for node in network.nodes]
@@ -57,154 +56,214 @@ def simulate(network: Network) -> Outcome:
 
 
 class _Rounds:
-    """Links are numbered by target, and then as in `network.inputs`."""
+    """The state of a whole network, and the rounds that advance it.
+
+    A node's *moments* are its samples and then its end. Nodes are numbered as in `network.index`. Links are
+    numbered by target, and then as in `network.inputs`. `model/elastic_buffer.py` explains a link's *lead*.
+    """
 
     def __init__(self, network: Network) -> None:
         assert network.run.ticks is not None
-        self.network, self.ticks = network, network.run.ticks
-        self.period, self.delay = network.controller.poll_period, network.controller.delay
-        self.samples = self.ticks // self.period
+        self.network = network
+        self.ticks = network.run.ticks
+        self.period = network.controller.poll_period
+        self.delay = network.controller.delay
+        self.samples = self.ticks // self.period  # of each node
         self.failure: RunFailure | None = None
-        self.stop_s = math.inf
+        self.stop_s = math.inf  # the time of the failure
 
+        # For each node:
+        node_count = len(network.nodes)
         self.uncorrected_hz = np.array([node.uncorrected_hz for node in network.nodes])
         self.degree = np.array([len(network.inputs[name]) for name in network.index])
-        self.links = links = [link for name in network.index for link in network.inputs[name]]
-        self.target = np.repeat(np.arange(len(self.degree)), self.degree)
+        self.set_points = np.array([sum(link.set_point for link in each) for each in network.inputs.values()])
+
+        # For each link:
+        links = [link for name in network.index for link in network.inputs[name]]
+        self.links = links
+        self.target = np.repeat(np.arange(node_count), self.degree)
         self.source = np.array([network.index[link.source] for link in links], np.int64)
         self.latency_s = np.array([float(link.latency_s) for link in links])
-        self.depth = np.array([network.relative_latency(link) for link in links], np.int64)
+        self.relative_latency = np.array([network.relative_latency(link) for link in links], np.int64)
         self.capacity = np.array([link.capacity for link in links], float)
-        self.set_points = np.array([sum(link.set_point for link in each) for each in network.inputs.values()])
-        self.reach = float((np.abs(self.depth) + self.capacity).max(initial=0))
-        self.longest_s = float(self.latency_s.max(initial=0))
+
+        self.longest_latency_s = float(self.latency_s.max(initial=0))
+        # The most by which the phases at the two ends of a link can differ without a slip.
+        self.widest_phase_gap = float((np.abs(self.relative_latency) + self.capacity).max(initial=0))
 
         self.clocks = Clocks(self.uncorrected_hz)
-        self.controllers = Controllers(network.controller, len(self.degree))
+        self.controllers = Controllers(network.controller, node_count)
         self.rows = Rows(network, self.degree)
+
         # As of each node's last moment:
-        self.taken = np.zeros(len(self.degree), np.int64)  # samples
-        self.last_s = np.zeros(len(self.degree))  # infinite once it has no more moments
+        self.samples_taken = np.zeros(node_count, np.int64)
+        self.last_s = np.zeros(node_count)  # infinite once it has no more moments
         self.last_hz = self.uncorrected_hz.copy()
-        self.cursor = self.source.copy()  # the slot of the source's piece that was then arriving
-        arrived = phase_on_piece(*self.clocks.piece(self.cursor), -self.latency_s)
-        self.lead = arrived - START_PHASE + self.depth  # as in `model.elastic_buffer`
-        # And its next:
-        self.next_s = np.zeros(len(self.degree))
+        self.cursor = self.source.copy()  # the place of the source's piece that was then arriving
+        arrived = phase_on_piece(*self.clocks.pieces(self.cursor), -self.latency_s)
+        self.lead = arrived - START_PHASE + self.relative_latency
+
+        # Of each node's next moment:
+        self.next_s = np.zeros(node_count)
         self.next_hz = self.uncorrected_hz.copy()
-        self.horizon_s = np.zeros(len(self.degree))
-        self._plan(np.arange(len(self.degree)))
+        self.horizon_s = np.zeros(node_count)
+        self._plan(np.arange(node_count))
 
     def run(self) -> None:
         ahead_s = _LEAD_PERIODS * self.period / float(self.uncorrected_hz.min())
         while (first_s := self.next_s.min()) <= self.stop_s and first_s < math.inf:
             ready = self.next_s <= min(first_s + ahead_s, self.stop_s)
-            waiting = self.horizon_s.take(self.source) < self.next_s.take(self.target) - self.latency_s
-            ready[self.target[waiting]] = False
+            left_s = self.next_s.take(self.target) - self.latency_s
+            waiting_links = self.horizon_s.take(self.source) < left_s
+            ready[self.target[waiting_links]] = False
             self._pass(ready)
         if self.failure:
-            self._look_to_the_stop()
+            self._check_links_to_the_stop()
 
     def ticks_gone(self) -> list[int]:
+        """How many ticks each node ran, up to the failure if there was one."""
         if not self.failure:
             return [self.ticks] * len(self.degree)
-        clocks = (self.clocks.of(node, taken) for node, taken in enumerate(self.taken.tolist()))
-        return [min(self.ticks, clock.ticks_before(self.stop_s)) for clock in clocks]
+        nodes = range(len(self.degree))
+        return [min(self.ticks, self._clock_of(node).ticks_before(self.stop_s)) for node in nodes]
+
+    def _clock_of(self, node: int) -> Clock:
+        return self.clocks.of(node, int(self.samples_taken[node]))
 
     def _select(self, chosen: Array) -> Selection:
         nodes = np.flatnonzero(chosen)
+        # Most rounds take every node, and a slice then spares the copies that an array of indices costs.
         links = slice(None) if len(nodes) == len(chosen) else np.flatnonzero(chosen.take(self.target))
         return Selection(nodes, links, self.degree[nodes])
 
     def _pass(self, ready: Array) -> None:
-        """The next moment of these nodes: a sample or, after the last whole poll period, the end."""
-        ending = ready & (self.taken == self.samples)
+        """Pass the next moment of these nodes: a sample or, after the last whole poll period, the end."""
+        ending = ready & (self.samples_taken == self.samples)
         if ending.any():
             part = self._select(ending)
-            self._look(part, self.next_s[part.nodes], self.ticks + START_PHASE, self.next_hz[part.nodes])
-            self.next_s[ending] = self.last_s[ending] = math.inf
+            self._advance_links(
+                part, self.next_s[part.nodes], self.ticks + START_PHASE, self.next_hz[part.nodes]
+            )
+            self.next_s[ending] = math.inf
+            self.last_s[ending] = math.inf
             ready &= ~ending
         if ready.any():
             self._sample(self._select(ready))
 
     def _sample(self, part: Selection) -> None:
+        """Read these nodes' buffers, run their controllers, and steer their clocks."""
         nodes = part.nodes
-        number, time_s = self.taken[nodes] + 1, self.next_s[nodes]
+        number = self.samples_taken[nodes] + 1
+        time_s = self.next_s[nodes]
         ticks = number * self.period
-        arrived = self._look(part, time_s, ticks + START_PHASE, self.next_hz[nodes])
-        occupancy = self.depth[part.links] + np.floor(arrived).astype(np.int64) - part.spread(ticks - 1)
+        arrived = self._advance_links(part, time_s, ticks + START_PHASE, self.next_hz[nodes])
+        frames_arrived = np.floor(arrived).astype(np.int64)
+        frames_arrived += 1
+        occupancy = occupancy_frames(self.relative_latency[part.links], frames_arrived, part.spread(ticks))
+
         error = part.total(occupancy) - self.set_points[nodes]
-        correction_ppm, limited, errors = self.controllers.update(nodes, ticks, error)
-        frequency_hz = corrected_hz(self.uncorrected_hz[nodes], correction_ppm)
-        going = np.ones(len(nodes), bool)
-        for at, cause in errors.items():
+        corrections = self.controllers.update(nodes, ticks, error)
+        frequency_hz = corrected_hz(self.uncorrected_hz[nodes], corrections.ppm)
+        goes_on = np.ones(len(nodes), bool)
+        for at, cause in corrections.errors.items():
             node = self.network.nodes[nodes[at]]
             self._fail(control_failure(node.name, node.start_tick + int(ticks[at]), float(time_s[at]), cause))
-            going[at], self.next_s[nodes[at]] = False, math.inf
-        self.rows.add(part, going, number, time_s, frequency_hz, limited, occupancy)
-        nodes, number = nodes[going], number[going]
+            goes_on[at] = False
+            self.next_s[nodes[at]] = math.inf
+        self.rows.add(part, goes_on, number, time_s, frequency_hz, corrections.limited, occupancy)
+        self._steer(nodes[goes_on], number[goes_on], frequency_hz[goes_on])
+
+    def _steer(self, nodes: Array, number: Array, frequency_hz: Array) -> None:
+        """Give the pieces that these samples steer their rates, and plan the nodes' next moments."""
         # No slip found from now on is earlier than the earliest last moment.
-        self.clocks.make_room(nodes, number, min(self.last_s.min(), self.stop_s) - self.longest_s)
-        self.clocks.rates[self.clocks.slots(nodes, number)] = frequency_hz[going]
-        self.taken[nodes] = number
+        needed_s = min(self.last_s.min(), self.stop_s) - self.longest_latency_s
+        self.clocks.make_room(nodes, number, needed_s)
+        self.clocks.rates[self.clocks.slots(nodes, number)] = frequency_hz
+        self.samples_taken[nodes] = number
         self._plan(nodes)
 
     def _plan(self, nodes: Array) -> None:
-        """Date these nodes' next moments, and the pieces that their next corrections will begin."""
-        clocks, taken = self.clocks, self.taken[nodes]
-        due = (taken + 1) * self.period
-        ticks = np.minimum(due, self.ticks)
-        own = clocks.piece(clocks.slots(nodes, np.clip((ticks - self.delay) // self.period, 0, taken)))
-        self.next_s[nodes], self.next_hz[nodes] = time_on_piece(*own, ticks + START_PHASE), own[2]
-        phase = due + self.delay + START_PHASE
-        horizon_s = time_on_piece(*clocks.piece(clocks.slots(nodes, taken)), phase)
-        horizon_s[due > self.ticks] = math.inf
+        """Find the times of these nodes' next moments, and of the pieces that their corrections begin."""
+        clocks = self.clocks
+        taken = self.samples_taken[nodes]
+        sample_ticks = (taken + 1) * self.period
+        moment_ticks = np.minimum(sample_ticks, self.ticks)
+        # A correction takes effect `delay` ticks after its sample, so the moment may lie on an older piece.
+        piece_numbers = np.clip((moment_ticks - self.delay) // self.period, 0, taken)
+        pieces = clocks.pieces(clocks.slots(nodes, piece_numbers))
+        self.next_s[nodes] = time_on_piece(*pieces, moment_ticks + START_PHASE)
+        self.next_hz[nodes] = pieces.rate_hz
+
+        newest = clocks.pieces(clocks.slots(nodes, taken))
+        horizon_phase = sample_ticks + self.delay + START_PHASE
+        horizon_s = time_on_piece(*newest, horizon_phase)
+        horizon_s[sample_ticks > self.ticks] = math.inf
+        self.horizon_s[nodes] = horizon_s
         following = clocks.slots(nodes, taken + 1)
-        self.horizon_s[nodes] = clocks.times[following] = horizon_s
-        clocks.phases[following] = phase
+        clocks.times[following] = horizon_s
+        clocks.phases[following] = horizon_phase
 
-    def _look(self, part: Selection, time_s: Array, phase: Any, rate_hz: Array) -> Array:
-        """Find the slips since these nodes' last moments. Returns the phases that have arrived by now."""
-        nodes, links = part.nodes, part.links
+    def _advance_links(self, part: Selection, time_s: Array, phase: Any, rate_hz: Array) -> Array:
+        """Bring these nodes' links up to a time, at which the nodes have this phase and this rate.
+
+        Finds the slips since the nodes' last moments. Returns the sources' phases that have arrived by now.
+        """
+        nodes = part.nodes
+        links = part.links
         left_s = part.spread(time_s) - self.latency_s[links]
-        self.cursor[links], arrived, slow, fast = self.clocks.follow(self.cursor[links], left_s)
+        sources = self.clocks.follow(self.cursor[links], left_s)
+        self.cursor[links] = sources.places
         phase = np.broadcast_to(phase, len(nodes))
-        lead, before = arrived - part.spread(phase) + self.depth[links], self.lead[links]
-        # The bound of `ElasticBuffer.first_slip`.
-        # A poll period spans at most two pieces of the node's own clock.
-        own_slow, own_fast = (
-            np.minimum(rate_hz, self.last_hz[nodes]),
-            np.maximum(rate_hz, self.last_hz[nodes]),
-        )
-        span = min(self.period, self.ticks) / 4
-        bend = fast * part.spread(span / own_slow) - slow * part.spread(span / own_fast)
-        bend += 16 * ROUNDING * (phase.max() + self.reach)
-        near = (np.minimum(lead, before) < bend) | (np.maximum(lead, before) + bend > self.capacity[links])
-        if near.any():
-            self._search(np.arange(len(self.links))[links][near], part.spread(time_s)[near])
-        self.lead[links], self.last_s[nodes], self.last_hz[nodes] = lead, time_s, rate_hz
-        return arrived
+        lead = sources.phases - part.spread(phase) + self.relative_latency[links]
+        last_lead = self.lead[links]
 
-    def _look_to_the_stop(self) -> None:
+        # How far the lead may have strayed in between, as in `ElasticBuffer.first_slip`. A poll period spans
+        # at most two pieces of the node's own clock.
+        last_hz = self.last_hz[nodes]
+        quarter_ticks = min(self.period, self.ticks) / 4
+        longest_quarter_s = part.spread(quarter_ticks / np.minimum(rate_hz, last_hz))
+        shortest_quarter_s = part.spread(quarter_ticks / np.maximum(rate_hz, last_hz))
+        bend = sources.fastest_hz * longest_quarter_s - sources.slowest_hz * shortest_quarter_s
+        bend += _ROUNDING_MARGIN * (phase.max() + self.widest_phase_gap)
+
+        near_empty = np.minimum(lead, last_lead) < bend
+        near_full = np.maximum(lead, last_lead) + bend > self.capacity[links]
+        may_slip = near_empty | near_full
+        if may_slip.any():
+            link_numbers = np.arange(len(self.links))[links]
+            self._search(link_numbers[may_slip], part.spread(time_s)[may_slip])
+        self.lead[links] = lead
+        self.last_s[nodes] = time_s
+        self.last_hz[nodes] = rate_hz
+        return sources.phases
+
+    def _check_links_to_the_stop(self) -> None:
         """Between a node's last moment and the stop, there may be an earlier slip."""
         behind = self.last_s < self.stop_s
         if behind.any():
             part = self._select(behind)
-            pieces = self.clocks.piece_at(part.nodes, self.taken[part.nodes], self.stop_s)
+            pieces = self.clocks.pieces_at(part.nodes, self.samples_taken[part.nodes], self.stop_s)
             time_s = np.full(len(part.nodes), self.stop_s)
-            self._look(part, time_s, phase_on_piece(*pieces, time_s), pieces[2])
+            self._advance_links(part, time_s, phase_on_piece(*pieces, time_s), pieces.rate_hz)
 
-    def _search(self, numbers: Array, times_s: Array) -> None:
-        clock_of = cache(lambda node: self.clocks.of(node, int(self.taken[node])))
-        for number, time_s in zip(numbers.tolist(), times_s.tolist(), strict=True):
-            link, target, until_s = self.links[number], int(self.target[number]), min(time_s, self.stop_s)
+    def _search(self, link_numbers: Array, times_s: Array) -> None:
+        """Search each of these links for a slip, from its target's last sample up to the link's time."""
+        clock_of = cache(self._clock_of)
+        for number, time_s in zip(link_numbers.tolist(), times_s.tolist(), strict=True):
+            link = self.links[number]
+            target = int(self.target[number])
+            until_s = min(time_s, self.stop_s)
             if self.last_s[target] > until_s:
                 continue
-            source, clock = clock_of(int(self.source[number])), clock_of(target)
-            inlet = ElasticBuffer(link, int(self.depth[number]), source, self.network.run.seed)
+            source_clock = clock_of(int(self.source[number]))
+            target_clock = clock_of(target)
+            buffer = ElasticBuffer(
+                link, int(self.relative_latency[number]), source_clock, self.network.run.seed
+            )
+            start = int(self.samples_taken[target]) * self.period
             # An overflow shows in the tick after it, so the search takes in one more.
-            start, stop = int(self.taken[target]) * self.period, clock.ticks_before(until_s) + 1
-            slip = inlet.first_slip(clock, start, min(stop, self.ticks), link.capacity)
+            stop = min(target_clock.ticks_before(until_s) + 1, self.ticks)
+            slip = buffer.first_slip(target_clock, start, stop, link.capacity)
             if slip and slip.time_s <= until_s:
                 self._fail(slip_failure(self.network, link, slip))
 

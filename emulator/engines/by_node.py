@@ -20,8 +20,9 @@ _TIDY_EVERY = 1024  # moments of one node between packing its rows and forgettin
 
 
 def simulate(network: Network) -> Outcome:
-    """Always passes the earliest moment in the network, which never has to wait."""
-    fingerprint, network = network.fingerprint, network.as_exact()
+    """Predict a run by always passing the earliest moment in the network, which never has to wait."""
+    fingerprint = network.fingerprint  # of the network as it was given, whatever its timing
+    network = network.as_exact()
     law = load_controller(network.controller)
     oscillators = {node.name: Oscillator(node, network.run.seed) for node in network.nodes}
     clocks = {name: oscillator.clock for name, oscillator in oscillators.items()}
@@ -29,16 +30,17 @@ def simulate(network: Network) -> Outcome:
     packed: list[list[NDArray[Any]]] = [[] for _ in timelines]
     moments = [0] * len(timelines)
     failure: RunFailure | None = None
+    # A heap of each unfinished node's next moment and its index. These are plain pairs for speed.
     queue = [(timeline.next_moment_s(), i) for i, timeline in enumerate(timelines)]
     heapq.heapify(queue)
     while queue:
-        i = heapq.heappop(queue)[1]
+        _, i = heapq.heappop(queue)
         timeline = timelines[i]
         passed = timeline.step(ENDLESS)
         assert passed
         if not timeline.done:
             heapq.heappush(queue, (timeline.next_moment_s(), i))
-        if timeline.failure is not failure:
+        if timeline.failure is not failure:  # a new one, which may bring every node's end forward
             failure = earliest([failure, timeline.failure])
             assert failure is not None
             for other in timelines:
@@ -67,13 +69,16 @@ def simulate(network: Network) -> Outcome:
 
 
 def _take_rows(timeline: Timeline) -> NDArray[Any]:
+    """Move a timeline's rows into an array, where they take far less memory."""
     rows = np.array(timeline.rows, sample_dtype(len(timeline.buffers)))
     timeline.rows.clear()
     return rows
 
 
 def _forget(timeline: Timeline, timelines: list[Timeline]) -> None:
-    network, name = timeline.network, timeline.name
+    """Drop the pieces of a node's clock that neither it nor any of its targets will look at again."""
+    network = timeline.network
+    name = timeline.name
     targets = [timelines[network.index[link.target]] for link in network.outputs[name]]
     needed_s = [target.oldest_needed_s(target.buffers[name]) for target in targets if not target.done]
     timeline.clock.forget(min(needed_s, default=timeline.time_s), keep=timeline.history)

@@ -15,9 +15,10 @@ import traceback
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import PurePath
+from typing import NamedTuple
 
 from emulator.engines.requirements import require_end
 from emulator.engines.watchdog import Overdue, watching
@@ -33,6 +34,8 @@ from emulator.tracebacks import users_stack
 
 _BLOCK_TICKS = 4096  # the most in one turn ...
 _BLOCK_BYTES = 1 << 18  # ... and on one link, unless a single frame is larger
+_NO_REGULAR_SAMPLES = 2**62  # a `record_every` that no run reaches
+_INTERRUPTED = RunFailure(Status.INTERRUPTED, "The twin was stopped before its last tick.")
 
 
 def simulate(
@@ -52,8 +55,10 @@ def simulate(
     """
     if until is None:
         require_end(network, "twin")
+    if on_print:
+        on_print = partial(_pass_on, on_print)
     with loading.scope(), ExitStack() as stack:
-        twin = _Twin(network, events, on_print and partial(_pass_on, on_print), until)
+        twin = _Twin(network, events, on_print, until)
         taps_at = defaultdict(list)
         for tap in taps:
             taps_at[node_of(tap)].append(tap)
@@ -61,8 +66,10 @@ def simulate(
             stack.enter_context(attached(twin.nodes[name].datapath, name, own))
         for tap, listener in listeners:
             twin.nodes[node_of(tap)].datapath.taps.append((tap, listener))
-        ends = {name: node.end for name, node in twin.nodes.items()}
-        return twin.run({name: ends[name] for name in ends if results_of is None or name in results_of})
+        results_at = {
+            name: node.end for name, node in twin.nodes.items() if results_of is None or name in results_of
+        }
+        return twin.run(results_at)
 
 
 def with_predicted_faults(
@@ -70,17 +77,20 @@ def with_predicted_faults(
 ) -> tuple[list[NodeRecord], list[str]]:
     """As `simulate`, with each fault on the tick that `predict` gives it. Also returns notes for the user."""
     require_end(network, "twin")
-    events, notes = [], []
+    events = []
+    notes = []
     if network.faults:
         from emulator.engines import predict
 
+        # Only the events are wanted, so keep as few samples as can be.
+        sparse = replace(network, run=replace(network.run, record_every=_NO_REGULAR_SAMPLES))
         try:
-            # Only the events are wanted, so keep as few samples as can be.
-            outcome = predict.simulate(replace(network, run=replace(network.run, record_every=2**62)))
+            outcome = predict.simulate(sparse)
         except KeyboardInterrupt:
             return [NodeRecord(name, failure=_INTERRUPTED) for name in network.index], []
         events = [event for record in outcome.records for event in record.events]
-        if (failure := outcome.failure) and failure.time_s is not None:
+        failure = outcome.failure
+        if failure and failure.time_s is not None:
             events = [event for event in events if event.time_s <= failure.time_s]
             notes.append(
                 f"A run would end as {failure.status}, so no later fault was replayed. {failure.message}"
@@ -88,66 +98,94 @@ def with_predicted_faults(
     return simulate(network, events=events, taps=taps, on_print=on_print), notes
 
 
-_INTERRUPTED = RunFailure(Status.INTERRUPTED, "The twin was stopped before its last tick.")
-
-
 def _pass_on(on_print: OnPrint, node: str, tick: int, line: str) -> None:
     try:
         on_print(node, tick, line)
-    except BrokenPipeError:  # as after `| head`, which is no fault of the application's
+    except BrokenPipeError:  # as after `| head`, for which the application is not to blame
         raise KeyboardInterrupt from None
 
 
+def _is_debugger_quit(error: BaseException | None) -> bool:
+    bdb = sys.modules.get("bdb")  # not imported here: if nothing has loaded it, no debugger ran
+    return isinstance(error, getattr(bdb, "BdbQuit", ()))
+
+
+@dataclass(frozen=True, slots=True)
+class _OutgoingLine:
+    """A delay line as its source sees it."""
+
+    unread: bytearray
+    enough_bytes: int  # with more than this unread, the source sits out its turns
+
+
+class _FailureOrder(NamedTuple):
+    """Decides which of several failures the twin reports: the first by the one clock, and then by name."""
+
+    tick: int  # counted from the node's start
+    node: str
+
+
 class _Node:
+    """One node of the twin: its application, and the datapath between that and the delay lines."""
+
     def __init__(
         self, network: Network, name: str, lines: Mapping[str, bytearray], on_print: OnPrint | None, end: int
     ) -> None:
-        inputs, outputs = network.inputs[name], network.outputs[name]
-        self.name, self.spec = name, network.node(name)
+        inputs = network.inputs[name]
+        outputs = network.outputs[name]
+        self.name = name
+        self.spec = network.node(name)
         self.end = end  # the ticks that it is to run
         self.program = Program(network, name, on_print)
-        lanes = {link.source: lines[link.name] for link in inputs}
-        outlets = {link.target: lines[link.name] for link in outputs}
-        self.datapath = Datapath(network, name, self.program, lanes, outlets)
+        incoming = {link.source: lines[link.name] for link in inputs}
+        outgoing = {link.target: lines[link.name] for link in outputs}
+        self.datapath = Datapath(network, name, self.program, incoming, outgoing)
         self.record = NodeRecord(name, fingerprint=network.fingerprint)
         widest = max((link.frame_size for link in (*inputs, *outputs)), default=1)
-        self.block = max(1, min(_BLOCK_TICKS, _BLOCK_BYTES // widest))
-        # Each outgoing line, with the bytes in it beyond which the node sits out.
-        self.outlets = [
-            (lines[link.name], (network.relative_latency(link) + self.block) * link.frame_size)
+        self.block_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_BYTES // widest))
+        self._outgoing = [
+            _OutgoingLine(
+                lines[link.name], (network.relative_latency(link) + self.block_ticks) * link.frame_size
+            )
             for link in outputs
         ]
 
     def runnable(self) -> int:
-        return min(self.datapath.runnable(), self.end - self.datapath.ticks_run, self.block)
+        """How many ticks it can run in its next turn."""
+        return min(self.datapath.runnable(), self.end - self.datapath.ticks_run, self.block_ticks)
 
     def is_ahead(self) -> bool:
-        for line, enough in self.outlets:  # noqa: SIM110 (a generator costs more, and this is on every turn)
-            if len(line) > enough:
+        """Whether some target has so much left to read that this node should wait."""
+        for line in self._outgoing:  # noqa: SIM110 (a generator costs more, and this is on every turn)
+            if len(line.unread) > line.enough_bytes:
                 return True
         return False
 
     def awaited(self) -> list[str]:
         """The sources whose next frame it lacks."""
         ticks = self.datapath.ticks_run
-        buffers = self.datapath.queues.items() if ticks < self.end else ()
-        return [source for source, buffer in buffers if buffer.reach() <= ticks]
+        if ticks >= self.end:
+            return []
+        return [source for source, queue in self.datapath.queues.items() if queue.reach() <= ticks]
 
     def drop_unread(self, network: Network) -> None:
         """Empty its lines of what no tick will read: after its end, and while a link is cut."""
-        for source, buffer in self.datapath.queues.items():
+        for source, queue in self.datapath.queues.items():
             if self.datapath.ticks_run >= self.end:
-                buffer.discard(UNBOUNDED)
-            elif not buffer.up:
+                queue.discard(UNBOUNDED)
+            elif not queue.up:
+                # The source's frame that each coming restore will read first.
                 resumptions = (
                     event.tick - event.logical_latency - network.node(source).start_tick
                     for event in self.datapath.pending
                     if event.source == source and event.logical_latency is not None
                 )
-                buffer.discard(min(resumptions, default=UNBOUNDED))
+                queue.discard(min(resumptions, default=UNBOUNDED))
 
 
 class _Twin:
+    """Gives the nodes their turns until all have ended, and keeps the earliest failure."""
+
     def __init__(
         self,
         network: Network,
@@ -155,29 +193,28 @@ class _Twin:
         on_print: OnPrint | None,
         until: Mapping[str, int] | None,
     ) -> None:
-        self._network, self._partial = network, until is not None
+        self._network = network
+        self._may_stop_short = until is not None  # a node may end before its targets have what they need
         lines = {link.name: bytearray() for link in network.links}
-        self.nodes = {
-            name: _Node(network, name, lines, on_print, until[name] if until else network.run.ticks or 0)
-            for name in network.index
-        }
-        self._faults = False
+        ends = until or dict.fromkeys(network.index, network.run.ticks or 0)
+        self.nodes = {name: _Node(network, name, lines, on_print, ends[name]) for name in network.index}
+        self._has_faults = False
         for event in events:
             self.nodes[event.node].datapath.schedule(event)
             self.nodes[event.node].record.events.append(event)
-            self._faults = True
+            self._has_faults = True
         folders = {PurePath(node.app.file).parent for node in network.nodes if node.app.file}
         self._many_folders = len(folders) > 1
         self._current = next(iter(self.nodes.values()))
         self._turns = 0
         self._failure: RunFailure | None = None
-        self._failed_at = (UNBOUNDED, "")  # by the one clock, then by name
+        self._failed_at = _FailureOrder(UNBOUNDED, "")
 
     def run(self, results_at: Mapping[str, int]) -> list[NodeRecord]:
-        """A node is asked for its result if it has run the ticks given for it."""
+        """Run every node. One is asked for its result if it has run the ticks that `results_at` gives it."""
         nodes = list(self.nodes.values())
         try:
-            with watching(lambda: (self._turns, self._current.program.now), self._network.run.app_timeout_s):
+            with watching(self._place, self._network.run.app_timeout_s):
                 for node in nodes:
                     if not self._failure and node.end:
                         self._call(node, node.program.start)
@@ -191,14 +228,18 @@ class _Twin:
         except KeyboardInterrupt:
             self._failure = self._failure or _INTERRUPTED
         for node in nodes:
-            node.record.ticks = min(node.datapath.ticks_run, self._failed_at[0])
+            node.record.ticks = min(node.datapath.ticks_run, self._failed_at.tick)
             node.record.failure = self._failure
             node.program.print_to(None)  # hands on a last line that has no end
         return [node.record for node in nodes]
 
+    def _place(self) -> object:
+        """A value that changes for as long as the applications make progress."""
+        return self._turns, self._current.program.now
+
     def _run_ticks(self, nodes: Sequence[_Node]) -> None:
         while True:
-            if self._faults or self._partial or self._failure:
+            if self._has_faults or self._may_stop_short or self._failure:
                 for node in nodes:
                     node.drop_unread(self._network)
             if self._take_turns(node for node in nodes if not node.is_ahead()):
@@ -210,13 +251,13 @@ class _Twin:
                 continue
             if not waiting:
                 return
-            if not (self._partial or self._failure):
+            if not (self._may_stop_short or self._failure):
                 raise self._deadlock(waiting[0])
             for node in waiting:  # on a source that has stopped short
                 node.end = node.datapath.ticks_run
 
     def _take_turns(self, nodes: Iterable[_Node]) -> bool:
-        """Returns whether any ran."""
+        """Give each of these nodes one turn. Returns whether any ran."""
         turns = self._turns
         for node in nodes:
             if (count := node.runnable()) > 0:
@@ -224,6 +265,7 @@ class _Twin:
         return turns != self._turns
 
     def _call(self, node: _Node, method: Callable[..., object], *arguments: int) -> object:
+        """Call into a node's application. If that fails, the failure is kept and the result is None."""
         self._current = node
         self._turns += 1
         if self._many_folders:
@@ -231,34 +273,38 @@ class _Twin:
         try:
             return method(*arguments)
         except ProgramError as error:
-            if isinstance(error.__cause__, getattr(sys.modules.get("bdb"), "BdbQuit", ())):
+            if _is_debugger_quit(error.__cause__):
                 raise KeyboardInterrupt from None
             self._fail(node, error.failure)
             return None
 
     def _fail(self, node: _Node, failure: RunFailure) -> None:
-        """The others go on up to the same tick, as one of them may fail sooner."""
+        """End a node that has failed. The others go on up to the same tick, as one may fail sooner."""
         if failure.tick is None or node.datapath.ticks_run == node.end:
             tick = node.end  # in `result`
         else:
             tick = failure.tick - node.spec.start_tick
         node.end = node.datapath.ticks_run
-        if (tick, node.name) < self._failed_at:
-            self._failure, self._failed_at = failure, (tick, node.name)
+        failed_at = _FailureOrder(tick, node.name)
+        if failed_at < self._failed_at:
+            self._failure = failure
+            self._failed_at = failed_at
         for other in self.nodes.values():
             other.end = min(other.end, tick + 1)
 
     def _overdue(self, error: Overdue) -> RunFailure:
-        name, tick = self._current.name, self._current.program.now
+        name = self._current.name
+        tick = self._current.program.now
         message = (
             f"The application of {name}, at tick {tick}, did not return within"
             f" run.app_timeout ({self._network.run.app_timeout_s:g} s)."
         )
         stack = traceback.extract_tb(error.__traceback__)
         stack.pop()  # the signal's handler
-        return RunFailure(Status.APP_ERROR, message, name, None, tick, None, users_stack(stack))
+        return RunFailure(Status.APP_ERROR, message, node=name, tick=tick, traceback=users_stack(stack))
 
     def _deadlock(self, node: _Node) -> InputError:
+        """The error for a cycle of waiting nodes, found by following what this one waits for."""
         path: list[str] = []
         while node.name not in path:
             path.append(node.name)
