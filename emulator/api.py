@@ -75,16 +75,24 @@ def run(
                         directory,
                         taps=frames.taps,
                         on_status=on_status,
-                        on_print=on_print or _pass_on(),
+                        on_print=on_print or _print_to_stdout(),
                     )
                     ran = gather(ending.failure)
-                    ended, verified, notes = frames.finish(ran)
+                    checked = frames.finish(ran)
                 result = conclude(
-                    directory, ended, command=Command.RUN, report=report, verified=verified, notes=notes
+                    directory,
+                    checked.run,
+                    command=Command.RUN,
+                    report=report,
+                    verified=checked.verified,
+                    notes=checked.notes,
                 )
-    if ending.signal and result.status != "mismatch":
-        raise Interrupted(result) if ending.signal == signal.SIGINT else Terminated(result, ending.signal)
-    if result.status == "interrupted" and ended.failure != ran.failure:  # while verifying
+    if ending.signal and result.status != Status.MISMATCH:
+        if ending.signal == signal.SIGINT:
+            raise Interrupted(result)
+        raise Terminated(result, ending.signal)
+    stopped_while_verifying = result.status == Status.INTERRUPTED and checked.run.failure != ran.failure
+    if stopped_while_verifying:
         raise Interrupted(result)
     return result
 
@@ -107,7 +115,7 @@ def predict(
         loading.load_controller(network.controller)
         with (
             rundir.claim(network, out, force) as directory,
-            _kept_if_interrupted(directory, _nothing(network), Command.PREDICT, report),
+            _kept_if_interrupted(directory, _gather_nothing(network), Command.PREDICT, report),
         ):
             began_s = time.perf_counter()
             outcome = simulate(network)
@@ -141,20 +149,20 @@ def twin(
         chosen = choose(network, waveform, waveform_ticks)
         with (
             rundir.claim(given, out, force, calendar) as directory,
-            _kept_if_interrupted(directory, _nothing(network), Command.TWIN, report),
+            _kept_if_interrupted(directory, _gather_nothing(network), Command.TWIN, report),
         ):
             with capture.frames(directory, network, chosen, verify=False) as frames:
                 began_s = time.perf_counter()
                 records, notes = with_predicted_faults(
-                    network, taps=frames.taps, on_print=on_print or _pass_on()
+                    network, taps=frames.taps, on_print=on_print or _print_to_stdout()
                 )
                 wall_s = time.perf_counter() - began_s
-                ended, _, more = frames.finish(collect.from_records(network, records))
-            notes = [*notes, *more]
+                finished = frames.finish(collect.from_records(network, records))
+            notes = [*notes, *finished.notes]
             result = conclude(
-                directory, ended, command=Command.TWIN, report=report, wall_s=wall_s, notes=notes
+                directory, finished.run, command=Command.TWIN, report=report, wall_s=wall_s, notes=notes
             )
-    if result.status == "interrupted":
+    if result.status == Status.INTERRUPTED:
         raise Interrupted(result)
     return result
 
@@ -215,17 +223,20 @@ def report_on(directory: Path) -> tuple[Result, bool]:
 
 def prepare(network: Network, *, solver: bool = True) -> Network:
     """The network as its nodes run it: following the calendar if it has tasks, with code that loads."""
-    return prepare_with_calendar(network, solver=solver)[0]
+    prepared, _ = prepare_with_calendar(network, solver=solver)
+    return prepared
 
 
 def prepare_with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Calendar | None]:
+    """As `prepare`, together with the calendar if the network has tasks."""
     calendar = None
     if network.tasks:
         from emulator.scheduler import with_calendar
 
         network, calendar = with_calendar(network, solver=solver)
     loading.load_controller(network.controller)
-    for code in {node.app.use: node.app for node in network.nodes}.values():
+    distinct_apps = {node.app.use: node.app for node in network.nodes}
+    for code in distinct_apps.values():
         loading.load_app(code)
     for task in network.tasks:
         if task.code and not callable(loading.load(task.code)):
@@ -247,11 +258,12 @@ def _kept_if_interrupted(
         raise Interrupted(conclude(directory, ended, command=command, report=report)) from None
 
 
-def _nothing(network: Network) -> Callable[[RunFailure], collect.Run]:
+def _gather_nothing(network: Network) -> Callable[[RunFailure], collect.Run]:
+    """Gathers an empty run, which is all that Ctrl-C leaves of `predict` or `twin`."""
     return lambda failure: collect.from_records(network, map(NodeRecord, network.index), failure=failure)
 
 
-def _pass_on() -> OnPrint:
+def _print_to_stdout() -> OnPrint:
     """What an application prints goes where the caller's own prints go."""
     stream = sys.stdout  # taken now: while a twin's application runs, sys.stdout is its stand-in
 

@@ -13,6 +13,7 @@ from __future__ import annotations
 import itertools
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -28,12 +29,23 @@ if TYPE_CHECKING:
 __all__ = ["Emulate"]
 
 _Application: TypeAlias = "type[App] | str"
-_PLACES = ("twin", "cluster")
 _RELABEL_TICKS = 10**6  # a start tick moves by up to this, either way
 
 
+class _Place(StrEnum):
+    """Where a test runs its network."""
+
+    TWIN = "twin"
+    CLUSTER = "cluster"  # a process for each node
+
+
+_PLACES = tuple(place.value for place in _Place)
+
+
 class _Variant(NamedTuple):
-    on: str = "twin"
+    """One repetition of a test: a value for each of the marker's keywords."""
+
+    on: str = _Place.TWIN.value
     seed: int | None = None
     offsets: str | Mapping[str, str] | None = None
     relabel: bool | Mapping[str, int] = False
@@ -47,7 +59,9 @@ class Emulate:
         """Where this test runs: "twin" or "cluster"."""
         self.start_ticks: dict[str, int] = {}
         """Each node's first tick in the latest call."""
-        self._variant, self._home, self._folders = variant, home, folders
+        self._variant = variant
+        self._home = home  # the folder of the test's file
+        self._folders = folders
 
     def __call__(
         self,
@@ -75,9 +89,13 @@ class Emulate:
             network = self._varied(self._beside_test(config), overrides, ticks)
             network, classes = self._with_apps(network, app, params or {})
             self.start_ticks = dict(network.start_ticks)
-            options: dict[str, Any] = {"waveform": waveform, "waveform_ticks": waveform_ticks}
-            options.update(out=self._folders.mktemp("bittide"), report=False)
-            if self.on == "cluster":
+            options: dict[str, Any] = {
+                "waveform": waveform,
+                "waveform_ticks": waveform_ticks,
+                "out": self._folders.mktemp("bittide"),
+                "report": False,
+            }
+            if self.on == _Place.CLUSTER:
                 result = api.run(network, verify=verify, **options)
             else:
                 with providing(classes):
@@ -85,21 +103,24 @@ class Emulate:
         except InputError as error:
             raise InputError(str(error)) from None  # the message says it all
         if check and not result.ok:
-            lines = result.summary["error"].get("traceback"), headline(result.summary)
-            pytest.fail("".join(filter(None, lines)) + f"\nThe run is in {result.directory}")
+            traceback = result.summary["error"].get("traceback") or ""
+            pytest.fail(f"{traceback}{headline(result.summary)}\nThe run is in {result.directory}")
         return result
 
     def _beside_test(self, config: Config) -> Config:
+        """A file beside the test comes before one of the same name in the working folder."""
         if isinstance(config, str | Path) and (self._home / config).is_file():
             return self._home / config
         return config
 
     def _varied(self, config: Config, overrides: Overrides, ticks: int | None) -> Network:
+        """The network with this variant's seed, offsets and start ticks."""
         from emulator.config import draws, load
         from emulator.config.quantities import parse_quantity
 
-        _, seed, offsets, relabel = self._variant
-        changes: dict[str, object] = {"run.ticks": ticks, "run.seed": seed}
+        offsets = self._variant.offsets
+        relabel = self._variant.relabel
+        changes: dict[str, object] = {"run.ticks": ticks, "run.seed": self._variant.seed}
         changes = {key: value for key, value in changes.items() if value is not None}
         network = load(config, _joined(overrides, changes))
         if network.run.ticks is None:
@@ -126,9 +147,14 @@ class Emulate:
         app: _Application | Mapping[str, _Application] | None,
         params: Mapping[str, Any],
     ) -> tuple[Network, dict[str, type[App]]]:
+        """The network with these applications, and the classes among them by the names that it uses."""
         from emulator.config import load
 
-        apps = app if isinstance(app, Mapping) else dict.fromkeys(network.index if app else (), app)
+        apps: Mapping[str, _Application] = {}
+        if isinstance(app, Mapping):
+            apps = app
+        elif app:
+            apps = dict.fromkeys(network.index, app)
         _check_nodes(network, apps)
         classes: dict[str, type[App]] = {}
         changes: dict[str, object] = {}
@@ -149,7 +175,7 @@ class Emulate:
         if not (isinstance(app, type) and issubclass(app, App)):
             raise InputError(f'{app!r:.80} is no application. Give a subclass of App, or "file.py:Class".')
         module = sys.modules.get(app.__module__)
-        if self.on == "cluster" and getattr(module, app.__name__, None) is not app:
+        if self.on == _Place.CLUSTER and getattr(module, app.__name__, None) is not app:
             raise InputError(
                 f"A node's own process cannot find {app.__qualname__}, which is in a function or a class."
                 " Move it to the top level of its module, and hand it what it needs through params."
@@ -158,8 +184,9 @@ class Emulate:
         if not place.endswith(".py") or _in_importable_package(app.__module__, place):
             place = app.__module__
         use = f"{place}:{app.__name__}"
-        while classes.setdefault(use, app) is not app:
+        while use in classes and classes[use] is not app:  # another class has the same name
             use += "_"
+        classes[use] = app
         return use
 
 
@@ -169,7 +196,8 @@ def _in_importable_package(module: str, file: str) -> bool:
     folders = Path(file).parents
     if not parents or len(parents) >= len(folders) or not (folders[0] / "__init__.py").exists():
         return False
-    return any(Path(entry).absolute() == folders[len(parents)] for entry in sys.path)
+    above_package = folders[len(parents)]
+    return any(Path(entry).absolute() == above_package for entry in sys.path)
 
 
 def _check_nodes(network: Network, names: Iterable[str]) -> None:
@@ -181,6 +209,7 @@ def _check_nodes(network: Network, names: Iterable[str]) -> None:
 
 
 def _joined(overrides: Overrides, changes: Mapping[str, object]) -> Overrides:
+    """The caller's overrides and then these changes, in whichever form the overrides have."""
     if isinstance(overrides, Mapping):
         return {**overrides, **changes}
     given = [overrides] if isinstance(overrides, str) else overrides
@@ -212,6 +241,7 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
+    """Repeat each test that uses `emulate` for every variant that its markers ask for."""
     if "emulate" not in metafunc.fixturenames:
         return
     options: dict[str, Any] = {}
@@ -227,32 +257,43 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
 
 
 def _variants(
-    on: Any = "twin", seeds: Any = None, offsets: Any = None, relabel: Any = False
+    on: Any = _Place.TWIN.value, seeds: Any = None, offsets: Any = None, relabel: Any = False
 ) -> list[_Variant]:
-    def choices(value: Any, kinds: Any, complaint: str) -> Sequence[Any]:
-        values = value if isinstance(value, list | tuple | range) else [value]
-        if not values or not all(isinstance(each, kinds) for each in values):
-            _refuse(f"{complaint}, or a list of those, and not {value!r:.80}")
-        return values
-
-    places = choices(on, str, 'has on="twin" or on="cluster"')
+    """Every combination of the values that the marker gives for its keywords."""
+    places = _choices(on, str, 'has on="twin" or on="cluster"')
     if not set(places) <= set(_PLACES):
         _refuse(f'has on="twin" or on="cluster", and not {on!r:.80}')
-    axes = (
+    if isinstance(seeds, int):
+        seeds = range(1, seeds + 1)
+    combinations = itertools.product(
         places,
-        choices(range(1, seeds + 1) if isinstance(seeds, int) else seeds, int | None, "has seeds as a count"),
-        choices(offsets, (str, Mapping, type(None)), 'has offsets as "100 ppm" or {"n0": "-5 ppm"}'),
-        choices(relabel, (bool, Mapping), 'has relabel as True, False or {"n0": 1000}'),
+        _choices(seeds, int | None, "has seeds as a count"),
+        _choices(offsets, (str, Mapping, type(None)), 'has offsets as "100 ppm" or {"n0": "-5 ppm"}'),
+        _choices(relabel, (bool, Mapping), 'has relabel as True, False or {"n0": 1000}'),
     )
-    return list(itertools.starmap(_Variant, itertools.product(*axes)))
+    return [_Variant(*combination) for combination in combinations]
+
+
+def _choices(value: Any, kinds: Any, complaint: str) -> Sequence[Any]:
+    """The values of a keyword, which may be given as one or as a list. Each must be of one of these kinds."""
+    values = value if isinstance(value, list | tuple | range) else [value]
+    if not values or not all(isinstance(each, kinds) for each in values):
+        _refuse(f"{complaint}, or a list of those, and not {value!r:.80}")
+    return values
 
 
 def _label(variant: _Variant) -> str:
-    on, seed, offsets, relabel = variant
-    drawn = offsets.replace(" ", "") if isinstance(offsets, str) else offsets and "offsets"
-    return "-".join(
-        map(str, filter(None, (on, seed is not None and f"seed{seed}", drawn, relabel and "relabelled")))
-    )
+    """The variant's part of a test's id, such as twin-seed2-100ppm-relabelled."""
+    parts = [variant.on]
+    if variant.seed is not None:
+        parts.append(f"seed{variant.seed}")
+    if isinstance(variant.offsets, str):
+        parts.append(variant.offsets.replace(" ", ""))
+    elif variant.offsets:
+        parts.append("offsets")
+    if variant.relabel:
+        parts.append("relabelled")
+    return "-".join(part for part in parts if part)
 
 
 def _refuse(complaint: str) -> None:

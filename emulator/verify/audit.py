@@ -9,21 +9,23 @@ from __future__ import annotations
 
 import math
 import os
-from collections import defaultdict
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from emulator import config
+from emulator.analysis.verdict import CLOCK_FAILURES
 from emulator.errors import InputError
 from emulator.model.clock import START_PHASE, Clock
-from emulator.model.network import Network
+from emulator.model.elastic_buffer import occupancy_frames
+from emulator.model.network import FaultKind, LinkSpec, Network, Timing
 from emulator.model.records import Event
 from emulator.model.wire import Wire
-from emulator.store.result import Result
+from emulator.store.result import BufferRow, Result
 
 
 @dataclass(frozen=True)
 class Audit:
-    """Each verdict is None where the run's files cannot tell."""
+    """Two verdicts on a run, each with its reason. A verdict is None where the run's files cannot tell."""
 
     realizable: bool | None
     """Every buffer stayed between empty and full, so hardware could have done the same."""
@@ -33,108 +35,150 @@ class Audit:
     conserved_because: str
 
 
+class _Verdict(NamedTuple):
+    """One of the two verdicts of an `Audit`."""
+
+    holds: bool | None
+    because: str
+
+
 def audit(run: Result | str | os.PathLike[str]) -> Audit:
     """Judge a run, given as its result or its directory."""
     result = run if isinstance(run, Result) else Result(run)
     network = config.load(result.directory / "config.toml", check_files=False)
     try:
-        return Audit(*_realizable(result, network), *_conserved(result, network))
+        realizable = _realizable(result, network)
+        conserved = _conserved(result, network)
     except (KeyError, TypeError) as error:
         raise InputError(
             f"{result.directory}: its files disagree with config.toml about {error}. "
             "Restore them, or repeat the run."
         ) from None
+    return Audit(realizable.holds, realizable.because, conserved.holds, conserved.because)
 
 
-def _realizable(result: Result, network: Network) -> tuple[bool | None, str]:
-    if result.status in ("underflow", "overflow", "diverged"):
-        return False, result.summary["error"]["message"]
+def _realizable(result: Result, network: Network) -> _Verdict:
+    if result.status in CLOCK_FAILURES:
+        return _Verdict(False, result.summary["error"]["message"])
     stalls = sum(node["stalls"] or 0 for node in result.summary["nodes"].values())
     overruns = sum(link["overruns"] or 0 for link in result.summary["links"])
     if stalls or overruns:
-        return False, f"Hardware would have slipped. Stalls: {stalls:,}. Overruns: {overruns:,}."
+        return _Verdict(False, f"Hardware would have slipped. Stalls: {stalls:,}. Overruns: {overruns:,}.")
     links = {(link.source, link.target): link for link in network.links}
     samples = 0
     for row in result.buffers:
         link = links[row.source, row.target]
         samples += 1
         ended = row.tick - network.start_ticks[row.target] == network.run.ticks  # nothing slips any more
-        if network.run.timing == "exact" and not (ended or 0 <= row.occupancy <= link.capacity):
-            return False, f"At tick {row.tick}, {link.name} held {row.occupancy} frames of {link.capacity}."
+        in_bounds = 0 <= row.occupancy <= link.capacity
+        if network.run.timing == Timing.EXACT and not ended and not in_bounds:
+            because = f"At tick {row.tick}, {link.name} held {row.occupancy} frames of {link.capacity}."
+            return _Verdict(False, because)
     if links and not samples:
-        return None, "The run has no samples of its buffers. A twin never has any."
-    return True, "No buffer ran dry or spilled" + (
-        "." if result.ok else f" before the end ({result.status})."
-    )
+        return _Verdict(None, "The run has no samples of its buffers. A twin never has any.")
+    span = "" if result.ok else f" before the end ({result.status})"
+    return _Verdict(True, f"No buffer ran dry or spilled{span}.")
 
 
-def _conserved(result: Result, network: Network) -> tuple[bool | None, str]:
-    if network.run.timing != "exact" or network.run.record_every != 1:
+class _LinkHistory:
+    """One link over a whole run: its wire with each change of latency, and the restores that set its λ."""
+
+    def __init__(self, network: Network, link: LinkSpec) -> None:
+        self.link = link
+        self.wire = Wire(link, network.run.seed)
+        self.restores: list[Event] = []
+        self._source_start = network.start_ticks[link.source]
+        self._target_start = network.start_ticks[link.target]
+
+    def occupancy_due(self, row: BufferRow, arrived_phase: float) -> int:
+        """What the buffer should hold at a sample, when this phase of its source has just arrived."""
+        logical_latency = self.link.logical_latency
+        for event in self.restores:
+            if event.time_s <= row.time_s and event.logical_latency is not None:
+                logical_latency = event.logical_latency
+        relative_latency = logical_latency + self._source_start - self._target_start
+        return occupancy_frames(
+            relative_latency, math.floor(arrived_phase) + 1, row.tick - self._target_start
+        )
+
+
+def _link_histories(result: Result, network: Network) -> dict[tuple[str, str], _LinkHistory]:
+    """Every link's history, by its source and its target."""
+    histories = {(link.source, link.target): _LinkHistory(network, link) for link in network.links}
+    for fault in network.faults:
+        if fault.kind == FaultKind.LATENCY and fault.source and fault.target and fault.value is not None:
+            histories[fault.source, fault.target].wire.change(fault.at_s, fault.value)
+    for event in result.events:
+        if event.kind == FaultKind.RESTORE and event.source and (event.source, event.node) in histories:
+            histories[event.source, event.node].restores.append(event)
+    return histories
+
+
+def _conserved(result: Result, network: Network) -> _Verdict:
+    if network.run.timing != Timing.EXACT or network.run.record_every != 1:
         return _probed(result, network)
     clocks = _clocks(result, network)
-    links = {(link.source, link.target): (link, Wire(link, network.run.seed)) for link in network.links}
+    histories = _link_histories(result, network)
+    # After a fault on a node, its phase no longer follows from clocks.csv.
     until_s = min((fault.at_s for fault in network.faults if fault.node), default=math.inf)
-    for fault in network.faults:
-        if fault.kind == "latency" and fault.source and fault.target and fault.value is not None:
-            links[fault.source, fault.target][1].change(fault.at_s, fault.value)
-    restores: dict[tuple[str | None, str], list[Event]] = defaultdict(list)
-    for event in result.events:
-        if event.kind == "restore":
-            restores[event.source, event.node].append(event)
     checked = 0
     for row in result.buffers:
-        link, wire = links[row.source, row.target]
-        left_s = wire.departure(row.time_s)
-        if row.time_s >= until_s or left_s > clocks[row.source].horizon_s:
+        history = histories[row.source, row.target]
+        source_clock = clocks[row.source]
+        left_s = history.wire.departure(row.time_s)
+        if row.time_s >= until_s or left_s > source_clock.horizon_s:
             continue
-        latency = link.logical_latency
-        for event in restores.get((row.source, row.target), ()):
-            if event.time_s <= row.time_s and event.logical_latency is not None:
-                latency = event.logical_latency
-        last_arrived = network.start_ticks[row.source] + math.floor(clocks[row.source].phase_at(left_s))
-        due = latency + last_arrived - (row.tick - 1)
+        due = history.occupancy_due(row, source_clock.phase_at(left_s))
         if row.occupancy != due:
-            return False, (
-                f"At tick {row.tick}, {link.name} held {row.occupancy} frames, "
+            because = (
+                f"At tick {row.tick}, {history.link.name} held {row.occupancy} frames, "
                 f"but what had arrived and what had been read leave {due}."
             )
+            return _Verdict(False, because)
         checked += 1
     if not checked:
         return _probed(result, network)
     span = "" if until_s == math.inf else " before the first fault on a node"
-    return (
-        True,
-        f"In all {checked:,} samples{span}, the buffer held what had arrived less what had been read.",
-    )
+    because = f"In all {checked:,} samples{span}, the buffer held what had arrived less what had been read."
+    return _Verdict(True, because)
 
 
 def _clocks(result: Result, network: Network) -> dict[str, Clock]:
     """Each node's phase, final up to when the first correction that was not recorded would hold."""
-    period, delay = network.controller.poll_period, network.controller.delay
+    period = network.controller.poll_period
+    delay = network.controller.delay
     clocks = {node.name: Clock(node.uncorrected_hz) for node in network.nodes}
     for row in result.clocks:
-        clock, ticks = clocks[row.node], row.tick - network.start_ticks[row.node]
-        if ticks == len(clock.times) * period and row.frequency_hz > 0:
+        clock = clocks[row.node]
+        ticks = row.tick - network.start_ticks[row.node]
+        is_next_sample = ticks == len(clock.times) * period
+        if is_next_sample and row.frequency_hz > 0:
             phase = ticks + delay + START_PHASE
             clock.append(clock.time_at(phase), phase, row.frequency_hz)
     for clock in clocks.values():
-        ticks = len(clock.times) * period
-        last = network.run.ticks is not None and ticks > network.run.ticks
-        clock.horizon_s = math.inf if last else clock.time_at(ticks + delay + START_PHASE)
+        next_sample_ticks = len(clock.times) * period
+        if network.run.ticks is not None and next_sample_ticks > network.run.ticks:
+            clock.horizon_s = math.inf
+        else:
+            clock.horizon_s = clock.time_at(next_sample_ticks + delay + START_PHASE)
     return clocks
 
 
-def _probed(result: Result, network: Network) -> tuple[bool | None, str]:
+def _probed(result: Result, network: Network) -> _Verdict:
     """Without every sample on one time scale, the evidence is `probe`, which checks each frame's number."""
-    measured = result.results
-    probed = result.ok and not network.faults and all(node.app.use == "probe" for node in network.nodes)
-    found = [(link, (measured[link.target] or {}).get(link.source)) for link in network.links if probed]
-    if not probed or any(latency is None for _, latency in found):
-        return None, (
-            "Counting frames needs samples under exact timing with record_every = 1, "
-            "or a whole run of probe with no faults."
-        )
-    for link, latency in found:
+    cannot_tell = _Verdict(
+        None,
+        "Counting frames needs samples under exact timing with record_every = 1, "
+        "or a whole run of probe with no faults.",
+    )
+    results = result.results
+    if not result.ok or network.faults or any(node.app.use != "probe" for node in network.nodes):
+        return cannot_tell
+    measured = [(results[link.target] or {}).get(link.source) for link in network.links]
+    if None in measured:
+        return cannot_tell
+    for link, latency in zip(network.links, measured, strict=True):
         if latency != link.logical_latency:
-            return False, f"probe measured {latency} on {link.name}, whose λ is {link.logical_latency}."
-    return True, "probe read every frame once, in order, λ ticks after it was sent."
+            because = f"probe measured {latency} on {link.name}, whose λ is {link.logical_latency}."
+            return _Verdict(False, because)
+    return _Verdict(True, "probe read every frame once, in order, λ ticks after it was sent.")

@@ -5,52 +5,65 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from emulator.model.network import Network
-from emulator.model.records import LinkEnd, RunFailure, Status, Tap
+from emulator.model.records import RunFailure, Status, Tap
 from emulator.store import taps
 from emulator.store.collect import Run
+from emulator.verify.findings import Findings
 
 ENDLESS_BYTES = 1 << 30
 """A run with no end keeps digests of its first ticks, up to this size before compression."""
 
 
+class Verification(NamedTuple):
+    """A run after it has been verified."""
+
+    run: Run  # which may now have the status `mismatch`
+    verified: list[str] | None  # what it agrees with, if anything
+    notes: list[str]  # for the user, on what was left out
+
+
 def taps_for(network: Network, folder: Path) -> list[Tap]:
-    """Both ends of every link: what is sent shows an application at fault, and what is read, the emulator."""
+    """Taps at both ends of every link.
+
+    A difference in what is sent points to an application, and one in what is read points to the emulator.
+    """
     tick_bytes = 2 * sum(min(link.frame_size, taps.DIGEST_BYTES) for link in network.links)
     made = []
-    for i, link in enumerate(network.links):
-        for end, node in (LinkEnd.SENT, link.source), (LinkEnd.READ, link.target):
+    for number, link in enumerate(network.links):
+        for end, node in taps.ends_of(link):
             stop = None if network.run.ticks else network.node(node).start_tick + ENDLESS_BYTES // tick_bytes
-            path = folder / f"{i}-{end}{taps.DIGESTS}"
+            path = folder / f"{number}-{end}{taps.DIGESTS}"
             made.append(Tap(link.source, link.target, end, str(path), stop=stop))
     return made
 
 
-def verify(run: Run, kept: Sequence[Tap]) -> tuple[Run, list[str] | None, list[str]]:
-    """The run, which may now be a `mismatch`; what it agrees with; and notes on what was left out."""
+def verify(run: Run, kept: Sequence[Tap]) -> Verification:
+    """Compare a run's frames with the twin's, and then its samples with those of `predict`."""
     from emulator.verify import frames, samples
 
-    status = run.failure.status if run.failure else "ok"
-    if status == "interrupted" and run.network.run.ticks is not None:
-        return run, None, ["Nothing was verified, because the run was stopped before its end."]
+    status = run.failure.status if run.failure else Status.OK
+    if status == Status.INTERRUPTED and run.network.run.ticks is not None:
+        return Verification(run, None, ["Nothing was verified, because the run was stopped before its end."])
     if run.failure and not any(record.ticks for record in run.records.values()):
-        return run, None, ["Nothing was verified, because no tick had run."]
-    verified: list[str] = []
-    notes: list[str] = []
+        return Verification(run, None, ["Nothing was verified, because no tick had run."])
+
+    findings = Findings()
     try:
-        difference = frames.compare(run, kept, verified, notes)
-        if difference is None:
-            difference = samples.compare(run, verified, notes)
+        difference = frames.compare(run, kept, findings) or samples.compare(run, findings)
     except KeyboardInterrupt:
-        failure = run.failure or RunFailure(
-            Status.INTERRUPTED, "The run had ended well, but was not yet verified."
-        )
-        return replace(run, failure=failure), None, ["Verification was stopped before its end."]
+        unverified = RunFailure(Status.INTERRUPTED, "The run had ended well, but was not yet verified.")
+        stopped = replace(run, failure=run.failure or unverified)
+        return Verification(stopped, None, ["Verification was stopped before its end."])
+
+    notes = findings.notes
     if difference is None:
-        return run, verified or None, notes
-    if status in ("app_error", "node_lost"):  # that has a traceback or a cause, and may be why they differ
-        return run, None, [*notes, f"Verification failed too. {difference.message}"]
-    if run.failure and status != "interrupted":
+        return Verification(run, findings.agrees_with or None, notes)
+    if status in (Status.APP_ERROR, Status.NODE_LOST):
+        # The run keeps that status, which has a traceback or a cause, and may be why they differ.
+        return Verification(run, None, [*notes, f"Verification failed too. {difference.message}"])
+    if run.failure and status != Status.INTERRUPTED:
         notes.append(f"The run itself ended as {status}. {run.failure.message}")
-    return replace(run, failure=difference), None, notes
+    return Verification(replace(run, failure=difference), None, notes)

@@ -9,161 +9,219 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from emulator.engines import twin
-from emulator.model.network import LinkSpec
-from emulator.model.records import NodeRecord, RunFailure, Status, Tap
+from emulator.model.network import LinkSpec, Timing
+from emulator.model.records import LinkEnd, NodeRecord, RunFailure, Status, Tap
 from emulator.report.wording import span
 from emulator.store import taps
 from emulator.store.collect import Run
+from emulator.verify.findings import Findings
 from emulator.words import listing
 
 _CAUSES = (
     "Look in its application for the wall clock, unseeded randomness, the order of a set,"
     " a global that nodes share, or a dependence on where blocks begin."
 )
+_MOST_VALUE_CHARACTERS = 100  # of a result, in a message
+
+
+class _Differing(NamedTuple):
+    """The digests of a frame that is not the same in the run and on the twin."""
+
+    in_run: bytes
+    on_twin: bytes
+
+
+class _Progress(NamedTuple):
+    """How far the twin is to go. It must not go on into whatever hung or killed a node."""
+
+    ticks: dict[str, int]  # how many each node is known to have run
+    with_result: set[str]  # the nodes that gave a result after just so many
 
 
 class _Comparer:
     """Takes the twin's frames at one end of a link, and finds the first that the run's differ from."""
 
     def __init__(self, tap: Tap, link: LinkSpec) -> None:
-        self.tap, self.link, self.node = tap, link, taps.node_of(tap)
-        self.agreed = 0  # frames
-        self.differing: tuple[bytes, bytes] | None = None  # the next one's digests: the run's, the twin's
-        self.ran_out = False
-        self._width = min(link.frame_size, taps.DIGEST_BYTES)
-        self._pieces, self._held = taps.read(tap), bytearray()
+        self.tap = tap
+        self.link = link
+        self.node = taps.node_of(tap)
+        self.at_source = tap.end == LinkEnd.SENT
+        self.agreed_frames = 0
+        self.differing: _Differing | None = None  # the frame after those
+        self.ran_out = False  # the twin has more frames than the run kept
+        self._digest_bytes = min(link.frame_size, taps.DIGEST_BYTES)
+        self._pieces = taps.read(tap)
+        self._unread = bytearray()
 
     def __call__(self, frames: bytes) -> None:
         if self.differing or self.ran_out:
             return
-        expected, held, width = taps.digests(frames, self.link.frame_size), self._held, self._width
-        while len(held) < len(expected) and not self.ran_out:
+        width = self._digest_bytes
+        on_twin = taps.digests(frames, self.link.frame_size)
+        in_run = self._read(len(on_twin))
+        if on_twin.startswith(in_run):
+            self.agreed_frames += len(in_run) // width
+            return
+        unequal = np.frombuffer(in_run, np.uint8) != np.frombuffer(on_twin, np.uint8, len(in_run))
+        equal_frames = int(unequal.argmax()) // width
+        self.agreed_frames += equal_frames
+        frame = slice(equal_frames * width, (equal_frames + 1) * width)
+        self.differing = _Differing(in_run[frame], on_twin[frame])
+
+    def kept_frames(self) -> int:
+        """How many frames the run left in the tap's file."""
+        return taps.kept_bytes(self.tap) // self._digest_bytes
+
+    def _read(self, length: int) -> bytes:
+        """The next bytes of the run's digests, or as many of them as there are."""
+        while len(self._unread) < length:
             piece = next(self._pieces, None)
-            held += piece or b""
-            self.ran_out = piece is None
-        found = bytes(held[: len(expected)])
-        del held[: len(found)]
-        same = len(found)
-        if not expected.startswith(found):
-            unequal = np.frombuffer(found, np.uint8) != np.frombuffer(expected, np.uint8, len(found))
-            same = int(unequal.argmax()) // width * width
-            self.differing = found[same : same + width], expected[same : same + width]
-        self.agreed += same // width
-
-    def kept(self) -> int:
-        return sum(map(len, taps.read(self.tap))) // self._width
+            if piece is None:
+                self.ran_out = True
+                break
+            self._unread += piece
+        data = bytes(self._unread[:length])
+        del self._unread[:length]
+        return data
 
 
-def compare(run: Run, kept: Sequence[Tap], verified: list[str], notes: list[str]) -> RunFailure | None:
-    network, records = run.network, run.records
+def compare(run: Run, kept: Sequence[Tap], findings: Findings) -> RunFailure | None:
+    """Replay a run on the twin, and return the difference to report, if there is one."""
+    network = run.network
+    records = run.records
     links = {(link.source, link.target): link for link in network.links}
     comparers = [_Comparer(tap, links[tap.source, tap.target]) for tap in kept]
-    dead = [name for name, record in records.items() if not record.finished]
-    until, with_result = _progress(run, comparers)
+    progress = _progress(run, comparers)
     twins = twin.simulate(
         network,
         events=[event for record in records.values() for event in record.events],
         on_print=lambda node, tick, line: None,
-        until=until,
-        results_of=with_result,
+        until=progress.ticks,
+        results_of=progress.with_result,
         listeners=[(comparer.tap, comparer) for comparer in comparers],
     )
-    failure = twins[0].failure
-    if failure and failure.status == "interrupted":
+    twin_failure = twins[0].failure  # every record has the same
+    if twin_failure and twin_failure.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
-    reached = [each for each in twins if each.name in with_result and each.ticks == until[each.name]]
-    difference = _in_frames(run, comparers) or _on_twin(failure) or _in_results(records, reached)
+    with_result = [
+        record
+        for record in twins
+        if record.name in progress.with_result and record.ticks == progress.ticks[record.name]
+    ]
+
+    dead = [name for name, record in records.items() if not record.finished]
+    difference = _in_frames(run, comparers) or _on_twin(twin_failure) or _in_results(records, with_result)
     if difference is None and not run.failure and not dead:
         difference = _missing(run, comparers)
-    if difference:
-        culprit = difference.link.partition("->")[0] if difference.link else difference.node
-        if culprit not in dead or (network.run.timing == "exact" and not network.faults):
-            return difference
-        notes.append(
-            f"Not verified: {culprit} died, perhaps without a record of every fault that it met."
-            f" {difference.message}"
-        )
+    if difference is None:
+        _record_agreement(run, comparers, dead, {record.name for record in with_result}, findings)
         return None
-    counts = [comparer.agreed for comparer in comparers]
-    if any(counts) or reached:
-        verified.append("the twin")
-    if dead:
-        notes.append(f"{listing(dead)} died, so the last frames there and any result could not be compared.")
-    if counts and min(counts) != network.run.ticks:
-        notes.append(f"Frames were compared for the first {span(counts)} ticks of each link.")
-    if unknown := set(records) - set(dead) - {each.name for each in reached}:
-        names = listing([name for name in records if name in unknown], 3)
-        notes.append(f"The run ended early, with no result of {names} to compare.")
+
+    culprit = difference.link.partition("->")[0] if difference.link else difference.node
+    met_no_faults = network.run.timing == Timing.EXACT and not network.faults
+    if culprit not in dead or met_no_faults:
+        return difference
+    findings.notes.append(
+        f"Not verified: {culprit} died, perhaps without a record of every fault that it met."
+        f" {difference.message}"
+    )
     return None
 
 
-def _progress(run: Run, comparers: Sequence[_Comparer]) -> tuple[dict[str, int], set[str]]:
-    """How many ticks each node is known to have run, and which nodes gave a result after just so many.
+def _record_agreement(
+    run: Run, comparers: Sequence[_Comparer], dead: list[str], with_result: set[str], findings: Findings
+) -> None:
+    """Say that the run agrees with the twin, if anything was compared, and what was not."""
+    notes = findings.notes
+    counts = [comparer.agreed_frames for comparer in comparers]
+    if any(counts) or with_result:
+        findings.agrees_with.append("the twin")
+    if dead:
+        notes.append(f"{listing(dead)} died, so the last frames there and any result could not be compared.")
+    if counts and min(counts) != run.network.run.ticks:
+        notes.append(f"Frames were compared for the first {span(counts)} ticks of each link.")
+    accounted_for = with_result.union(dead)
+    without_result = [name for name in run.records if name not in accounted_for]
+    if without_result:
+        notes.append(f"The run ended early, with no result of {listing(without_result, 3)} to compare.")
 
-    The twin must not go on into whatever hung or killed a node.
-    """
-    network, failure = run.network, run.failure
+
+def _progress(run: Run, comparers: Sequence[_Comparer]) -> _Progress:
+    network = run.network
+    failure = run.failure
     ticks = {name: record.ticks for name, record in run.records.items()}
     with_result = {name for name, record in run.records.items() if record.finished}
-    if failure:  # a record counts the ticks before the failure's time, and a node may have run more
-        counted = set(ticks) if failure.time_s is None else set()
-        for name, comparer in {comparer.node: comparer for comparer in comparers}.items():
-            ticks[name] = max(ticks[name], kept := comparer.kept())
-            if network.start_ticks[name] + kept != comparer.tap.stop:
-                counted.add(name)
-        if failure.status == "app_error" and failure.node and failure.tick is not None:
+
+    if failure:
+        # A record counts the ticks before the failure's time, and a node may have run more. Its taps tell
+        # how many, unless they stopped before it did.
+        known_exactly = set(ticks) if failure.time_s is None else set()
+        one_for_each_node = {comparer.node: comparer for comparer in comparers}
+        for name, comparer in one_for_each_node.items():
+            kept_frames = comparer.kept_frames()
+            ticks[name] = max(ticks[name], kept_frames)
+            if network.start_ticks[name] + kept_frames != comparer.tap.stop:
+                known_exactly.add(name)
+        if failure.status == Status.APP_ERROR and failure.node and failure.tick is not None:
             ticks[failure.node] = min(ticks[failure.node], failure.tick - network.start_ticks[failure.node])
-            counted.discard(failure.node)
-        with_result = {name for name in with_result & counted if run.records[name].result is not None}
+            known_exactly.discard(failure.node)
+        with_result = {name for name in with_result & known_exactly if run.records[name].result is not None}
+
+    # The record of a node that died is out of date, but it ran every tick whose frame a target has read.
     for link in network.links:
-        reader, source = run.records[link.target], link.source
+        source = link.source
+        reader = run.records[link.target]
         if source in reader.lost:
             ticks[source] = max(ticks[source], reader.lost[source] - network.start_ticks[source])
         elif not run.records[source].finished and all(event.source != source for event in reader.events):
             ticks[source] = max(ticks[source], ticks[link.target] - network.relative_latency(link))
-    return ticks, with_result
+    return _Progress(ticks, with_result)
 
 
 def _in_frames(run: Run, comparers: Sequence[_Comparer]) -> RunFailure | None:
-    differing = sorted(
-        (comparer for comparer in comparers if comparer.differing),
-        key=lambda comparer: (comparer.agreed, comparer.tap.end == "sent"),  # a tick reads before it sends
-    )
+    differing = [comparer for comparer in comparers if comparer.differing]
     if not differing:
         return None
-    missent = {comparer.link.name for comparer in differing if comparer.tap.end == "sent"}
-    firsts = {comparer.node: comparer for comparer in reversed(differing)}
-    uncaused = (
-        comparer
-        for comparer in differing
-        if firsts[comparer.node] is comparer
-        and (comparer.tap.end == "sent" or comparer.link.name not in missent)
-    )
-    first = next(uncaused, differing[0])
+    first = _first_without_cause(differing)
     assert first.differing
-    name, tick = first.node, run.network.start_ticks[first.node] + first.agreed
-    what = f"{name} {first.tap.end} another frame than on the twin"
-    if first.link.frame_size <= taps.DIGEST_BYTES:
-        what = (
-            f"{name} {first.tap.end} {first.differing[0].hex()}, and on the twin {first.differing[1].hex()}"
-        )
-    message = f"The frames of {first.link.name} first differ at tick {tick}: {what}."
-    if first.tap.end == "sent":
+    name = first.node
+    tick = run.network.start_ticks[name] + first.agreed_frames
+    if first.link.frame_size <= taps.DIGEST_BYTES:  # the digests are the frames themselves
+        what = f"{first.differing.in_run.hex()}, and on the twin {first.differing.on_twin.hex()}"
+    else:
+        what = "another frame than on the twin"
+    message = f"The frames of {first.link.name} first differ at tick {tick}: {name} {first.tap.end} {what}."
+    if first.at_source:
         message += f" Until then it had read the same frames. {_CAUSES}"
     return RunFailure(Status.MISMATCH, message, name, first.link.name, tick)
+
+
+def _first_without_cause(differing: Sequence[_Comparer]) -> _Comparer:
+    """The earliest difference that follows neither from one at the same node nor from a frame sent wrong."""
+    # A tick reads before it sends.
+    in_order = sorted(differing, key=lambda comparer: (comparer.agreed_frames, comparer.at_source))
+    sent_wrong = {comparer.link.name for comparer in in_order if comparer.at_source}
+    nodes_seen = set()
+    for comparer in in_order:
+        is_first_at_node = comparer.node not in nodes_seen
+        nodes_seen.add(comparer.node)
+        if is_first_at_node and (comparer.at_source or comparer.link.name not in sent_wrong):
+            return comparer
+    return in_order[0]
 
 
 def _missing(run: Run, comparers: Sequence[_Comparer]) -> RunFailure | None:
     """In a run that ended well, every tick must have left its frames."""
     for comparer in comparers:
         if comparer.ran_out:
-            name, link = comparer.node, comparer.link.name
-            tick = run.network.start_ticks[name] + comparer.agreed
+            name = comparer.node
+            link = comparer.link.name
+            tick = run.network.start_ticks[name] + comparer.agreed_frames
             message = f"The run has no record of what {name} {comparer.tap.end} on {link} from tick {tick}."
             return RunFailure(Status.MISMATCH, message, name, link, tick)
     return None
@@ -173,7 +231,9 @@ def _on_twin(failure: RunFailure | None) -> RunFailure | None:
     if failure is None:
         return None
     message = f"The twin failed where the run did not. {failure.message} {_CAUSES}"
-    return RunFailure(Status.MISMATCH, message, failure.node, None, failure.tick, None, failure.traceback)
+    return RunFailure(
+        Status.MISMATCH, message, node=failure.node, tick=failure.tick, traceback=failure.traceback
+    )
 
 
 def _in_results(records: Mapping[str, NodeRecord], twins: Sequence[NodeRecord]) -> RunFailure | None:
@@ -185,6 +245,7 @@ def _in_results(records: Mapping[str, NodeRecord], twins: Sequence[NodeRecord]) 
 
 
 def _where_unequal(ours: Any, theirs: Any, path: str = "") -> str | None:
+    """The end of a sentence on the innermost place where two results first differ, or None if they do not."""
     if ours == theirs:
         return None
     keys: Sequence[Any] = ()
@@ -195,9 +256,10 @@ def _where_unequal(ours: Any, theirs: Any, path: str = "") -> str | None:
     for key in keys:
         if ours[key] != theirs[key]:
             return _where_unequal(ours[key], theirs[key], f"{path}[{json.dumps(key)}]")
-    return f"{path and ' at '}{path}: it is {_brief(ours)}, and on the twin {_brief(theirs)}"
+    where = f" at {path}" if path else ""
+    return f"{where}: it is {_brief(ours)}, and on the twin {_brief(theirs)}"
 
 
 def _brief(value: object) -> str:
     text = json.dumps(value)
-    return text if len(text) <= 100 else f"{text[:100]}…"
+    return text if len(text) <= _MOST_VALUE_CHARACTERS else f"{text[:_MOST_VALUE_CHARACTERS]}…"

@@ -218,7 +218,7 @@ def tampered(tmp_path, network, change):
     writer.write(change(frames))
     writer.flush()
     live = replace(network, run=replace(network.run, timing="live"))
-    return comparison.verify(collect.from_records(live, records), kept)[0].failure
+    return comparison.verify(collect.from_records(live, records), kept).run.failure
 
 
 @pytest.mark.parametrize(
