@@ -95,11 +95,6 @@ class Study:
         distinct = {risk: risk for risk in found if risk}
         return list(distinct.values())
 
-    @property
-    def troubles(self) -> list[Risk]:
-        """Another name for `risks`."""
-        return self.risks
-
     @cached_property
     def loop_risks(self) -> list[Risk]:
         """The risks that theory alone finds in the control loop, whatever the buffers hold."""
