@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
 
+from emulator.enums import TextEnum
 from emulator.errors import InputError
 from emulator.lsn.walk import Link, Walk
 
@@ -23,6 +23,8 @@ class RoundTripError(InputError):
 
 @dataclass(frozen=True)
 class RoundTrips:
+    """Whether every directed cycle has a positive round trip, as it must for events to have an order."""
+
     positive: bool
     smallest: Walk | None
     """The directed cycle with the smallest round trip; None if there is no directed cycle."""
@@ -30,11 +32,20 @@ class RoundTrips:
     """False if a large network has negative round trips: `smallest` is then one of them."""
 
 
+class Relation(TextEnum):
+    """Where a first event lies in the happens-before order, as seen from a second."""
+
+    BEFORE = "before"
+    AFTER = "after"
+    CONCURRENT = "concurrent"  # neither can affect the other
+    SAME = "same"
+
+
 @dataclass(frozen=True)
 class Order:
     """How a first event stands to a second."""
 
-    relation: Literal["before", "after", "concurrent", "same"]
+    relation: Relation
     there: Walk | None
     """The quickest path from the first event's node to the second's, if there is one."""
     back: Walk | None

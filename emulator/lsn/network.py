@@ -11,7 +11,7 @@ from typing import Any
 
 from emulator.errors import InputError
 from emulator.lsn import cycles, paths
-from emulator.lsn.answers import Equivalence, Order, RoundTripError, RoundTrips
+from emulator.lsn.answers import Equivalence, Order, Relation, RoundTripError, RoundTrips
 from emulator.lsn.walk import Forest, Link, Walk
 from emulator.words import suggestion
 
@@ -65,6 +65,7 @@ class LSN:
         return cls(read_latencies(path))
 
     def to_csv(self) -> str:
+        """The text of a table that `from_csv` reads."""
         from emulator.lsn.table import format_latencies
 
         return format_latencies(self._latencies)
@@ -98,7 +99,12 @@ class LSN:
     def subnetwork(self, nodes: Iterable[str]) -> LSN:
         """These nodes, and the links among them."""
         kept = {node: self._number(node) for node in nodes}
-        return LSN({link: ticks for link, ticks in self._latencies.items() if kept.keys() >= {*link}}, kept)
+        latencies = {
+            (source, target): latency
+            for (source, target), latency in self._latencies.items()
+            if source in kept and target in kept
+        }
+        return LSN(latencies, kept)
 
     # Walks and cycles
 
@@ -113,7 +119,8 @@ class LSN:
         if len(wishes) != len(nodes) - 1:
             raise InputError("a walk needs at least one node, and one direction for each step if it has any.")
         self._number(nodes[0])
-        directions, total = [], 0
+        directions = []
+        total = 0
         for here, there, wish in zip(nodes, nodes[1:], wishes, strict=False):
             self._number(there)
             ahead = (here, there) in self._latencies if wish is None else bool(wish)
@@ -142,7 +149,8 @@ class LSN:
             raise InputError(f"the tree holds the cycle {cycle.brief()}. Leave out one of its links.")
         if missing := len(self._forest.links) - len(forest.links):
             raise InputError(f"the tree does not span the network. Add {missing} more of its links.")
-        given, forest.weights = forest.weights, self._latencies
+        given = forest.weights
+        forest.weights = self._latencies  # so that it can close cycles over the other links too
         return (forest.cycle(link) for link in self._latencies if link not in given)
 
     def incidence_matrix(self) -> list[list[int]]:
@@ -154,7 +162,8 @@ class LSN:
             )
         rows = {node: [0] * len(self._latencies) for node in self._nodes}
         for column, (source, target) in enumerate(self._latencies):
-            rows[source][column], rows[target][column] = 1, -1
+            rows[source][column] = 1
+            rows[target][column] = -1
         return list(rows.values())
 
     def components(self, *, strong: bool = False) -> list[tuple[str, ...]]:
@@ -182,7 +191,8 @@ class LSN:
 
     def shortest_path(self, source: str, target: str) -> Walk | None:
         """The directed path with the smallest latency; None if there is no path."""
-        start, end = self._number(source), self._number(target)
+        start = self._number(source)
+        end = self._number(target)
         distance, parent = paths.dijkstra(self._levelled, {start: 0})
         if end not in distance:
             return None
@@ -190,22 +200,30 @@ class LSN:
 
     def order(self, first: tuple[str, int], second: tuple[str, int]) -> Order:
         """How two events stand in the happens-before order, which needs positive round trips."""
-        gap = _whole(second[1], "tick", second[0]) - _whole(first[1], "tick", first[0])
+        first_node = first[0]
+        second_node = second[0]
+        gap = _whole(second[1], "tick", second_node) - _whole(first[1], "tick", first_node)
         if cycle := self._offending_cycle:
             raise RoundTripError(
                 f"events have no order, because the round trip of {cycle.brief()} is {cycle.latency}: an "
                 "event on it happens before itself. Check the latencies on that cycle.",
                 cycle,
             )
-        there, back = self.shortest_path(first[0], second[0]), self.shortest_path(second[0], first[0])
-        if first[0] == second[0] and gap == 0:
-            return Order("same", there, back)
-        if there and there.latency <= gap:
-            return Order("before", there, back)
-        return Order("after" if back and back.latency <= -gap else "concurrent", there, back)
+        there = self.shortest_path(first_node, second_node)
+        back = self.shortest_path(second_node, first_node)
+        if first_node == second_node and gap == 0:
+            relation = Relation.SAME
+        elif there and there.latency <= gap:
+            relation = Relation.BEFORE
+        elif back and back.latency <= -gap:
+            relation = Relation.AFTER
+        else:
+            relation = Relation.CONCURRENT
+        return Order(relation, there, back)
 
     def happens_before(self, first: tuple[str, int], second: tuple[str, int]) -> bool:
-        return self.order(first, second).relation == "before"
+        """Whether the first event can affect the second."""
+        return self.order(first, second).relation == Relation.BEFORE
 
     def extended_graph(self, ticks: range) -> Any:
         """A `networkx.DiGraph` of the events on `ticks`, with the arrows that begin and end among them."""
@@ -219,10 +237,8 @@ class LSN:
             )
         graph = networkx.DiGraph()
         graph.add_nodes_from((node, tick) for node in self._nodes for tick in ticks)
-        for (source, target), step in [
-            *(((node, node), 1) for node in self._nodes),
-            *self._latencies.items(),
-        ]:
+        next_ticks = {(node, node): 1 for node in self._nodes}  # each event also leads to its node's next
+        for (source, target), step in (next_ticks | self._latencies).items():
             graph.add_edges_from(((source, t), (target, t + step)) for t in ticks if t + step in ticks)
         return graph
 
@@ -234,7 +250,10 @@ class LSN:
         for node, offset in offsets.items():
             self._number(node)
             shift[node] = _whole(offset, "offset", node)
-        latencies = {link: old + shift[link[1]] - shift[link[0]] for link, old in self._latencies.items()}
+        latencies = {
+            (source, target): latency + shift[target] - shift[source]
+            for (source, target), latency in self._latencies.items()
+        }
         return LSN(latencies, self._nodes)
 
     def nonnegative_offsets(self, root: str | None = None) -> dict[str, int]:
@@ -268,21 +287,25 @@ class LSN:
         changes = {link: other._latencies[link] - old for link, old in self._latencies.items()}
         forest = Forest(self._nodes, changes)
         if cycle := forest.unbalanced_cycle():
-            steps = cycle.nodes, cycle.forward
-            return Equivalence(cycle=(self.walk(*steps), other.walk(*steps)))
+            ours = self.walk(cycle.nodes, cycle.forward)
+            theirs = other.walk(cycle.nodes, cycle.forward)
+            return Equivalence(cycle=(ours, theirs))
         return Equivalence({node: forest.height[node] for node in self._nodes})
 
     # The same network on numbered nodes
 
     def _number(self, node: str) -> int:
+        """A node's position. It is also called just to raise InputError for an unknown name."""
         if node not in self._numbers:
             raise InputError(f"there is no node {node!r}. {suggestion(str(node), self._nodes)}")
         return self._numbers[node]
 
     def _latency(self, link: Link) -> int:
+        """A link's λ. Going through `walk` gives a helpful error if there is no such link."""
         return self.walk(link, [True]).latency
 
     def _cycle(self, numbers: Sequence[int]) -> Walk:
+        """A cycle of numbered nodes as a walk, which begins at the lowest of them."""
         first = numbers.index(min(numbers))
         return self.walk(self._nodes[node] for node in [*numbers[first:-1], *numbers[: first + 1]])
 
@@ -307,6 +330,7 @@ class LSN:
 
     @cached_property
     def _heights(self) -> list[int]:
+        """A relabelling that leaves no latency negative. Raises RoundTripError if there is none."""
         try:
             return paths.levelling_heights(self._arcs, self._strong_components)
         except paths.NegativeCycle as found:
@@ -319,6 +343,7 @@ class LSN:
 
     @cached_property
     def _levelled(self) -> paths.Arcs:
+        """The links under that relabelling, on which Dijkstra's method works."""
         return paths.reweigh(self._arcs, self._heights)
 
     @cached_property
@@ -331,6 +356,7 @@ class LSN:
 
 
 def _whole(value: Any, what: str, owner: str | Link) -> int:
+    """The value as an int. `what` and `owner` say in the error whose value it is."""
     try:
         return operator.index(value)
     except TypeError:

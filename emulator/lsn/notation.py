@@ -14,6 +14,7 @@ Key = TypeVar("Key", str, Link)
 
 
 def parse_event(text: str) -> tuple[str, int]:
+    """The node and the tick of an event such as a@5."""
     node, at, tick = text.rpartition("@")
     if not at:
         raise InputError(f"{text!r} is not an event. Write a node and a tick, as in {text}@5.")
@@ -22,36 +23,50 @@ def parse_event(text: str) -> tuple[str, int]:
 
 def parse_walk(words: Iterable[str], names: Collection[str]) -> tuple[list[str], list[bool | None]]:
     """The nodes, and the direction of each step that has an arrow. A name may itself hold an arrow."""
+    malformed = InputError("a walk has a node at each end of every arrow, as in 'a -> b <- c' or just a b c.")
     nodes: list[str] = []
     arrows: list[bool | None] = []
-    for word in words:
-        for token in [word] if word in names else filter(None, map(str.strip, re.split("(->|<-)", word))):
-            if token in names or token not in ("->", "<-"):
-                arrows += [None] * (len(nodes) - len(arrows))
-                nodes.append(token)
-            else:
-                arrows.append(token == "->")
-                if len(arrows) != len(nodes):
-                    break
-        if len(arrows) > len(nodes):
-            break
+    for token in _tokens(words, names):
+        if token in names or token not in ("->", "<-"):
+            if len(arrows) < len(nodes):  # no arrow came between this node and the last
+                arrows.append(None)
+            nodes.append(token)
+        else:
+            arrows.append(token == "->")
+            if len(arrows) > len(nodes):
+                raise malformed
     if len(arrows) != len(nodes) - 1:
-        raise InputError("a walk has a node at each end of every arrow, as in 'a -> b <- c' or just a b c.")
+        raise malformed
     return nodes, arrows
 
 
+def _tokens(words: Iterable[str], names: Collection[str]) -> list[str]:
+    """The words, with each that is not a node's name split before and after its arrows."""
+    tokens = []
+    for word in words:
+        if word in names:
+            tokens.append(word)
+        else:
+            tokens += [piece.strip() for piece in re.split("(->|<-)", word) if piece.strip()]
+    return tokens
+
+
 def parse_offsets(words: Iterable[str]) -> dict[str, int]:
+    """Each node's offset, from words such as a=5."""
     return _once_each(_assignment(word, "a=5") for word in words)
 
 
 def parse_link_values(words: Iterable[str], names: Collection[str]) -> dict[Link, int]:
+    """Each link's value, from words such as a->b=0."""
     values = []
     for word in words:
         link, value = _assignment(word, "'a->b=0', in quotes")
         splits = [(link[: at.start()].strip(), link[at.end() :].strip()) for at in re.finditer("->", link)]
         if not splits:
             raise InputError(f"{word!r} names no link. Write it as 'a->b=0', in quotes.")
-        values.append((max(splits, key=lambda ends: all(end in names for end in ends)), value))
+        # A name may itself hold an arrow, so prefer a split that leaves a known name on each side.
+        known = [(source, target) for source, target in splits if source in names and target in names]
+        values.append((known[0] if known else splits[0], value))
     return _once_each(values)
 
 
@@ -72,6 +87,7 @@ def _assignment(word: str, example: str) -> tuple[str, int]:
 
 
 def _once_each(pairs: Iterable[tuple[Key, int]]) -> dict[Key, int]:
+    """The pairs as a dictionary. A key may be repeated only with the same value."""
     values: dict[Key, int] = {}
     for key, value in pairs:
         if values.setdefault(key, value) != value:

@@ -16,11 +16,14 @@ Arcs: TypeAlias = Sequence[Sequence[tuple[int, int]]]
 
 
 class NegativeCycle(Exception):
+    """A cycle has a negative round trip, so shortest paths do not exist."""
+
     def __init__(self, nodes: list[int]) -> None:
         self.nodes = nodes  # closed: the first is also the last
 
 
 def reverse(arcs: Arcs) -> Arcs:
+    """The same links, pointing the other way."""
     turned: list[list[tuple[int, int]]] = [[] for _ in arcs]
     for source, links in enumerate(arcs):
         for target, latency in links:
@@ -52,13 +55,15 @@ def finishing_order(outgoing: Arcs, nodes: Collection[int]) -> list[int]:
         unseen.remove(root)
         stack = [(root, iter(outgoing[root]))]
         while stack:
-            for target, _ in stack[-1][1]:
+            node, links_left = stack[-1]
+            for target, _ in links_left:
                 if target in unseen:
                     unseen.remove(target)
                     stack.append((target, iter(outgoing[target])))
                     break
             else:
-                finished.append(stack.pop()[0])
+                stack.pop()
+                finished.append(node)
     return finished
 
 
@@ -89,13 +94,14 @@ def levelling_heights(arcs: Arcs, components: Iterable[Sequence[int]]) -> list[i
         except NegativeCycle as cycle:
             raise NegativeCycle([component[node] for node in cycle.nodes]) from None
         local = dict(zip(component, inside, strict=True))
-        leaving = (
+        # The whole component is lifted until no link that leaves it is negative either.
+        shortfalls = (
             heights[target] - latency - height
             for source, height in local.items()
             for target, latency in arcs[source]
             if target not in local
         )
-        lift = max(leaving, default=0)
+        lift = max(shortfalls, default=0)
         for node, height in local.items():
             heights[node] = height + lift
     return heights
@@ -112,7 +118,8 @@ def _bellman_ford(arcs: Arcs) -> list[int]:
     distance = {0: 0}
     parent = {0: 0}  # of the nodes now in the tree
     children: list[set[int]] = [set() for _ in arcs]
-    queue, queued = deque([0]), {0}
+    queue = deque([0])
+    queued = {0}
     while queue:
         node = queue.popleft()
         queued.remove(node)

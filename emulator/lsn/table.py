@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping
 from itertools import islice
+from typing import NamedTuple
 
 from emulator.errors import InputError
 from emulator.lsn.walk import Link
@@ -26,6 +27,32 @@ _SYNONYMS = {"from": "source", "to": "target", "λ": "logicallatency", "lambda":
 _MINUSES = str.maketrans(dict.fromkeys("−‐‑‒–—﹣", "-"))
 _INVISIBLE = str.maketrans(dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff"))
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_DELIMITERS = ",;\t|"
+
+_AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 is a fraction in some countries
+_GROUPED = re.compile(  # as in 1,234,567 or 1 234,00
+    r"(?P<whole>[1-9][0-9]{0,2}(?P<separator>[ ,._'’])[0-9]{3}(?:(?P=separator)[0-9]{3})*)"
+    r"(?P<fraction>(?!(?P=separator))[.,][0-9]*)?"
+)
+_DECIMAL = re.compile(  # as in 64.0 or 1,5E+03
+    r"(?=[.,]?[0-9])(?P<whole>[0-9]*)(?:[.,](?P<fraction>[0-9]*))?(?:[eE](?P<exponent>[-+]?[0-9]{1,3}))?"
+)
+
+
+class _Header(NamedTuple):
+    """The line of a table that names its columns."""
+
+    line: int
+    delimiter: str
+    headings: list[str]  # as `_heading` gives them
+
+
+class _Row(NamedTuple):
+    """A row of data, of which the last column wanted is a number and the others are names."""
+
+    line: int
+    names: list[str]
+    number: int
 
 
 def read_latencies(path: str | os.PathLike[str]) -> dict[Link, int]:
@@ -33,6 +60,7 @@ def read_latencies(path: str | os.PathLike[str]) -> dict[Link, int]:
 
 
 def parse_latencies(text: str, name: str) -> dict[Link, int]:
+    """Each link's λ, from the text of a table. `name` stands for the table in an InputError."""
     latencies: dict[Link, int] = {}
     lines: dict[Link, int] = {}
     for line, (source, target), latency in _records(text, name, LATENCY_COLUMNS):
@@ -43,14 +71,16 @@ def parse_latencies(text: str, name: str) -> dict[Link, int]:
                 f"{name}, line {line}: the link {source}->{target} is a duplicate of line "
                 f"{lines[source, target]}. Keep one of the two rows."
             )
-        latencies[source, target], lines[source, target] = latency, line
+        latencies[source, target] = latency
+        lines[source, target] = line
     return latencies
 
 
 def read_offsets(path: str | os.PathLike[str]) -> dict[str, int]:
     offsets = {}
     name = os.fspath(path)
-    for line, (node,), offset in _records(read_text(path, limit_bytes=MAX_BYTES), name, ("node", "offset")):
+    text = read_text(path, limit_bytes=MAX_BYTES)
+    for line, (node,), offset in _records(text, name, ("node", "offset")):
         if node in offsets:
             raise InputError(f"{name}, line {line}: {node} already has an offset. Keep one of the two rows.")
         offsets[node] = offset
@@ -80,11 +110,14 @@ def parse_ticks(text: str) -> int:
     # NFKC would turn 10³ into 103.
     if any(unicodedata.category(character) == "No" for character in text if not character.isascii()):
         plain = text
-    sign, digits = "", plain.strip().removeprefix("'")
+    sign = ""
+    digits = plain.strip().removeprefix("'")
     if digits.startswith(("-", "+")):
-        sign, digits = digits[0], digits[1:].lstrip()
+        sign = digits[0]
+        digits = digits[1:].lstrip()
     elif digits.startswith("(") and digits.endswith(")"):  # as accountants write a negative number
-        sign, digits = "-", digits[1:-1]
+        sign = "-"
+        digits = digits[1:-1]
     if not (digits.isascii() and digits.isdigit()):
         digits = _plain_digits(digits, text)
     if len(digits) > MAX_DIGITS:
@@ -93,23 +126,25 @@ def parse_ticks(text: str) -> int:
 
 
 def _plain_digits(number: str, text: str) -> str:
-    if re.fullmatch(r"[1-9][0-9]{0,2}[.,][0-9]{3}", number):
+    """The digits of a whole number that has separators or an exponent. An error quotes `text`."""
+    if _AMBIGUOUS.fullmatch(number):
         raise InputError(
             f"{text!r} could be a fraction or have a thousands separator. Write it in plain digits."
         )
-    if grouped := re.fullmatch(
-        r"([1-9][0-9]{0,2}([ ,._'’])[0-9]{3}(?:\2[0-9]{3})*)((?!\2)[.,][0-9]*)?", number
-    ):
-        number = grouped[1].replace(grouped[2], "") + (grouped[3] or "")
-    parts = re.fullmatch(r"(?=[.,]?[0-9])([0-9]*)(?:[.,]([0-9]*))?(?:[eE]([-+]?[0-9]{1,3}))?", number)
+    if grouped := _GROUPED.fullmatch(number):
+        number = grouped["whole"].replace(grouped["separator"], "") + (grouped["fraction"] or "")
+    parts = _DECIMAL.fullmatch(number)
     if not parts:
         raise InputError(f"{text!r} is not a whole number. Write a count of ticks, such as 64 or -3.")
-    whole, fraction, exponent = parts[1], parts[2] or "", int(parts[3] or 0)
+    whole = parts["whole"]
+    fraction = parts["fraction"] or ""
+    exponent = int(parts["exponent"] or 0)
     if fraction and exponent > len(fraction):
         raise InputError(
             f"{text!r} may have been rounded for display. Format the column as a number and save it again."
         )
-    digits, point = whole + fraction.ljust(exponent, "0"), max(len(whole) + exponent, 0)
+    digits = whole + fraction.ljust(exponent, "0")
+    point = max(len(whole) + exponent, 0)
     if digits[point:].strip("0"):
         raise InputError(f"{text!r} is a fraction, and ticks are counted whole. Write a whole number.")
     return digits[:point] or "0"
@@ -119,75 +154,89 @@ def _too_long(text: str) -> InputError:
     return InputError(f"{text[:20]!r}... passes the limit of {MAX_DIGITS:,} digits. Write a smaller number.")
 
 
-def _records(text: str, name: str, columns: tuple[str, ...]) -> Iterator[tuple[int, list[str], int]]:
-    """The line number, the names and the number of each row. The number is the last of `columns`."""
-    if long := re.search(f"^.{{{_MAX_LINE_CHARACTERS + 1}}}", text, re.MULTILINE):
-        raise InputError(
-            f"{name}, line {text.count(chr(10), 0, long.start()) + 1}: the line passes the limit of "
-            f"{_MAX_LINE_CHARACTERS:,} characters. Check that the file is a CSV table."
-        )
-    if text.count("\n") > MAX_ROWS + _HEADER_WITHIN_LINES:
-        raise InputError(f"{name}: the table passes the limit of {MAX_ROWS:,} rows. Split the network.")
+def _records(text: str, name: str, columns: tuple[str, ...]) -> Iterator[_Row]:
+    """The rows of data in a table, with only these columns, of which the last holds a number."""
+    _check_size(text, name)
     lines = io.StringIO(text.translate(_INVISIBLE), newline="\n")
-    header_line, delimiter, header = _find_header(lines, name, columns)
-    places = [header.index(_heading(column)) for column in columns]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    header = _find_header(lines, name, columns)
+    width = len(header.headings)
+    places = [header.headings.index(_heading(column)) for column in columns]
+    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
     while True:
-        line = header_line + reader.line_num + 1
+        line = header.line + reader.line_num + 1
         try:
             row = next(reader, None)
             if row is None:
                 return
-            if header_line + reader.line_num > line and any("\n" in cell for cell in row):
-                _check_quotes(row, delimiter, len(header))
-            cells = [row[place].strip() if place < len(row) else "" for place in places]
-            if not any(cell.strip() for cell in row) or (row[0].startswith("#") and not all(cells)):
+            last_line = header.line + reader.line_num
+            if last_line > line and any("\n" in cell for cell in row):
+                _check_quotes(row, header.delimiter, width)
+            if not any(cell.strip() for cell in row):
                 continue
-            if any(cell.strip() for cell in row[len(header) :]):
+            cells = [row[place].strip() if place < len(row) else "" for place in places]
+            if row[0].startswith("#") and not all(cells):  # a comment; in a full row, # begins a name
+                continue
+            if any(cell.strip() for cell in row[width:]):
                 raise InputError(
                     "the row has more cells than the header. Write a whole number with no comma in it, and "
-                    f"put quotes round a name that holds {delimiter!r}."
+                    f"put quotes round a name that holds {header.delimiter!r}."
                 )
             if not all(cells):
                 raise InputError(f"the {columns[cells.index('')]} is missing. Fill it in, or remove the row.")
-            yield line, [_name(cell) for cell in cells[:-1]], parse_ticks(cells[-1])
+            yield _Row(line, [_name(cell) for cell in cells[:-1]], parse_ticks(cells[-1]))
         except InputError as error:
             raise InputError(f"{name}, line {line}: {error}") from None
         except csv.Error as error:
             raise InputError(f"{name}, line {line}: {error}. Check the quotes on that line.") from None
 
 
+def _check_size(text: str, name: str) -> None:
+    if long := re.search(f"^.{{{_MAX_LINE_CHARACTERS + 1}}}", text, re.MULTILINE):
+        line = text.count("\n", 0, long.start()) + 1
+        raise InputError(
+            f"{name}, line {line}: the line passes the limit of "
+            f"{_MAX_LINE_CHARACTERS:,} characters. Check that the file is a CSV table."
+        )
+    if text.count("\n") > MAX_ROWS + _HEADER_WITHIN_LINES:
+        raise InputError(f"{name}: the table passes the limit of {MAX_ROWS:,} rows. Split the network.")
+
+
 def _check_quotes(row: list[str], delimiter: str, width: int) -> None:
-    """A note may span lines, but a quote left open must not swallow the rows below it."""
+    """A quoted cell may span lines, but a quote left open must not swallow the rows below it."""
     for cell in row:
         if any(line.count(delimiter) >= min(width - 1, 2) for line in cell.split("\n")[1:]):
             raise InputError("a quote opens here and takes in the rows below. Close it, or remove it.")
 
 
-def _find_header(lines: Iterator[str], name: str, columns: tuple[str, ...]) -> tuple[int, str, list[str]]:
-    """Consumes any titles and the header. Returns its line number, its delimiter and its headings."""
+def _find_header(lines: Iterator[str], name: str, columns: tuple[str, ...]) -> _Header:
+    """Read past any titles, up to and including the first line that names all of `columns`."""
     wanted = {_heading(column): column for column in columns}
-    nearest = (0, 0, list(columns))
+    near_misses = []  # (line, the columns that it lacks), for the lines that name only some
     for number, line in enumerate(islice(lines, _HEADER_WITHIN_LINES), 1):
-        for delimiter in ",;\t|":
+        for delimiter in _DELIMITERS:
             cells = next(csv.reader([line.replace("\r", "")], delimiter=delimiter, skipinitialspace=True), [])
-            header = [_heading(cell) for cell in cells]
-            missing = [column for heading, column in wanted.items() if heading not in header]
+            headings = [_heading(cell) for cell in cells]
+            missing = [column for heading, column in wanted.items() if heading not in headings]
             if not missing:
                 for heading, column in wanted.items():
-                    if header.count(heading) > 1:
+                    if headings.count(heading) > 1:
                         raise InputError(f"{name}, line {number}: two columns are {column}. Rename one.")
-                while not header[-1]:
-                    header.pop()
-                return number, delimiter, header
-            nearest = max(nearest, (len(columns) - len(missing), -number, missing))
-    found, negated_line, missing = nearest
-    if found:
+                while not headings[-1]:
+                    headings.pop()
+                return _Header(number, delimiter, headings)
+            if len(missing) < len(columns):
+                near_misses.append((number, missing))
+    if not near_misses:
         raise InputError(
-            f"{name}, line {-negated_line}: the header has no column {' or '.join(missing)}. "
-            f"Name the columns {','.join(columns)}."
+            f"{name}, line 1: the table has no header. Begin it with the line {','.join(columns)}"
         )
-    raise InputError(f"{name}, line 1: the table has no header. Begin it with the line {','.join(columns)}")
+    fewest = min(len(missing) for _, missing in near_misses)
+    nearest = min(number for number, missing in near_misses if len(missing) == fewest)
+    missing = max(missing for number, missing in near_misses if number == nearest and len(missing) == fewest)
+    raise InputError(
+        f"{name}, line {nearest}: the header has no column {' or '.join(missing)}. "
+        f"Name the columns {','.join(columns)}."
+    )
 
 
 def _heading(cell: str) -> str:
@@ -197,6 +246,7 @@ def _heading(cell: str) -> str:
 
 
 def _name(cell: str) -> str:
+    """A node's name from its cell, with plain spaces and without the apostrophe that `as_text` adds."""
     if len(cell) > MAX_NAME_CHARACTERS:
         raise InputError(f"a name passes the limit of {MAX_NAME_CHARACTERS} characters. Shorten it.")
     if not cell.isprintable():

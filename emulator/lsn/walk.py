@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 Link: TypeAlias = tuple[str, str]
 
@@ -39,10 +39,18 @@ class Walk:
         return f"{head} ... {tail} ({len(self.forward):,} links)"
 
 
+class _Parent(NamedTuple):
+    """The node above another in a tree."""
+
+    node: str
+    points_down: bool  # whether the link between them leads from the parent to the child
+
+
 class Forest:
     """A breadth-first tree over each connected part of some weighted links, whichever way they point.
 
-    A node's `height` is the signed weight of the tree's walk to it from its root.
+    A node's `height` is the signed weight of the tree's walk to it from its root, and its `level` is the
+    number of links in that walk. The `chords` are the links that are not in any tree.
     """
 
     def __init__(self, nodes: Iterable[str], weights: Mapping[Link, int]) -> None:
@@ -53,30 +61,33 @@ class Forest:
         for source, target in weights:
             around[target].append((source, False))
         self.height: dict[str, int] = {}
-        self.depth: dict[str, int] = {}
+        self.level: dict[str, int] = {}
         self.parts: list[list[str]] = []
-        self._above: dict[str, tuple[str, bool]] = {}  # the parent, and whether the link points down
+        self._parents: dict[str, _Parent] = {}
         in_tree = set()
         for root in around:
             if root in self.height:
                 continue
-            self.height[root] = self.depth[root] = 0
-            self.parts.append(part := [root])
+            self.height[root] = 0
+            self.level[root] = 0
+            part = [root]
+            self.parts.append(part)
             for node in part:
                 for child, forward in around[node]:
                     if child not in self.height:
                         link = (node, child) if forward else (child, node)
                         in_tree.add(link)
                         self.height[child] = self.height[node] + weights[link] * (1 if forward else -1)
-                        self.depth[child] = self.depth[node] + 1
-                        self._above[child] = (node, forward)
+                        self.level[child] = self.level[node] + 1
+                        self._parents[child] = _Parent(node, forward)
                         part.append(child)
         self.links = [link for link in weights if link in in_tree]
         self.chords = [link for link in weights if link not in in_tree]
 
     def round_trip(self, chord: Link) -> int:
         """The signed weight of `cycle(chord)`, without walking it."""
-        return self.weights[chord] + self.height[chord[0]] - self.height[chord[1]]
+        source, target = chord
+        return self.weights[chord] + self.height[source] - self.height[target]
 
     def cycle(self, chord: Link) -> Walk:
         """Forwards over a link that is not in the tree, and back through the tree."""
@@ -86,24 +97,30 @@ class Forest:
 
     def short_cycle(self, chord: Link, most_links: int) -> Walk | None:
         """As `cycle`, but gives up on one of more than `most_links` links."""
-        up, down = [chord[1]], [chord[0]]
+        source, target = chord
+        # Climb from both ends of the chord until the two meet.
+        from_target = [target]
+        from_source = [source]
         for _ in range(most_links):
-            if up[-1] == down[-1]:
+            if from_target[-1] == from_source[-1]:
                 break
-            deeper = up if self.depth[up[-1]] >= self.depth[down[-1]] else down
-            deeper.append(self._above[deeper[-1]][0])
+            lower = from_target if self.level[from_target[-1]] >= self.level[from_source[-1]] else from_source
+            lower.append(self._parents[lower[-1]].node)
         else:
             return None
-        descent = down[-2::-1]
-        forward = [not self._above[node][1] for node in up[:-1]] + [self._above[node][1] for node in descent]
-        return Walk((chord[0], *up, *descent), (True, *forward), self.round_trip(chord))
+        descent = from_source[-2::-1]
+        forward = [True]
+        forward += [not self._parents[node].points_down for node in from_target[:-1]]
+        forward += [self._parents[node].points_down for node in descent]
+        return Walk((source, *from_target, *descent), tuple(forward), self.round_trip(chord))
 
     def unbalanced_cycle(self) -> Walk | None:
         """A short cycle whose signed weight is not zero, if there is any."""
         for (source, target), weight in self.weights.items():
-            if total := weight + self.weights.get((target, source), -weight):
-                return Walk((source, target, source), (True, True), total)
+            weight_back = self.weights.get((target, source))
+            if weight_back is not None and weight + weight_back != 0:
+                return Walk((source, target, source), (True, True), weight + weight_back)
         chords = [chord for chord in self.chords if self.round_trip(chord)]
         if not chords:
             return None
-        return self.cycle(min(chords, key=lambda chord: self.depth[chord[0]] + self.depth[chord[1]]))
+        return self.cycle(min(chords, key=lambda chord: sum(self.level[end] for end in chord)))

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
-from emulator.lsn.answers import Equivalence, Order
+from emulator.lsn.answers import Equivalence, Order, Relation
 from emulator.lsn.network import LSN
 from emulator.lsn.walk import Forest, Link, Walk
 from emulator.words import columns, count
 
 LISTED = 40  # rows of each list in the text, without --all
 SPELT_OUT = 500_000  # links that the fundamental cycles in JSON share, without --all
+
+
+class _TwoLinkTrip(NamedTuple):
+    """The round trip over a link and its reverse."""
+
+    latency: int
+    link: Link
 
 
 def links_json(network: LSN) -> list[dict[str, Any]]:
@@ -22,6 +29,7 @@ def links_json(network: LSN) -> list[dict[str, Any]]:
 
 
 def overview_json(network: LSN, everything: bool, incidence: bool) -> dict[str, Any]:
+    """What `overview` says, as plain data. Without `everything`, a very long cycle is not spelt out."""
     matrix = network.incidence_matrix() if incidence else None
     trips = network.round_trips()
     forest = Forest(network.nodes, network.latencies)
@@ -52,14 +60,17 @@ def overview_json(network: LSN, everything: bool, incidence: bool) -> dict[str, 
 
 
 def overview(network: LSN, everything: bool, incidence: bool) -> str:
+    """A network's shape, round trips and fundamental cycles. Without `everything`, lists are cut short."""
     matrix = network.incidence_matrix() if incidence else None
     forest = Forest(network.nodes, network.latencies)
     negative = sum(latency < 0 for latency in network.latencies.values())
     strong = len(network.components(strong=True))
     if len(forest.parts) > 1:
         shape = f"in {len(forest.parts):,} separate parts"
+    elif strong > 1:
+        shape = "connected but not strongly"
     else:
-        shape = "strongly connected" if strong <= 1 else "connected but not strongly"
+        shape = "strongly connected"
     lines = [
         f"{count(len(network.nodes), 'node')} and {count(len(network.latencies), 'link')}, {shape}. "
         f"Negative latencies: {negative:,}."
@@ -78,7 +89,7 @@ def overview(network: LSN, everything: bool, incidence: bool) -> str:
         rows = [(trip, f"{source} -> {target} -> {source}") for trip, (source, target) in pairs[:most]]
         lines += [
             "",
-            f"Two-link round trips, from {pairs[0][0]} to {pairs[-1][0]}:",
+            f"Two-link round trips, from {pairs[0].latency} to {pairs[-1].latency}:",
             *_list(rows, len(pairs)),
         ]
     if forest.chords:
@@ -95,26 +106,30 @@ def overview(network: LSN, everything: bool, incidence: bool) -> str:
 
 
 def order(found: Order, first: tuple[str, int], second: tuple[str, int]) -> str:
-    if found.relation == "same":
+    """Why two events stand as they do."""
+    if found.relation == Relation.SAME:
         return "They are one event."
     if first[0] == second[0]:
         return f"Both are on {first[0]}, whose ticks happen in order."
-    reasons = []
-    for relation, walk, (source, sent), (target, due) in (
-        ("before", found.there, first, second),
-        ("after", found.back, second, first),
-    ):
-        if found.relation not in (relation, "concurrent"):
-            continue
-        if walk is None:
-            reasons.append(f"No path leads from {source} to {target}.")
-        else:
-            timing = "in time" if found.relation == relation else "too late"
-            reasons.append(
-                f"The quickest path, {walk.brief()}, takes {walk.latency}: {source}@{sent} reaches "
-                f"{target}@{sent + walk.latency}, {timing} for {target}@{due}."
-            )
-    return "\n".join(reasons)
+    if found.relation == Relation.BEFORE:
+        return _reach(found.there, first, second, "in time")
+    if found.relation == Relation.AFTER:
+        return _reach(found.back, second, first, "in time")
+    there = _reach(found.there, first, second, "too late")
+    back = _reach(found.back, second, first, "too late")
+    return f"{there}\n{back}"
+
+
+def _reach(path: Walk | None, sender: tuple[str, int], reader: tuple[str, int], verdict: str) -> str:
+    """A sentence on when the quickest path from one event reaches the node of another."""
+    source, sent = sender
+    target, due = reader
+    if path is None:
+        return f"No path leads from {source} to {target}."
+    return (
+        f"The quickest path, {path.brief()}, takes {path.latency}: {source}@{sent} reaches "
+        f"{target}@{sent + path.latency}, {verdict} for {target}@{due}."
+    )
 
 
 def equivalence_json(found: Equivalence) -> dict[str, Any]:
@@ -127,7 +142,7 @@ def equivalence_json(found: Equivalence) -> dict[str, Any]:
 
 
 def equivalence(found: Equivalence, network: LSN, first: str, second: str) -> str:
-    """`network` is the one in the file `first`."""
+    """Whether the files `first` and `second` are equivalent, and why. `network` is the one in `first`."""
     if found.offsets is not None:
         width = max(map(len, found.offsets), default=0)
         rows = [f"  {node:{width}}  {offset}" for node, offset in found.offsets.items()]
@@ -143,18 +158,20 @@ def equivalence(found: Equivalence, network: LSN, first: str, second: str) -> st
     return f"not equivalent\n{why}"
 
 
-def _two_link_trips(network: LSN) -> list[tuple[int, Link]]:
+def _two_link_trips(network: LSN) -> list[_TwoLinkTrip]:
+    """One for each pair of nodes that is linked both ways, with the shortest first."""
     latencies = network.latencies
     number = {node: position for position, node in enumerate(network.nodes)}
     trips = [
-        (latency + latencies[target, source], (source, target))
+        _TwoLinkTrip(latency + latencies[target, source], (source, target))
         for (source, target), latency in latencies.items()
         if number[source] < number[target] and (target, source) in latencies
     ]
-    return sorted(trips, key=lambda trip: trip[0])
+    return sorted(trips, key=lambda trip: trip.latency)
 
 
 def _list(rows: list[tuple[int, str]], total: int) -> list[str]:
+    """A line for each (number, text), and a last one that says how many of `total` are left out."""
     width = max(len(str(number)) for number, _ in rows)
     lines = [f"  {number:{width}}  {text}" for number, text in rows]
     return lines if total == len(rows) else [*lines, f"  and {total - len(rows):,} more, which --all lists"]
