@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 __all__ = ["Calendar", "check", "compile", "read", "with_calendar"]
 
+MAX_CALENDAR_BYTES = 64 * 2**20
+MOST_VIOLATIONS_SHOWN = 10
+
 
 def compile(network: Network, *, solver: bool = True) -> Calendar:
     """The network's checked calendar: the one that `[run] calendar` names, or else the best one found.
@@ -27,7 +30,7 @@ def compile(network: Network, *, solver: bool = True) -> Calendar:
     """
     if network.run.calendar is not None:
         return read(network.run.calendar, network)
-    # A node that is handed its part has no use for these.
+    # These are imported late, because a node that is handed its part of a calendar does not need them.
     from emulator.scheduler.bounds import lower_bound
     from emulator.scheduler.problem import SchedulingProblem
     from emulator.scheduler.search import Search
@@ -36,11 +39,12 @@ def compile(network: Network, *, solver: bool = True) -> Calendar:
         problem = SchedulingProblem(network)
         bound = lower_bound(problem)
         search = Search(problem, bound.period, solver=solver)
+        search.run()
     except InputError as error:
         raise InputError(f"{network.name}: {error}") from None
     calendar = _labelled(problem, search.plan)
-    if faults := check(network, calendar):
-        raise AssertionError(f"the scheduler made a calendar that fails its check: {faults}")
+    if violations := check(network, calendar):
+        raise AssertionError(f"the scheduler made a calendar that fails its check: {violations}")
     return replace(
         calendar,
         latency=search.plan.latency,
@@ -55,15 +59,18 @@ def read(path: str | os.PathLike[str], network: Network) -> Calendar:
     from emulator.scheduler.bounds import lower_bound
     from emulator.scheduler.problem import SchedulingProblem
 
-    calendar = Calendar.from_json(read_text(path, limit_bytes=64 * 2**20), os.fspath(path))
+    calendar = Calendar.from_json(read_text(path, limit_bytes=MAX_CALENDAR_BYTES), os.fspath(path))
     bound = lower_bound(SchedulingProblem(network))
-    if faults := check(network, calendar):
-        shown = faults[:10] + [f"… and {len(faults) - 10} more."] * (len(faults) > 10)
+    if violations := check(network, calendar):
+        shown = violations[:MOST_VIOLATIONS_SHOWN]
+        if len(violations) > len(shown):
+            shown.append(f"… and {len(violations) - len(shown)} more.")
         raise InputError("\n  ".join([f"{os.fspath(path)}: this calendar cannot be followed.", *shown]))
-    starts = [(slot.start - network.node(slot.node).start_tick, slot.ticks) for slot in calendar.tasks]
+    starts = [slot.start - network.node(slot.node).start_tick for slot in calendar.tasks]
+    ends = [start + slot.ticks for start, slot in zip(starts, calendar.tasks, strict=True)]
     return replace(
         calendar,
-        latency=max(start + ticks for start, ticks in starts) - min(starts)[0],
+        latency=max(ends) - min(starts),
         lower_bound=bound.period,
         limited_by=bound.reason,
         optimal=calendar.period == bound.period,
@@ -93,17 +100,17 @@ def with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Ca
 
 def _labelled(problem: SchedulingProblem, plan: Plan) -> Calendar:
     """A plan with names for its numbers, and with every tick in its own node's labels."""
-    network, starts = problem.network, iter(plan.starts)
-    tasks = tuple(
-        Slot(task.name, network.nodes[node].name, network.nodes[node].start_tick + next(starts), task.ticks)
-        for task, node in zip(network.tasks, plan.places, strict=True)
-    )
-    channels = []
+    network = problem.network
+    starts = iter(plan.starts)
+    slots = []
+    for task, place in zip(network.tasks, plan.places, strict=True):
+        node = network.nodes[place]
+        slots.append(Slot(task.name, node.name, node.start_tick + next(starts), task.ticks))
+    transfers = []
     for channel, route in zip(network.channels, plan.routes, strict=True):
-        links = [network.links[link - problem.nodes] for link in route]
-        hops = (
-            Hop(each.source, each.target, network.node(each.source).start_tick + next(starts))
-            for each in links
-        )
-        channels.append(Transfer(channel.source, channel.target, tuple(hops)))
-    return Calendar(plan.period, tasks, tuple(channels))
+        hops = []
+        for resource in route:
+            link = problem.link_spec(resource)
+            hops.append(Hop(link.source, link.target, network.node(link.source).start_tick + next(starts)))
+        transfers.append(Transfer(channel.source, channel.target, tuple(hops)))
+    return Calendar(plan.period, tuple(slots), tuple(transfers))

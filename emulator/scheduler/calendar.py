@@ -104,37 +104,40 @@ class Calendar:
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object as a dictionary. By itself, `json` would silently keep the last of a repeated key."""
     for key, count in Counter(key for key, _ in pairs).items():
         if count > 1:
             raise ValueError(f'"{key}" is given twice in one object. Keep one.')
     return dict(pairs)
 
 
-_KINDS = {int: "a whole number", str: "a string", list: "a list", bool: "true or false"}
+_TYPE_NAMES = {int: "a whole number", str: "a string", list: "a list", bool: "true or false"}
 
 
 def _fields(data: Any, where: str, required: dict[str, type], **optional: type) -> dict[str, Any]:
-    kinds = required | optional
+    """The values of a JSON object, with its keys and their types checked. An optional null is left out."""
+    types = required | optional
     if not isinstance(data, dict):
         raise ValueError(f"{where} must be an object with the keys {', '.join(required)}.")
     found = {}
     for key, value in data.items():
-        if key not in kinds:
-            raise ValueError(f'{where} has the unknown key "{key}". {suggestion(key, kinds)}')
+        if key not in types:
+            raise ValueError(f'{where} has the unknown key "{key}". {suggestion(key, types)}')
         if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-            value = int(value)
-        if type(value) is kinds[key]:
+            value = int(value)  # some tools write 12 as 12.0
+        if type(value) is types[key]:
             found[key] = value
         elif value is not None or key in required:
             shown = json.dumps(value, ensure_ascii=False)[:40]
-            raise ValueError(f'"{key}" of {where} is {shown}, but must be {_KINDS[kinds[key]]}.')
+            raise ValueError(f'"{key}" of {where} is {shown}, but must be {_TYPE_NAMES[types[key]]}.')
     for key in required:
         if key not in found:
-            raise ValueError(f'{where} has no "{key}". Add it, as {_KINDS[kinds[key]]}.')
+            raise ValueError(f'{where} has no "{key}". Add it, as {_TYPE_NAMES[types[key]]}.')
     return found
 
 
 def _calendar(data: Any) -> Calendar:
+    """The calendar that parsed JSON describes. Raises ValueError with a message for the user."""
     if isinstance(data, dict) and type(data.get("format")) is int and data["format"] > FORMAT:
         raise ValueError(f"this calendar is in format {data['format']}. Upgrade bittide-emulator to read it.")
     about = {"format": int, "latency": int, "lower_bound": int, "limited_by": str, "optimal": bool}

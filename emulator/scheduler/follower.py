@@ -1,7 +1,7 @@
 """The application with which a node follows its part of a calendar.
 
 Frames carry nothing but values: the tick on which one is read says what it is. For each block the follower
-files away the frames that arrive, calls the tasks that start, and copies out the frames that leave. The
+stores the frames that arrive, calls the tasks that start, and copies out the frames that leave. The
 checker has made sure that nothing is used before its tick, so that order is right wherever blocks are cut.
 """
 
@@ -10,6 +10,7 @@ from __future__ import annotations
 import hashlib
 import heapq
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -23,38 +24,44 @@ from emulator.programs.program import AppCallError
 from emulator.tracebacks import describe
 from emulator.words import suggestion
 
-SHOWN = 16
+SHOWN_BYTES = 16
 """How many bytes of each channel's last value go into a task's result."""
 
 
 class Agenda:
-    """Things that recur every period, each given as (its first tick, its length), from tick `now` on."""
+    """Says which of some recurring stretches of ticks touch each block, from tick `now` on.
 
-    def __init__(self, period: int, now: int, spans: Sequence[tuple[int, int]]) -> None:
-        self.period, self.lengths = period, [length for _, length in spans]
-        self.upcoming = []
-        for entry, (first, length) in enumerate(spans):
-            iteration = max(0, (now - first - length) // period + 1)
-            self.upcoming.append((first + iteration * period, entry, iteration))
+    `entries` holds the ticks of each stretch in iteration 0. All of them recur every `period` ticks.
+    """
+
+    def __init__(self, period: int, now: int, entries: Sequence[range]) -> None:
+        self.period = period
+        self.lengths = [len(ticks) for ticks in entries]
+        self.upcoming = []  # a heap of (first tick, entry, iteration): the next occurrence of each entry
+        for entry, ticks in enumerate(entries):
+            iteration = max(0, (now - ticks.stop) // period + 1)
+            self.upcoming.append((ticks.start + iteration * period, entry, iteration))
         self.upcoming.sort()
 
     def during(self, ticks: range) -> Iterator[tuple[int, int, int]]:
         """(first tick, entry, iteration) of all that touch these ticks, which follow the last call's."""
-        upcoming, unfinished = self.upcoming, []
+        upcoming = self.upcoming
+        unfinished = []  # these reach into the next block, and so come up again
         while upcoming and upcoming[0][0] < ticks.stop:
-            first, entry, iteration = due = upcoming[0]
-            yield due
+            first, entry, iteration = upcoming[0]
+            yield upcoming[0]
             if first + self.lengths[entry] > ticks.stop:
                 unfinished.append(heapq.heappop(upcoming))
             else:
                 heapq.heapreplace(upcoming, (first + self.period, entry, iteration + 1))
-        for due in unfinished:
-            heapq.heappush(upcoming, due)
+        for occurrence in unfinished:
+            heapq.heappush(upcoming, occurrence)
 
 
 def _overlap(ticks: range, first: int, frames: int) -> tuple[slice, slice]:
     """Where a block and a value's ticks meet: as rows of the block, and as frames of the value."""
-    start, stop = max(first, ticks.start), min(first + frames, ticks.stop)
+    start = max(first, ticks.start)
+    stop = min(first + frames, ticks.stop)
     return slice(start - ticks.start, stop - ticks.start), slice(start - first, stop - first)
 
 
@@ -62,7 +69,9 @@ class Task:
     """One task's function, and the record of its calls."""
 
     def __init__(self, part: Mapping[str, Any], network: Network) -> None:
-        self.name, self.inputs, self.outputs = part["name"], part["inputs"], part["outputs"]
+        self.name = part["name"]
+        self.inputs = part["inputs"]
+        self.outputs = part["outputs"]
         code = next(task.code for task in network.tasks if task.name == self.name)
         assert code is not None
         self.function = partial(load(code), **code.params)
@@ -73,31 +82,39 @@ class Task:
         self.answer = "null"  # as JSON: what it last returned, if no channel leaves it
 
     def record(self) -> dict[str, object]:
-        heads = {name: value[:SHOWN].hex() + "…" * (len(value) > SHOWN) for name, value in self.sent.items()}
+        """The task's entry in its node's result."""
+        heads = {}
+        for name, value in self.sent.items():
+            heads[name] = value[:SHOWN_BYTES].hex()
+            if len(value) > SHOWN_BYTES:
+                heads[name] += "…"
         last = heads or json.loads(self.answer)
         return {"iterations": self.iterations, "last": last, "digest": self.digest.hexdigest()}
 
 
 class Follower(App):
+    """Calls one node's tasks and moves their values. Its parameters come from `parts.py`."""
+
     _resolved: Network
 
     def setup(self) -> None:
-        self.period, self.size = self.params["period"], self.params["frame_size"]
+        self.period = self.params["period"]
+        self.size = self.params["frame_size"]
         self.tasks = [Task(part, self._resolved) for part in self.params["tasks"]]
-        self.sends, self.receives = self.params["sends"], self.params["receives"]
-        self.starting = Agenda(
-            self.period, self.start_tick, [(part["start"], 1) for part in self.params["tasks"]]
-        )
-        self.leaving = Agenda(
-            self.period, self.start_tick, [(hop["send"], hop["frames"]) for hop in self.sends]
-        )
-        self._aim(self.start_tick)
+        self.sends = self.params["sends"]
+        self.receives = self.params["receives"]
+        starts = [range(part["start"], part["start"] + 1) for part in self.params["tasks"]]
+        departures = [range(hop["send"], hop["send"] + hop["frames"]) for hop in self.sends]
+        self.starting = Agenda(self.period, self.start_tick, starts)
+        self.leaving = Agenda(self.period, self.start_tick, departures)
+        self._plan_arrivals(self.start_tick)
         # (store, iteration) → a value, from its first frame until its use. The calendar bounds them.
         self.values: dict[tuple[int, int], Frames] = {}
         self.calls = self.counter("task_calls", "Calls of this node's scheduled tasks.")
 
-    def _aim(self, now: int) -> None:
-        spans = []
+    def _plan_arrivals(self, now: int) -> None:
+        """Work out when values arrive. That depends on λ, which may change when a link is restored."""
+        arrivals = []
         for hop in self.receives:
             link = self.inputs[hop["peer"]]
             if link.up and link.logical_latency > hop["most_latency"]:
@@ -106,36 +123,47 @@ class Follower(App):
                     f"latency of {link.logical_latency}, and the calendar allows {hop['most_latency']}",
                     now,
                 )
-            spans.append((hop["send"] + min(link.logical_latency, hop["most_latency"]), hop["frames"]))
-        self.arriving = Agenda(self.period, now, spans)
+            first = hop["send"] + min(link.logical_latency, hop["most_latency"])
+            arrivals.append(range(first, first + hop["frames"]))
+        self.arriving = Agenda(self.period, now, arrivals)
 
     def link_up(self, now: int, source: str, logical_latency: int) -> None:
-        self._aim(now)
+        self._plan_arrivals(now)
 
     def block(self, ticks: range, inbox: Mapping[str, Frames]) -> Mapping[str, Frames]:
-        values, size = self.values, self.size
-        for first, entry, iteration in self.arriving.during(ticks):
-            hop = self.receives[entry]
-            key, (rows, frames) = (hop["store"], iteration), _overlap(ticks, first, hop["frames"])
-            if key not in values:
-                values[key] = np.zeros((hop["frames"], size), np.uint8)
-            values[key][frames] = inbox[hop["peer"]][rows, :size]
-
+        self._receive(ticks, inbox)
         for start, entry, iteration in self.starting.during(ticks):
             self._call(self.tasks[entry], iteration, start)
+        return self._send(ticks)
 
+    def _receive(self, ticks: range, inbox: Mapping[str, Frames]) -> None:
+        for first, entry, iteration in self.arriving.during(ticks):
+            hop = self.receives[entry]
+            key = (hop["store"], iteration)
+            rows, frames = _overlap(ticks, first, hop["frames"])
+            if key not in self.values:
+                self.values[key] = np.zeros((hop["frames"], self.size), np.uint8)
+            self.values[key][frames] = inbox[hop["peer"]][rows, : self.size]
+
+    def _send(self, ticks: range) -> dict[str, Frames]:
         outbox: dict[str, Frames] = {}
         for first, entry, iteration in self.leaving.during(ticks):
             hop = self.sends[entry]
-            key, (rows, frames) = (hop["store"], iteration), _overlap(ticks, first, hop["frames"])
-            value = values.pop(key, None) if frames.stop == hop["frames"] else values.get(key)
-            if value is not None:  # it is missing only if it came while this node was down
-                if (peer := hop["peer"]) not in outbox:
-                    outbox[peer] = np.zeros((len(ticks), self.outputs[peer].frame_size), np.uint8)
-                outbox[peer][rows, :size] = value[frames]
+            key = (hop["store"], iteration)
+            rows, frames = _overlap(ticks, first, hop["frames"])
+            value = self.values.get(key)
+            if value is None:  # it came while this node was down
+                continue
+            if frames.stop == hop["frames"]:
+                del self.values[key]
+            peer = hop["peer"]
+            if peer not in outbox:
+                outbox[peer] = np.zeros((len(ticks), self.outputs[peer].frame_size), np.uint8)
+            outbox[peer][rows, : self.size] = value[frames]
         return outbox
 
     def _call(self, task: Task, iteration: int, now: int) -> None:
+        """Run one iteration of a task, and store what it returns. An input that is missing reads as zeros."""
         inputs = {}
         for channel in task.inputs:
             value = self.values.pop((channel["store"], iteration - channel["lag"]), None)
@@ -164,6 +192,7 @@ class Follower(App):
         self.calls.inc()
 
     def _payloads(self, task: Task, returned: object) -> dict[str, bytes]:
+        """What a task returned, as bytes for each reader. An error's text follows the word "returned"."""
         if returned is None:
             returned = {}
         if not isinstance(returned, Mapping):
@@ -175,9 +204,10 @@ class Follower(App):
                 raise ValueError(f"a value for {name!r}, to which it has no channel. {advice}")
         sent = {}
         for channel in task.outputs:
-            name, frames = channel["task"], channel["frames"]
+            name = channel["task"]
+            frames = channel["frames"]
             try:
-                payload = sent[name] = memoryview(returned.get(name, b"")).tobytes()
+                payload = memoryview(returned.get(name, b"")).tobytes()
             except TypeError:
                 kind = type(returned[name]).__name__
                 raise TypeError(
@@ -187,12 +217,13 @@ class Follower(App):
                 raise ValueError(
                     f"{len(payload)} bytes for {name!r}, but that channel holds {frames * self.size} "
                     f"(frames = {frames}, of {self.size} bytes each). "
-                    f"Set frames = {-(-len(payload) // self.size)}"
+                    f"Set frames = {math.ceil(len(payload) / self.size)}"
                 )
+            sent[name] = payload
         return sent
 
     def result(self) -> object:
-        """By task, those that no channel leaves first, as theirs are the answers."""
+        """Each task's record. Tasks with no outgoing channel come first, since they hold the answers."""
         tasks = sorted(self.tasks, key=lambda task: bool(task.outputs))
         return {task.name: task.record() for task in tasks} or None
 

@@ -21,7 +21,7 @@ def refuse_malformed(network: Network) -> None:
             "There is no [[task]], so there is nothing to schedule.\n"
             "`bittide init pipeline` writes a configuration with tasks and channels."
         )
-    feeders: dict[str, list[str]] = {}
+    feeders: dict[str, list[str]] = {}  # for each task, those whose values it reads with no lag
     for task in network.tasks:
         if task.name in feeders:
             raise InputError(f"Two tasks are named {task.name!r}. Rename one of them.")

@@ -10,8 +10,9 @@ from __future__ import annotations
 from importlib.util import find_spec
 from random import Random
 
-from emulator.scheduler.exhaustive import Layouts, any_timing, quickest_timing
-from emulator.scheduler.layout import Layout, balance, first_layouts, tighten
+from emulator.scheduler.exhaustive_layout import Layouts
+from emulator.scheduler.exhaustive_timing import any_timing, quickest_timing
+from emulator.scheduler.layout import Layout, Move, balance, first_layouts, tighten
 from emulator.scheduler.problem import FAR, Budget, Plan, SchedulingProblem
 from emulator.scheduler.timing import Jobs
 
@@ -30,49 +31,69 @@ FEW_FREE_TASKS = 6
 
 
 class Search:
-    """Finds `plan`. `proved` says whether its period is known to be the shortest."""
+    """Holds the best `plan` so far, which `run` improves. `proved` says that no period is shorter."""
 
     def __init__(self, problem: SchedulingProblem, bound: int, *, solver: bool) -> None:
-        self.problem, self.bound = problem, bound
+        self.problem = problem
+        self.bound = bound  # no period is shorter; it rises as the searches prove more
         self.random = Random(0)
         self.size = len(problem.ticks) + len(problem.channels)
-        small = len(problem.free) <= MOST_FREE_TASKS and self.size <= MOST_TASKS_AND_CHANNELS
-        solver = solver and find_spec("ortools") is not None
-
+        self.small = len(problem.free) <= MOST_FREE_TASKS and self.size <= MOST_TASKS_AND_CHANNELS
+        self.use_solver = solver and find_spec("ortools") is not None
         self.plan = self._first_plan()
-        if not self.proved and problem.feedback:
+
+    def run(self) -> None:
+        """Improve on the first plan."""
+        self._minimise_period()
+        self._minimise_latency()
+
+    def _minimise_period(self) -> None:
+        free_tasks = len(self.problem.free)
+        if not self.proved and self.problem.feedback:
             self._polish()
-        if not self.proved and small:
+        if not self.proved and self.small:
             # At first each placement gets only a little, so that one hard case cannot hide the others.
-            self._exhaust_periods(PERIOD_STEPS, share=PERIOD_STEPS // (50 if problem.free else 1))
-        if not self.proved and solver:
+            self._exhaust_periods(PERIOD_STEPS, share=PERIOD_STEPS // (50 if free_tasks else 1))
+        if not self.proved and self.use_solver:
             self._solve_period()
-        if not self.proved and small:
-            steps = PERIOD_STEPS * (25 if 0 < len(problem.free) <= FEW_FREE_TASKS else 2)
+        if not self.proved and self.small:
+            steps = PERIOD_STEPS * (25 if 0 < free_tasks <= FEW_FREE_TASKS else 2)
             self._exhaust_periods(steps, share=steps // 4)
 
-        settled = self._quickest() or (small and self._exhaust_latencies(LATENCY_STEPS // 8))
-        if not settled:
-            self._polish()
-            settled = self._quickest() or (small and self._exhaust_latencies(LATENCY_STEPS))
-        if not settled and solver:
+    def _minimise_latency(self) -> None:
+        if self._settle_latency(LATENCY_STEPS // 8):
+            return
+        self._polish()
+        if self._settle_latency(LATENCY_STEPS):
+            return
+        if self.use_solver:
             self._solve_latency()
+
+    def _settle_latency(self, steps: int) -> bool:
+        """Try to find the least latency within so many steps, and return whether the plan now has it."""
+        if self._quickest():
+            return True
+        return self.small and self._exhaust_latencies(steps)
 
     @property
     def proved(self) -> bool:
         return self.plan.period <= self.bound
 
     def _offer(self, plan: Plan | None) -> None:
+        """Keep this plan if it is the best so far."""
         if plan and plan.cost < self.plan.cost:
             self.plan = plan
 
     def _quickest(self) -> bool:
+        """Whether the plan's latency is as low as it would be if nothing ever had to wait."""
         delays = self.problem.least_delays(self.problem.fixed_places())
         return self.plan.latency <= self.problem.least_latency(delays, self.plan.period)
 
     def _first_plan(self) -> Plan:
+        """The best plan from the most promising greedy layouts, after a local search on each."""
         plans = []
-        for start in first_layouts(self.problem, self.bound)[: 3 if self.size <= 200 else 1]:
+        tries = 3 if self.size <= MOST_TASKS_AND_CHANNELS else 1
+        for start in first_layouts(self.problem, self.bound)[:tries]:
             layout = balance(start, self.bound, self.random)
             plans.append(self._timed(layout))
             tighten(layout, self.random)
@@ -83,44 +104,66 @@ class Search:
 
     def _timed(self, layout: Layout) -> Plan:
         jobs = Jobs(self.problem, layout.places, layout.routes)
-        return jobs.refine(jobs.shortest(), min(8, 1 + 15_000 // len(jobs.ticks)))
+        passes = min(8, 1 + 15_000 // len(jobs.ticks))  # fewer on a large problem
+        return jobs.refine(jobs.shortest(), passes)
 
     def _polish(self) -> None:
         """Try small changes of layout and of priority, and keep each after which the plan is no worse."""
         if len(self.plan.starts) > MOST_JOBS_TO_POLISH:
             return
-        problem, random = self.problem, self.random
+        problem = self.problem
         layout = Layout(problem, self.plan.period, self.plan.places, self.plan.routes)
-        bias, current = [0] * len(problem.ticks), FAR
-        cost = 40 * len(self.plan.starts) * (3 if problem.feedback else 1)
-        for _ in range(min(30 * self.size, POLISH_STEPS // cost)):
+        bias = [0] * len(problem.ticks)
+        latency = FAR  # of the plan that `layout` and `bias` give
+        steps_per_trial = 40 * len(self.plan.starts) * (3 if problem.feedback else 1)
+        for _ in range(min(30 * self.size, POLISH_STEPS // steps_per_trial)):
             if self.proved and self._quickest():
                 return
-            task, dice, trial, move = random.choice(problem.tasks), random.randrange(3), list(bias), None
-            if dice == 0 and problem.channels:
-                move = layout.hasten(random.randrange(len(problem.channels)), random)
-            elif dice == 1 and problem.free:
-                move = layout.shift(random.choice(problem.free), random)
-            undo = move and layout.apply(move)
-            if undo and layout.excess:
-                layout.apply(undo)
-                undo = None
-            if not undo:
-                trial[task] = random.randint(-self.plan.latency, self.plan.latency) // 2
+            task = self.random.choice(problem.tasks)
+            trial_bias = list(bias)
+            undo = self._try_move(layout)
+            if undo is None:
+                trial_bias[task] = self.random.randint(-self.plan.latency, self.plan.latency) // 2
             jobs = Jobs(problem, layout.places, layout.routes)
-            if not self.proved and (plan := jobs.schedule(self.plan.period - 1, trial)):
-                self.plan = jobs.shortest(plan, trial)
+
+            shorter = None if self.proved else jobs.schedule(self.plan.period - 1, trial_bias)
+            if shorter:
+                self.plan = jobs.shortest(shorter, trial_bias)
                 layout = Layout(problem, self.plan.period, jobs.places, jobs.routes)
-                bias, current = trial, self.plan.latency
+                bias = trial_bias
+                latency = self.plan.latency
                 continue
-            plan = jobs.schedule(self.plan.period, trial)
-            if plan and (plan := jobs.refine(plan, 1)).latency <= current:
-                bias, current = trial, plan.latency
-                self._offer(jobs.refine(plan, 4) if plan.latency < self.plan.latency else plan)
+
+            plan = jobs.schedule(self.plan.period, trial_bias)
+            if plan:
+                plan = jobs.refine(plan, passes=1)
+            if plan and plan.latency <= latency:
+                bias = trial_bias
+                latency = plan.latency
+                self._offer(jobs.refine(plan, passes=4) if latency < self.plan.latency else plan)
             elif undo:
                 layout.apply(undo)
 
+    def _try_move(self, layout: Layout) -> Move | None:
+        """Perhaps make a random move that keeps within the cap. If so, return the move that undoes it."""
+        problem = self.problem
+        random = self.random
+        draw = random.randrange(3)
+        move = None
+        if draw == 0 and problem.channels:
+            move = layout.shorten(random.randrange(len(problem.channels)), random)
+        elif draw == 1 and problem.free:
+            move = layout.shift(random.choice(problem.free), random)
+        if move is None:
+            return None
+        undo = layout.apply(move)
+        if layout.excess:
+            layout.apply(undo)
+            return None
+        return undo
+
     def _exhaust_periods(self, steps: int, share: int) -> None:
+        """Shorten the period by complete search. If that skips nothing, the period is then proved."""
         budget = Budget(steps)
         while not self.proved and self._shorten_period(budget, share):
             budget.cut_short = False
@@ -128,6 +171,8 @@ class Search:
             self.bound = self.plan.period
 
     def _shorten_period(self, budget: Budget, share: int) -> bool:
+        """Find a layout that allows a shorter period, and bisect for its shortest. False if none is found."""
+
         def attempt(jobs: Jobs, period: int) -> bool:
             with budget.share(4 * share) as part:
                 plan = any_timing(jobs, period, part)
@@ -138,13 +183,14 @@ class Search:
             if attempt(jobs, self.plan.period - 1):
                 failed = jobs.peak - 1
                 while failed + 1 < self.plan.period:
-                    if not attempt(jobs, middle := (failed + self.plan.period) // 2):
+                    middle = (failed + self.plan.period) // 2
+                    if not attempt(jobs, middle):
                         failed = middle
                 return True
         return False
 
     def _exhaust_latencies(self, steps: int) -> bool:
-        """Whether the search was complete."""
+        """Search all layouts for a lower latency, the plan's own first. False if it did not finish."""
         budget = Budget(steps)
         own = Jobs(self.problem, self.plan.places, self.plan.routes)
         self._offer(quickest_timing(own, self.plan.period, self.plan.latency, Budget(steps // 2)))

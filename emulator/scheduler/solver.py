@@ -51,12 +51,13 @@ def shorter_latency(problem: SchedulingProblem, plan: Plan) -> Plan | None:
 
 
 def _choices(problem: SchedulingProblem) -> int:
+    """How many yes-or-no variables a model needs if it is free to choose the layout."""
     return sum(domain.bit_count() for domain in problem.domains) + len(problem.channels) * len(problem.ends)
 
 
 def _horizon(problem: SchedulingProblem, plan: Plan) -> int:
     """A tick by which some best plan has started every job, even if each waits a period for its turn."""
-    longest = (problem.nodes + 1) * (2 * plan.period + max(problem.depth))
+    longest = (problem.nodes + 1) * (2 * plan.period + max(problem.relative_latency))
     return len(problem.ticks) * longest + plan.period * sum(channel.lag for channel in problem.channels)
 
 
@@ -69,32 +70,35 @@ class _Model:
     def __init__(
         self, problem: SchedulingProblem, plan: Plan, shortest: int, *, timed: bool, fixed: bool
     ) -> None:
-        self.problem, self.guess, self.timed = problem, plan, timed
+        self.problem = problem
+        self.guess = plan
+        self.timed = timed
         self.model: Any = cp_model.CpModel()
         self.solver: Any = cp_model.CpSolver()
-        self.constant = shortest == plan.period
+        self.period_is_fixed = shortest == plan.period
         self.shortest = shortest
-        self.period = plan.period if self.constant else self.integer(plan.period, plan.period, shortest)
+        self.period = (
+            plan.period if self.period_is_fixed else self.integer(plan.period, plan.period, shortest)
+        )
         lag = max((channel.lag for channel in problem.channels), default=0)
-        self.horizon = plan.latency + lag * plan.period if self.constant else _horizon(problem, plan)
+        self.horizon = plan.latency + lag * plan.period if self.period_is_fixed else _horizon(problem, plan)
         self.loads: list[list[Any]] = [[] for _ in range(problem.resources)]
         self.intervals: list[list[Any]] = [[] for _ in range(problem.resources)]
 
         self.starts = [self.integer(plan.starts[task], self.horizon) for task in problem.tasks]
-        self.on: list[dict[int, Any]] = []
+        self.on_node: list[dict[int, Any]] = []  # by task and node: whether the task runs there
         for task in problem.tasks:
             nodes = [plan.places[task]] if fixed else members(problem.domains[task])
-            self.on.append({node: self._choice(node == plan.places[task]) for node in nodes})
-            self.model.add_exactly_one(self.on[task].values())
-            self._occupy(self.on[task], self.starts[task], plan.starts[task], problem.ticks[task])
+            self.on_node.append({node: self._choice(node == plan.places[task]) for node in nodes})
+            self.model.add_exactly_one(self.on_node[task].values())
+            self._occupy(self.on_node[task], self.starts[task], plan.starts[task], problem.ticks[task])
 
-        self.over: list[dict[int, Any]] = []
-        self.sends: list[dict[int, Any]] = []
+        self.on_link: list[dict[int, Any]] = []  # by channel and link: whether the route crosses it
+        self.sends: list[dict[int, Any]] = []  # by channel and link: the tick of that hop
         known = iter(plan.starts[len(problem.ticks) :])
         for channel, route in enumerate(plan.routes):
-            self.over.append(
-                {link: self._choice(link in route) for link in (route if fixed else problem.ends)}
-            )
+            links = route if fixed else problem.ends
+            self.on_link.append({link: self._choice(link in route) for link in links})
             self._route(channel, {link: next(known) for link in route})
         for loads, intervals in zip(self.loads, self.intervals, strict=True):
             if loads:
@@ -103,6 +107,7 @@ class _Model:
                 self.model.add_no_overlap(intervals)
 
     def integer(self, guess: int, highest: int, lowest: int = 0) -> Any:
+        """A new variable, with the value from which the solver starts."""
         variable = self.model.new_int_var(lowest, highest, "")
         self.model.add_hint(variable, guess)
         return variable
@@ -112,20 +117,22 @@ class _Model:
 
     def _occupy(self, choices: dict[int, Any], start: Any, guess: int, ticks: int) -> None:
         """A job on one of some resources. It is there in two periods running, so that it can wrap round."""
-        model, longest = self.model, self.guess.period
+        model = self.model
+        longest = self.guess.period
         for resource, chosen in choices.items():
             self.loads[resource].append(ticks * chosen)
         if not self.timed:
             return
-        turns = self.integer(guess // longest, self.horizon // self.shortest)
+        # The start is some whole periods plus a phase, and `again` is the same phase one period later.
+        periods = self.integer(guess // longest, self.horizon // self.shortest)
         phase = self.integer(guess % longest, longest - 1)
-        if self.constant:
-            model.add(start == turns * longest + phase)
+        if self.period_is_fixed:
+            model.add(start == periods * longest + phase)
             again = phase + longest
         else:
             passed = self.integer(guess - guess % longest, self.horizon)
             again = self.integer(guess % longest + longest, 2 * longest)
-            model.add_multiplication_equality(passed, [turns, self.period])
+            model.add_multiplication_equality(passed, [periods, self.period])
             model.add(start == passed + phase)
             model.add(phase < self.period)
             model.add(again == phase + self.period)
@@ -137,31 +144,36 @@ class _Model:
 
     def _route(self, channel: int, known: dict[int, int]) -> None:
         """A path of links from the source's node to the target's, and the time that it takes."""
-        problem, model, over = self.problem, self.model, self.over[channel]
+        problem = self.problem
+        model = self.model
+        on_link = self.on_link[channel]
         source, target, frames, lag = problem.channels[channel]
-        for node in range(problem.nodes):
-            leaving = sum(over[link] for link, _ in problem.leaving[node] if link in over)
-            entering = sum(over[link] for link, _ in problem.entering[node] if link in over)
-            origin, goal = self.on[source].get(node, 0), self.on[target].get(node, 0)
+        for node in range(problem.nodes):  # the route leaves each node that it enters, and enters it once
+            leaving = sum(on_link[link] for link, _ in problem.leaving[node] if link in on_link)
+            entering = sum(on_link[link] for link, _ in problem.entering[node] if link in on_link)
+            origin = self.on_node[source].get(node, 0)
+            goal = self.on_node[target].get(node, 0)
             model.add(leaving + goal == entering + origin)
             model.add(entering + origin <= 1)
         remote = self._choice(bool(known))
-        model.add_max_equality(remote, [0, *over.values()])
+        model.add_max_equality(remote, [0, *on_link.values()])
         done = self.starts[source] + problem.ticks[source]
         due = self.starts[target] + lag * self.period - (frames - 1) * remote
         if self.timed or problem.looped[channel]:
-            model.add(done + sum(problem.depth[link] * chosen for link, chosen in over.items()) <= due)
-        sends = {link: self.integer(known.get(link, 0), self.horizon) for link in over if self.timed}
+            model.add(
+                done + sum(problem.relative_latency[link] * chosen for link, chosen in on_link.items()) <= due
+            )
+        sends = {link: self.integer(known.get(link, 0), self.horizon) for link in on_link if self.timed}
         self.sends.append(sends)
-        for link, chosen in over.items():
+        for link, chosen in on_link.items():
             self._occupy({link: chosen}, sends.get(link), known.get(link, 0), frames)
         for link, send in sends.items():
-            arrival = send + problem.depth[link]
-            model.add(done <= send).only_enforce_if(over[link])
-            model.add(arrival <= due).only_enforce_if(over[link])
-            for onward, _ in problem.leaving[problem.ends[link][1]]:
-                if onward in over:
-                    model.add(arrival <= sends[onward]).only_enforce_if([over[link], over[onward]])
+            arrival = send + problem.relative_latency[link]
+            model.add(done <= send).only_enforce_if(on_link[link])
+            model.add(arrival <= due).only_enforce_if(on_link[link])
+            for onward, _ in problem.leaving[problem.ends[link].target]:
+                if onward in on_link:
+                    model.add(arrival <= sends[onward]).only_enforce_if([on_link[link], on_link[onward]])
 
     def minimise(self, objective: Any) -> bool:
         """Whether there is a solution to read."""
@@ -175,18 +187,23 @@ class _Model:
 
     @property
     def bound(self) -> int:
+        """The value that the solver has proved the objective cannot go below."""
         return int(self.solver.best_objective_bound)
 
     def layout(self) -> tuple[list[int], list[Route]]:
+        """The places and the routes of the solution."""
         value = self.solver.value
-        places = [next(node for node, chosen in choices.items() if value(chosen)) for choices in self.on]
+        places = [next(node for node, chosen in choices.items() if value(chosen)) for choices in self.on_node]
         routes = []
-        for (source, target, _, _), over in zip(self.problem.channels, self.over, strict=True):
-            onward = {self.problem.ends[link][0]: link for link, chosen in over.items() if value(chosen)}
-            node, route = places[source], []
+        for (source, target, _, _), on_link in zip(self.problem.channels, self.on_link, strict=True):
+            onward = {
+                self.problem.ends[link].source: link for link, chosen in on_link.items() if value(chosen)
+            }
+            node = places[source]
+            route = []
             while node != places[target]:
                 route.append(onward[node])
-                node = self.problem.ends[route[-1]][1]
+                node = self.problem.ends[route[-1]].target
             routes.append(tuple(route))
         return places, routes
 

@@ -1,30 +1,57 @@
 """When each task starts and each hop sends, given the layout: a list scheduler that works modulo the period.
 
-Tasks and hops are both jobs here. A job holds one resource for some ticks, and in every later period too,
-so a resource is a wheel of `period` ticks on which no two jobs may overlap. If a period works then so does
-every longer one (stretch the calendar and round down), so periods can be searched by bisection.
+Tasks and hops are both *jobs* here. A job holds one resource for some ticks, and in every later period too,
+so no two jobs of a resource may overlap modulo the period. If a period works then so does every longer one
+(stretch the calendar and round down), so periods can be searched by bisection.
 """
 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from emulator.scheduler.problem import FAR, Plan, Route, SchedulingProblem, in_order
+from emulator.scheduler.problem import FAR, Plan, Route, SchedulingProblem, ceil_div, in_order
+from emulator.scheduler.reservations import ReservationTable
 
-Arrows = list[list[tuple[int, int]]]
+Constraints = list[list[tuple[int, int]]]
 """For each job, the jobs that must start at least so many ticks after it does, as (job, ticks)."""
 
-FEW_JOBS = 16  # on one wheel: so few that more ways to fit them in can be tried
+MANY_JOBS = 500  # in one layout: with more than this, fewer attempts are made at each period
 
 
-def push(arrows: Arrows, starts: list[int], moved: Sequence[int]) -> None:
-    """Delay jobs until every arrow is met. The arrows must allow that."""
-    queue, queued = deque(moved), set(moved)
+@dataclass(slots=True)
+class Dependency:
+    """The job `later` must start at least `ticks` after the job `earlier` of `lag` iterations before."""
+
+    earlier: int
+    later: int
+    ticks: int
+    lag: int
+    looped: bool  # whether it lies on a feedback loop
+
+    @property
+    def closes_loop(self) -> bool:
+        """Without the dependencies that do, the jobs have no cycle."""
+        return self.looped and self.lag > 0
+
+
+class _Attempt(NamedTuple):
+    """A booking of jobs that meets every feedback loop."""
+
+    releases: list[int]  # the tick before which each job was not allowed to start
+    starts: list[int]
+
+
+def propagate(constraints: Constraints, starts: list[int], moved: Sequence[int]) -> None:
+    """Delay jobs until every constraint is met. The constraints must allow that."""
+    queue = deque(moved)
+    queued = set(moved)
     while queue:
         job = queue.popleft()
         queued.remove(job)
-        for later, ticks in arrows[job]:
+        for later, ticks in constraints[job]:
             if starts[job] + ticks > starts[later]:
                 starts[later] = starts[job] + ticks
                 if later not in queued:
@@ -32,70 +59,10 @@ def push(arrows: Arrows, starts: list[int], moved: Sequence[int]) -> None:
                     queue.append(later)
 
 
-class Wheel:
-    """The free ticks of one resource. It gives out only ticks that leave room for the jobs still to come."""
-
-    def __init__(self, period: int, waiting: list[int]) -> None:
-        self.period = period
-        self.waiting = sorted(waiting, reverse=True)  # the lengths of the jobs still to come
-        self.gaps: dict[int, int] | None = None  # first tick, modulo the period → length; None while empty
-        self.homes: list[int] = []  # for each waiting job, a gap that has room kept for it
-
-    def take(self, ready: int, ticks: int) -> int:
-        """Book `ticks` in a row as soon as may be from `ready` on, and return the first."""
-        period, position = self.period, self.waiting.index(ticks)
-        del self.waiting[position]
-        if self.gaps is None:
-            self.gaps = {(ready + ticks) % period: period - ticks}
-            self.homes = [(ready + ticks) % period] * len(self.waiting)
-            return ready
-        home = self.homes.pop(position)
-        options = []
-        for first, length in self.gaps.items():
-            if length >= ticks:
-                # Now; or at either end of the gap; or so far in that one other job fits before or after.
-                spare = length - ticks
-                offsets = {(ready - first) % period, 0, spare}
-                if len(self.waiting) <= FEW_JOBS:
-                    offsets.update(self.waiting, [spare - other for other in self.waiting])
-                options += [((first + at - ready) % period, first, at) for at in offsets if 0 <= at <= spare]
-        for wait, first, offset in sorted(options):
-            gaps, rest = dict(self.gaps), (first + offset + ticks) % period
-            length = gaps.pop(first)
-            gaps.update(piece for piece in ((first, offset), (rest, length - offset - ticks)) if piece[1])
-            if first == home and offset in (0, length - ticks):
-                homes: list[int] | None = [
-                    rest if each == home and not offset else each for each in self.homes
-                ]
-            else:
-                homes = self._pack(gaps, first, rest)
-            if homes is not None:
-                self.gaps, self.homes = gaps, homes
-                return ready + wait
-        raise AssertionError("the gap that was kept for a job has gone")
-
-    def _pack(self, gaps: Mapping[int, int], split: int, rest: int) -> list[int] | None:
-        """New homes, once the gap at `split` has become two. Of many jobs, only its own are moved."""
-        room, homes, homeless = dict(gaps), list(self.homes), []
-        few = len(homes) <= FEW_JOBS
-        for job, home in enumerate(homes):
-            if few or home == split:
-                homeless.append(job)
-            else:
-                room[home] -= self.waiting[job]
-        for job in homeless:
-            ticks, home, tightest = self.waiting[job], -1, FAR
-            if not few and (room.get(rest, 0) >= ticks or room.get(split, 0) >= ticks):
-                home = rest if room.get(rest, 0) >= ticks else split
-            else:
-                for first, length in room.items():
-                    if ticks <= length < tightest:
-                        home, tightest = first, length
-            if home < 0:
-                return None
-            room[home] -= ticks
-            homes[job] = home
-        return homes
+def successive(jobs: Iterable[int], starts: Sequence[int], period: int) -> Iterator[tuple[int, int]]:
+    """Each of these jobs with the one that starts next, modulo the period. The first follows the last."""
+    around = sorted(jobs, key=lambda job: starts[job] % period)
+    return zip(around, around[1:] + around[:1], strict=True)
 
 
 class Jobs:
@@ -111,56 +78,76 @@ class Jobs:
         routes: Sequence[Route],
         delays: Sequence[int] = (),
     ) -> None:
-        self.problem, self.places, self.routes = problem, tuple(places), tuple(routes)
-        self.ticks, self.resource = list(problem.ticks), list(places)
+        self.problem = problem
+        self.places = tuple(places)
+        self.routes = tuple(routes)
         delays = delays or [problem.delay(channel, route) for channel, route in enumerate(routes)]
+
+        # These four have an entry for each job. They begin with the tasks, and each channel adds its hops.
+        self.ticks = list(problem.ticks)
+        self.resource = list(places)
         self.owner = list(problem.tasks)  # the task that a job is, or feeds
         self.looped = [False] * len(places)
-        self.edges: list[tuple[int, int, int, int, bool]] = []  # earlier, later, ticks, lag, in a loop
-        for channel, (source, target, frames, lag) in enumerate(problem.channels):
-            looped, job, ticks = problem.looped[channel], source, problem.ticks[source]
-            self.looped[source] |= looped and source != target
-            for link in routes[channel]:
-                self.edges.append((job, len(self.ticks), ticks, 0, looped))
-                job, ticks = len(self.ticks), problem.depth[link]
-                self.ticks.append(frames)
-                self.resource.append(link)
-                self.owner.append(target)
-                self.looped.append(looped)
-            self.edges.append(
-                (job, target, ticks + frames - 1 if routes[channel] else delays[channel], lag, looped)
-            )
+        self.dependencies: list[Dependency] = []
+        for channel, delay in enumerate(delays):
+            self._add_channel(channel, delay)
         self.all = range(len(self.ticks))
-        self.sharing: dict[int, list[int]] = {}
+
+        self.sharing: dict[int, list[int]] = {}  # the jobs of each resource
         for job, resource in enumerate(self.resource):
             self.sharing.setdefault(resource, []).append(job)
-        self.forward: list[list[int]] = [[] for _ in self.all]
-        for earlier, later, _, lag, looped in self.edges:
-            if not (looped and lag):
-                self.forward[earlier].append(later)
+        self.forward: list[list[int]] = [[] for _ in self.all]  # the jobs that wait for each one
+        for each in self.dependencies:
+            if not each.closes_loop:
+                self.forward[each.earlier].append(each.later)
         self.order = in_order(self.forward, self.all)
         busiest = max(sum(self.ticks[job] for job in jobs) for jobs in self.sharing.values())
-        self.peak = problem.slowest_loop(delays, busiest)[0]
+        self.peak = problem.slowest_loop(delays, busiest).period  # no shorter period can work
 
-    def arrows(self, period: int, *, loops_only: bool = False) -> Arrows:
-        arrows: Arrows = [[] for _ in self.all]
-        for earlier, later, ticks, lag, looped in self.edges:
-            if looped or not loops_only:
-                arrows[earlier].append((later, ticks - lag * period))
-        return arrows
+    def _add_channel(self, channel: int, delay: int) -> None:
+        """Add a job for each hop, and the chain of dependencies from the source to the target."""
+        problem = self.problem
+        source, target, frames, lag = problem.channels[channel]
+        looped = problem.looped[channel]
+        if looped and source != target:
+            self.looped[source] = True
+        previous = source
+        ticks = problem.ticks[source]
+        for link in self.routes[channel]:
+            hop = len(self.ticks)
+            self.ticks.append(frames)
+            self.resource.append(link)
+            self.owner.append(target)
+            self.looped.append(looped)
+            self.dependencies.append(Dependency(previous, hop, ticks, 0, looped))
+            previous = hop
+            ticks = problem.relative_latency[link]
+        # A hop waits only for the first frame, but the target waits for the last.
+        ticks = ticks + frames - 1 if self.routes[channel] else delay
+        self.dependencies.append(Dependency(previous, target, ticks, lag, looped))
 
-    def earliest(self, arrows: Arrows) -> list[int]:
+    def constraints(self, period: int, *, loops_only: bool = False) -> Constraints:
+        """The dependencies within iteration 0, given the period."""
+        constraints: Constraints = [[] for _ in self.all]
+        for each in self.dependencies:
+            if each.looped or not loops_only:
+                constraints[each.earlier].append((each.later, each.ticks - each.lag * period))
+        return constraints
+
+    def earliest(self, constraints: Constraints) -> list[int]:
+        """The earliest starts that meet these constraints, whether or not jobs then overlap."""
         starts = [0] * len(self.ticks)
-        push(arrows, starts, self.order)
+        propagate(constraints, starts, self.order)
         return starts
 
     def tails(self, period: int) -> list[int]:
         """The least ticks from each job's start to the end of the last task."""
-        backwards: Arrows = [[] for _ in self.all]
-        for earlier, later, ticks, lag, _ in self.edges:
-            backwards[later].append((earlier, ticks - lag * period))
-        tails = self.problem.ticks + [-FAR] * (len(self.ticks) - len(self.places))
-        push(backwards, tails, self.order[::-1])
+        backwards: Constraints = [[] for _ in self.all]
+        for each in self.dependencies:
+            backwards[each.later].append((each.earlier, each.ticks - each.lag * period))
+        hops = len(self.ticks) - len(self.places)
+        tails = self.problem.ticks + [-FAR] * hops
+        propagate(backwards, tails, self.order[::-1])
         return tails
 
     def schedule(
@@ -168,119 +155,149 @@ class Jobs:
     ) -> Plan | None:
         """A plan with this period, which is sure to be found from `peak` on unless there is feedback.
 
-        `bias` makes some tasks less urgent. `given` has a place on the wheel for all jobs of some resources.
+        `bias` makes some tasks less urgent. `given` fixes the start, modulo the period, of all the jobs of
+        some resources.
         """
         if period < self.peak:
             return None
-        arrows, tails = self.arrows(period), self.tails(period)
+        fixed = given or {}
+        constraints = self.constraints(period)
+        earliest = self.earliest(constraints)
+        tails = self.tails(period)
         priority = [(bias[task] if bias else 0) - tail for task, tail in zip(self.owner, tails, strict=True)]
         order = in_order(self.forward, priority)
-        earliest, loops = self.earliest(arrows), [job for job in order if self.looped[job]]
+        loops = [job for job in order if self.looped[job]]
 
-        def releases_that_work(jobs: list[int], tries: int) -> tuple[list[int], list[int]] | None:
+        def attempt(jobs: list[int], tries: int) -> _Attempt | None:
+            """Book these jobs. While some start too early for their loops, hold those back and try again."""
             releases = list(earliest)
             for _ in range(tries):
-                starts = self._book(period, arrows, jobs, list(releases), given or {})
-                if not (early := self._too_early(period, starts)):
-                    return releases, starts
+                starts = self._book(period, constraints, jobs, list(releases), fixed)
+                early = self._too_early(period, starts)
+                if not early:
+                    return _Attempt(releases, starts)
                 for job, start in early:
                     releases[job] = max(releases[job], start)
             return None
 
         # A loop's jobs can be given their places before the others, as the whole loop can then be put off
         # by some periods. That succeeds more often but costs latency, so it is the second choice.
-        large = len(order) > 500
-        alone = releases_that_work(loops, 4)
-        if (alone or not large) and (together := releases_that_work(order, 1 if large else 3)):
-            return self.plan(period, together[1])
-        if not alone:
+        large = len(order) > MANY_JOBS
+        loops_alone = attempt(loops, tries=4)
+        if loops_alone or not large:
+            together = attempt(order, tries=1 if large else 3)
+            if together:
+                return self.plan(period, together.starts)
+        if not loops_alone:
             return None
         order = loops + [job for job in order if not self.looped[job]]
-        return self.plan(period, self._book(period, arrows, order, alone[0], given or {}))
+        return self.plan(period, self._book(period, constraints, order, loops_alone.releases, fixed))
 
     def _too_early(self, period: int, starts: Sequence[int]) -> list[tuple[int, int]]:
         """The jobs in loops that start before they may, each with the tick from which it may."""
-        return [
-            (later, starts[earlier] + ticks - lag * period)
-            for earlier, later, ticks, lag, looped in self.edges
-            if looped and starts[earlier] + ticks - lag * period > starts[later]
-        ]
+        early = []
+        for each in self.dependencies:
+            if each.looped:
+                allowed = starts[each.earlier] + each.ticks - each.lag * period
+                if starts[each.later] < allowed:
+                    early.append((each.later, allowed))
+        return early
 
     def refine(self, plan: Plan, passes: int) -> Plan:
         """Book the jobs again, from the last backwards and from the first forwards by turns; keep the best.
 
         Each pass takes its order from the one before, and so serves first the jobs that were kept waiting.
         """
-        period, best = plan.period, plan
-        backwards: Arrows = [[] for _ in self.all]
-        feeders: list[list[int]] = [[] for _ in self.all]
-        for earlier, later, ticks, lag, looped in self.edges:
-            backwards[later].append((earlier, ticks - lag * period - self.ticks[earlier] + self.ticks[later]))
-            if not (looped and lag):
-                feeders[later].append(earlier)
+        best = plan
         for turn in range(passes):
-            if turn % 2:
-                arrows = self.arrows(period)
-                starts = self._book(
-                    period, arrows, in_order(self.forward, plan.starts), self.earliest(arrows), {}
-                )
-            else:  # the same with time running the other way
-                order = in_order(
-                    feeders, [-start - ticks for start, ticks in zip(plan.starts, self.ticks, strict=True)]
-                )
-                after = [tail - ticks for tail, ticks in zip(self.tails(period), self.ticks, strict=True)]
-                ends = self._book(period, backwards, order, after, {})
-                starts = [-end - ticks for end, ticks in zip(ends, self.ticks, strict=True)]
-            if not self._too_early(period, starts):
-                plan = self.plan(period, starts)
-                best = min(best, plan, key=lambda each: each.latency)
+            starts = self._rebook_forwards(plan) if turn % 2 else self._rebook_backwards(plan)
+            if not self._too_early(plan.period, starts):
+                plan = self.plan(plan.period, starts)
+                if plan.latency < best.latency:
+                    best = plan
         return best
 
+    def _rebook_forwards(self, plan: Plan) -> list[int]:
+        constraints = self.constraints(plan.period)
+        order = in_order(self.forward, plan.starts)
+        return self._book(plan.period, constraints, order, self.earliest(constraints), {})
+
+    def _rebook_backwards(self, plan: Plan) -> list[int]:
+        """As `_rebook_forwards`, with time running the other way, so that a job begins at its end."""
+        period = plan.period
+        constraints: Constraints = [[] for _ in self.all]
+        feeders: list[list[int]] = [[] for _ in self.all]
+        for each in self.dependencies:
+            between_starts = each.ticks - each.lag * period
+            between_ends = between_starts - self.ticks[each.earlier] + self.ticks[each.later]
+            constraints[each.later].append((each.earlier, between_ends))
+            if not each.closes_loop:
+                feeders[each.later].append(each.earlier)
+        order = in_order(feeders, self._mirrored(plan.starts))
+        ready = [tail - ticks for tail, ticks in zip(self.tails(period), self.ticks, strict=True)]
+        return self._mirrored(self._book(period, constraints, order, ready, {}))
+
+    def _mirrored(self, starts: Sequence[int]) -> list[int]:
+        """Where the jobs start once the direction of time is reversed."""
+        return [-(start + ticks) for start, ticks in zip(starts, self.ticks, strict=True)]
+
     def _book(
-        self, period: int, arrows: Arrows, order: Sequence[int], ready: list[int], given: Mapping[int, int]
+        self,
+        period: int,
+        constraints: Constraints,
+        order: Sequence[int],
+        ready: list[int],
+        given: Mapping[int, int],
     ) -> list[int]:
-        wheels = {
-            each: Wheel(period, [self.ticks[job] for job in jobs]) for each, jobs in self.sharing.items()
+        """Give each job in turn the first free ticks from when it is `ready`, a list that this updates."""
+        tables = {
+            resource: ReservationTable(period, [self.ticks[job] for job in jobs])
+            for resource, jobs in self.sharing.items()
         }
         starts = list(ready)
         for job in order:
             if job in given:
                 start = ready[job] + (given[job] - ready[job]) % period
             else:
-                start = wheels[self.resource[job]].take(ready[job], self.ticks[job])
+                start = tables[self.resource[job]].take(ready[job], self.ticks[job])
             starts[job] = start
-            for later, ticks in arrows[job]:
+            for later, ticks in constraints[job]:
                 ready[later] = max(ready[later], start + ticks)
         return starts
 
-    def plan(self, period: int, places_on_wheels: Sequence[int]) -> Plan:
-        """The earliest plan that keeps the jobs in this order around each wheel. The loops must allow it."""
-        arrows = self.arrows(period)
-        starts = list(places_on_wheels)
+    def plan(self, period: int, booked: Sequence[int]) -> Plan:
+        """The earliest plan that keeps each resource's jobs in their `booked` order within the period.
+
+        The loops must allow that order.
+        """
+        constraints = self.constraints(period)
+        starts = list(booked)
         moved = True
         while moved:  # put jobs off by whole periods until all come after what they wait for
             moved = False
             for job in self.order:
-                for later, ticks in arrows[job]:
-                    if (short := starts[job] + ticks - starts[later]) > 0:
-                        starts[later] += short + -short % period
+                for later, ticks in constraints[job]:
+                    too_early_by = starts[job] + ticks - starts[later]
+                    if too_early_by > 0:
+                        starts[later] += ceil_div(too_early_by, period) * period
                         moved = True
+        # Each job may now move up as far as the end of the one before it on its resource.
         for jobs in self.sharing.values():
-            around = sorted(jobs, key=lambda job: starts[job] % period)
-            for job, following in zip(around, around[1:] + around[:1], strict=True):
+            for job, following in successive(jobs, starts, period):
                 gap = (starts[following] - starts[job] - self.ticks[job]) % period
-                arrows[job].append((following, starts[following] - starts[job] - gap))
-        starts = self.earliest(arrows)
-        latency = max(map(int.__add__, starts, self.problem.ticks))
-        return Plan(period, latency, self.places, self.routes, tuple(starts))
+                constraints[job].append((following, starts[following] - starts[job] - gap))
+        starts = self.earliest(constraints)
+        return Plan(period, self.problem.last_end(starts), self.places, self.routes, tuple(starts))
 
     def shortest(self, known: Plan | None = None, bias: Sequence[int] | None = None) -> Plan:
         """The plan with the shortest period that `schedule` finds, if that is shorter than the `known`."""
-        failed, step = self.peak - 1, 1
+        failed = self.peak - 1  # the longest period that is known not to work
+        step = 1
         while known is None:  # ends by the time that one iteration fits whole into a period
             known = self.schedule(failed + step, bias)
             if known is None:
-                failed, step = failed + step, 2 * step
+                failed += step
+                step *= 2
         while failed + 1 < known.period:
             middle = (failed + known.period) // 2
             if plan := self.schedule(middle, bias):

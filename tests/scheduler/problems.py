@@ -23,15 +23,26 @@ from emulator.model.network import (
 MHZ = Decimal(1_000_000)
 
 
-def build(depths, tasks, channels=(), *, start_ticks=None, frame_sizes=None, ticks=1000, nodes=()):
-    """A network from {(source, target): depth}, tasks (name, ticks, node) and ChannelSpec rows."""
-    names = dict.fromkeys([*nodes, *(name for pair in depths for name in pair)])
+def build(latencies, tasks, channels=(), *, start_ticks=None, frame_sizes=None, ticks=1000, nodes=()):
+    """A network from {(source, target): relative_latency}, tasks (name, ticks, node) and ChannelSpec rows."""
+    names = dict.fromkeys([*nodes, *(name for pair in latencies for name in pair)])
     specs = {name: NodeSpec(name, MHZ, start_tick=(start_ticks or {}).get(name, 0)) for name in names}
     links = []
-    for (source, target), depth in depths.items():
+    for (source, target), relative_latency in latencies.items():
         wire_s, size = Decimal("1e-7"), (frame_sizes or {}).get((source, target), 8)
-        latency = logical_latency_of(specs[source], specs[target], wire_s, depth)
-        links.append(LinkSpec(source, target, wire_s, latency, 2 * depth + 4, depth, depth, size))
+        latency = logical_latency_of(specs[source], specs[target], wire_s, relative_latency)
+        links.append(
+            LinkSpec(
+                source,
+                target,
+                wire_s,
+                latency,
+                2 * relative_latency + 4,
+                relative_latency,
+                relative_latency,
+                size,
+            )
+        )
     channels = tuple(ChannelSpec(*channel) for channel in channels)
     size = min((link.frame_size for link in links), default=8)
 
@@ -45,8 +56,8 @@ def build(depths, tasks, channels=(), *, start_ticks=None, frame_sizes=None, tic
     )
 
 
-def both_ways(depth, *pairs):
-    return {ends: depth for one, other in pairs for ends in ((one, other), (other, one))}
+def both_ways(relative_latency, *pairs):
+    return {ends: relative_latency for one, other in pairs for ends in ((one, other), (other, one))}
 
 
 def random_problem(seed, *, nodes=5, tasks=8, free=3, feedback=True, frames=12, connected=None, density=1.4):
@@ -57,7 +68,7 @@ def random_problem(seed, *, nodes=5, tasks=8, free=3, feedback=True, frames=12, 
     if nodes > 1 and (random.random() < 0.7 if connected is None else connected):
         pairs.append((names[-1], names[0]))
     pairs += [tuple(random.sample(names, 2)) for _ in range(random.randint(0, 2 * nodes) * (nodes > 1))]
-    depths = {pair: random.randint(2, 20) for pair in pairs}
+    latencies = {pair: random.randint(2, 20) for pair in pairs}
     graph = nx.DiGraph(pairs)
     graph.add_nodes_from(names)
     homes = [random.choice(names) for _ in range(tasks)]
@@ -76,11 +87,11 @@ def random_problem(seed, *, nodes=5, tasks=8, free=3, feedback=True, frames=12, 
     ]
     random.shuffle(specs)
     return build(
-        depths,
+        latencies,
         specs,
         channels.values(),
         start_ticks={name: random.randint(-5000, 5000) for name in names},
-        frame_sizes={pair: random.choice([4, 8, 8, 16]) for pair in depths},
+        frame_sizes={pair: random.choice([4, 8, 8, 16]) for pair in latencies},
         nodes=names,
     )
 
@@ -196,7 +207,7 @@ def least_peak(network):
 
 def least_latency(network, places, routes, period, best):
     """Tries every tick of the period for every task and hop. Returns `best` if it finds no less."""
-    depths = {(link.source, link.target): network.relative_latency(link) for link in network.links}
+    latencies = {(link.source, link.target): network.relative_latency(link) for link in network.links}
     jobs = {task.name: (places[task.name], task.ticks) for task in network.tasks}
     waits = []
     for channel, route in zip(network.channels, routes, strict=True):
@@ -204,7 +215,7 @@ def least_latency(network, places, routes, period, best):
         for link in route:
             jobs[len(waits)] = (link, channel.frames)
             waits.append((before, len(waits), wait))
-            before, wait = len(waits) - 1, depths[link]
+            before, wait = len(waits) - 1, latencies[link]
         waits.append(
             (before, channel.target, wait + bool(route) * (channel.frames - 1) - channel.lag * period)
         )

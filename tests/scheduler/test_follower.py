@@ -108,9 +108,9 @@ def test_where_blocks_are_cut_changes_nothing(quick_search):
 
 def pair(reader="b", lag=0, ticks=200):
     tasks = [("make", 10, "a"), ("show", 1, reader)]
-    depths, sizes = both_ways(5, "ab"), {("a", "b"): 16, ("b", "a"): 4}
+    latencies, sizes = both_ways(5, "ab"), {("a", "b"): 16, ("b", "a"): 4}
     network = build(
-        depths, tasks, [("make", "show", 2, lag)], start_ticks={"a": -7}, frame_sizes=sizes, ticks=ticks
+        latencies, tasks, [("make", "show", 2, lag)], start_ticks={"a": -7}, frame_sizes=sizes, ticks=ticks
     )
     return using(network, make=("count", {"target": "show"}), show=("echo", {}))
 

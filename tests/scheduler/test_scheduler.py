@@ -10,7 +10,8 @@ from emulator import InputError
 from emulator.scheduler import check, compile, search, solver
 from emulator.scheduler.bounds import lower_bound
 from emulator.scheduler.problem import SchedulingProblem
-from emulator.scheduler.timing import Jobs, Wheel
+from emulator.scheduler.reservations import ReservationTable
+from emulator.scheduler.timing import Jobs
 from tests.scheduler.problems import (
     both_ways,
     brute_force,
@@ -41,9 +42,9 @@ def test_a_chain_has_the_ticks_worked_out_by_hand():
 
 
 def test_channels_spread_over_routes_to_share_the_load():
-    depths = {("a", "b"): 3, ("a", "c"): 9, ("c", "b"): 9}
+    latencies = {("a", "b"): 3, ("a", "c"): 9, ("c", "b"): 9}
     tasks = [("x", 1, "a"), ("y", 1, "b"), ("z", 1, "b")]
-    calendar = compile(build(depths, tasks, [("x", "y", 20), ("x", "z", 21)]))
+    calendar = compile(build(latencies, tasks, [("x", "y", 20), ("x", "z", 21)]))
     assert calendar.period == 21
     assert [len(channel.hops) for channel in calendar.channels] == [2, 1]
 
@@ -115,10 +116,10 @@ def test_six_unplaced_tasks_get_the_period_that_brute_force_finds(seed, with_sol
 def tiny_problem(seed):
     """A loop of short tasks, small enough to try every tick for each."""
     random = Random(seed)
-    depths = {pair: random.randint(0, 3) + (pair == ("a", "b")) for pair in both_ways(0, "ab")}
+    latencies = {pair: random.randint(0, 3) + (pair == ("a", "b")) for pair in both_ways(0, "ab")}
     tasks = [(name, random.randint(1, 3), random.choice(["a", "b", None])) for name in "wxyz"]
     channels = [("w", "x", random.randint(1, 2)), ("x", "y", 1), ("y", "w", 1, random.randint(1, 3))]
-    return build(depths, tasks, [*channels, (random.choice("wxy"), "z", random.randint(1, 3))])
+    return build(latencies, tasks, [*channels, (random.choice("wxy"), "z", random.randint(1, 3))])
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -152,15 +153,15 @@ def test_the_solver_is_used_where_it_does_better():
     assert (helped.period, helped.latency) < (without.period, without.latency)
 
 
-def test_a_wheel_never_runs_out_of_room_even_when_full():
+def test_a_reservation_table_never_runs_out_of_room_even_when_full():
     random = Random(1)
     for _ in range(300):
         lengths = [random.randint(1, 9) for _ in range(random.randint(1, 50))]
         period = sum(lengths) + random.choice([0, 0, 1, 5])
-        wheel, taken = Wheel(period, lengths), []
+        table, taken = ReservationTable(period, lengths), []
         for ticks in lengths:
             ready = random.randint(0, 200)
-            start = wheel.take(ready, ticks)
+            start = table.take(ready, ticks)
             assert ready <= start < ready + period
             taken += [(start + tick) % period for tick in range(ticks)]
         assert len(set(taken)) == sum(lengths)
@@ -201,9 +202,9 @@ def test_another_process_on_a_busy_machine_finds_the_same_calendar(ortools, requ
 
 
 def test_unplaced_tasks_go_where_one_way_links_leave_them_a_route():
-    depths = {("a", "b"): 1, ("a", "c"): 1, ("b", "d"): 1, ("c", "e"): 1}
+    latencies = {("a", "b"): 1, ("a", "c"): 1, ("b", "d"): 1, ("c", "e"): 1}
     tasks = [("first", 9, "a"), ("middle", 9, None), ("last", 9, "e")]
-    calendar = compile(build(depths, tasks, [("first", "middle"), ("middle", "last")]))
+    calendar = compile(build(latencies, tasks, [("first", "middle"), ("middle", "last")]))
     assert calendar.tasks[1].node == "c"
 
 
