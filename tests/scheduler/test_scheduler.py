@@ -182,7 +182,7 @@ PRINT_CALENDAR = """
 import sys
 if sys.argv[1] == "absent":
     sys.modules["ortools"] = None
-from emulator.apps.schedule import compile
+from emulator.scheduler import compile
 from tests.scheduler.problems import random_problem
 print(compile(random_problem(6, nodes=9, tasks=20, free=20)).to_json(), end="")
 """
