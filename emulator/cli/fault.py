@@ -6,7 +6,7 @@ import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -14,19 +14,25 @@ from emulator.cli.options import JsonOption
 from emulator.errors import InputError
 
 if TYPE_CHECKING:
-    from emulator.model.network import Fault, Network
+    from emulator.model.network import Fault, FaultKind, Network
 
-Send = Callable[[str, str], str]
+# How the usage names the value of each kind of fault that has one, by its key in a [[fault]].
+_VALUE_WORDS = {"latency": "TIME", "rate": "RATE", "offset": "OFFSET"}
 
-FORMS = {
-    "cut": "A B",
-    "restore": "A B",
-    "latency": "A B TIME",
-    "corrupt": "A B RATE",
-    "crash": "NODE",
-    "restart": "NODE",
-    "frequency": "NODE OFFSET",
-}
+
+class _Request(NamedTuple):
+    """A fault as the command line gives it."""
+
+    kind: FaultKind
+    names: list[str]  # one node, or the two ends of a link
+    value: float | None
+
+
+class _Target(NamedTuple):
+    """A run that can be reached, locally or in containers."""
+
+    network: Network
+    send: Callable[[str, str], str]  # takes a node's name and a request, and returns the answer
 
 
 def register(app: typer.Typer) -> None:
@@ -52,32 +58,22 @@ def fault(
     latency A B "10 us"      corrupt A B 1e-6   (the chance per bit; 0 ends it)
     frequency NODE "-40 ppm"
     """
-    from concurrent.futures import ThreadPoolExecutor
-
-    from emulator.runtime import fault_socket
-
     if deliver is not None:  # inside a container, on behalf of the same command outside
-        print(_local(run or Path())[1]("", deliver))
+        print(_local(run or Path()).send("", deliver))
         return
-    verb, value, names = _parse(words or [])
-    network, send = _find(run, cluster)
-    if network.run.timing != "live":
-        raise InputError(
-            "That run has exact timing, which has no 'now' to apply a fault at. Schedule a [[fault]] in its"
-            ' configuration, or run it with --set run.timing="live".'
-        )
-    faults = _faults(network, verb, names, value, one_way)
-    applied, refusals = [], []
-    with ThreadPoolExecutor() as pool:  # both directions at once: reaching a container takes a while
-        answers = list(pool.map(send, map(fault_socket.recipient, faults), map(fault_socket.encode, faults)))
-    for one, answer in zip(faults, map(json.loads, answers), strict=True):
+    request = _parse(words or [])
+    target = _find(run, cluster)
+    faults = _faults(target.network, request, one_way)
+    applied = []
+    refusals = []
+    for one, answer in zip(faults, _send_all(target, faults), strict=True):
         if "error" in answer:
             refusals.append(answer["error"])
             continue
-        place = one.node or f"{one.source}->{one.target}"
-        applied.append({"kind": verb, "node": one.node, "link": None if one.node else place, **answer})
+        link = None if one.node else f"{one.source}->{one.target}"
+        applied.append({"kind": one.kind, "node": one.node, "link": link, **answer})
         if not as_json:
-            print(f"{verb} {place} at {answer['time_s']:.6g} s of emulated time")
+            print(f"{one.kind} {one.node or link} at {answer['time_s']:.6g} s of emulated time")
     if not applied:
         raise InputError(" ".join(refusals))
     for refusal in refusals:  # one direction of two was in that state already
@@ -86,53 +82,101 @@ def fault(
         print(json.dumps(applied))
 
 
-def _parse(words: list[str]) -> tuple[str, float | None, list[str]]:
+def _parse(words: list[str]) -> _Request:
+    from emulator.config.faults import VALUE_KEYS
+    from emulator.model.faults import LINK_FAULTS, NODE_FAULTS
+    from emulator.model.network import FaultKind
+
+    kinds = (*LINK_FAULTS, *NODE_FAULTS)
+    if not words or words[0] not in kinds:
+        complaint = f"{words[0]} is no fault. " if words else ""
+        usages = "".join(f"\n  {_usage(kind)}" for kind in kinds)
+        raise InputError(f"{complaint}Write one of:{usages}")
+    kind = FaultKind(words[0])
+    name_count = 1 if kind in NODE_FAULTS else 2
+    names = words[1 : 1 + name_count]
+    text = " ".join(words[1 + name_count :])
+    takes_value = kind in VALUE_KEYS
+    if len(names) < name_count or bool(text) != takes_value:
+        raise InputError(f"Write: {_usage(kind)}")
+    return _Request(kind, names, _parse_value(kind, text) if takes_value else None)
+
+
+def _usage(kind: FaultKind) -> str:
+    """As in "bittide fault latency A B TIME"."""
+    from emulator.config.faults import VALUE_KEYS
+    from emulator.model.faults import NODE_FAULTS
+
+    words = ["bittide fault", kind, "NODE" if kind in NODE_FAULTS else "A B"]
+    if kind in VALUE_KEYS:
+        words.append(_VALUE_WORDS[VALUE_KEYS[kind].name])
+    return " ".join(words)
+
+
+def _parse_value(kind: FaultKind, text: str) -> float:
+    from emulator.config.faults import VALUE_KEYS
     from emulator.config.quantities import parse_quantity
 
-    if not words or words[0] not in FORMS:
-        forms = "".join(f"\n  bittide fault {verb} {form}" for verb, form in FORMS.items())
-        raise InputError((f"{words[0]} is no fault. " if words else "") + f"Write one of:{forms}")
-    verb, form = words[0], FORMS[words[0]].split()
-    count = 1 if form[0] == "NODE" else 2
-    names, text = words[1 : 1 + count], " ".join(words[1 + count :])
-    if len(names) < count or bool(text) != (len(form) > count):
-        raise InputError(f"Write: bittide fault {verb} {FORMS[verb]}")
-    if not text:
-        return verb, None, names
-    if verb != "corrupt":
-        return verb, float(parse_quantity(text, "time" if verb == "latency" else "ppm")), names
+    if dimension := VALUE_KEYS[kind].dimension:
+        return float(parse_quantity(text, dimension))
     try:
-        return verb, float(text), names
+        return float(text)
     except ValueError:
         raise InputError(f'"{text}" is no rate. Give the chance that each bit flips, such as 1e-6.') from None
 
 
-def _faults(network: Network, verb: str, names: list[str], value: float | None, one_way: bool) -> list[Fault]:
-    from emulator.model.network import Fault, FaultKind
-    from emulator.runtime import fault_socket
+def _faults(network: Network, request: _Request, one_way: bool) -> list[Fault]:
+    """The faults to send: one for a node, or one for each direction of a link. Each has been checked."""
+    from emulator.model.faults import NODE_FAULTS, check_fault
+    from emulator.model.network import Fault, Timing
 
-    if len(names) == 1:
-        faults = [Fault(0.0, FaultKind(verb), names[0], value=value)]
+    if network.run.timing != Timing.LIVE:
+        raise InputError(
+            "That run has exact timing, which has no 'now' to apply a fault at. Schedule a [[fault]] in its"
+            ' configuration, or run it with --set run.timing="live".'
+        )
+    at_s = 0.0  # the node supplies the time
+    if request.kind in NODE_FAULTS:
+        faults = [Fault(at_s, request.kind, node=request.names[0], value=request.value)]
     else:
-        ways = [(names[0], names[1])] if one_way else [(names[0], names[1]), (names[1], names[0])]
-        ways = [way for way in ways if way in network.lsn.latencies] or ways
-        faults = [Fault(0.0, FaultKind(verb), None, *way, value) for way in ways]
-    for one in faults:
-        fault_socket.check(one, network)
+        one, other = request.names
+        asked = [(one, other)] if one_way else [(one, other), (other, one)]
+        existing = [ends for ends in asked if ends in network.lsn.latencies]
+        faults = [
+            Fault(at_s, request.kind, source=source, target=target, value=request.value)
+            for source, target in existing or asked  # if there is no such link, the check says so
+        ]
+    for each in faults:
+        check_fault(each, network)
     return faults
 
 
-def _local(directory: Path) -> tuple[Network, Send]:
+def _send_all(target: _Target, faults: list[Fault]) -> list[dict[str, Any]]:
+    """The nodes' answers. Both directions of a link go at once, since reaching a container takes a while."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    from emulator.runtime import fault_socket
+
+    def send(one: Fault) -> str:
+        return target.send(fault_socket.recipient(one), fault_socket.encode(one))
+
+    with ThreadPoolExecutor() as pool:
+        answers = list(pool.map(send, faults))
+    return [json.loads(answer) for answer in answers]
+
+
+def _local(directory: Path) -> _Target:
     from emulator.config import load
     from emulator.runtime import fault_socket
 
     if not (directory / "config.toml").is_file():
         raise InputError(f"{directory} has no config.toml, so it is not the directory of a run.")
     network = load(directory / "config.toml", check_files=False)
-    return network, lambda node, request: fault_socket.deliver(directory, network, request)
+    return _Target(network, lambda node, request: fault_socket.deliver(directory, network, request))
 
 
-def _find(run: Path | None, cluster: str | None) -> tuple[Network, Send]:
+def _find(run: Path | None, cluster: str | None) -> _Target:
+    """The run that was named, or else the one local run that is live, or else the cluster that is up."""
     from emulator.runtime import fault_socket
 
     if run is not None and cluster is not None:
@@ -140,9 +184,8 @@ def _find(run: Path | None, cluster: str | None) -> tuple[Network, Send]:
     if run is not None:
         return _local(run)
     if cluster is None:
-        running = sorted(
-            filter(fault_socket.is_listening, [Path(), *Path().glob("*/"), *Path("runs").glob("*/")])
-        )
+        nearby = [Path(), *Path().glob("*/"), *Path("runs").glob("*/")]
+        running = sorted(filter(fault_socket.is_listening, nearby))
         if len(running) > 1:
             raise InputError(f"Several runs are live: {', '.join(map(str, running))}. Choose one with --run.")
         if running:
@@ -155,4 +198,4 @@ def _find(run: Path | None, cluster: str | None) -> tuple[Network, Send]:
             "No live cluster is running here. Start one with live timing, by `bittide run` or `bittide up`,"
             " or name its directory with --run."
         )
-    return network, lambda node, request: send_fault(cluster, node, request)
+    return _Target(network, lambda node, request: send_fault(cluster, node, request))

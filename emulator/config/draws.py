@@ -1,5 +1,8 @@
-"""Seeded draws. Each is a hash of the seed and of what it is for, so it is the same on every host and
-Python version, and adding a node changes no other node's draw."""
+"""Seeded random draws.
+
+Each is a hash of the seed and of what it is for. So it is the same on every host and Python version, and
+adding a node changes no other node's draw.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,8 @@ from emulator.config.quantities import EXACT
 
 def below(bound: int, seed: int, purpose: str) -> int:
     """A whole number from 0 to `bound` − 1."""
-    return int.from_bytes(hashlib.sha256(f"{seed}:{purpose}".encode()).digest(), "big") % bound
+    digest = hashlib.sha256(f"{seed}:{purpose}".encode()).digest()
+    return int.from_bytes(digest, "big") % bound
 
 
 def offset_ppm(spread_ppm: Decimal, seed: int, node: str) -> Decimal:

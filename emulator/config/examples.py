@@ -6,8 +6,11 @@ import os
 import re
 from pathlib import Path
 
-from emulator.config.errors import nearest
 from emulator.errors import InputError
+from emulator.words import suggestion_among
+
+# A file that a configuration names, as in "life.py:Life" or "calendar.json".
+_NAMED_FILE = re.compile(r'"([\w./-]+\.(?:py|json))(?::\w+)?"')
 
 
 def bundled(folder: str) -> Path:
@@ -23,7 +26,8 @@ def names() -> list[str]:
 
 def path(name: str) -> Path:
     if name not in names():
-        raise InputError(f"There is no example named {name!r}. {nearest(name, names(), 'examples')}")
+        hint = suggestion_among("examples", name, names())
+        raise InputError(f"There is no example named {name!r}. {hint}")
     return bundled("configs") / f"{name}.toml"
 
 
@@ -34,16 +38,17 @@ def summary(name: str) -> str:
 
 
 def copy(name: str, out: Path) -> list[Path]:
-    """Copies an example and the files it names, all or none, and overwrites nothing.
+    """Copy an example and the files that it names, all or none, and overwrite nothing.
 
     `out` is a folder, or the name of the new TOML file. That file comes first in the result.
     """
     source = path(name if name in names() else name.removesuffix(".toml"))
-    first = out if out.suffix == ".toml" and not os.path.isdir(out) else out / source.name
-    named = re.findall(r'"([\w./-]+\.(?:py|json))(?::\w+)?"', source.read_text(encoding="utf-8"))
-    originals = {first: source} | {
-        first.parent / file: source.parent / file for file in named if (source.parent / file).is_file()
-    }
+    out_is_file = out.suffix == ".toml" and not os.path.isdir(out)
+    first = out if out_is_file else out / source.name
+    originals = {first: source}  # by the path of the copy
+    for named in _NAMED_FILE.findall(source.read_text(encoding="utf-8")):
+        if (source.parent / named).is_file():
+            originals[first.parent / named] = source.parent / named
     written: list[Path] = []
     try:
         for target, original in originals.items():

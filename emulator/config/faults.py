@@ -2,97 +2,144 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from emulator.config import schema
 from emulator.config.errors import ConfigError, Key
-from emulator.config.graph import Ends, ends_of
+from emulator.config.graph import Ends, ends_of, stops_clock
 from emulator.config.places import check_known
-from emulator.config.quantities import format_quantity
+from emulator.config.quantities import Dimension, format_quantity
+from emulator.model.faults import NODE_FAULTS, UNDOES, UNDONE_BY, allows_latency
 from emulator.model.network import Fault, FaultKind, LinkSpec, NodeSpec
 
-ON_A_NODE = ("frequency", "crash", "restart")
-VALUE_KEYS = {"frequency": "offset", "latency": "latency", "corrupt": "rate"}
-_EXAMPLES = {"offset": '"+40 ppm"', "latency": '"1 us"', "rate": "1e-6"}
-_UNDOES = {"restore": "cut", "restart": "crash"}
+
+class ValueKey(NamedTuple):
+    """The key of a [[fault]] that gives its `Fault.value`."""
+
+    name: str
+    dimension: Dimension | None  # None for a plain number
+    example: str
+
+
+VALUE_KEYS = {
+    FaultKind.FREQUENCY: ValueKey("offset", "ppm", '"+40 ppm"'),
+    FaultKind.LATENCY: ValueKey("latency", "time", '"1 us"'),
+    FaultKind.CORRUPT: ValueKey("rate", None, "1e-6"),
+}
+"""The kinds of fault that have a value."""
+
+_NODE_KEYS = ("node",)
+_LINK_KEYS = ("between", "source", "target")
+
+
+class _Located(NamedTuple):
+    """A fault, with the entry that it comes from."""
+
+    key: Key
+    fault: Fault
 
 
 def resolve_faults(
     entries: Sequence[schema.Fault], nodes: Mapping[str, NodeSpec], links: Mapping[Ends, LinkSpec]
 ) -> tuple[Fault, ...]:
-    located: list[tuple[Key, Fault]] = [
-        (("fault", index), fault)
-        for index, entry in enumerate(entries)
-        for fault in _faults(entry, ("fault", index), nodes, links)
-    ]
-    located.sort(key=lambda pair: pair[1].at_s)
+    """The faults in order of time. An entry with `between` makes one for each direction."""
+    located = []
+    for index, entry in enumerate(entries):
+        key = ("fault", index)
+        _refuse_unused_keys(entry, key)
+        value = _value_of(entry, key)
+        if entry.kind in NODE_FAULTS:
+            located.append(_Located(key, _node_fault(entry, key, value, nodes)))
+        else:
+            for ends in ends_of(entry, key, nodes):
+                link = _find_link(ends, key, links)
+                located.append(_Located(key, _link_fault(entry, key, value, link)))
+    located.sort(key=lambda one: one.fault.at_s)
     _check_sequence(located)
-    return tuple(fault for _, fault in located)
+    return tuple(one.fault for one in located)
 
 
-def _faults(
-    entry: schema.Fault, key: Key, nodes: Mapping[str, NodeSpec], links: Mapping[Ends, LinkSpec]
-) -> Iterator[Fault]:
-    kind, value_key = entry.kind, VALUE_KEYS.get(entry.kind)
-    takes = ("node", value_key) if kind in ON_A_NODE else ("between", "source", "target", value_key)
-    for name in ("node", "between", "source", "target", *_EXAMPLES):
-        if getattr(entry, name) is not None and name not in takes:
-            place = "a node" if kind in ON_A_NODE else "a link (between, or source and target)"
-            rest = f" and its new {value_key}" if value_key else ""
-            raise ConfigError((*key, name), f'a "{kind}" fault takes only {place}{rest}. Remove {name}.')
-    value = None
-    if value_key:
-        if getattr(entry, value_key) is None:
-            raise ConfigError(
-                key, f'a "{kind}" fault needs a value. Add one: {value_key} = {_EXAMPLES[value_key]}.'
-            )
-        value = float(getattr(entry, value_key))
-
-    if kind in ON_A_NODE:
-        if entry.node is None:
-            raise ConfigError(key, f'a "{kind}" fault needs a node. Add one: node = "{next(iter(nodes))}".')
-        check_known(entry.node, nodes, (*key, "node"))
-        if value is not None and nodes[entry.node].wander_ppm >= 10**6 + value:
-            raise ConfigError(
-                (*key, "offset"), f"with its wander, this could stop {entry.node}'s clock. Raise it."
-            )
-        yield Fault(float(entry.at), FaultKind(kind), node=entry.node, value=value)
-        return
-    for source, target in ends_of(entry, key, nodes):
-        link = links.get((source, target))
-        if link is None:
-            fix = (
-                f'Write source = "{target}" and target = "{source}".'
-                if (target, source) in links
-                else "Name two neighbours."
-            )
-            raise ConfigError(key, f"there is no link {source}->{target}. {fix}")
-        if kind == "latency" and value is not None and value <= link.jitter_s:
-            jitter = format_quantity(link.jitter_s, "time")
-            raise ConfigError(
-                (*key, "latency"), f"link {link.name} jitters by {jitter}. Keep its latency above that."
-            )
-        yield Fault(float(entry.at), FaultKind(kind), source=source, target=target, value=value)
+def _refuse_unused_keys(entry: schema.Fault, key: Key) -> None:
+    if entry.kind in NODE_FAULTS:
+        used = list(_NODE_KEYS)
+        takes = "a node"
+    else:
+        used = list(_LINK_KEYS)
+        takes = "a link (between, or source and target)"
+    if value_key := VALUE_KEYS.get(entry.kind):
+        used.append(value_key.name)
+        takes += f" and its new {value_key.name}"
+    value_names = [other.name for other in VALUE_KEYS.values()]
+    for name in (*_NODE_KEYS, *_LINK_KEYS, *value_names):
+        if getattr(entry, name) is not None and name not in used:
+            raise ConfigError((*key, name), f'a "{entry.kind}" fault takes only {takes}. Remove {name}.')
 
 
-def _check_sequence(located: Sequence[tuple[Key, Fault]]) -> None:
-    down_since: dict[str, float] = {}
+def _value_of(entry: schema.Fault, key: Key) -> float | None:
+    value_key = VALUE_KEYS.get(entry.kind)
+    if value_key is None:
+        return None
+    value = getattr(entry, value_key.name)
+    if value is None:
+        raise ConfigError(
+            key, f'a "{entry.kind}" fault needs a value. Add one: {value_key.name} = {value_key.example}.'
+        )
+    return float(value)
+
+
+def _node_fault(entry: schema.Fault, key: Key, value: float | None, nodes: Mapping[str, NodeSpec]) -> Fault:
+    if entry.node is None:
+        first_node = next(iter(nodes))
+        raise ConfigError(key, f'a "{entry.kind}" fault needs a node. Add one: node = "{first_node}".')
+    check_known(entry.node, nodes, (*key, "node"))
+    if value is not None and stops_clock(nodes[entry.node].wander_ppm, offset_ppm=value):
+        raise ConfigError(
+            (*key, "offset"), f"with its wander, this could stop {entry.node}'s clock. Raise it."
+        )
+    return Fault(float(entry.at), entry.kind, node=entry.node, value=value)
+
+
+def _find_link(ends: Ends, key: Key, links: Mapping[Ends, LinkSpec]) -> LinkSpec:
+    if ends in links:
+        return links[ends]
+    if ends.reversed() in links:
+        fix = f'Write source = "{ends.target}" and target = "{ends.source}".'
+    else:
+        fix = "Name two neighbours."
+    raise ConfigError(key, f"there is no link {ends.name}. {fix}")
+
+
+def _link_fault(entry: schema.Fault, key: Key, value: float | None, link: LinkSpec) -> Fault:
+    if entry.kind == FaultKind.LATENCY and value is not None and not allows_latency(link, value):
+        jitter = format_quantity(link.jitter_s, "time")
+        raise ConfigError(
+            (*key, "latency"), f"link {link.name} jitters by {jitter}. Keep its latency above that."
+        )
+    return Fault(float(entry.at), entry.kind, source=link.source, target=link.target, value=value)
+
+
+def _check_sequence(located: Sequence[_Located]) -> None:
+    """Each link or node must go down and come back by turns, and stay down for some time."""
+    down_since_s: dict[str, float] = {}
     for key, fault in located:
         subject = f"node {fault.node}" if fault.node else f"link {fault.source}->{fault.target}"
         at = format_quantity(fault.at_s, "time")
-        if harm := _UNDOES.get(fault.kind):
-            if down_since.pop(subject, fault.at_s) == fault.at_s:
+        if fault.kind in UNDOES:
+            since_s = down_since_s.pop(subject, None)
+            if since_s is None or since_s == fault.at_s:
+                harm = UNDOES[fault.kind]
                 raise ConfigError(
                     key,
                     f'the "{fault.kind}" of {subject} at {at} follows no "{harm}". '
                     f'Add a "{harm}" at an earlier time, or remove this.',
                 )
-        elif fault.kind in _UNDOES.values():
-            if subject in down_since:
-                undo = "restart" if fault.node else "restore"
+        elif fault.kind in UNDONE_BY:
+            if subject in down_since_s:
+                since = format_quantity(down_since_s[subject], "time")
                 raise ConfigError(
                     key,
-                    f"at {at}, {subject} is still down from {format_quantity(down_since[subject], 'time')}. "
-                    f'Add a "{undo}" between the two, or remove this.',
+                    f"at {at}, {subject} is still down from {since}. "
+                    f'Add a "{UNDONE_BY[fault.kind]}" between the two, or remove this.',
                 )
-            down_since[subject] = fault.at_s
+            down_since_s[subject] = fault.at_s

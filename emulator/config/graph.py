@@ -4,67 +4,120 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
+from emulator.app_names import BUNDLED_APPS
 from emulator.config import draws, limits, schema
 from emulator.config.errors import ConfigError, Key, spell
-from emulator.config.places import BUNDLED_APPS, Folder, check_address, check_known, check_name
+from emulator.config.places import Folder, check_address, check_known, check_name
 from emulator.config.quantities import format_quantity
 from emulator.model.network import Code, LinkSpec, NodeSpec, logical_latency_of
 from emulator.theory.rounding import rounded
 
+_TableT = TypeVar("_TableT", bound=schema.Table)
+
+# The defaults.
 FREQUENCY_HZ = Decimal("125e6")
 LATENCY_S = Decimal("256e-9")
 CAPACITY = 64
 FRAME_SIZE = 8
-WANDER_POLL_PERIODS = 100
-JITTER_FRAMES = 64
+WANDER_POLL_PERIODS = 100  # in a wander_time
+JITTER_FRAMES = 64  # in a jitter_time
 
-Ends = tuple[str, str]
+_LEAST_JITTER_TIME_RATIO = 4  # jitter_time over jitter; any faster, and frames could overtake each other
+_ALMOST_ONE_TICK = 0.999999  # allows for the rounding of a time that is meant to be exactly one tick
+
+
+class Ends(NamedTuple):
+    """The nodes at the two ends of a directed link."""
+
+    source: str
+    target: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.source}->{self.target}"
+
+    def reversed(self) -> Ends:
+        return Ends(self.target, self.source)
+
+
+class _Entry(NamedTuple, Generic[_TableT]):
+    """A table of the document, with its place there."""
+
+    key: Key
+    table: _TableT
 
 
 class _Layers:
-    """Tables that speak of one node or link. The first to set a key wins."""
+    """The tables that apply to one node or link, from the most specific. The first to set a key wins."""
 
-    def __init__(self, *tables: tuple[Key, schema.Table]) -> None:
-        self.tables = tables
+    def __init__(self, *entries: _Entry[Any]) -> None:
+        self._entries = entries
 
     def get(self, name: str, default: Any = None) -> Any:
-        for _, table in self.tables:
-            if (value := getattr(table, name, None)) is not None:
+        for entry in self._entries:
+            if (value := getattr(entry.table, name, None)) is not None:
                 return value
         return default
 
     def key(self, *names: str) -> Key:
-        """Where one of `names` is set, for an error to point at."""
-        set_at = (
-            (*key, name) for key, table in self.tables for name in names if getattr(table, name) is not None
-        )
-        return next(set_at, self.tables[0][0])
+        """Where one of `names` is set, for an error to point at. If none is, the most specific table."""
+        for entry in self._entries:
+            for name in names:
+                if getattr(entry.table, name) is not None:
+                    return (*entry.key, name)
+        return self._entries[0].key
+
+
+def stops_clock(wander_ppm: float, offset_ppm: float | Decimal) -> bool:
+    """Whether this much wander could take an oscillator with this offset down to 0 Hz."""
+    return wander_ppm >= 10**6 + offset_ppm
 
 
 def resolve_nodes(
-    document: schema.Document, made: int, folder: Folder, changes: Collection[Key]
+    document: schema.Document, topology_nodes: int, folder: Folder, changes: Collection[Key]
 ) -> dict[str, NodeSpec]:
-    """`made` is how many nodes the topology has. Entries in `changes` may change a node, but not add one."""
-    entries: dict[str, tuple[Key, schema.Node] | None] = {f"n{number}": None for number in range(made)}
-    addresses: dict[str, str] = {}
-    for index, entry in enumerate(document.node):
+    """The topology's nodes, and then the others. Entries in `changes` may change a node, but not add one."""
+    entries = _node_entries(document, topology_nodes, changes)
+    defaults = _Entry(("defaults", "node"), document.defaults.node)
+    common_app = Code(folder.code(document.app.use, ("app", "use"), BUNDLED_APPS), document.app.params)
+    default_app = _app(defaults.key, defaults.table, common_app, folder)
+    nodes = {}
+    for name, own in entries.items():
+        if own is None:
+            nodes[name] = _node(name, _Layers(defaults), default_app, document)
+        else:
+            app = _app(own.key, own.table, default_app, folder)
+            nodes[name] = _node(name, _Layers(own, defaults), app, document)
+    written = [entry for entry in entries.values() if entry is not None]
+    _refuse_unused_time([defaults, *written], "wander")
+    return nodes
+
+
+def _node_entries(
+    document: schema.Document, topology_nodes: int, changes: Collection[Key]
+) -> dict[str, _Entry[schema.Node] | None]:
+    """Every node's name, with its [[node]] if it has one."""
+    entries: dict[str, _Entry[schema.Node] | None] = {f"n{number}": None for number in range(topology_nodes)}
+    owners: dict[str, str] = {}  # by address
+    for index, table in enumerate(document.node):
         key = ("node", index)
         if key in changes:
-            check_known(entry.name, entries, key)
-        check_name(entry.name, (*key, "name"))
-        if earlier := entries.get(entry.name):
+            check_known(table.name, entries, key)
+        check_name(table.name, (*key, "name"))
+        if earlier := entries.get(table.name):
             raise ConfigError(
-                (*key, "name"), f"{spell(earlier[0])} is also {entry.name}. Rename one, or merge them."
+                (*key, "name"), f"{spell(earlier.key)} is also {table.name}. Rename one, or merge them."
             )
-        if entry.address is not None:
-            check_address(entry.address, (*key, "address"))
-            if (owner := addresses.setdefault(entry.address, entry.name)) != entry.name:
+        if table.address is not None:
+            check_address(table.address, (*key, "address"))
+            owner = owners.setdefault(table.address, table.name)
+            if owner != table.name:
                 raise ConfigError(
                     (*key, "address"), f"{owner} has this address too. Give each node its own port."
                 )
-        entries[entry.name] = key, entry
+        entries[table.name] = _Entry(key, table)
     if not entries:
         raise ConfigError(
             (), 'there are no nodes. Add a [[node]], or a [topology] with kind = "ring" and nodes = 8.'
@@ -73,20 +126,11 @@ def resolve_nodes(
         raise ConfigError(
             ("node",), f"{len(entries):,} nodes are past the limit of {limits.NODES:,}. Use fewer."
         )
-
-    defaults = ("defaults", "node"), document.defaults.node
-    app = Code(folder.code(document.app.use, ("app", "use"), BUNDLED_APPS), document.app.params)
-    app = _app(*defaults, app, folder)
-    nodes = {}
-    for name, own in entries.items():
-        layers = _Layers(own, defaults) if own else _Layers(defaults)
-        nodes[name] = _node(name, layers, _app(*own, app, folder) if own else app, document)
-    tables: list[tuple[Key, schema.NodeDefaults]] = [defaults, *filter(None, entries.values())]
-    _refuse_idle_time(tables, "wander")
-    return nodes
+    return entries
 
 
 def _app(key: Key, table: schema.NodeDefaults, inherited: Code, folder: Folder) -> Code:
+    """A table's own `app` replaces the inherited one, params and all. Its `params` alone add to those."""
     if table.app is not None:
         return Code(folder.code(table.app, (*key, "app"), BUNDLED_APPS), table.params or {})
     return Code(inherited.use, {**inherited.params, **table.params}) if table.params else inherited
@@ -94,13 +138,15 @@ def _app(key: Key, table: schema.NodeDefaults, inherited: Code, folder: Folder) 
 
 def _node(name: str, layers: _Layers, app: Code, document: schema.Document) -> NodeSpec:
     frequency_hz = Decimal(layers.get("frequency", FREQUENCY_HZ))
-    if layers.key("offset", "spread")[-1] == "spread":
+    offset_key = layers.key("offset", "spread")  # whichever the more specific table sets
+    if offset_key[-1] == "spread":
         offset_ppm = draws.offset_ppm(layers.get("spread"), document.run.seed, name)
     else:
         offset_ppm = Decimal(layers.get("offset", 0))
-    wander_ppm, wander_time_s = float(layers.get("wander", 0)), 0.0
+    wander_ppm = float(layers.get("wander", 0))
+    wander_time_s = 0.0
     if wander_ppm:
-        if wander_ppm >= 10**6 + offset_ppm:
+        if stops_clock(wander_ppm, offset_ppm):
             raise ConfigError(
                 layers.key("wander"), f"with its offset, this could stop {name}'s clock. Lower it."
             )
@@ -108,31 +154,34 @@ def _node(name: str, layers: _Layers, app: Code, document: schema.Document) -> N
         wander_time_s = float(layers.get("wander_time", min(usual_s, float(schema.Span.most))))
         _refuse_below_a_tick(wander_time_s, frequency_hz, layers.key("wander_time"))
     return NodeSpec(
-        name,
-        frequency_hz,
-        offset_ppm,
-        layers.get("start_tick", 0),
-        layers.get("address"),
-        app,
-        wander_ppm,
-        wander_time_s,
-        float(layers.get("ramp", 0)),
+        name=name,
+        frequency_hz=frequency_hz,
+        offset_ppm=offset_ppm,
+        start_tick=layers.get("start_tick", 0),
+        address=layers.get("address"),
+        app=app,
+        wander_ppm=wander_ppm,
+        wander_time_s=wander_time_s,
+        ramp_ppm_per_s=float(layers.get("ramp", 0)),
     )
 
 
 def _refuse_below_a_tick(time_s: float, frequency_hz: Decimal, key: Key) -> None:
-    if time_s * float(frequency_hz) < 0.999999:
+    if time_s * float(frequency_hz) < _ALMOST_ONE_TICK:
         tick = format_quantity(rounded(1 / float(frequency_hz), "up"), "time")
         raise ConfigError(key, f'this is less than one tick. Use "{tick}" or more.')
 
 
-def _refuse_idle_time(tables: Sequence[tuple[Key, schema.Table]], amount: str) -> None:
-    if all(getattr(table, amount) is None for _, table in tables):
-        for key, table in tables:
-            if getattr(table, f"{amount}_time") is not None:
-                raise ConfigError(
-                    (*key, f"{amount}_time"), f"this does nothing without {amount}. Add that, or remove this."
-                )
+def _refuse_unused_time(entries: Sequence[_Entry[Any]], amount: str) -> None:
+    """Refuse a wander_time or jitter_time if no table sets the `amount`, which is "wander" or "jitter"."""
+    if any(getattr(entry.table, amount) is not None for entry in entries):
+        return
+    time = f"{amount}_time"
+    for entry in entries:
+        if getattr(entry.table, time) is not None:
+            raise ConfigError(
+                (*entry.key, time), f"this does nothing without {amount}. Add that, or remove this."
+            )
 
 
 def ends_of(entry: schema.Link | schema.Fault, key: Key, nodes: Collection[str]) -> list[Ends]:
@@ -141,18 +190,22 @@ def ends_of(entry: schema.Link | schema.Fault, key: Key, nodes: Collection[str])
     if entry.between is not None:
         if entry.source is not None or entry.target is not None:
             raise ConfigError((*key, "between"), f"this names its link twice. {forms}")
-        (source, target), keys = entry.between, ("between", "between")
+        ends = Ends(*entry.between)
+        source_key = (*key, "between")
+        target_key = source_key
     elif entry.source is None or entry.target is None:
         raise ConfigError(key, f"this does not name both ends of a link. {forms}")
     else:
-        source, target, keys = entry.source, entry.target, ("source", "target")
-    check_known(source, nodes, (*key, keys[0]))
-    check_known(target, nodes, (*key, keys[1]))
-    if source == target:
+        ends = Ends(entry.source, entry.target)
+        source_key = (*key, "source")
+        target_key = (*key, "target")
+    check_known(ends.source, nodes, source_key)
+    check_known(ends.target, nodes, target_key)
+    if ends.source == ends.target:
         raise ConfigError(
-            (*key, keys[1]), f"a link cannot lead from {source} to itself. Name two different nodes."
+            target_key, f"a link cannot lead from {ends.source} to itself. Name two different nodes."
         )
-    return [(source, target), (target, source)] if entry.between else [(source, target)]
+    return [ends, ends.reversed()] if entry.between else [ends]
 
 
 def resolve_links(
@@ -162,42 +215,24 @@ def resolve_links(
     changes: Collection[Key],
 ) -> dict[Ends, LinkSpec]:
     """`pairs` are the topology's. Entries in `changes` may change a link, but not add one."""
-    names = list(nodes)
-    entries: dict[Ends, tuple[tuple[Key, schema.Link], ...]] = {}
-    for one, other in pairs:
-        entries[names[one], names[other]] = entries[names[other], names[one]] = ()
-    for index, entry in enumerate(document.link):
-        key = ("link", index)
-        for ends in ends_of(entry, key, nodes):
-            if key in changes and ends not in entries:
-                raise ConfigError(key, f"there is no link {'->'.join(ends)} to change. Add it as a [[link]].")
-            earlier = entries.get(ends, ())
-            for other_key, twin in earlier:
-                if bool(twin.between) == bool(entry.between):
-                    raise ConfigError(
-                        key, f"{spell(other_key)} is also the link {'->'.join(ends)}. Merge the two."
-                    )
-            # An entry for one direction wins over an entry for both.
-            entries[ends] = (*earlier, (key, entry)) if entry.between else ((key, entry), *earlier)
-    if len(entries) > limits.LINKS:
-        raise ConfigError(
-            ("link",), f"{len(entries):,} links are past the limit of {limits.LINKS:,}. Use fewer."
-        )
-
-    defaults = ("defaults", "link"), document.defaults.link
-    _refuse_idle_time(
-        [defaults, *((("link", index), entry) for index, entry in enumerate(document.link))], "jitter"
-    )
-    links, held_bytes = {}, 0
-    for (source, target), own in entries.items():
+    written = [_Entry(("link", index), table) for index, table in enumerate(document.link)]
+    entries = _link_entries(written, pairs, nodes, changes)
+    defaults = _Entry(("defaults", "link"), document.defaults.link)
+    _refuse_unused_time([defaults, *written], "jitter")
+    links = {}
+    held_bytes = 0
+    for ends, own in entries.items():
+        source = nodes[ends.source]
+        target = nodes[ends.target]
         layers = _Layers(*own, defaults)
-        link = links[source, target] = _link(nodes[source], nodes[target], layers)
-        on_wire = link.logical_latency - link.occupancy + nodes[source].start_tick - nodes[target].start_tick
+        link = _link(source, target, layers)
+        links[ends] = link
+        on_wire = link.logical_latency - link.occupancy + source.start_tick - target.start_tick
         held_bytes += (link.capacity + on_wire) * link.frame_size
         if held_bytes > limits.BUFFER_BYTES:
-            sizes = ("latency",) if on_wire > link.capacity else ("capacity", "occupancy", "frame_size")
+            to_blame = ("latency",) if on_wire > link.capacity else ("capacity", "occupancy", "frame_size")
             raise ConfigError(
-                layers.key(*sizes),
+                layers.key(*to_blame),
                 f"the buffers and wires are past the limit of {limits.BUFFER_BYTES >> 30} GiB of memory "
                 f"in all. {link.name} holds {link.capacity:,} + {on_wire:,} frames of {link.frame_size:,} "
                 "bytes. Lower capacity, latency or frame_size.",
@@ -205,8 +240,41 @@ def resolve_links(
     return links
 
 
+def _link_entries(
+    written: Sequence[_Entry[schema.Link]],
+    pairs: list[tuple[int, int]],
+    nodes: Mapping[str, NodeSpec],
+    changes: Collection[Key],
+) -> dict[Ends, tuple[_Entry[schema.Link], ...]]:
+    """Every directed link, with the [[link]] entries that apply to it, the most specific first."""
+    names = list(nodes)
+    entries: dict[Ends, tuple[_Entry[schema.Link], ...]] = {}
+    for one, other in pairs:
+        entries[Ends(names[one], names[other])] = ()
+        entries[Ends(names[other], names[one])] = ()
+    for entry in written:
+        both_ways = bool(entry.table.between)
+        for ends in ends_of(entry.table, entry.key, nodes):
+            if entry.key in changes and ends not in entries:
+                raise ConfigError(entry.key, f"there is no link {ends.name} to change. Add it as a [[link]].")
+            earlier = entries.get(ends, ())
+            for rival in earlier:
+                if bool(rival.table.between) == both_ways:
+                    raise ConfigError(
+                        entry.key, f"{spell(rival.key)} is also the link {ends.name}. Merge the two."
+                    )
+            # An entry for one direction wins over an entry for both.
+            entries[ends] = (*earlier, entry) if both_ways else (entry, *earlier)
+    if len(entries) > limits.LINKS:
+        raise ConfigError(
+            ("link",), f"{len(entries):,} links are past the limit of {limits.LINKS:,}. Use fewer."
+        )
+    return entries
+
+
 def _link(source: NodeSpec, target: NodeSpec, layers: _Layers) -> LinkSpec:
     name = f"{source.name}->{target.name}"
+    # A buffer starts half full, so either of capacity and occupancy gives the other.
     capacity = layers.get("capacity", 2 * layers.get("occupancy", 0) or CAPACITY)
     occupancy = layers.get("occupancy", capacity // 2)
     set_point = layers.get("set_point", occupancy)
@@ -218,33 +286,38 @@ def _link(source: NodeSpec, target: NodeSpec, layers: _Layers) -> LinkSpec:
                 f"Set {key} = {capacity // 2} (half full), or raise capacity above {frames}.",
             )
     latency_s = Decimal(layers.get("latency", LATENCY_S))
-    jitter_s, jitter_time_s = float(layers.get("jitter", 0)), 0.0
-    if jitter_s:
-        if jitter_s >= float(latency_s):
-            raise ConfigError(
-                layers.key("jitter", "latency"),
-                f"link {name} jitters by {format_quantity(jitter_s, 'time')}, which could take its "
-                f"latency of {format_quantity(latency_s, 'time')} to zero. Keep jitter below latency.",
-            )
-        usual_s = max(4 * jitter_s, rounded(JITTER_FRAMES / float(source.frequency_hz), digits=6))
-        jitter_time_s = float(layers.get("jitter_time", usual_s))
-        if jitter_time_s < 4 * jitter_s:
-            raise ConfigError(
-                layers.key("jitter_time"),
-                f"link {name} would jitter so fast that frames could overtake each other. "
-                f'Set jitter_time = "{format_quantity(4 * jitter_s, "time")}" (4 × jitter) or more.',
-            )
-        _refuse_below_a_tick(jitter_time_s, source.frequency_hz, layers.key("jitter_time"))
+    jitter_s = float(layers.get("jitter", 0))
+    if jitter_s and jitter_s >= float(latency_s):
+        raise ConfigError(
+            layers.key("jitter", "latency"),
+            f"link {name} jitters by {format_quantity(jitter_s, 'time')}, which could take its "
+            f"latency of {format_quantity(latency_s, 'time')} to zero. Keep jitter below latency.",
+        )
     return LinkSpec(
-        source.name,
-        target.name,
-        latency_s,
-        logical_latency_of(source, target, latency_s, occupancy),
-        capacity,
-        occupancy,
-        set_point,
-        layers.get("frame_size", FRAME_SIZE),
-        jitter_s,
-        jitter_time_s,
-        float(layers.get("drift", 0)),
+        source=source.name,
+        target=target.name,
+        latency_s=latency_s,
+        logical_latency=logical_latency_of(source, target, latency_s, occupancy),
+        capacity=capacity,
+        occupancy=occupancy,
+        set_point=set_point,
+        frame_size=layers.get("frame_size", FRAME_SIZE),
+        jitter_s=jitter_s,
+        jitter_time_s=_jitter_time_s(name, jitter_s, source, layers) if jitter_s else 0.0,
+        drift_s_per_s=float(layers.get("drift", 0)),
     )
+
+
+def _jitter_time_s(name: str, jitter_s: float, source: NodeSpec, layers: _Layers) -> float:
+    least_s = _LEAST_JITTER_TIME_RATIO * jitter_s
+    usual_s = max(least_s, rounded(JITTER_FRAMES / float(source.frequency_hz), digits=6))
+    time_s = float(layers.get("jitter_time", usual_s))
+    if time_s < least_s:
+        raise ConfigError(
+            layers.key("jitter_time"),
+            f"link {name} would jitter so fast that frames could overtake each other. "
+            f'Set jitter_time = "{format_quantity(least_s, "time")}" '
+            f"({_LEAST_JITTER_TIME_RATIO} × jitter) or more.",
+        )
+    _refuse_below_a_tick(time_s, source.frequency_hz, layers.key("jitter_time"))
+    return time_s

@@ -8,4 +8,5 @@ BUFFER_BYTES = 4 * 2**30  # every link's capacity and wire, together
 TICKS = 10**15  # in a run, a poll period or a delay: binary64 phases count half ticks up to 2⁵²
 START_TICK_DIGITS = 1000
 NAME_CHARACTERS = 64
-PARAMS_DEPTH = 32
+PARAMS_DEPTH = 32  # levels of nesting
+PORT = 65_535

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import os
-import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from emulator.config import examples, limits
-from emulator.config.errors import ConfigError, line_of, show, spell
+from emulator.config.errors import ConfigError, Key, line_of, show, spell
 from emulator.config.overrides import Applied, Overrides, apply
 from emulator.config.places import Folder
 from emulator.config.resolving import resolve
-from emulator.config.validation import Written, plain, validate
+from emulator.config.syntax import parse_document
+from emulator.config.validation import plain, validate
 from emulator.config.writing import to_document
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.text import read_text
-from emulator.words import closest
+from emulator.words import spelling_hint
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Network
 
@@ -39,32 +38,45 @@ class Configuration:
     """A configuration that has been read, and can be resolved under any number of sets of overrides."""
 
     def __init__(self, source: Source) -> None:
-        self._text, self._title, self._name, self._folder = "", "configuration", "network", "."
+        self._text = ""  # of the file, in which to find the line of a mistake
+        self._title = "configuration"  # with which messages begin
+        self._name = "network"
+        self._folder = "."  # from which paths start
         self._data: Mapping[str, Any]
         if isinstance(source, Network):
-            self._data, self._name = to_document(source), source.name
+            self._data = to_document(source)
+            self._name = source.name
         elif isinstance(source, Mapping):
             self._data = source
         else:
             path = find(source)
             self._text = read_text(path, limit_bytes=limits.FILE_BYTES)
-            self._title, self._name, self._folder = str(path), path.stem, os.path.realpath(path.parent)
-            self._data = _parse(self._text, self._title)
+            self._title = str(path)
+            self._name = path.stem
+            self._folder = os.path.realpath(path.parent)
+            self._data = parse_document(self._text, self._title)
 
     def resolve(self, overrides: Overrides = (), *, check_files: bool = True) -> Network:
+        """The network under these overrides. The arguments are those of `load`."""
         applied = Applied()
         try:
             data = plain(self._data)
             applied = apply(data, overrides)
             folder = Folder(self._folder, check_files, applied.origins)
             return resolve(validate(data), self._name, folder, applied.entries)
-        except ConfigError as problem:
-            if origin := applied.origin(problem.key):
-                place = [self._title, f"--set {origin}"]
-            else:
-                line = line_of(self._text, problem.key)
-                place = [self._title, f"line {line}" if line else "", spell(problem.key)]
-            raise InputError(f"{', '.join(filter(None, place))}: {problem}") from None
+        except ConfigError as error:
+            raise InputError(f"{self._place_of(error.key, applied)}: {error}") from None
+
+    def _place_of(self, key: Key, applied: Applied) -> str:
+        """Where the user wrote a key, as in "ring.toml, line 7, link[2].latency"."""
+        if origin := applied.origin(key):
+            return f"{self._title}, --set {origin}"
+        parts = [self._title]
+        if line := line_of(self._text, key):
+            parts.append(f"line {line}")
+        if spelt := spell(key):
+            parts.append(spelt)
+        return ", ".join(parts)
 
 
 def find(source: str | os.PathLike[str]) -> Path:
@@ -83,55 +95,16 @@ def find(source: str | os.PathLike[str]) -> Path:
         return path / "config.toml"
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder with no config.toml. Name a TOML file, or a run directory.")
-    beside = os.listdir(path.parent) if os.path.isdir(path.parent) and os.access(path.parent, os.R_OK) else []
-    if match := closest(path.stem, [name.removesuffix(".toml") for name in beside if name.endswith(".toml")]):
-        fix = f"Did you mean {path.parent / match}.toml?"
-    elif match := closest(path.stem, examples.names()):
-        fix = f'Did you mean the example "{match}"?'
-    else:
-        fix = f"The examples are {', '.join(examples.names())}; `bittide init` writes one to start from."
-    raise InputError(f"{written}: there is no such file or bundled example. {fix}")
+    raise InputError(f"{written}: there is no such file or bundled example. {_hint_for_missing(path)}")
 
 
-_SLIPS = (
-    (r"[“”‘’„]", 'Replace the typographic quotes with plain ones: ".'),
-    (r'=\s*"[^"]*\\', "In double quotes a backslash is an escape. Write paths with /."),
-    (
-        r"=\s*[+-]?\d+(,\d|[ '’]\d|\.\d+\.\d)",
-        'Use a point for decimals, and nothing or "_" between thousands.',
-    ),
-    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
-    (r"=\s*[+-]?\.\d", "Put a zero before the point."),
-    (r"=\s*−", "Replace the typographic minus with a plain one: -."),
-    (r"=\s*[+-]?[\d._]+\s*[^\W\d_eE]", 'Put a quantity in quotes, with its unit: "125 MHz".'),
-    (r"=\s*[^\W\d]", "Put a string in quotes."),
-    (r"^\s*[\w.]+\s*:", "Write key = value, not key: value."),
-    (r"^\s*```", "Remove this line: it is Markdown's fence."),
-    (r"^\s*(//|;)", "Start a comment with #."),
-    (r"[\u00a0\u2009\u202f\u200b\ufeff]", "Replace the invisible character in this line with a plain space."),
-)
-
-
-def _parse(text: str, title: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text, parse_float=Written)
-    except tomllib.TOMLDecodeError as error:
-        cause, _, place = str(error).rpartition(" (at ")
-        lines = text.rstrip().split("\n")
-        position = re.match(r"line (\d+)", place)
-        number = min(int(position[1]), len(lines)) if position else len(lines)
-        line = lines[number - 1].strip()[:200]
-        if re.search("twice|overwrite|redefine", cause):
-            fix = "Give each key and [table] once. Each node, link or fault opens its own [[table]]."
-        else:
-            fix = next(
-                (fix for slip, fix in _SLIPS if re.search(slip, line)), "Check its quotes and brackets."
-            )
-        shown = "".join(character if character.isprintable() else "?" for character in line)
-        raise InputError(
-            f"{title}, line {number}: this is not TOML ({cause[:200]}):\n    {shown}\n{fix}"
-        ) from None
-    except (RecursionError, ValueError):
-        raise InputError(
-            f"{title}: a value is nested too deeply, or has thousands of digits. Simplify it."
-        ) from None
+def _hint_for_missing(path: Path) -> str:
+    """Offer a file of a similar name in the same folder, or else a bundled example."""
+    folder = path.parent
+    beside = os.listdir(folder) if os.path.isdir(folder) and os.access(folder, os.R_OK) else []
+    stems = [name.removesuffix(".toml") for name in beside if name.endswith(".toml")]
+    return (
+        spelling_hint(path.stem, stems, lambda stem: f"{folder / stem}.toml")
+        or spelling_hint(path.stem, examples.names(), lambda name: f'the example "{name}"')
+        or f"The examples are {', '.join(examples.names())}; `bittide init` writes one to start from."
+    )

@@ -10,18 +10,40 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from emulator.config import schema
-from emulator.config.errors import ConfigError, Key, nearest, show, spell
+from emulator.config.errors import ConfigError, Key, show, spell
 from emulator.config.topologies import GRIDS
-from emulator.config.validation import Written, check_key, plain
+from emulator.config.validation import WrittenFloat, check_key, plain
 from emulator.errors import InputError
+from emulator.words import suggestion_among
 
 Overrides = Mapping[str, object] | Sequence[str]
 
-_LISTS = {"node": "node.NAME.offset", "link": "link.A->B.latency", "fault": "fault[0].at"}
-_LISTS |= {"task": "task.NAME.ticks", "channel": "channel.A->B.frames"}
-_RIVALS = {"ticks": "duration", "duration": "ticks", "nodes": "shape", "shape": "nodes"}
-_RIVALS |= {"offset": "spread", "spread": "offset"}
-_STRINGS = ("name", "node", "source", "target")
+# The lists of tables, each with an example of how to name a key in it.
+_LISTS = {
+    "node": "node.NAME.offset",
+    "link": "link.A->B.latency",
+    "fault": "fault[0].at",
+    "task": "task.NAME.ticks",
+    "channel": "channel.A->B.frames",
+}
+_NAMED_LISTS = ("node", "task")  # whose entries are known by their names
+_GRAPH_LISTS = ("node", "link")  # which have [defaults], and whose entries a [topology] may imply
+
+# Keys that say the same thing in two ways. Setting one removes the other.
+_RIVALS = {
+    "ticks": "duration",
+    "duration": "ticks",
+    "nodes": "shape",
+    "shape": "nodes",
+    "offset": "spread",
+    "spread": "offset",
+}
+_NAME_KEYS = ("name", "node", "source", "target")  # their values are strings, even if they look like numbers
+
+_MOST_INDEX_DIGITS = 9
+# One part of a dotted key: "in quotes", bare, or an index such as [2].
+_KEY_PART = re.compile(r'"([^"]+)"|([^.\["]+|\[\d{1,9}\])')
+_LINK_NAME = re.compile(r"(?P<source>.+?)\s*(?P<arrow><->|->)\s*(?P<target>.+)")
 
 
 @dataclass
@@ -40,114 +62,146 @@ class Applied:
 
 
 def apply(data: dict[str, Any], overrides: Overrides) -> Applied:
-    """Changes `data` in place. An empty value, or None, removes its key."""
+    """Change `data` in place. An empty value, or None, removes its key."""
     if isinstance(overrides, Mapping):
-        pairs = list(overrides.items())
+        settings = list(overrides.items())
+    elif isinstance(overrides, str):
+        settings = [_parse(overrides)]
     else:
-        pairs = [_parse(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
+        settings = [_parse(text) for text in overrides]
     applied = Applied()
-    for name, value in pairs:
+    for name, value in settings:
         try:
             key = _locate(data, str(name), applied)
             _assign(data, key, None if value is None else plain(value, key), name, applied)
-        except ConfigError as problem:
-            raise InputError(f"--set {name}: {problem}") from None
-    _follow_kinds(data, applied)
+        except ConfigError as error:
+            raise InputError(f"--set {name}: {error}") from None
+    _follow_controller_kind(data, applied)
+    _follow_topology_kind(data, applied)
     return applied
 
 
 def _parse(text: str) -> tuple[str, object]:
-    name, equals, written = (part.strip() for part in text.partition("="))
+    """The key and the value of KEY=VALUE. The value is read as TOML or, failing that, as a string."""
+    name, equals, written = text.partition("=")
+    name = name.strip()
+    written = written.strip()
     if not equals or not name:
         raise InputError(f"--set {show(text)}: this is not KEY=VALUE. Write it like --set controller.kp=2.")
     if not written:
         return name, None
     try:
-        (value,) = tomllib.loads(f"value = {written}", parse_float=Written).values()
+        (value,) = tomllib.loads(f"value = {written}", parse_float=WrittenFloat).values()
     except (ValueError, RecursionError):
         return name, written
-    is_a_name = name.rpartition(".")[2] in _STRINGS and "." in name and "params" not in name
-    return name, written if is_a_name and isinstance(value, int | float) else value
+    takes_a_name = name.rpartition(".")[2] in _NAME_KEYS and "." in name and "params" not in name
+    if takes_a_name and isinstance(value, int | float):
+        return name, written
+    return name, value
 
 
 def _locate(data: dict[str, Any], name: str, applied: Applied) -> Key:
-    parts = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^.\["]+|\[\d{1,9}\])', name)]
+    """The place in `data` that a dotted key means. A node or link with no entry yet is given one."""
+    parts = [quoted or bare for quoted, bare in _KEY_PART.findall(name)]
     if not parts:
         raise ConfigError((), "this is not a key. Write it like controller.kp.")
     table, *rest = parts
     if table not in _LISTS or not rest:
         return tuple(parts)
     if len(rest) < 2:
-        default = f", or defaults.{table}.{rest[0]} for all" if table in ("node", "link") else ""
+        default = f", or defaults.{table}.{rest[0]} for all" if table in _GRAPH_LISTS else ""
         raise ConfigError(
             (), f"this does not say which {table} and which key. Write {_LISTS[table]}{default}."
         )
-    split = rest.index("params", 1) if "params" in rest[1:] else len(rest) - 1  # a name may hold dots
-    selector, inner = ".".join(rest[:split]), rest[split:]
+    # The selector picks the entry. A name may hold dots, so it runs up to "params" or to the last part.
+    split = rest.index("params", 1) if "params" in rest[1:] else len(rest) - 1
+    selector = ".".join(rest[:split])
+    inner = rest[split:]
     entries = data.setdefault(table, [])
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise ConfigError((), f"{table} is not a list of tables. Open each with [[{table}]].")
-    if selector.startswith("[") or (
-        selector.isascii() and selector.isdigit() and table not in ("node", "task")
-    ):
-        number = selector.strip("[]")
-        if not number.isdecimal() or len(number) > 9 or int(number) >= len(entries):
-            raise ConfigError(
-                (), f"there is no such entry. The file has {len(entries)} [[{table}]], counted from 0."
-            )
-        return (table, int(number), *inner)
+    if _is_index(table, selector):
+        return (table, _index(table, selector, len(entries)), *inner)
 
-    wanted = _identity(table, selector)
-    if "between" in wanted:  # or an entry for one direction would win
-        for entry in entries:
-            if [entry.get("source"), entry.get("target")] in (wanted["between"], wanted["between"][::-1]):
-                entry.pop(inner[0], None)
+    identity = _identity(table, selector)
+    if "between" in identity:
+        _remove_from_one_way_entries(entries, identity["between"], inner[0])
     for index, entry in enumerate(entries):
-        if all(
-            entry.get(key) in (value, value[::-1] if key == "between" else value)
-            for key, value in wanted.items()
-        ):
+        if _has_identity(entry, identity):
             return (table, index, *inner)
-    if table not in ("node", "link"):
+    if table not in _GRAPH_LISTS:
         known = [str(entry.get("name", f"{entry.get('source')}->{entry.get('target')}")) for entry in entries]
-        raise ConfigError(
-            (), f"there is no {table} {show(selector)}. {nearest(selector, known, table + 's')}"
-        )
-    made: Key = (table, len(entries))
-    entries.append(wanted)
-    applied.entries.add(made)
-    applied.origins[made] = name
-    return (*made, *inner)
+        hint = suggestion_among(f"{table}s", selector, known)
+        raise ConfigError((), f"there is no {table} {show(selector)}. {hint}")
+    new_entry: Key = (table, len(entries))
+    entries.append(identity)
+    applied.entries.add(new_entry)
+    applied.origins[new_entry] = name
+    return (*new_entry, *inner)
+
+
+def _is_index(table: str, selector: str) -> bool:
+    """Whether the selector is [2], or a bare 2 where that cannot be a name."""
+    if selector.startswith("["):
+        return True
+    return selector.isascii() and selector.isdigit() and table not in _NAMED_LISTS
+
+
+def _index(table: str, selector: str, count: int) -> int:
+    digits = selector.strip("[]")
+    if not digits.isdecimal() or len(digits) > _MOST_INDEX_DIGITS or int(digits) >= count:
+        raise ConfigError((), f"there is no such entry. The file has {count} [[{table}]], counted from 0.")
+    return int(digits)
 
 
 def _identity(table: str, selector: str) -> dict[str, Any]:
-    """The keys by which an entry is known."""
-    if table in ("node", "task"):
+    """The keys by which the selected entry is known, with their values."""
+    if table in _NAMED_LISTS:
         return {"name": selector}
-    ends = re.fullmatch(r"(.+?)\s*(<->|->)\s*(.+)", selector)
-    if not ends or table == "fault" or (table == "channel" and ends[2] == "<->"):
-        both = ", or link.A<->B.latency for both ways" if table == "link" else ""
-        quotes = "" if table == "fault" else " Quote it for the shell."
-        raise ConfigError(
-            (), f"{show(selector)} does not name a {table}. Write {_LISTS[table]}{both}.{quotes}"
-        )
-    return {"between": [ends[1], ends[3]]} if ends[2] == "<->" else {"source": ends[1], "target": ends[3]}
+    ends = _LINK_NAME.fullmatch(selector)
+    if ends and ends["arrow"] == "->" and table in ("link", "channel"):
+        return {"source": ends["source"], "target": ends["target"]}
+    if ends and table == "link":
+        return {"between": [ends["source"], ends["target"]]}
+    both = ", or link.A<->B.latency for both ways" if table == "link" else ""
+    quotes = "" if table == "fault" else " Quote it for the shell."
+    raise ConfigError((), f"{show(selector)} does not name a {table}. Write {_LISTS[table]}{both}.{quotes}")
+
+
+def _has_identity(entry: dict[str, Any], identity: dict[str, Any]) -> bool:
+    if "between" in identity:
+        return _in_either_order(entry.get("between"), identity["between"])
+    return all(entry.get(key) == value for key, value in identity.items())
+
+
+def _in_either_order(found: object, pair: list[str]) -> bool:
+    return found in (pair, pair[::-1])
+
+
+def _remove_from_one_way_entries(entries: list[dict[str, Any]], pair: list[str], name: str) -> None:
+    """An entry for one direction would win over an override for both, so it loses the key."""
+    for entry in entries:
+        if _in_either_order([entry.get("source"), entry.get("target")], pair):
+            entry.pop(name, None)
 
 
 def _assign(data: dict[str, Any], key: Key, value: object, name: str, applied: Applied) -> None:
+    """Set or remove one key, and make any tables on the way to it. `name` is the key as the user spelt it."""
     table: Any = data
-    for depth, part in enumerate(key[:-1], 1):
+    for length, part in enumerate(key[:-1], 1):
         if isinstance(part, str) and part not in table:
             table[part] = {}
-            applied.origins[key[:depth]] = name
+            applied.origins[key[:length]] = name
         table = table[part]
-        if not isinstance(table, list if isinstance(key[depth], int) else dict):
-            raise ConfigError(key, f"{spell(key[:depth])} is not a table. Set it as a whole.")
+        container = list if isinstance(key[length], int) else dict
+        if not isinstance(table, container):
+            raise ConfigError(key, f"{spell(key[:length])} is not a table. Set it as a whole.")
     last = str(key[-1])
     applied.origins[key] = name
     if value is None:
-        if table.pop(last, None) is None:
-            check_key(key)
+        removed = table.pop(last, None)
+        if removed is None:
+            check_key(key)  # it may be misspelt
         return
     table[last] = value
     rival = _RIVALS.get(last)
@@ -155,16 +209,26 @@ def _assign(data: dict[str, Any], key: Key, value: object, name: str, applied: A
         table.pop(rival, None)
 
 
-def _follow_kinds(data: dict[str, Any], applied: Applied) -> None:
-    """A new `kind` takes with it the file's keys that only the old kind had a use for."""
-    if ("controller", "kind") in applied.origins and isinstance(data.get("controller"), dict):
-        controller = data["controller"]
-        for name in schema.unused_controller_keys(str(controller.get("kind") or "proportional")):
-            if not any(key[:2] == ("controller", name) for key in applied.origins):
-                controller.pop(name, None)
-    if ("topology", "kind") in applied.origins and isinstance(data.get("topology"), dict):
-        topology = data["topology"]
-        shape = topology.get("shape")
-        from_file = isinstance(shape, list) and ("topology", "shape") not in applied.origins
-        if from_file and topology.get("kind") not in GRIDS and all(isinstance(size, int) for size in shape):
-            topology["nodes"] = math.prod(topology.pop("shape"))
+def _follow_controller_kind(data: dict[str, Any], applied: Applied) -> None:
+    """If the kind was overridden, drop the file's keys that the new kind has no use for."""
+    controller = data.get("controller")
+    if ("controller", "kind") not in applied.origins or not isinstance(controller, dict):
+        return
+    kind = str(controller.get("kind") or schema.DEFAULT_CONTROLLER)
+    for name in schema.unused_controller_keys(kind):
+        overridden = any(key[:2] == ("controller", name) for key in applied.origins)
+        if not overridden:
+            controller.pop(name, None)
+
+
+def _follow_topology_kind(data: dict[str, Any], applied: Applied) -> None:
+    """If the kind was overridden by one that has no shape, turn the file's shape into a number of nodes."""
+    topology = data.get("topology")
+    if ("topology", "kind") not in applied.origins or not isinstance(topology, dict):
+        return
+    if topology.get("kind") in GRIDS or ("topology", "shape") in applied.origins:
+        return
+    shape = topology.get("shape")
+    if isinstance(shape, list) and all(isinstance(size, int) for size in shape):
+        del topology["shape"]
+        topology["nodes"] = math.prod(shape)

@@ -21,10 +21,11 @@ def default_slowdown(network: Network) -> float:
     """The least slowdown, from 1 up and to two digits, that meets all three bounds above."""
     hz = {node.name: node.uncorrected_hz for node in network.nodes}
     cover_wall_s = COVER_WALL_S * max(1, len(hz) / COVER_NODES)
-    # Occupancy and wire together. A link that starts with neither counts as one frame.
-    for_cover = (
-        cover_wall_s * hz[link.target] / max(1, network.relative_latency(link)) for link in network.links
-    )
+    for_cover = 0.0
+    for link in network.links:
+        # The frames in the buffer and on the wire. A link that starts with none counts as having one.
+        in_flight = max(1, network.relative_latency(link))
+        for_cover = max(for_cover, cover_wall_s * hz[link.target] / in_flight)
     for_frames = sum(hz[link.source] for link in network.links) / LINK_FRAMES_PER_WALL_S
     for_samples = sum(hz.values()) / network.controller.poll_period / SAMPLES_PER_WALL_S
-    return rounded(max(1.0, for_frames, for_samples, *for_cover), "up")
+    return rounded(max(1.0, for_frames, for_samples, for_cover), "up")

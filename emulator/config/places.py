@@ -9,13 +9,13 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from emulator.config import limits
-from emulator.config.errors import ConfigError, Key, nearest, show
-from emulator.words import closest
-
-BUNDLED_APPS = ("probe", "allreduce", "life", "orderbook", "voter")
+from emulator.config.errors import ConfigError, Key, show
+from emulator.words import closest, did_you_mean, quoted, suggestion_among
 
 _NAME = re.compile(r"\w[\w.-]*")
 _HOST_NAME = re.compile(r"\w[\w-]{0,62}(\.\w[\w-]{0,62})*\.?", re.ASCII)
+_MOST_HOST_CHARACTERS = 253  # as DNS allows
+_ADDRESS = re.compile(r"(?:\[(?P<ipv6>[^\]]*:[^\]]*)\]|(?P<host>[^:\[\]]+)):(?P<port>[0-9]{1,5})")
 
 
 @dataclass
@@ -28,6 +28,7 @@ class Folder:
     _found: dict[str, str] = field(default_factory=dict)
 
     def file(self, written: str, key: Key) -> str:
+        """The absolute path of a file that is named at `key`."""
         if written not in self._found:
             self._found[written] = self._find(written, key)
         return self._found[written]
@@ -40,18 +41,12 @@ class Folder:
             folders.append(os.getcwd())
         spellings = (os.path.expanduser(written), written.replace("\\", "/"))
         tried = [os.path.abspath(os.path.join(folder, path)) for folder in folders for path in spellings]
-        if found := next(filter(os.path.isfile, tried), None):
-            return found
+        for path in tried:
+            if os.path.isfile(path):
+                return path
         if not self.check_files:
             return tried[0]
-        folder, name = os.path.split(tried[0])
-        match = closest(name, os.listdir(folder)) if os.access(folder + "/", os.R_OK) else None
-        fix = (
-            f'Did you mean "{match}"?'
-            if match and match != name
-            else "Paths start from the configuration's folder."
-        )
-        raise ConfigError(key, f"there is no file {tried[0]}. {fix}")
+        raise ConfigError(key, f"there is no file {tried[0]}. {_hint_for_missing(tried[0])}")
 
     def code(self, written: str, key: Key, bundled: Collection[str], noun: str = "Class") -> str:
         """A bundled name, "/absolute/file.py:Name" or "package.module:Name"."""
@@ -68,8 +63,17 @@ class Folder:
             raise ConfigError(key, f'this names a file, but nothing in it. Write "{written}:{noun}".')
         if colon or not bundled:
             raise ConfigError(key, f"{show(written)} does not name code. Write {forms}.")
-        hint = nearest(written, bundled, "bundled ones")
+        hint = suggestion_among("bundled ones", written, bundled)
         raise ConfigError(key, f"{show(written)} is not bundled. {hint} For your own, write {forms}.")
+
+
+def _hint_for_missing(path: str) -> str:
+    folder, name = os.path.split(path)
+    beside = os.listdir(folder) if os.access(folder + "/", os.R_OK) else []
+    match = closest(name, beside)
+    if match and match != name:  # the same name would be that of a folder, or of a broken link
+        return did_you_mean(quoted(match))
+    return "Paths start from the configuration's folder."
 
 
 def check_name(name: str, key: Key) -> None:
@@ -86,25 +90,27 @@ def check_name(name: str, key: Key) -> None:
 
 def check_known(name: str, known: Iterable[str], key: Key, noun: str = "node") -> None:
     if name not in known:
-        raise ConfigError(key, f"there is no {noun} {show(name)}. {nearest(name, known, noun + 's')}")
+        hint = suggestion_among(f"{noun}s", name, known)
+        raise ConfigError(key, f"there is no {noun} {show(name)}. {hint}")
 
 
 def check_host(host: str, key: Key) -> None:
     try:
         ipaddress.ip_address(host)
     except ValueError:
-        if len(host) > 253 or not _HOST_NAME.fullmatch(host) or host.replace(".", "").isdigit():
+        is_numeric = host.replace(".", "").isdigit()  # a mistyped IP address
+        if len(host) > _MOST_HOST_CHARACTERS or not _HOST_NAME.fullmatch(host) or is_numeric:
             raise ConfigError(
                 key, f'{show(host)} is not a host. Write a name, or an IP address such as "127.0.0.1".'
             ) from None
 
 
 def check_address(address: str, key: Key) -> None:
-    match = re.fullmatch(r"(?:\[([^\]]*:[^\]]*)\]|([^:\[\]]+)):([0-9]{1,5})", address)
-    if not match or not 1 <= int(match[3]) <= 65_535:
+    match = _ADDRESS.fullmatch(address)
+    if not match or not 1 <= int(match["port"]) <= limits.PORT:
         raise ConfigError(
             key,
             f"{show(address)} is not an address. Write a host and a port from 1 to 65535: "
             '"127.0.0.1:9000" or "[::1]:9000".',
         )
-    check_host(match[1] or match[2], key)
+    check_host(match["ipv6"] or match["host"], key)

@@ -9,7 +9,7 @@ from fractions import Fraction
 from emulator.config import limits, pace, schema, topologies
 from emulator.config.errors import ConfigError, Key, show
 from emulator.config.faults import resolve_faults
-from emulator.config.graph import resolve_links, resolve_nodes
+from emulator.config.graph import Ends, resolve_links, resolve_nodes
 from emulator.config.places import Folder, check_host, check_known, check_name
 from emulator.model.network import (
     BUNDLED_CONTROLLERS,
@@ -19,7 +19,6 @@ from emulator.model.network import (
     MetricsSpec,
     Network,
     NodeSpec,
-    OnNodeLost,
     RunSpec,
     TaskSpec,
     Timing,
@@ -30,67 +29,74 @@ from emulator.theory import gains
 
 def resolve(document: schema.Document, name: str, folder: Folder, changes: Collection[Key] = ()) -> Network:
     """`changes` are the [[node]] and [[link]] entries that overrides made, which must add nothing new."""
-    made, pairs = topologies.build(document.topology, document.run.seed) if document.topology else (0, [])
-    nodes = resolve_nodes(document, made, folder, changes)
+    topology_nodes = 0
+    pairs: list[tuple[int, int]] = []
+    if document.topology:
+        topology_nodes, pairs = topologies.build(document.topology, document.run.seed)
+    nodes = resolve_nodes(document, topology_nodes, folder, changes)
     links = resolve_links(document, pairs, nodes, changes)
     tasks = _tasks(document, nodes, folder)
     network = Network(
-        tuple(nodes.values()),
-        tuple(links.values()),
-        _controller(document.controller, folder),
-        _run(document, nodes, folder),
-        _transport(document.transport, folder),
-        _metrics(document.metrics, len(nodes)),
-        resolve_faults(document.fault, nodes, links),
-        tuple(tasks.values()),
-        _channels(document, tasks),
-        name,
+        nodes=tuple(nodes.values()),
+        links=tuple(links.values()),
+        controller=_controller(document.controller, folder),
+        run=_run(document, nodes, folder),
+        transport=_transport(document.transport, folder),
+        metrics=_metrics(document.metrics, len(nodes)),
+        faults=resolve_faults(document.fault, nodes, links),
+        tasks=tuple(tasks.values()),
+        channels=_channels(document, tasks),
+        name=name,
     )
     network = _with_derived_gains(network, document.controller)
-    if network.run.timing == "live" and network.run.slowdown is None:
-        network = replace(network, run=replace(network.run, slowdown=pace.default_slowdown(network)))
+    if network.run.timing == Timing.LIVE and network.run.slowdown is None:
+        run = replace(network.run, slowdown=pace.default_slowdown(network))
+        network = replace(network, run=run)
     return network
 
 
 def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folder) -> RunSpec:
     run = document.run
-    ticks = run.ticks
-    if run.duration is not None:
-        if ticks is not None:
-            raise ConfigError(("run", "duration"), "ticks and duration both give the run's length. Keep one.")
-        mean_hz = sum(Fraction(node.frequency_hz) for node in nodes.values()) / len(nodes)
-        ticks = round(Fraction(run.duration) * Fraction(mean_hz))
-        if ticks < 1:
-            raise ConfigError(("run", "duration"), "this is less than one tick. Lengthen it.")
-        if ticks > limits.TICKS:
-            raise ConfigError(
-                ("run", "duration"), f"this is past the limit of {limits.TICKS:,} ticks. Shorten it."
-            )
+    ticks = _ticks(run, nodes)
     if run.calendar is not None and not document.task:
         raise ConfigError(
             ("run", "calendar"), "a calendar does nothing without [[task]]. Add the tasks, or remove it."
         )
     return RunSpec(
-        Timing(run.timing),
-        ticks,
-        run.slowdown,
-        run.seed,
-        run.strict,
-        float(run.peer_timeout),
-        float(run.start_timeout),
-        float(run.app_timeout),
-        OnNodeLost(run.on_node_lost),
-        run.record_every,
-        None if run.calendar is None else folder.file(run.calendar, ("run", "calendar")),
+        timing=run.timing,
+        ticks=ticks,
+        slowdown=run.slowdown,
+        seed=run.seed,
+        strict=run.strict,
+        peer_timeout_s=float(run.peer_timeout),
+        start_timeout_s=float(run.start_timeout),
+        app_timeout_s=float(run.app_timeout),
+        on_node_lost=run.on_node_lost,
+        record_every=run.record_every,
+        calendar=None if run.calendar is None else folder.file(run.calendar, ("run", "calendar")),
     )
+
+
+def _ticks(run: schema.Run, nodes: Mapping[str, NodeSpec]) -> int | None:
+    """The run's length. A duration is counted at the mean of the nodes' nominal frequencies."""
+    if run.duration is None:
+        return run.ticks
+    key = ("run", "duration")
+    if run.ticks is not None:
+        raise ConfigError(key, "ticks and duration both give the run's length. Keep one.")
+    mean_hz = sum(Fraction(node.frequency_hz) for node in nodes.values()) / len(nodes)
+    ticks = round(Fraction(run.duration) * Fraction(mean_hz))
+    if ticks < 1:
+        raise ConfigError(key, "this is less than one tick. Lengthen it.")
+    if ticks > limits.TICKS:
+        raise ConfigError(key, f"this is past the limit of {limits.TICKS:,} ticks. Shorten it.")
+    return ticks
 
 
 def _with_derived_gains(network: Network, written: schema.Controller) -> Network:
     """`network`, with each of kp, ki and reframe_after that its controller uses and `written` lacks."""
     unused = schema.unused_controller_keys(written.kind)
-    missing = [
-        key for key in ("kp", "ki", "reframe_after") if key not in unused and getattr(written, key) is None
-    ]
+    missing = [key for key in schema.DERIVED_KEYS if key not in unused and getattr(written, key) is None]
     if not missing:
         return network
     from emulator.theory.coupling import Coupling  # imported late, since it loads numpy
@@ -111,27 +117,31 @@ def _controller(table: schema.Controller, folder: Folder) -> ControllerSpec:
     """The controller as written. `_with_derived_gains` fills in what was left out."""
     kind = folder.code(table.kind, ("controller", "kind"), BUNDLED_CONTROLLERS)
     for name in schema.unused_controller_keys(kind):
-        if getattr(table, name) not in (None, {}):
-            if kind not in BUNDLED_CONTROLLERS:
-                fix = f"Pass it to your class as params = {{ {name} = {show(getattr(table, name))} }}."
-            else:
-                kinds = (*BUNDLED_CONTROLLERS, "file.py:Class")
-                user = next(other for other in kinds if name not in schema.unused_controller_keys(other))
-                fix = f'Remove it, or set kind = "{user}".'
+        value = getattr(table, name)
+        if value not in (None, {}):
+            fix = _fix_for_unused_key(kind, name, value)
             raise ConfigError(
                 ("controller", name), f"this does nothing with kind = {show(table.kind)}. {fix}"
             )
     return ControllerSpec(
-        kind,
-        table.kp or 0.0,
-        table.ki or 0.0,
-        table.poll_period,
-        table.delay,
-        table.reframe_after,
-        None if table.step is None else float(table.step),
-        None if table.limit is None else float(table.limit),
-        table.params or {},
+        kind=kind,
+        kp=table.kp or 0.0,
+        ki=table.ki or 0.0,
+        poll_period=table.poll_period,
+        delay=table.delay,
+        reframe_after=table.reframe_after,
+        step_ppm=None if table.step is None else float(table.step),
+        limit_ppm=None if table.limit is None else float(table.limit),
+        params=table.params or {},
     )
+
+
+def _fix_for_unused_key(kind: str, name: str, value: object) -> str:
+    if kind not in BUNDLED_CONTROLLERS:
+        return f"Pass it to your class as params = {{ {name} = {show(value)} }}."
+    kinds = (*BUNDLED_CONTROLLERS, "file.py:Class")
+    kinds_that_use_it = [other for other in kinds if name not in schema.unused_controller_keys(other)]
+    return f'Remove it, or set kind = "{kinds_that_use_it[0]}".'
 
 
 def _transport(table: schema.Transport, folder: Folder) -> TransportSpec:
@@ -148,11 +158,12 @@ def _metrics(table: schema.Metrics, node_count: int) -> MetricsSpec | None:
         if table.host is not None:
             raise ConfigError(("metrics", "host"), "this does nothing without a port. Add one: port = 9400.")
         return None
-    if table.port + node_count > 65_536:
+    last_port = table.port + node_count - 1
+    if last_port > limits.PORT:
         raise ConfigError(
             ("metrics", "port"),
-            f"{node_count} nodes need the ports up to {table.port + node_count - 1}, past the limit of "
-            "65535. Start lower.",
+            f"{node_count} nodes need the ports up to {last_port}, past the limit of {limits.PORT}. "
+            "Start lower.",
         )
     if table.host is None:
         return MetricsSpec(table.port)
@@ -171,11 +182,12 @@ def _tasks(document: schema.Document, nodes: Collection[str], folder: Folder) ->
         if entry.node is not None:
             try:
                 check_known(entry.node, nodes, ("task", index, "node"))
-            except ConfigError as problem:
-                raise ConfigError(problem.key, f"task {entry.name} cannot be placed: {problem}") from None
+            except ConfigError as error:
+                raise ConfigError(error.key, f"task {entry.name} cannot be placed: {error}") from None
         code = None
         if entry.use is not None:
-            code = Code(folder.code(entry.use, ("task", index, "use"), (), "function"), entry.params or {})
+            use = folder.code(entry.use, ("task", index, "use"), bundled=(), noun="function")
+            code = Code(use, entry.params or {})
         elif entry.params:
             raise ConfigError(
                 ("task", index, "params"), 'this does nothing without use = "file.py:function".'
@@ -185,19 +197,19 @@ def _tasks(document: schema.Document, nodes: Collection[str], folder: Folder) ->
 
 
 def _channels(document: schema.Document, tasks: Collection[str]) -> tuple[ChannelSpec, ...]:
-    channels: dict[tuple[str, str], ChannelSpec] = {}
+    channels: dict[Ends, ChannelSpec] = {}
     for index, entry in enumerate(document.channel):
-        ends = entry.source, entry.target
+        ends = Ends(entry.source, entry.target)
         try:
             check_known(entry.source, tasks, ("channel", index, "source"), "task")
             check_known(entry.target, tasks, ("channel", index, "target"), "task")
-        except ConfigError as problem:
-            raise ConfigError(problem.key, f"for the channel {show('->'.join(ends))}, {problem}") from None
+        except ConfigError as error:
+            raise ConfigError(error.key, f"for the channel {show(ends.name)}, {error}") from None
         if ends in channels:
             raise ConfigError(
                 ("channel", index),
                 f"an earlier channel also leads from {entry.source} to {entry.target}, and a task's "
                 "inputs are keyed by their source. Merge the two.",
             )
-        channels[ends] = ChannelSpec(*ends, entry.frames, entry.lag)
+        channels[ends] = ChannelSpec(entry.source, entry.target, entry.frames, entry.lag)
     return tuple(channels.values())

@@ -3,12 +3,32 @@
 from __future__ import annotations
 
 from decimal import Decimal
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar
 
 from msgspec import Meta, Struct, field
 
 from emulator.config import limits
 from emulator.config.quantities import Dimension
+from emulator.enums import TextEnum
+from emulator.model.network import ControllerKind, FaultKind, OnNodeLost, Timing
+
+DEFAULT_CONTROLLER = ControllerKind.PROPORTIONAL.value
+
+
+class TopologyKind(TextEnum):
+    """The graphs that [topology] can make. `topologies.py` makes them."""
+
+    LINE = "line"
+    RING = "ring"
+    STAR = "star"
+    COMPLETE = "complete"
+    TREE = "tree"
+    HYPERCUBE = "hypercube"
+    HOURGLASS = "hourglass"
+    DUMBBELL = "dumbbell"
+    MESH = "mesh"
+    TORUS = "torus"
+    RANDOM = "random"
 
 
 class Quantity(Decimal):
@@ -20,43 +40,75 @@ class Quantity(Decimal):
 
 
 class Frequency(Quantity):
-    dimension, least, most = "frequency", Decimal("1e-3"), Decimal("1e15")
+    """An oscillator's nominal frequency."""
+
+    dimension = "frequency"
+    least = Decimal("1e-3")
+    most = Decimal("1e15")
 
 
 class Instant(Quantity):
-    dimension, least, most = "time", Decimal(0), Decimal("1e9")
+    """A time that may be zero."""
+
+    dimension = "time"
+    least = Decimal(0)
+    most = Decimal("1e9")
 
 
 class Span(Instant):
+    """A length of time that is more than zero."""
+
     least = Decimal("1e-18")
 
 
 class Timeout(Instant):
+    """How long to wait, by the host's clock."""
+
     least = Decimal("1e-3")
 
 
 class Offset(Quantity):
-    dimension, least, most = "ppm", Decimal(-999_999), Decimal("1e9")
+    """How far an oscillator is from its nominal frequency. It cannot be so low as to stop the clock."""
+
+    dimension = "ppm"
+    least = Decimal(-999_999)
+    most = Decimal("1e9")
 
 
 class Spread(Quantity):
-    dimension, least, most = "ppm", Decimal(0), Decimal(999_999)
+    """A bound on an offset, either way."""
+
+    dimension = "ppm"
+    least = Decimal(0)
+    most = Decimal(999_999)
 
 
 class Limit(Spread):
+    """The largest correction that a controller may apply."""
+
     most = Decimal("1e9")
 
 
 class Step(Spread):
+    """The size of the steps in which a correction is applied."""
+
     least = Decimal("1e-9")
 
 
 class Ramp(Quantity):
-    dimension, least, most = "ramp", Decimal("-1e18"), Decimal("1e18")
+    """How fast an oscillator's offset changes."""
+
+    dimension = "ramp"
+    least = Decimal("-1e18")
+    most = Decimal("1e18")
 
 
 class Drift(Quantity):
-    dimension, least, most = "drift", Decimal("-0.25"), Decimal("0.25")
+    """How fast a link's latency changes."""
+
+    dimension = "drift"
+    least = Decimal("-0.25")
+    most = Decimal("0.25")
 
 
 Ticks = Annotated[int, Meta(ge=1, le=limits.TICKS)]
@@ -67,15 +119,18 @@ NodeCount = Annotated[int, Meta(ge=1, le=limits.NODES)]
 Gain = Annotated[float, Meta(ge=0, le=1e12)]
 Chance = Annotated[float, Meta(ge=0, le=1)]
 Pair = Annotated[list[str], Meta(min_length=2, max_length=2, description='two names, such as ["n0", "n1"]')]
+Shape = Annotated[list[NodeCount], Meta(min_length=1, max_length=64, description="sizes, such as [4, 4]")]
 Params = dict[str, Any]
 
 
 class Table(Struct, forbid_unknown_fields=True, kw_only=True):
-    pass
+    """The base of every table. A key that it does not declare is refused."""
 
 
 class Run(Table):
-    timing: Literal["exact", "live"] = "exact"
+    """[run]: the timing, the length, the seed and the timeouts."""
+
+    timing: Timing = Timing.EXACT
     ticks: Ticks | None = None
     duration: Span | None = None
     slowdown: Annotated[float, Meta(ge=1e-9, le=1e18)] | None = None
@@ -84,24 +139,22 @@ class Run(Table):
     peer_timeout: Timeout = Timeout(10)
     start_timeout: Timeout = Timeout(120)
     app_timeout: Timeout = Timeout(60)
-    on_node_lost: Literal["stop", "continue"] = "stop"
+    on_node_lost: OnNodeLost = OnNodeLost.STOP
     record_every: Ticks = 1
     calendar: str | None = None
 
 
 class Topology(Table):
-    kind: Literal[
-        "line", "ring", "star", "complete", "tree", "hypercube", "hourglass", "dumbbell",
-        "mesh", "torus", "random"
-    ]  # fmt: skip
+    """[topology]: a graph whose nodes and links need not be listed."""
+
+    kind: TopologyKind
     nodes: NodeCount | None = None
-    shape: (
-        Annotated[list[NodeCount], Meta(min_length=1, max_length=64, description="sizes, such as [4, 4]")]
-        | None
-    ) = None
+    shape: Shape | None = None
 
 
 class NodeDefaults(Table):
+    """[defaults.node]: the keys of a node that others can share."""
+
     frequency: Frequency | None = None
     offset: Offset | None = None
     spread: Spread | None = None
@@ -114,11 +167,15 @@ class NodeDefaults(Table):
 
 
 class Node(NodeDefaults, kw_only=True):
+    """[[node]]: adds a node, or changes one of the topology's."""
+
     name: str
     address: str | None = None
 
 
 class LinkDefaults(Table):
+    """[defaults.link]: the keys of a link that others can share."""
+
     latency: Span | None = None
     capacity: SomeFrames | None = None
     occupancy: Frames | None = None
@@ -130,18 +187,24 @@ class LinkDefaults(Table):
 
 
 class Link(LinkDefaults):
+    """[[link]]: adds a link, or changes one of the topology's, in one direction or in both."""
+
     between: Pair | None = None
     source: str | None = None
     target: str | None = None
 
 
 class Defaults(Table):
+    """[defaults]: what holds for every node or link that does not say otherwise."""
+
     node: NodeDefaults = field(default_factory=NodeDefaults)
     link: LinkDefaults = field(default_factory=LinkDefaults)
 
 
 class Controller(Table):
-    kind: str = "proportional"
+    """[controller]: the control law that every node runs. Gains that are left out are derived."""
+
+    kind: str = DEFAULT_CONTROLLER
     kp: Gain | None = None
     ki: Gain | None = None
     poll_period: Ticks = 1000
@@ -153,11 +216,15 @@ class Controller(Table):
 
 
 class App(Table):
+    """[app]: the application of every node that does not name its own."""
+
     use: str = "probe"
     params: Params = field(default_factory=dict)
 
 
 class Transport(Table):
+    """[transport]: how datagrams are sent, and how they are impaired on purpose."""
+
     loss: Chance = 0.0
     duplicate: Chance = 0.0
     reorder: Chance = 0.0
@@ -166,13 +233,17 @@ class Transport(Table):
 
 
 class Metrics(Table):
-    port: Annotated[int, Meta(ge=1, le=65_535)] | None = None
+    """[metrics]: where the nodes serve their Prometheus metrics."""
+
+    port: Annotated[int, Meta(ge=1, le=limits.PORT)] | None = None
     host: str | None = None
 
 
 class Fault(Table):
+    """[[fault]]: a fault to inject at a given emulated time."""
+
     at: Instant
-    kind: Literal["cut", "restore", "latency", "corrupt", "crash", "restart", "frequency"]
+    kind: FaultKind
     node: str | None = None
     between: Pair | None = None
     source: str | None = None
@@ -183,6 +254,8 @@ class Fault(Table):
 
 
 class Task(Table):
+    """[[task]]: a step of a scheduled program."""
+
     name: str
     ticks: Ticks
     node: str | None = None
@@ -191,6 +264,8 @@ class Task(Table):
 
 
 class Channel(Table):
+    """[[channel]]: data that one task sends to another."""
+
     source: str
     target: str
     frames: SomeFrames = 1
@@ -198,6 +273,8 @@ class Channel(Table):
 
 
 class Document(Table):
+    """A whole configuration."""
+
     run: Run = field(default_factory=Run)
     topology: Topology | None = None
     defaults: Defaults = field(default_factory=Defaults)
@@ -212,16 +289,20 @@ class Document(Table):
     channel: list[Channel] = field(default_factory=list)
 
 
-_SHAPING = ("step", "limit")
-_CONTROLLER_KEYS = {
-    "none": (),
-    "proportional": ("kp", *_SHAPING),
-    "pi": ("kp", "ki", *_SHAPING),
-    "reframing": ("kp", "reframe_after", *_SHAPING),
+DERIVED_KEYS = ("kp", "ki", "reframe_after")
+"""The keys of [controller] that are worked out from the network when they are left out."""
+
+_SHAPING = ("step", "limit")  # these shape a correction, whichever law chose it
+_OWN_CLASS_KEYS = ("params", *_SHAPING)
+_CONTROLLER_KEYS: dict[str, tuple[str, ...]] = {
+    ControllerKind.NONE: (),
+    ControllerKind.PROPORTIONAL: ("kp", *_SHAPING),
+    ControllerKind.PI: ("kp", "ki", *_SHAPING),
+    ControllerKind.REFRAMING: ("kp", "reframe_after", *_SHAPING),
 }
 
 
 def unused_controller_keys(kind: str) -> list[str]:
     """The keys of [controller] that would do nothing with this kind."""
-    used = _CONTROLLER_KEYS.get(kind, ("params", *_SHAPING))
-    return [key for key in ("kp", "ki", "reframe_after", "params", *_SHAPING) if key not in used]
+    used = _CONTROLLER_KEYS.get(kind, _OWN_CLASS_KEYS)
+    return [key for key in (*DERIVED_KEYS, *_OWN_CLASS_KEYS) if key not in used]

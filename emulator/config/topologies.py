@@ -8,16 +8,18 @@ from itertools import combinations, islice, pairwise
 
 from emulator.config import draws, limits
 from emulator.config.errors import ConfigError
-from emulator.config.schema import Topology
+from emulator.config.schema import Topology, TopologyKind
 
 Pairs = Iterator[tuple[int, int]]
 
-GRIDS = ("mesh", "torus")
+GRIDS = (TopologyKind.MESH, TopologyKind.TORUS)
+"""The kinds that are sized by a shape, and not by a number of nodes."""
 
 
 def build(topology: Topology, seed: int) -> tuple[int, list[tuple[int, int]]]:
     """The number of nodes, and the pairs."""
     count = _node_count(topology)
+    # One pair too many is enough to refuse the topology, so the rest are never made.
     pairs = list(islice(_pairs(topology, count, seed), limits.LINKS // 2 + 1))
     if 2 * len(pairs) > limits.LINKS:
         raise ConfigError(
@@ -29,7 +31,9 @@ def build(topology: Topology, seed: int) -> tuple[int, list[tuple[int, int]]]:
 
 
 def _node_count(topology: Topology) -> int:
-    kind, count, shape = topology.kind, topology.nodes, topology.shape
+    kind = topology.kind
+    count = topology.nodes
+    shape = topology.shape
     if kind in GRIDS:
         if shape is None:
             raise ConfigError(
@@ -51,7 +55,7 @@ def _node_count(topology: Topology) -> int:
         raise ConfigError(("topology", "shape"), f"only a mesh or a torus has a shape. Write {fix} instead.")
     if count is None:
         raise ConfigError(("topology", "kind"), f'"{kind}" needs a number of nodes. Add one: nodes = 8.')
-    if kind == "hypercube" and count.bit_count() != 1:
+    if kind == TopologyKind.HYPERCUBE and count.bit_count() != 1:
         fewer = 1 << (count.bit_length() - 1)
         raise ConfigError(
             ("topology", "nodes"),
@@ -62,32 +66,34 @@ def _node_count(topology: Topology) -> int:
 
 def _pairs(topology: Topology, count: int, seed: int) -> Pairs:
     match topology.kind:
-        case "line" | "mesh":
+        case TopologyKind.LINE | TopologyKind.MESH:
             return _grid(topology.shape or [count], wrap=False)
-        case "ring" | "torus":
+        case TopologyKind.RING | TopologyKind.TORUS:
             return _grid(topology.shape or [count], wrap=True)
-        case "hypercube":
+        case TopologyKind.HYPERCUBE:
             return _grid([2] * (count.bit_length() - 1), wrap=False)
-        case "star":
+        case TopologyKind.STAR:
             return ((0, node) for node in range(1, count))
-        case "tree":
+        case TopologyKind.TREE:
             return (((node - 1) // 2, node) for node in range(1, count))
-        case "complete":
+        case TopologyKind.COMPLETE:
             return combinations(range(count), 2)
-        case "hourglass":
+        case TopologyKind.HOURGLASS:
             return _two_bells(count, (count + 1) // 2, count // 2)
-        case "dumbbell":
+        case TopologyKind.DUMBBELL:
             bell = max(1, min(math.ceil(count / 3), (count - 1) // 2))
             return _two_bells(count, bell, bell)
-        case "random":
+        case TopologyKind.RANDOM:
             return _random(count, seed)
 
 
 def _grid(shape: Sequence[int], wrap: bool) -> Pairs:
+    """Each node with the next along every axis. Nodes are numbered with the last axis changing fastest."""
     strides = [(size, math.prod(shape[axis + 1 :])) for axis, size in enumerate(shape) if size > 1]
     for node in range(math.prod(shape)):
         for size, stride in reversed(strides):
-            if node // stride % size < size - 1:
+            position = node // stride % size
+            if position < size - 1:
                 yield node, node + stride
             elif wrap and size > 2:  # with two, the link round the back is the one already made
                 yield node, node - (size - 1) * stride
@@ -104,9 +110,11 @@ def _random(count: int, seed: int) -> Pairs:
     """A random tree, so that it is connected, and more links until a node has three on average."""
     pairs = {(draws.below(node, seed, f"tree:{node}"), node) for node in range(1, count)}
     attempt = 0
-    while len(pairs) < min(3 * count // 2, math.comb(count, 2)):
+    wanted = min(3 * count // 2, math.comb(count, 2))
+    while len(pairs) < wanted:
         attempt += 1
-        one, other = sorted(divmod(draws.below(count * count, seed, f"link:{attempt}"), count))
+        drawn = draws.below(count * count, seed, f"link:{attempt}")
+        one, other = sorted(divmod(drawn, count))
         if one != other:
             pairs.add((one, other))
     return iter(sorted(pairs))

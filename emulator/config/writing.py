@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from typing import Any
 from emulator.config.faults import VALUE_KEYS
 from emulator.config.quantities import format_quantity
 from emulator.config.schema import unused_controller_keys
-from emulator.model.network import Code, ControllerSpec, Fault, LinkSpec, Network, NodeSpec
+from emulator.model.network import Code, ControllerSpec, Fault, LinkSpec, Network, NodeSpec, RunSpec, TaskSpec
 
 Table = dict[str, Any]
 
@@ -34,102 +35,135 @@ def dumps(network: Network, *, relative_to: Path | None = None) -> str:
     for name, content in to_document(network, relative_to).items():
         if isinstance(content, dict):
             sections.append(tomli_w.dumps({name: content}))
-            continue
-        for entry in content:  # tomli_w would write short entries inline, and lists over several lines
-            ends = entry.pop("between", None)
-            between = 'between = ["{}", "{}"]\n'.format(*ends) if ends else ""  # names need no escapes
-            body = tomli_w.dumps({name: entry}).removeprefix(f"[{name}]\n") if entry else ""
-            sections.append(f"[[{name}]]\n{between}{body}")
+        else:
+            sections += [_dump_entry(name, entry) for entry in content]
     return "\n".join(sections)
 
 
+def _dump_entry(name: str, entry: Table) -> str:
+    """One [[name]] table. Left to itself, tomli_w writes short entries inline, and lists on several lines."""
+    import tomli_w
+
+    text = f"[[{name}]]\n"
+    if ends := entry.pop("between", None):
+        text += 'between = ["{}", "{}"]\n'.format(*ends)  # names need no escapes
+    if entry:
+        text += tomli_w.dumps({name: entry}).removeprefix(f"[{name}]\n")
+    return text
+
+
 def to_document(network: Network, relative_to: Path | None = None) -> Table:
-    """The same as plain data."""
-
-    def path(file: str | None) -> str | None:
-        return os.path.relpath(file, os.path.realpath(relative_to)) if file and relative_to else file
-
-    def use(code: Code) -> str:
-        return f"{path(code.file)}:{code.use.rpartition(':')[2]}" if code.file else code.use
-
-    run, transport, metrics = network.run, network.transport, network.metrics
+    """What `dumps` writes, as plain data."""
+    paths = _Paths(relative_to)
     app = _shared_app(network.nodes)
-    node_defaults, nodes = _factor([_node(node) for node in network.nodes])
-    for entry, node in zip(nodes, network.nodes, strict=True):
-        if node.app.use != app.use:
-            entry |= {"app": use(node.app), "params": dict(node.app.params) or None}
-        else:
-            entry["params"] = {
-                key: value for key, value in node.app.params.items() if key not in app.params
-            } or None
-    link_defaults, links = _factor([_link(link) for link in network.links])
+    node_defaults, node_tables = _factor([_node(node) for node in network.nodes])
+    link_defaults, link_tables = _factor([_link(link) for link in network.links])
+    transport = vars(network.transport) | {"key_file": paths.file(network.transport.key_file)}
     document = {
-        "run": _given(
-            timing=run.timing,
-            ticks=run.ticks,
-            slowdown=run.slowdown,
-            seed=run.seed,
-            strict=run.strict,
-            peer_timeout=_quantity(run.peer_timeout_s, "time"),
-            start_timeout=_quantity(run.start_timeout_s, "time"),
-            app_timeout=_quantity(run.app_timeout_s, "time"),
-            on_node_lost=run.on_node_lost,
-            record_every=run.record_every,
-            calendar=path(run.calendar),
-        ),
-        "controller": _controller(network.controller) | {"kind": use(Code(network.controller.kind))},
-        "app": _given(use=use(app), params=dict(app.params) or None),
-        "transport": _given(**vars(transport) | {"key_file": path(transport.key_file)}),
-        "metrics": metrics and _given(**vars(metrics)),
+        "run": _run(network.run, paths),
+        "controller": _controller(network.controller, paths),
+        "app": _given(use=paths.use(app), params=dict(app.params) or None),
+        "transport": _given(**transport),
+        "metrics": _given(**vars(network.metrics)) if network.metrics else None,
         "defaults": _given(node=node_defaults, link=link_defaults or None),
         "node": [
-            _given(name=node.name, offset=_quantity(node.offset_ppm, "ppm"), address=node.address, **entry)
-            for node, entry in zip(network.nodes, nodes, strict=True)
+            _node_entry(node, table, app, paths)
+            for node, table in zip(network.nodes, node_tables, strict=True)
         ],
-        "link": _paired(network.links, links),
+        "link": _paired(network.links, link_tables),
         "fault": [_fault(fault) for fault in network.faults],
-        "task": [
-            _given(
-                name=task.name,
-                node=task.node,
-                ticks=task.ticks,
-                use=task.code and use(task.code),
-                params=(task.code and dict(task.code.params)) or None,
-            )
-            for task in network.tasks
-        ],
+        "task": [_task(task, paths) for task in network.tasks],
         "channel": [_given(**vars(channel)) for channel in network.channels],
     }
     return {name: content for name, content in document.items() if content}
 
 
+@dataclass(frozen=True)
+class _Paths:
+    """Writes paths as they are, which is absolute, or from the folder `relative_to` if there is one."""
+
+    relative_to: Path | None
+
+    def file(self, path: str | None) -> str | None:
+        if path and self.relative_to:
+            return os.path.relpath(path, os.path.realpath(self.relative_to))
+        return path
+
+    def use(self, code: Code) -> str:
+        if not code.file:
+            return code.use
+        name = code.use.rpartition(":")[2]
+        return f"{self.file(code.file)}:{name}"
+
+
 def _given(**values: Any) -> Table:
+    """A table of the values that are not None, which TOML cannot hold."""
     return {key: value for key, value in values.items() if value is not None}
+
+
+def _commonest(values: Iterable[Any]) -> Any:
+    value, _ = Counter(values).most_common(1)[0]
+    return value
 
 
 def _shared_app(nodes: Sequence[NodeSpec]) -> Code:
     """The commonest application, with the parameters that all of its nodes agree on."""
-    use = Counter(node.app.use for node in nodes).most_common(1)[0][0]
-    first, *rest = {id(node.app): node.app.params for node in nodes if node.app.use == use}.values()
-    agreed = (
-        key for key in first if all(key in other and repr(other[key]) == repr(first[key]) for other in rest)
-    )
-    return Code(use, {key: first[key] for key in agreed})
+    use = _commonest(node.app.use for node in nodes)
+    # Most nodes share one `Code` object, which need be looked at only once.
+    distinct = {id(node.app): node.app.params for node in nodes if node.app.use == use}
+    first, *rest = distinct.values()
+    agreed = {}
+    for key, value in first.items():
+        # repr tells 1 from 1.0 and from true, which == does not.
+        if all(key in other and repr(other[key]) == repr(value) for other in rest):
+            agreed[key] = value
+    return Code(use, agreed)
 
 
 def _factor(tables: list[Table]) -> tuple[Table, list[Table]]:
     """Each key's commonest value, and what is left of the tables. A key that any table lacks stays put."""
-    shared = {
-        key: Counter(table[key] for table in tables).most_common(1)[0][0]
-        for key in (tables[0] if tables else ())
-        if all(key in table for table in tables)
-    }
-    return shared, [
-        {key: value for key, value in table.items() if shared.get(key) != value} for table in tables
-    ]
+    if not tables:
+        return {}, []
+    shared = {}
+    for key in tables[0]:
+        if all(key in table for table in tables):
+            shared[key] = _commonest(table[key] for table in tables)
+    left = [{key: value for key, value in table.items() if shared.get(key) != value} for table in tables]
+    return shared, left
+
+
+def _run(run: RunSpec, paths: _Paths) -> Table:
+    return _given(
+        timing=run.timing,
+        ticks=run.ticks,
+        slowdown=run.slowdown,
+        seed=run.seed,
+        strict=run.strict,
+        peer_timeout=_quantity(run.peer_timeout_s, "time"),
+        start_timeout=_quantity(run.start_timeout_s, "time"),
+        app_timeout=_quantity(run.app_timeout_s, "time"),
+        on_node_lost=run.on_node_lost,
+        record_every=run.record_every,
+        calendar=paths.file(run.calendar),
+    )
+
+
+def _node_entry(node: NodeSpec, unshared: Table, shared_app: Code, paths: _Paths) -> Table:
+    """A [[node]], with whatever neither [defaults.node] nor [app] says of it."""
+    if node.app.use == shared_app.use:
+        app = None
+        params = {key: value for key, value in node.app.params.items() if key not in shared_app.params}
+    else:
+        app = paths.use(node.app)
+        params = dict(node.app.params)
+    offset = _quantity(node.offset_ppm, "ppm")
+    return _given(
+        name=node.name, offset=offset, address=node.address, **unshared, app=app, params=params or None
+    )
 
 
 def _node(node: NodeSpec) -> Table:
+    """The keys of a node that may move to [defaults.node]."""
     table: Table = {"frequency": _quantity(node.frequency_hz, "frequency"), "start_tick": node.start_tick}
     if node.wander_ppm:
         table["wander"] = _quantity(node.wander_ppm, "ppm")
@@ -166,10 +200,11 @@ def _paired(links: Sequence[LinkSpec], tables: list[Table]) -> list[Table]:
     return entries
 
 
-def _controller(controller: ControllerSpec) -> Table:
-    step, limit = controller.step_ppm, controller.limit_ppm
+def _controller(controller: ControllerSpec, paths: _Paths) -> Table:
+    step = controller.step_ppm
+    limit = controller.limit_ppm
     table = _given(
-        kind=controller.kind,
+        kind=paths.use(Code(controller.kind)),
         kp=controller.kp,
         ki=controller.ki,
         poll_period=controller.poll_period,
@@ -179,7 +214,8 @@ def _controller(controller: ControllerSpec) -> Table:
         limit=None if limit is None else _quantity(limit, "ppm"),
         params=dict(controller.params) or None,
     )
-    return {key: value for key, value in table.items() if key not in unused_controller_keys(controller.kind)}
+    unused = unused_controller_keys(controller.kind)
+    return {key: value for key, value in table.items() if key not in unused}
 
 
 def _fault(fault: Fault) -> Table:
@@ -192,7 +228,12 @@ def _fault(fault: Fault) -> Table:
     )
     if fault.value is not None:
         key = VALUE_KEYS[fault.kind]
-        table[key] = (
-            fault.value if key == "rate" else _quantity(fault.value, "ppm" if key == "offset" else "time")
-        )
+        table[key.name] = _quantity(fault.value, key.dimension) if key.dimension else fault.value
+    return table
+
+
+def _task(task: TaskSpec, paths: _Paths) -> Table:
+    table = _given(name=task.name, node=task.node, ticks=task.ticks)
+    if task.code:
+        table |= _given(use=paths.use(task.code), params=dict(task.code.params) or None)
     return table

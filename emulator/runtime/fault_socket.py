@@ -7,10 +7,10 @@ long as the node listens. A request and its answer are one line of JSON each.
 from __future__ import annotations
 
 import json
-import math
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Any
@@ -19,16 +19,18 @@ import trio
 
 from emulator.errors import InputError
 from emulator.model.elastic_buffer import Outage
-from emulator.model.network import Fault, Network
+from emulator.model.faults import NOT_A_FAULT, check_fault
+from emulator.model.network import Fault, FaultKind, Network
 from emulator.node.live import LiveNode
 from emulator.node.node import Stage
 from emulator.runtime.job import Job
 from emulator.store.nodefiles import path_of
-from emulator.words import suggestion
 
 SUFFIX = ".socket"
-_PATIENCE_S = 10.0
-_MOST_BYTES = 4096
+_TIMEOUT_S = 10.0
+_RETRY_S = 0.1
+_PROBE_TIMEOUT_S = 1
+_MOST_REQUEST_BYTES = 4096
 
 
 def recipient(fault: Fault) -> str:
@@ -37,53 +39,34 @@ def recipient(fault: Fault) -> str:
 
 
 def encode(fault: Fault) -> str:
+    """The request for a fault. It has no time, since the node applies it on arrival."""
     return json.dumps([fault.kind, fault.node, fault.source, fault.target, fault.value])
 
 
 def decode(request: str | bytes, at_s: float = 0.0) -> Fault:
+    """The fault that a request asks for. Only its types are checked here, and `check_fault` does the rest."""
     try:
         fault = Fault(at_s, *json.loads(request))
-        texts = (fault.kind, fault.node, fault.source, fault.target)
-        if all(text is None or isinstance(text, str) for text in texts):
-            return fault if fault.value is None else Fault(at_s, *texts, float(fault.value))
+        if fault.value is not None:
+            fault = replace(fault, value=float(fault.value))
     except (ValueError, TypeError, OverflowError, RecursionError):
-        pass
-    raise InputError("That is not a fault.")
-
-
-def check(fault: Fault, network: Network) -> None:
-    """Refuse a fault that this network cannot suffer."""
-    for name in (fault.node, fault.source, fault.target):
-        if name is not None and name not in network.index:
-            raise InputError(f"There is no node {name}. {suggestion(name, network.index)}")
-    value = math.nan if fault.value is None else fault.value
-    if fault.node is not None and fault.target is fault.source is None:
-        if fault.kind == "frequency" and not -900_000 <= value <= 9_000_000:
-            raise InputError("An offset must keep the oscillator within a factor of 10 of its frequency.")
-        if fault.kind == "frequency" or (fault.kind in ("crash", "restart") and fault.value is None):
-            return
-    elif fault.node is None and fault.target is not None:
-        link = next((link for link in network.inputs[fault.target] if link.source == fault.source), None)
-        if link is None:
-            raise InputError(f"There is no link {fault.source}->{fault.target}.")
-        if fault.kind == "latency" and not link.jitter_s < value < math.inf:
-            raise InputError(f"A latency must be more than {link.jitter_s:g} s on {link.name}.")
-        if fault.kind == "corrupt" and not 0 <= value <= 1:
-            raise InputError("A rate is the chance that each bit flips, from 0 to 1.")
-        if fault.kind in ("cut", "restore", "latency", "corrupt"):
-            return
-    raise InputError("That is not a fault.")
+        raise InputError(NOT_A_FAULT) from None
+    texts = (fault.kind, fault.node, fault.source, fault.target)
+    if not all(text is None or isinstance(text, str) for text in texts):
+        raise InputError(NOT_A_FAULT)
+    return fault
 
 
 def deliver(directory: Path, network: Network, request: str) -> str:
     """Hand a request to the node that it is for, and return the answer."""
     name = recipient(decode(request))
     try:
-        with socket.socket(socket.AF_UNIX) as line:
-            line.settimeout(_PATIENCE_S)
-            _connect(line, path_of(directory, network, name, SUFFIX).read_text())
-            line.sendall(request.encode() + b"\n")
-            with line.makefile() as answers:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(_TIMEOUT_S)
+            pointer = path_of(directory, network, name, SUFFIX)
+            _connect(connection, pointer.read_text())
+            connection.sendall(request.encode() + b"\n")
+            with connection.makefile() as answers:
                 if answer := answers.readline():
                     return answer
     except PermissionError:
@@ -92,7 +75,7 @@ def deliver(directory: Path, network: Network, request: str) -> str:
         ) from None
     except TimeoutError:
         raise InputError(
-            f"{name} did not answer within {_PATIENCE_S:g} s; it may yet apply the fault."
+            f"{name} did not answer within {_TIMEOUT_S:g} s; it may yet apply the fault."
         ) from None
     except OSError:
         pass
@@ -101,29 +84,30 @@ def deliver(directory: Path, network: Network, request: str) -> str:
     )
 
 
-def _connect(line: socket.socket, path: str) -> None:
-    """A crashed node's successor may take a moment to listen."""
-    deadline_s = monotonic() + _PATIENCE_S
+def _connect(connection: socket.socket, path: str) -> None:
+    """Connect, and keep trying for a while, since a crashed node's successor may not be listening yet."""
+    deadline_s = monotonic() + _TIMEOUT_S
     while True:
         try:
-            return line.connect(path)
+            return connection.connect(path)
         except (ConnectionRefusedError, FileNotFoundError):
             if monotonic() > deadline_s or not Path(path).parent.exists():
                 raise
-            sleep(0.1)
+            sleep(_RETRY_S)
 
 
 def is_listening(directory: Path) -> bool:
     """Whether some node of this run takes faults now."""
     for pointer in directory.glob(f"nodes/*{SUFFIX}"):
-        with suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as line:
-            line.settimeout(1)
-            line.connect(pointer.read_text())
+        with suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(_PROBE_TIMEOUT_S)
+            connection.connect(pointer.read_text())
             return True
     return False
 
 
 async def serve(job: Job, node: LiveNode, wake: Callable[[], None], task_status: Any) -> None:
+    """Take faults for this node until cancelled. `wake` is called after each, so that the node acts on it."""
     pointer = path_of(job.directory, job.network, node.name, SUFFIX)
     with trio.socket.socket(socket.AF_UNIX) as listener:
         try:
@@ -140,13 +124,12 @@ async def serve(job: Job, node: LiveNode, wake: Callable[[], None], task_status:
         pointer.write_text(str(path))
 
         async def answer(stream: trio.SocketStream) -> None:
-            with suppress(trio.BrokenResourceError), trio.move_on_after(_PATIENCE_S):
-                request = b""
-                while b"\n" not in request and len(request) < _MOST_BYTES:
-                    if not (part := await stream.receive_some(_MOST_BYTES)):
-                        return
-                    request += part
-                await stream.send_all(json.dumps(_apply(request, node)).encode() + b"\n")
+            with suppress(trio.BrokenResourceError), trio.move_on_after(_TIMEOUT_S):
+                request = await _receive_request(stream)
+                if request is None:
+                    return
+                reply = json.dumps(_apply(request, node))
+                await stream.send_all(reply.encode() + b"\n")
                 wake()
 
         try:
@@ -156,23 +139,43 @@ async def serve(job: Job, node: LiveNode, wake: Callable[[], None], task_status:
                 pointer.unlink(missing_ok=True)
 
 
+async def _receive_request(stream: trio.SocketStream) -> bytes | None:
+    """One line, or as much of it as is allowed. None if the other end hangs up first."""
+    request = b""
+    while b"\n" not in request and len(request) < _MOST_REQUEST_BYTES:
+        part = await stream.receive_some(_MOST_REQUEST_BYTES)
+        if not part:
+            return None
+        request += part
+    return request
+
+
 def _apply(request: bytes, node: LiveNode) -> dict[str, Any]:
+    """Inject the fault now, and answer with the emulated time of that, or else with why not."""
     try:
         fault = decode(request, node.emulated_s(monotonic()))
-        check(fault, node.network)
-        if recipient(fault) != node.name:
-            raise InputError(f"That fault is not for {node.name}.")
-        if node.stage is not Stage.RUNNING:
-            raise InputError(
-                f"{node.name} {'has not started yet' if node.epoch_s is None else 'has finished'}."
-            )
-        if fault.kind in ("crash", "restart") and node.timeline.crashed == (fault.kind == "crash"):
-            raise InputError(f"{node.name} has {'already' if node.timeline.crashed else 'not'} crashed.")
-        if fault.kind in ("cut", "restore") and fault.source:
-            cut = Outage.CUT in node.timeline.buffers[fault.source].outages
-            if cut == (fault.kind == "cut"):
-                raise InputError(f"{fault.source}->{node.name} is {'already' if cut else 'not'} cut.")
+        check_fault(fault, node.network)
+        _check_state(fault, node)
     except InputError as error:
         return {"error": str(error)}
     node.inject(fault)
     return {"time_s": fault.at_s}
+
+
+def _check_state(fault: Fault, node: LiveNode) -> None:
+    """Refuse a fault that is for another node, or that makes no sense in this node's present state."""
+    if recipient(fault) != node.name:
+        raise InputError(f"That fault is not for {node.name}.")
+    if node.stage is not Stage.RUNNING:
+        reason = "has not started yet" if node.epoch_s is None else "has finished"
+        raise InputError(f"{node.name} {reason}.")
+    if fault.kind == FaultKind.CRASH and node.timeline.crashed:
+        raise InputError(f"{node.name} has already crashed.")
+    if fault.kind == FaultKind.RESTART and not node.timeline.crashed:
+        raise InputError(f"{node.name} has not crashed.")
+    if fault.source:
+        is_cut = Outage.CUT in node.timeline.buffers[fault.source].outages
+        if fault.kind == FaultKind.CUT and is_cut:
+            raise InputError(f"{fault.source}->{node.name} is already cut.")
+        if fault.kind == FaultKind.RESTORE and not is_cut:
+            raise InputError(f"{fault.source}->{node.name} is not cut.")

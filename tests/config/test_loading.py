@@ -6,11 +6,11 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
+from emulator.app_names import BUNDLED_APPS
 from emulator.config import dumps, examples, load
-from emulator.config.places import BUNDLED_APPS
 from emulator.errors import InputError
 from emulator.model.network import Code, Fault
-from emulator.programs.loading import BUNDLED
+from emulator.programs.loading import load_app
 from tests.support import CASES
 
 RING = {"topology": {"kind": "ring", "nodes": 4}}
@@ -283,7 +283,9 @@ def test_the_default_slowdown(settings, slowdown):
 
 
 def test_the_bundled_applications_are_those_that_can_be_loaded():
-    assert set(BUNDLED_APPS) == set(BUNDLED)
+    for name in BUNDLED_APPS:
+        code = load(RING, {"app.use": name}).nodes[0].app
+        assert load_app(code).__name__.lower() == name
 
 
 def test_a_file_with_its_gains_given_loads_without_heavy_imports():

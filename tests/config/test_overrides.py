@@ -1,11 +1,13 @@
 import re
+import tomllib
 from dataclasses import replace
 from decimal import Decimal
 
 import pytest
 
-from emulator.config import load
+from emulator.config import dumps, load
 from emulator.errors import InputError
+from emulator.model.network import FaultKind, OnNodeLost, Timing
 from tests.support import CASES
 
 ONE_WAY = CASES / "one-way.toml"
@@ -114,3 +116,29 @@ def test_a_path_on_the_command_line_may_start_from_the_working_folder(tmp_path, 
 def test_refusals_name_the_override(setting, message):
     with pytest.raises(InputError, match=re.escape(message)):
         load(TORUS, [setting])
+
+
+def test_overrides_apply_to_a_loaded_network_whose_fields_are_enums():
+    document = {
+        "topology": {"kind": "ring", "nodes": 3},
+        "run": {"timing": "live", "slowdown": 1e6, "on_node_lost": "continue"},
+        "controller": {"kind": "pi", "kp": 1.5, "ki": 0.25},
+        "fault": [
+            {"at": "1 ms", "kind": "crash", "node": "n1"},
+            {"at": "2 ms", "kind": "latency", "between": ["n0", "n2"], "latency": "1 us"},
+        ],
+    }
+    network = load(document)
+    changed = load(network, ["run.ticks=7"])
+    assert changed == replace(network, run=replace(network.run, ticks=7))
+    assert changed.run.timing is Timing.LIVE
+    assert changed.run.on_node_lost is OnNodeLost.CONTINUE
+    assert changed.faults[0].kind is FaultKind.CRASH
+    assert load(network, {"run.timing": Timing.EXACT}) == network.as_exact()
+
+    text = dumps(changed)
+    assert text == dumps(load(document, ["run.ticks=7"]))
+    assert text == dumps(load(tomllib.loads(text)))
+    assert dumps(load(changed, ["run.ticks="])) == dumps(network)
+    for line in ('timing = "live"', 'on_node_lost = "continue"', 'kind = "pi"', 'kind = "crash"'):
+        assert line in text.splitlines()
