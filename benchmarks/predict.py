@@ -55,11 +55,11 @@ def event_queue(network: Network) -> list[list[list[int]]]:
         now, node = heapq.heappop(queue)
         ticks = len(times[node]) * period
         occupancies = []
-        for starts, speeds, latency, depth in inputs[node]:
+        for starts, speeds, latency, relative_latency in inputs[node]:
             left = now - latency
             piece = (bisect_left(starts, left) or 1) - 1
             phase = piece * period - 0.5 + (left - starts[piece]) * speeds[piece]
-            occupancies.append(depth + math.floor(phase) - ticks + 1)
+            occupancies.append(relative_latency + math.floor(phase) - ticks + 1)
         rate = uncorrected[node] * (1 + 1e-6 * (kp * (sum(occupancies) - set_points[node])))
         times[node].append(now)
         rates[node].append(rate)

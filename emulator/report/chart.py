@@ -8,19 +8,36 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
 from emulator.report.wording import unit_for
 from emulator.store.samples import Chunk
 
-WIDTH, HEIGHT = 1000, 330
-LEFT, RIGHT, TOP, BOTTOM = 72, 984, 30, 284
+# In pixels: the whole picture, and the edges of the area inside the axes.
+WIDTH = 1000
+HEIGHT = 330
+LEFT = 72
+RIGHT = 984
+TOP = 30
+BOTTOM = 284
+
 _FINE = 4  # path coordinates are whole quarters of a pixel
 _PALETTE = ("#2a6fdb", "#e8710a", "#1a9c62", "#d6336c", "#7950c9", "#0ca5b8", "#9a6b1f", "#5c6b7a")
 
 
+class Moment(NamedTuple):
+    """A time to mark on a chart, with a short label above it and a title that shows under the pointer."""
+
+    time_s: float
+    label: str
+    title: str
+    is_failure: bool = False
+
+
 def colour(index: int) -> str:
+    """The colour of the node or task with this index, the same in every picture."""
     if index < len(_PALETTE):
         return _PALETTE[index]
     hue = index * 137.508 % 360  # the golden angle keeps neighbours apart
@@ -28,28 +45,36 @@ def colour(index: int) -> str:
     return f"hsl({hue:.0f} 62% {lightness}%)"
 
 
-def ticks(low: float, high: float, most: int, least_step: float = 0) -> list[tuple[float, str]]:
-    """Round values within a range, and their labels."""
+def axis_marks(low: float, high: float, most: int, least_step: float = 0) -> list[tuple[float, str]]:
+    """Round values within a range, and their labels. They are 1, 2 or 5 times a power of ten apart."""
     rough = max((high - low) / most, least_step)
     power = 10.0 ** math.floor(math.log10(rough))
     step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough * (1 - 1e-9))
     decimals = max(0, -math.floor(math.log10(step) + 1e-9))
-    values = [at * step for at in range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)]
+    first = math.ceil(low / step - 1e-9)
+    last = math.floor(high / step + 1e-9)
+    values = [multiple * step for multiple in range(first, last + 1)]
     return [(value, f"{value:,.{decimals}f}".replace("-", "−")) for value in values]
 
 
 class Chart:
+    """Collects lines and marks, and then draws them. With `whole`, the vertical axis has whole numbers."""
+
     def __init__(self, end_s: float, low: float, high: float, label: str, *, whole: bool = False) -> None:
-        """`whole`: the values are whole numbers, and so are the ticks."""
         margin = max((high - low) * 0.05, abs(high) * 1e-12, 0.5 if whole else 0) or 1
-        self._end_s, self._low, self._high, self._label = end_s, low - margin, high + margin, label
+        self._end_s = end_s
+        self._low = low - margin
+        self._high = high + margin
+        self._label = label
         self._whole = whole
+        # Markup, in three layers.
         self._under: list[str] = []
         self._lines: list[str] = []
         self._over: list[str] = []
-        self._labelled_to = -math.inf
+        self._labelled_to = -math.inf  # the right edge of the last moment's label
 
     def line(self, pieces: Sequence[tuple[Chunk, Chunk]], node: int, title: str) -> None:
+        """A line in a node's colour. Each piece has times and values, and gaps are left between pieces."""
         path = "".join(self._path(time_s, values) for time_s, values in pieces)
         self._lines.append(
             f'<path class="line" data-node="{node}" stroke="{colour(node)}" d="{path}">'
@@ -57,11 +82,12 @@ class Chart:
         )
 
     def band(self, time_s: Chunk, low: Chunk, high: Chunk) -> None:
+        """Shade the area between two series."""
         path = self._path(np.append(time_s, time_s[::-1]), np.append(high, low[::-1]))
         self._under.append(f'<path class="band" transform="scale({1 / _FINE})" d="{path}z"/>')
 
     def level(self, value: float, label: str) -> None:
-        """A bound, if it is in view."""
+        """Draw a horizontal line at a value, if that is in view."""
         if self._low <= value <= self._high:
             y = float(self._y(np.array(value)))
             self._under.append(f'<path class="bound" d="M{LEFT} {y:.1f}H{RIGHT}"/>')
@@ -69,41 +95,43 @@ class Chart:
                 f'<text class="halo" x="{RIGHT - 6}" y="{y - 3:.1f}" text-anchor="end">{escape(label)}</text>'
             )
 
-    def moment(self, time_s: float, label: str, title: str, kind: str) -> None:
+    def mark(self, moment: Moment) -> None:
         """Mark a time. Call in order of time: a label that would run into the one before is left out."""
-        if time_s > self._end_s:
+        if moment.time_s > self._end_s:
             return
-        x = float(self._x(np.array(time_s)))
-        width = (8 if kind == "failure" else 6.6) * len(label)
+        x = float(self._x(np.array(moment.time_s)))
+        letter_width = 8 if moment.is_failure else 6.6
+        width = letter_width * len(moment.label)
         start = min(max(x - width / 2, self._labelled_to + 8), WIDTH - width)
         text = ""
         if self._labelled_to < start <= x:
             self._labelled_to = start + width
-            text = f'<text x="{start:.0f}" y="{TOP - 10}">{escape(label)}</text>'
+            text = f'<text x="{start:.0f}" y="{TOP - 10}">{escape(moment.label)}</text>'
+        style = "failure" if moment.is_failure else "fault"
         self._over.append(
-            f'<g class="{kind}"><title>{escape(title)}</title>'
+            f'<g class="{style}"><title>{escape(moment.title)}</title>'
             f'<path d="M{x:.1f} {TOP - 6}V{BOTTOM}"/>{text}</g>'
         )
 
     def svg(self) -> str:
         scale, unit = unit_for(self._end_s, "s")
         axes = []
-        for value, text in ticks(self._low, self._high, 8, 1 if self._whole else 0):
+        for value, text in axis_marks(self._low, self._high, 8, 1 if self._whole else 0):
             y = float(self._y(np.array(value)))
             axes.append(f'<path class="grid" d="M{LEFT} {y:.1f}H{RIGHT}"/>')
             axes.append(f'<text x="{LEFT - 8}" y="{y + 4:.1f}" text-anchor="end">{text}</text>')
-        for value, text in ticks(0, self._end_s / scale, 10):
+        for value, text in axis_marks(0, self._end_s / scale, 10):
             x = float(self._x(np.array(value * scale)))
             axes.append(f'<path class="grid" d="M{x:.1f} {TOP}V{BOTTOM}"/>')
             axes.append(f'<text x="{x:.1f}" y="{BOTTOM + 18}" text-anchor="middle">{text}</text>')
         label = escape(self._label)
-        crowd = "many" if len(self._lines) > 40 else "few"
+        density = "many" if len(self._lines) > 40 else "few"
         return (
             f'<svg class="chart" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{label} over time">'
             f'{"".join(axes + self._under)}<path class="axis" d="M{LEFT} {TOP}V{BOTTOM}H{RIGHT}"/>'
             f'<g text-anchor="middle"><text x="{(LEFT + RIGHT) // 2}" y="{HEIGHT - 6}">emulated time, {unit}'
             f'</text><text transform="translate(13 {(TOP + BOTTOM) // 2}) rotate(-90)">{label}</text></g>'
-            f'<g class="{crowd}" transform="scale({1 / _FINE})">{"".join(self._lines)}</g>'
+            f'<g class="{density}" transform="scale({1 / _FINE})">{"".join(self._lines)}</g>'
             f"{''.join(self._over)}</svg>"
         )
 
@@ -114,9 +142,12 @@ class Chart:
         return BOTTOM - (values - self._low) / (self._high - self._low) * (BOTTOM - TOP)
 
     def _path(self, time_s: Chunk, values: Chunk) -> str:
+        """SVG path data, in steps from point to point. Points within a level stretch are left out."""
         points = np.rint(_FINE * np.column_stack([self._x(time_s), self._y(values)])).astype(int)
-        turns = np.ones(len(points), bool)
-        turns[1:-1] = (points[1:-1, 1] != points[:-2, 1]) | (points[1:-1, 1] != points[2:, 1])
-        points = points[turns]
-        steps = " ".join(map(str, (points[1:] - points[:-1]).ravel().tolist())) or "0 0"
-        return f"M{points[0, 0]} {points[0, 1]}l{steps}"
+        y = points[:, 1]
+        needed = np.ones(len(points), bool)
+        needed[1:-1] = (y[1:-1] != y[:-2]) | (y[1:-1] != y[2:])
+        points = points[needed]
+        steps = " ".join(map(str, np.diff(points, axis=0).ravel().tolist())) or "0 0"
+        start_x, start_y = points[0]
+        return f"M{start_x} {start_y}l{steps}"

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 
 from emulator.model.network import Network
-from emulator.report.chart import WIDTH, colour, ticks
+from emulator.report.chart import WIDTH, axis_marks, colour
 from emulator.scheduler.calendar import Booking, Calendar
 from emulator.scheduler.wording import headlines
 from emulator.words import listing
@@ -14,7 +14,13 @@ from emulator.words import listing
 MOST_ROWS = 400
 MOST_BARS = 8000  # in each chart
 MOST_FAINT_BARS = 2000
-ROW, TOP, RIGHT, LETTER = 24, 24, 930, 7
+MOST_LABEL_LETTERS = 28
+
+# In pixels.
+ROW = 24
+TOP = 24
+RIGHT = 930
+LETTER = 7
 
 _STYLE = """<style>
 .gantt { display: block; width: 100%; height: auto; }
@@ -33,9 +39,12 @@ def section(network: Network, calendar: Calendar) -> str:
     for booking in calendar.bookings(network):
         rows[booking.resource].append(booking)
     loads = {name: sum(booking.ticks for booking in bookings) for name, bookings in rows.items() if bookings}
-    shown, bars = set(), 0
-    for name in sorted(loads, key=lambda name: -loads[name])[:MOST_ROWS]:
-        if (bars := bars + len(rows[name])) <= MOST_BARS:
+    busiest = sorted(loads, key=lambda name: -loads[name])[:MOST_ROWS]
+    shown = set()
+    bars = 0
+    for name in busiest:
+        bars += len(rows[name])
+        if bars <= MOST_BARS:
             shown.add(name)
     chart = _Gantt(network, calendar, {name: bookings for name, bookings in rows.items() if name in shown})
 
@@ -63,14 +72,20 @@ def _text(x: float, row: int, text: str, attributes: str) -> str:
 
 
 class _Gantt:
+    """Draws a calendar's bookings as bars, with a row for each node and link in `rows`."""
+
     def __init__(self, network: Network, calendar: Calendar, rows: Mapping[str, Sequence[Booking]]) -> None:
-        self.network, self.calendar, self.rows = network, calendar, rows
+        self.network = network
+        self.calendar = calendar
+        self.rows = rows
         self.links = {link.name: link for link in network.links}
         self.colours = {task.name: colour(index) for index, task in enumerate(network.tasks)}
-        self.left = 16 + LETTER * min(28, max((len(name) + 1 for name in rows), default=0))
+        longest_label = max((len(name) + 1 for name in rows), default=0)
+        self.left = 16 + LETTER * min(MOST_LABEL_LETTERS, longest_label)
         self.span = 1  # the ticks across the chart being drawn
 
     def iteration(self) -> str:
+        """The first iteration from start to end, with later ones drawn faintly behind it."""
         period = self.calendar.period
         everything = [booking for bookings in self.rows.values() for booking in bookings]
         self.span = max((each.start + each.ticks + self._flight(each) for each in everything), default=1)
@@ -89,22 +104,28 @@ class _Gantt:
         return self._svg("The first iteration", marks)
 
     def period(self) -> str:
-        self.span = period = self.calendar.period
+        """One period, with each booking wrapped round into it."""
+        period = self.calendar.period
+        self.span = period
         marks = [f'<text x="{WIDTH - 16}" y="{TOP - 8}" text-anchor="end">use</text>']
         for row, bookings in enumerate(self.rows.values()):
             for booking in bookings:
                 start = booking.start % period
                 before_wrap = min(booking.ticks, period - start)
-                pieces = (start, before_wrap), (0, booking.ticks - before_wrap)
-                marks += [self._bar(row, booking, *piece) for piece in pieces if piece[1]]
+                after_wrap = booking.ticks - before_wrap
+                if before_wrap:
+                    marks.append(self._bar(row, booking, start, before_wrap))
+                if after_wrap:
+                    marks.append(self._bar(row, booking, 0, after_wrap))
             share = sum(booking.ticks for booking in bookings) / period
             marks.append(_text(WIDTH - 16, row, f"{share:.0%}", 'text-anchor="end"'))
         return self._svg("Every period", marks)
 
     def _flight(self, booking: Booking) -> int:
-        return (
-            0 if booking.reader is None else self.network.relative_latency(self.links[booking.resource]) - 1
-        )
+        """The ticks from the end of a link's booking until its last frame is read. A task's has none."""
+        if booking.reader is None:
+            return 0
+        return self.network.relative_latency(self.links[booking.resource]) - 1
 
     def _x(self, tick: float) -> float:
         return self.left + (RIGHT - self.left) * (min(tick, self.span) / self.span)
@@ -117,9 +138,13 @@ class _Gantt:
         )
 
     def _bar(self, row: int, booking: Booking, start: int, length: int) -> str:
-        name, node = booking.task, booking.resource
-        if booking.reader is not None:
-            name, node = f"{booking.task} → {booking.reader}", self.links[booking.resource].source
+        """A box with a title, and with its name inside if that fits."""
+        if booking.reader is None:
+            name = booking.task
+            node = booking.resource
+        else:
+            name = f"{booking.task} → {booking.reader}"
+            node = self.links[booking.resource].source
         first = self.network.node(node).start_tick + booking.start
         title = f"{name}: ticks {first} to {first + booking.ticks - 1} of {node}, in iteration 0"
         bar = self._box(row, booking, start, length, f"<title>{escape(title)}</title>")
@@ -127,19 +152,20 @@ class _Gantt:
             bar += _text(self._x(start) + 4, row, name, 'class="inside"')
         return bar
 
-    def _frame(self) -> Iterator[str]:
+    def _background(self) -> Iterator[str]:
         size = f'width="{RIGHT - self.left}" height="{ROW - 2}"'
         for row, name in enumerate(self.rows):
             label = name.replace("->", " → ")
-            label = label if len(label) <= 28 else label[:27] + "…"
+            if len(label) > MOST_LABEL_LETTERS:
+                label = label[: MOST_LABEL_LETTERS - 1] + "…"
             kind = "link" if name in self.links else "node"
             yield f'<rect class="lane" x="{self.left}" y="{TOP + row * ROW + 1}" {size}/>'
             yield _text(self.left - 8, row, label, f'class="{kind}" text-anchor="end"')
-        for tick, text in ticks(0, self.span, 10, least_step=1):
+        for tick, text in axis_marks(0, self.span, 10, least_step=1):
             yield f'<path class="grid" d="M{self._x(tick):.1f} {TOP - 4}v{4 + len(self.rows) * ROW}"/>'
             yield f'<text x="{self._x(tick):.1f}" y="{TOP - 8}" text-anchor="middle">{text}</text>'
 
     def _svg(self, label: str, marks: Sequence[str]) -> str:
         box = f"0 0 {WIDTH} {TOP + len(self.rows) * ROW + 4}"
-        body = "".join([*self._frame(), *marks])
+        body = "".join([*self._background(), *marks])
         return f'<svg class="gantt" viewBox="{box}" role="img" aria-label="{label}">{body}</svg>'

@@ -32,13 +32,13 @@ _ARROW = (
 def picture(network: Network, events: Sequence[Event], error: Mapping[str, Any]) -> tuple[str, str]:
     """The SVG and its caption."""
     names = _neighbourhood(network, error.get("node"))
-    pairs: dict[frozenset[str], list[LinkSpec]] = {}
+    pairs: dict[frozenset[str], list[LinkSpec]] = {}  # the one or two links between two nodes
     for name in names:
         for link in network.outputs[name]:
             ends = frozenset((link.source, link.target))
             if link.target in names and (len(pairs) < MOST_PAIRS or ends in pairs):
                 pairs.setdefault(ends, []).append(link)
-    links = [link for both in pairs.values() for link in both]
+    links = [link for pair in pairs.values() for link in pair]
     grid = _grid(network) if len(names) == len(network.nodes) else None
     graph = LSN({(link.source, link.target): 1 for link in links}, names)
     points, height = _fit(positions(graph) if grid is None else grid)
@@ -46,22 +46,26 @@ def picture(network: Network, events: Sequence[Event], error: Mapping[str, Any])
     radius = _radius(points)
     labelled = len(pairs) <= MOST_LABELS and all(len(str(link.logical_latency)) < 12 for link in links)
     harmed = {(event.source, event.node) for event in events}
-    wires, labels, wrapped = [], [], False
-    for both in pairs.values():
-        failed = any(link.name == error.get("link") for link in both)
-        faulty = any((link.source, link.target) in harmed for link in both)
-        style = "failed" if failed else "harmed" if faulty else ""
-        ends_at = [network.index[both[0].source], network.index[both[0].target]]
+    wires = []
+    labels = []
+    any_wraps = False
+    for pair in pairs.values():
+        failed = any(link.name == error.get("link") for link in pair)
+        faulty = any((link.source, link.target) in harmed for link in pair)
+        style = _style(failed=failed, faulty=faulty)
+        ends_at = [network.index[pair[0].source], network.index[pair[0].target]]
         wraps = grid is not None and math.dist(*grid[ends_at]) > 1
-        wrapped = wrapped or wraps
-        wire, words = (
-            _stubs(both, place, radius, style) if wraps else _wire(both, place, points, radius, style)
-        )
+        if wraps:
+            any_wraps = True
+            wire, latencies = _stubs(pair, place, radius, style)
+        else:
+            wire, latencies = _wire(pair, place, points, radius, style)
         wires.append(wire)
-        labels += words if labelled else []
+        if labelled:
+            labels += latencies
     nodes = []
     for name in names:
-        style = "failed" if name == error.get("node") else "harmed" if (None, name) in harmed else ""
+        style = _style(failed=name == error.get("node"), faulty=(None, name) in harmed)
         nodes.append(_node(network.node(name), network.index[name], place[name], radius, style))
     svg = (
         f'<svg class="graph{" dense" if len(pairs) > 4 * len(names) else ""}" viewBox="0 0 {WIDTH} {height}" '
@@ -72,7 +76,7 @@ def picture(network: Network, events: Sequence[Event], error: Mapping[str, Any])
         caption.insert(
             0, f"The {len(names)} nodes nearest to {next(iter(names))}, with {len(links):,} of the links."
         )
-    if wrapped:
+    if any_wraps:
         caption.append("Dashes go round to the far side.")
     if labelled and links:
         caption.append("Each number is the logical latency into the node beside it.")
@@ -81,11 +85,20 @@ def picture(network: Network, events: Sequence[Event], error: Mapping[str, Any])
     return svg, " ".join(caption)
 
 
+def _style(*, failed: bool, faulty: bool) -> str:
+    """The CSS class of a node or a link."""
+    if failed:
+        return "failed"
+    return "harmed" if faulty else ""
+
+
 def _neighbourhood(network: Network, centre: str | None) -> dict[str, None]:
     """Every node, or else those nearest to where the run failed."""
     if len(network.nodes) <= MOST_NODES:
         return dict.fromkeys(network.index)
-    queue = [centre if centre in network.index and centre else network.nodes[0].name]
+    if centre is None or centre not in network.index:
+        centre = network.nodes[0].name
+    queue = [centre]
     found = dict.fromkeys(queue)
     for name in queue:
         for link in (*network.outputs[name], *network.inputs[name]):
@@ -102,11 +115,13 @@ def _grid(network: Network) -> Chunk | None:
     ends = np.array([(network.index[link.source], network.index[link.target]) for link in network.links])
     for columns in range(3, count // 3 + 1):
         rows = count // columns
-        if count % columns or len(ends) < 2 * (2 * count - rows - columns):
+        links_in_a_mesh = 2 * (2 * count - rows - columns)
+        if count % columns or len(ends) < links_in_a_mesh:
             continue
         cells = np.column_stack([np.arange(count) % columns, np.arange(count) // columns])
         steps = abs(cells[ends[:, 0]] - cells[ends[:, 1]])
-        if (np.minimum(steps, (columns, rows) - steps).sum(axis=1) == 1).all():
+        distances = np.minimum(steps, (columns, rows) - steps).sum(axis=1)  # round the back, if shorter
+        if (distances == 1).all():
             return cells.astype(float)
     return None
 
@@ -118,63 +133,74 @@ def _fit(points: Chunk) -> tuple[Chunk, int]:
         points = points[:, ::-1]
     across, down = (max(float(extent), 1e-9) for extent in points.max(axis=0))
     count = len(points)
-    scale = min(
-        min(WIDTH - 140, 220 * count) / across, (250 if count <= 5 else 340 if count <= 16 else 620) / down
-    )
+    most_across = min(WIDTH - 140, 220 * count)
+    if count <= 5:
+        most_down = 250
+    elif count <= 16:
+        most_down = 340
+    else:
+        most_down = 620
+    scale = min(most_across / across, most_down / down)
     margin = 56
     return points * scale + ((WIDTH - across * scale) / 2, margin), round(down * scale) + 2 * margin
 
 
 def _radius(points: Chunk) -> float:
+    """A size for the nodes at which three quarters of them are clear of their nearest neighbours."""
     gaps = np.linalg.norm(points[:, None] - points[None], axis=2)
     np.fill_diagonal(gaps, 1000)
-    return float(
-        np.clip(np.sort(gaps.min(axis=1))[len(points) // 4] * 0.42, 4, 22 if len(points) <= 16 else 17)
-    )
+    gap = np.sort(gaps.min(axis=1))[len(points) // 4]
+    largest = 22 if len(points) <= 16 else 17
+    return float(np.clip(gap * 0.42, 4, largest))
 
 
 def _wire(
-    both: Sequence[LinkSpec], place: Mapping[str, Chunk], points: Chunk, radius: float, style: str
+    pair: Sequence[LinkSpec], place: Mapping[str, Chunk], points: Chunk, radius: float, style: str
 ) -> tuple[str, list[str]]:
     """A curve that bows out if a straight line would run through a third node, and its labels."""
-    start, end = place[both[0].source], place[both[0].target]
+    start = place[pair[0].source]
+    end = place[pair[0].target]
     length = max(math.dist(start, end), 1e-9)
     along = (end - start) / length
     across = np.array([-along[1], along[0]])
-    ahead, aside = (points - start) @ along, (points - start) @ across
+    ahead = (points - start) @ along
+    aside = (points - start) @ across
     blocked = ((ahead > radius) & (ahead < length - radius) & (abs(aside) < radius)).any()
     control = (start + end) / 2 + across * (min(4.2 * radius, 70) if blocked else 0)
+    # Each end stops just short of its node's circle.
     start, end = (
         tip + (control - tip) * min(1, (radius + 2) / max(math.dist(control, tip), 1e-9))
         for tip in (start, end)
     )
-    arrow = ' marker-end="url(#arrow)"' if len(both) == 1 else ""
+    arrow = ' marker-end="url(#arrow)"' if len(pair) == 1 else ""
     wire = (
-        f'<path class="wire {style}" d="M{_at(start)}Q{_at(control)} {_at(end)}"{arrow}>{_title(both)}</path>'
+        f'<path class="wire {style}" d="M{_at(start)}Q{_at(control)} {_at(end)}"{arrow}>{_title(pair)}</path>'
     )
     labels = []
-    for link, share in zip(both, (0.76, 0.24) if len(both) == 2 else (0.62,), strict=True):
+    shares = (0.76, 0.24) if len(pair) == 2 else (0.62,)  # of the way along the curve, so nearer the target
+    for link, share in zip(pair, shares, strict=True):
         spot = (1 - share) ** 2 * start + 2 * share * (1 - share) * control + share**2 * end
         labels.append(_label(link, spot))
     return wire, labels
 
 
 def _stubs(
-    both: Sequence[LinkSpec], place: Mapping[str, Chunk], radius: float, style: str
+    pair: Sequence[LinkSpec], place: Mapping[str, Chunk], radius: float, style: str
 ) -> tuple[str, list[str]]:
     """A link round the back of a torus leaves the picture at one edge and comes in at the other."""
-    start, end = place[both[0].source], place[both[0].target]
+    start = place[pair[0].source]
+    end = place[pair[0].target]
     outward = (end - start) / math.dist(start, end) * (radius + 18)
     path = f"M{_at(start)}l{_at(-outward)}M{_at(end)}l{_at(outward)}"
     spots = (end + 1.15 * outward, start - 1.15 * outward)
-    labels = [_label(link, spot) for link, spot in zip(both, spots, strict=False)]
-    return f'<path class="wire wraps {style}" d="{path}">{_title(both)}</path>', labels
+    labels = [_label(link, spot) for link, spot in zip(pair, spots, strict=False)]
+    return f'<path class="wire wraps {style}" d="{path}">{_title(pair)}</path>', labels
 
 
-def _title(both: Sequence[LinkSpec]) -> str:
+def _title(pair: Sequence[LinkSpec]) -> str:
     lines = (
         f"{link.source} → {link.target}: λ = {link.logical_latency}, {quantity(float(link.latency_s), 's')}"
-        for link in both
+        for link in pair
     )
     return "<title>" + escape("\n".join(lines)) + "</title>"
 

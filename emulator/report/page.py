@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
-from emulator.model.network import Network
-from emulator.model.records import Event
+from emulator.model.network import ControllerKind, Network, Timing
+from emulator.model.records import Event, Status
 from emulator.report import graph, wording
 from emulator.report.chart import colour
 from emulator.report.plots import Plots
 from emulator.report.traces import Traces
 from emulator.report.wording import quantity
 from emulator.store.files import write_text
-from emulator.store.result import Result
+from emulator.store.result import IN_ONE_PROCESS, Command, Result
 from emulator.words import count, listing, shortened
 
 MOST_ROWS = 512
@@ -42,7 +41,9 @@ class _Html(str):
 
 
 def write(result: Result, network: Network, traces: Traces) -> None:
-    summary, events = result.summary, [*iter(result.events)]
+    """Write report.html into the run's directory."""
+    summary = result.summary
+    events = list(result.events)
     svg, caption = graph.picture(network, events, summary.get("error") or {})
     sections = [
         _verdict(summary, network),
@@ -70,27 +71,38 @@ def _section(title: str, caption: str, body: str) -> str:
     return f'<section><h2>{title}</h2><p class="caption">{escape(caption)}</p>{body}</section>'
 
 
+def _tone(summary: Mapping[str, Any]) -> str:
+    """The CSS class that colours the banner green, amber or red."""
+    if summary["status"] == Status.INTERRUPTED:
+        return "fair"
+    if summary["status"] != Status.OK:
+        return "bad"
+    return "fair" if summary.get("converged") is False else "good"
+
+
 def _verdict(summary: Mapping[str, Any], network: Network) -> str:
-    tone = "bad" if summary["status"] not in ("ok", "interrupted") else "good"
-    if tone == "good" and (summary["status"] == "interrupted" or summary.get("converged") is False):
-        tone = "fair"
     headline = shortened(wording.headline(summary), 2000)
     findings = "".join(f"<li>{escape(line)}</li>" for line in wording.findings(summary))
     traceback = (summary.get("error") or {}).get("traceback")
     details = f"<pre>{escape(traceback[-20_000:])}</pre>" if traceback else ""
     return (
-        f'<header class="verdict {tone}"><h1>{escape(headline, quote=False)}</h1>'
+        f'<header class="verdict {_tone(summary)}"><h1>{escape(headline, quote=False)}</h1>'
         f'<ul>{findings}</ul>{details}<p class="caption">{escape(_settings(summary, network))}</p></header>'
     )
 
 
 def _settings(summary: Mapping[str, Any], network: Network) -> str:
-    control, command = network.controller, summary.get("command", "run")
+    control = network.controller
+    command = summary.get("command", Command.RUN)
     parts = [str(summary.get("name", network.name)), f"bittide {command}"]
-    if command not in ("predict", "twin"):
+    if command not in IN_ONE_PROCESS:
         parts.append(f"{network.run.timing} timing")
-    if command != "twin":
-        law = "no controller" if control.kind == "none" else f"{Path(control.kind).name} controller"
+    if command != Command.TWIN:
+        law = (
+            "no controller"
+            if control.kind == ControllerKind.NONE
+            else f"{Path(control.kind).name} controller"
+        )
         gains = {"kp": control.kp, "ki": control.ki, "step": control.step_ppm, "limit": control.limit_ppm}
         units = {"step": " ppm", "limit": " ppm"}
         values = [f"{name} {value:g}{units.get(name, '')}" for name, value in gains.items() if value]
@@ -99,7 +111,7 @@ def _settings(summary: Mapping[str, Any], network: Network) -> str:
 
 
 def _plots(result: Result, network: Network, events: Sequence[Event], traces: Traces) -> list[str]:
-    if result.summary.get("command") == "twin":
+    if result.summary.get("command") == Command.TWIN:
         return []
     if not traces.phases:
         return [
@@ -145,16 +157,13 @@ def _faults(events: Sequence[Event]) -> str:
         }
         for event in events[:MOST_ROWS]
     ]
-    caption = "When each took hold. A link's tick is its target's." + _rest(
-        len(events), MOST_ROWS, "events.csv"
-    )
+    caption = "When each took hold. A link's tick is its target's."
+    caption += _rest(len(events), MOST_ROWS, "events.csv")
     return _section("Faults", caption, _table(rows, text=3)) if rows else ""
 
 
 def _results(summary: Mapping[str, Any]) -> str:
-    agreeing: dict[str, list[str]] = {}
-    for name, result in wording.own_results(summary).items():
-        agreeing.setdefault(json.dumps(result, ensure_ascii=False), []).append(name)
+    agreeing = wording.nodes_by_result(summary)
     rows = [
         {
             "Node": listing(names, 4),
@@ -178,7 +187,7 @@ def _schedule(directory: Path, network: Network) -> str:
 
 def _links(summary: Mapping[str, Any], network: Network) -> str:
     specs = {(link.source, link.target): link for link in network.links}
-    live = network.run.timing == "live"
+    live = network.run.timing == Timing.LIVE
     rows = []
     for entry in summary["links"][:MOST_ROWS]:
         link = specs.get((entry["source"], entry["target"]))
@@ -215,7 +224,7 @@ def _nodes(summary: Mapping[str, Any], network: Network) -> str:
                 "From the mean, ppm": frequency_hz and f"{(frequency_hz / mean_hz - 1) * 1e6:+z,.3f}",
                 "Ticks": entry.get("ticks"),
                 "At the limit": entry.get("ticks_at_limit"),
-                "Stalls": entry.get("stalls") if network.run.timing == "live" else None,
+                "Stalls": entry.get("stalls") if network.run.timing == Timing.LIVE else None,
                 "Rejected": entry.get("rejected") or None,
             }
         )
@@ -227,6 +236,7 @@ def _named(network: Network, name: str) -> _Html:
 
 
 def _rest(total: int, most: int, where: str) -> str:
+    """A sentence to add to the caption of a table that is cut short."""
     return f" These are the first {most} of {total:,}: see {where}." if total > most else ""
 
 
@@ -254,4 +264,6 @@ def _table(rows: Sequence[Mapping[str, object]], text: int = 1) -> str:
 def _cell(value: object) -> str:
     if isinstance(value, _Html):
         return value
-    return "" if value is None else f"{value:,}" if isinstance(value, int) else escape(str(value))
+    if value is None:
+        return ""
+    return f"{value:,}" if isinstance(value, int) else escape(str(value))

@@ -8,9 +8,9 @@ from itertools import groupby
 
 import numpy as np
 
-from emulator.model.network import Network
-from emulator.model.records import Event
-from emulator.report.chart import Chart
+from emulator.model.network import ControllerKind, FaultKind, Network
+from emulator.model.records import Event, Status
+from emulator.report.chart import Chart, Moment
 from emulator.report.traces import OPENING, Traces, envelope, smoothed_frequency, smoothed_occupancy
 from emulator.report.wording import describe_event, quantity, unit_for
 from emulator.store.result import Result
@@ -22,28 +22,35 @@ PPM_UP_TO = 0.02  # clocks further than this from their nominal frequency are pl
 
 
 class Plots:
+    """Draws the charts of one run, for the whole of it or for its opening."""
+
     def __init__(self, result: Result, network: Network, events: Sequence[Event], traces: Traces) -> None:
-        self._network, self._events, self._traces = network, events, traces
+        self._network = network
+        self._events = events
+        self._traces = traces
         self._status = result.status
         self._error = result.summary.get("error") or {}
         self._reframed_s = self._reframing_time_s()
-        self._breaks_s = [*{event.time_s for event in events if event.kind != "corrupt"}, *self._reframed_s]
+        fault_times_s = {event.time_s for event in events if event.kind != FaultKind.CORRUPT}
+        self._breaks_s = [*fault_times_s, *self._reframed_s]  # no smoothing reaches across these
 
     def close_up(self) -> Traces | None:
         """The opening of the run, if the buffers had done their moving by its middle."""
-        moves = [
-            (
-                float(np.ptp(each.mean[each.time_s > self._traces.end_s * OPENING / 2])),
-                each.mean[-1] - link.occupancy,
-            )
-            for link, each in self._traces.buffers.items()
-            if len(each.time_s) > 1 and each.time_s[-1] > self._traces.end_s * OPENING
-        ]
         opening = self._traces.opening
-        if not (moves and opening and any(len(each.time_s) > 10 for each in opening.buffers.values())):
+        if not (opening and any(len(each.time_s) > 10 for each in opening.buffers.values())):
             return None
-        later, whole = max(move for move, _ in moves), max(abs(move) for _, move in moves)
-        return opening if later < max(0.15 * whole, min(whole, 1.5)) else None
+        opening_s = self._traces.end_s * OPENING
+        late_moves = []
+        whole_moves = []
+        for link, series in self._traces.buffers.items():
+            if len(series.time_s) > 1 and series.time_s[-1] > opening_s:
+                late_moves.append(float(np.ptp(series.mean[series.time_s > opening_s / 2])))
+                whole_moves.append(abs(series.mean[-1] - link.occupancy))
+        if not late_moves:
+            return None
+        whole = max(whole_moves)
+        negligible = max(0.15 * whole, min(whole, 1.5))  # in frames
+        return opening if max(late_moves) < negligible else None
 
     def frequency(self, traces: Traces) -> str:
         network = self._network
@@ -55,14 +62,18 @@ class Plots:
         high = max(float(values.max()) for _, values in curves.values())
         nominal_hz = float(sum(node.frequency_hz for node in network.nodes) / len(network.nodes))
         if max(high / nominal_hz - 1, 1 - low / nominal_hz) < PPM_UP_TO:
-            zero, scale, label = nominal_hz, nominal_hz * 1e-6, f"ppm from {quantity(nominal_hz, 'Hz', 9)}"
+            zero = nominal_hz
+            scale = nominal_hz * 1e-6
+            label = f"ppm from {quantity(nominal_hz, 'Hz', 9)}"
             middle = (low + high) / 2  # closer than a part in 10⁹, a difference is only rounding
-            low, high = min(low, middle - scale / 1000), max(high, middle + scale / 1000)
+            low = min(low, middle - scale / 1000)
+            high = max(high, middle + scale / 1000)
         else:
-            zero, (scale, label) = 0.0, unit_for(high, "Hz")
+            zero = 0.0
+            scale, label = unit_for(high, "Hz")
         chart = self._chart(traces, (low - zero) / scale, (high - zero) / scale, f"frequency, {label}")
         for name, (time_s, values) in curves.items():
-            parts = _while_up(time_s, self._outages(name, None, "crash", "restart"))
+            parts = _while_up(time_s, self._outages(name, None, FaultKind.CRASH, FaultKind.RESTART))
             chart.line([(time_s[at], (values[at] - zero) / scale) for at in parts], network.index[name], name)
         return chart.svg()
 
@@ -72,10 +83,11 @@ class Plots:
         capacities = sorted({link.capacity for link in traces.buffers})
         slipped = [link for link in traces.buffers if link.name == self._error.get("link")]
         if high - low > capacities[-1] / 3:
-            low, high = min(low, 0), max(high, capacities[-1])
-        if self._status == "underflow":
             low = min(low, 0)
-        elif self._status == "overflow" and slipped:
+            high = max(high, capacities[-1])
+        if self._status == Status.UNDERFLOW:
+            low = min(low, 0)
+        elif self._status == Status.OVERFLOW and slipped:
             high = max(high, slipped[0].capacity)
         chart = self._chart(traces, low, high, "occupancy, frames", whole=True)
         chart.level(0, "empty")
@@ -86,52 +98,69 @@ class Plots:
         chart.band(*envelope(traces.buffers.values(), traces.end_s))
         for link, each in traces.buffers.items():
             time_s, frames = smoothed_occupancy(link, each, self._breaks_s, traces.end_s)
-            parts = _while_up(time_s, self._outages(link.target, link.source, "cut", "restore"))
+            parts = _while_up(
+                time_s, self._outages(link.target, link.source, FaultKind.CUT, FaultKind.RESTORE)
+            )
             title = f"{link.source} → {link.target}, of capacity {link.capacity}"
             chart.line([(time_s[at], frames[at]) for at in parts], self._network.index[link.target], title)
         return chart.svg()
 
     def _chart(self, traces: Traces, low: float, high: float, label: str, *, whole: bool = False) -> Chart:
-        marks = [(at_s, "reframe", "Reframing", "fault") for at_s in self._reframed_s]
-        # The two directions of a link, or a crash and its cuts, take hold within a hair of each other.
-        causes = [event for event in self._events if event.time_s <= traces.end_s * 1.01]
-        for _, group in groupby(causes, lambda event: round(100 * event.time_s / traces.end_s + 0.31)):
-            together = sorted(group, key=lambda event: event.source is not None)
-            title = listing([describe_event(event) for event in together], 6)
-            marks.append((together[0].time_s, _short(together), title, "fault"))
-        marks = sorted(marks)[:MOST_MARKS]
+        """An empty chart with the faults marked, and with the run's failure if it shows the whole run."""
+        moments = self._fault_moments(traces.end_s)
         end_s = traces.end_s
         if traces is self._traces:
             if self._error.get("time_s") is not None:
-                marks.append(
-                    (self._error["time_s"], self._status, str(self._error.get("message")), "failure")
-                )
-            end_s = max([end_s, *(mark[0] for mark in marks)])
+                message = str(self._error.get("message"))
+                moments.append(Moment(self._error["time_s"], self._status, message, is_failure=True))
+            end_s = max([end_s, *(moment.time_s for moment in moments)])
         chart = Chart(end_s, low, high, label, whole=whole)
-        for mark in marks:
-            chart.moment(*mark)
+        for moment in moments:
+            chart.mark(moment)
         return chart
 
-    def _reframing_time_s(self) -> list[float]:
-        control = self._network.controller
-        if control.kind != "reframing" or control.reframe_after is None:
-            return []
-        phases = [each for each in self._traces.phases.values() if len(each.mean)]
-        reached = [each for each in phases if each.mean[-1] > control.reframe_after]
-        return [float(np.interp(control.reframe_after, each.mean, each.time_s)) for each in reached[:1]]
+    def _fault_moments(self, end_s: float) -> list[Moment]:
+        """Events in one hundredth of the chart share a mark, as the two directions of a cut link should."""
 
-    def _outages(self, node: str, source: str | None, down: str, up: str) -> list[tuple[float, float]]:
+        def hundredth(event: Event) -> int:
+            return round(100 * event.time_s / end_s + 0.31)  # shifted, so that no round time is on an edge
+
+        moments = [Moment(time_s, "reframe", "Reframing") for time_s in self._reframed_s]
+        in_view = [event for event in self._events if event.time_s <= end_s * 1.01]
+        for _, group in groupby(in_view, hundredth):
+            together = sorted(group, key=lambda event: event.source is not None)  # a crash before its cuts
+            title = listing([describe_event(event) for event in together], 6)
+            moments.append(Moment(together[0].time_s, _short_label(together), title))
+        return sorted(moments)[:MOST_MARKS]
+
+    def _reframing_time_s(self) -> list[float]:
+        """When the first node that reframed did so, or nothing if none did."""
+        control = self._network.controller
+        if control.kind != ControllerKind.REFRAMING or control.reframe_after is None:
+            return []
+        for phase in self._traces.phases.values():
+            if len(phase.mean) and phase.mean[-1] > control.reframe_after:
+                return [float(np.interp(control.reframe_after, phase.mean, phase.time_s))]
+        return []
+
+    def _outages(
+        self, node: str, source: str | None, down: FaultKind, up: FaultKind
+    ) -> list[tuple[float, float]]:
+        """The start and end of each time for which a node, or its link from a source, was down."""
         spans: list[tuple[float, float]] = []
         for event in self._events:
-            if (event.node, event.source) == (node, source):
-                if event.kind == down:
-                    spans.append((event.time_s, math.inf))
-                elif event.kind == up and spans:
-                    spans[-1] = (spans[-1][0], event.time_s)
+            if (event.node, event.source) != (node, source):
+                continue
+            if event.kind == down:
+                spans.append((event.time_s, math.inf))
+            elif event.kind == up and spans:
+                start_s, _ = spans.pop()
+                spans.append((start_s, event.time_s))
         return spans
 
 
-def _short(together: Sequence[Event]) -> str:
+def _short_label(together: Sequence[Event]) -> str:
+    """One label for events that share a mark."""
     first = together[0]
     if first.source is None:
         return f"{first.kind} {first.node}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 import os
 import re
 import statistics
@@ -25,8 +26,10 @@ from emulator.words import count
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-TABLE, PLOT = "sweep.csv", "sweep.png"
+TABLE = "sweep.csv"
+PLOT = "sweep.png"
 MOST_IN_LEGEND = 12
+MOST_AXIS_LABELS = 12
 _QUANTITY = re.compile(r"([-+]?\d[\d_]*(?:\.\d*)?(?:[eE][-+]?\d+)?) ?([A-Za-zµμ/]*)")
 
 Done = Mapping[int, Measures]
@@ -46,6 +49,7 @@ class Group:
 
     @property
     def depths(self) -> list[int]:
+        """The capacity that each run needed, which sweep.csv calls `depth_needed`."""
         return [run.depth_needed for run in self.runs if run.depth_needed is not None]
 
     @property
@@ -61,6 +65,7 @@ def groups(plan: Plan, done: Done) -> list[Group]:
 
 
 def create(plan: Plan, out: Path | None, force: bool) -> Path:
+    """Make the sweep's folder, with an empty table in it."""
     directory = rundir.make_folder(f"{plan.name}-sweep", out)
     earlier = [directory / name for name in (TABLE, PLOT) if os.path.lexists(directory / name)]
     if earlier and not force:
@@ -95,6 +100,7 @@ def write_table(directory: Path, plan: Plan, done: Done) -> None:
 
 
 def _cell(value: object) -> object:
+    """A value as sweep.csv has it, with text that a spreadsheet would not take for a formula."""
     if isinstance(value, bool):
         return str(value).lower()
     return as_text(value) if isinstance(value, str) and not _QUANTITY.fullmatch(value) else value
@@ -117,24 +123,28 @@ def write_plot(directory: Path, plan: Plan, done: Done) -> None:
     scale, unit = unit_for(max(times_s, default=1.0), "s")
     with rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}):
         figure = Figure(figsize=(9, 9), layout="constrained")
-        settling, depth, slips = panels = figure.subplots(3, sharex=True, height_ratios=(3, 3, 2))
+        panels = figure.subplots(3, sharex=True, height_ratios=(3, 3, 2))
+        settling, capacity, slips = panels
         place = _place(slips, list(dict.fromkeys(group.setting[0] for group in settings)))
         for number, (others, line) in enumerate(lines.items()):
             line.sort(key=lambda group: place[group.setting[0]])
-            x, colour = [place[group.setting[0]] for group in line], f"C{number}"
-            _spread(settling, x, [[each / scale for each in group.settling_s] for group in line], colour)
-            _spread(depth, x, [group.depths for group in line], colour)
+            x = [place[group.setting[0]] for group in line]
+            colour = f"C{number}"
+            _dots_and_medians(
+                settling, x, [[each / scale for each in group.settling_s] for group in line], colour
+            )
+            _dots_and_medians(capacity, x, [group.depths for group in line], colour)
             shares = [100 * group.slips / len(group.runs) for group in line]
             slips.plot(x, shares, "o-", color=colour, markersize=5, label=", ".join(others))
         settling.set_ylabel(f"settling time, {unit}")
-        depth.set_ylabel("buffer depth needed, frames")
-        depth.yaxis.set_major_locator(MaxNLocator(integer=True))
+        capacity.set_ylabel("buffer depth needed, frames")
+        capacity.yaxis.set_major_locator(MaxNLocator(integer=True))
         slips.set(xlabel=across, ylabel="runs that slip, %", ylim=(-5, 105))
         for axes in panels:
             axes.grid(color="#e8ebef")
             axes.set_axisbelow(True)
-        _finish(settling, times_s, "No run converged")
-        _finish(depth, [each for group in settings for each in group.depths], "No depth is enough")
+        _fit_scale(settling, times_s, "No run converged")
+        _fit_scale(capacity, [each for group in settings for each in group.depths], "No depth is enough")
         if 1 < len(lines) <= MOST_IN_LEGEND:
             figure.legend(title=", ".join(plan.keys[1:]), loc="outside lower center", ncols=4, frameon=False)
         figure.suptitle(f"{plan.name}: {count(len(done), 'run')}", fontweight="bold")
@@ -156,20 +166,21 @@ def _place(axes: Axes, values: Sequence[str]) -> dict[str, float]:
         if min(places) > 0 and statistics.median(places) < (min(places) + max(places)) / 3:
             axes.set_xscale("log")
             axes.minorticks_off()
-    every = -(-len(values) // 12)
+    every = math.ceil(len(values) / MOST_AXIS_LABELS)
     slant = 30 if sum(map(len, values[::every])) > 80 else 0
     axes.set_xticks(places[::every], values[::every], rotation=slant, ha="right" if slant else "center")
     return dict(zip(values, places, strict=True))
 
 
-def _spread(axes: Axes, x: Sequence[float], values: Sequence[Sequence[float]], colour: str) -> None:
+def _dots_and_medians(axes: Axes, x: Sequence[float], values: Sequence[Sequence[float]], colour: str) -> None:
     dots = [(at, value) for at, own in zip(x, values, strict=True) for value in own]
     axes.plot([at for at, _ in dots], [value for _, value in dots], ".", color=colour, alpha=0.3)
     medians = [statistics.median(own) if own else float("nan") for own in values]
     axes.plot(x, medians, "o-", color=colour, markersize=5)
 
 
-def _finish(axes: Axes, values: Sequence[float], if_none: str) -> None:
+def _fit_scale(axes: Axes, values: Sequence[float], if_none: str) -> None:
+    """Choose a panel's vertical scale, or say why it is empty."""
     if not values:
         axes.text(0.5, 0.5, if_none, ha="center", transform=axes.transAxes, color="#5c6b7a")
         axes.set_yticks([])

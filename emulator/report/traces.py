@@ -34,6 +34,8 @@ class Series:
 
 @dataclass
 class Traces:
+    """What the plots show of a run up to `end_s`. `opening` has its first part in more detail."""
+
     end_s: float
     phases: dict[str, Series]  # ticks run
     buffers: dict[LinkSpec, Series]
@@ -41,17 +43,24 @@ class Traces:
 
 
 class _Bins:
+    """Reduces one series, a chunk at a time, to `BINS` equal stretches of time."""
+
     def __init__(self, end_s: float) -> None:
         self._edges = _EDGES * end_s
-        self._counts, self._times, self._sums = np.zeros((3, BINS))
-        self._low, self._high = np.full(BINS, np.inf), np.full(BINS, -np.inf)
+        self._counts = np.zeros(BINS)
+        self._times = np.zeros(BINS)  # their sum
+        self._sums = np.zeros(BINS)
+        self._low = np.full(BINS, np.inf)
+        self._high = np.full(BINS, -np.inf)
 
     def add(self, time_s: Chunk, values: Chunk) -> None:
         bounds = time_s.searchsorted(self._edges)
         filled = np.flatnonzero(bounds[1:] > bounds[:-1])
         if not len(filled):
             return
-        starts, time_s, values = bounds[filled], time_s[: bounds[-1]], values[: bounds[-1]].astype(float)
+        starts = bounds[filled]
+        time_s = time_s[: bounds[-1]]
+        values = values[: bounds[-1]].astype(float)
         self._counts[filled] += bounds[filled + 1] - starts
         self._times[filled] += np.add.reduceat(time_s, starts)
         self._sums[filled] += np.add.reduceat(values, starts)
@@ -65,14 +74,15 @@ class _Bins:
 
 
 class _Collector:
+    """Chooses the nodes and links to plot, and gathers their series into `Traces`."""
+
     def __init__(self, result: Result, network: Network) -> None:
-        self.nodes, self.links = _chosen_nodes(result, network), _chosen_links(result, network)
+        self.nodes = _chosen_nodes(result, network)
+        self.links = _chosen_links(result, network)
         end_s = result.summary.get("emulated_s") or 0.0
-        self._ends_s = [end_s]
-        if (
-            max(node["ticks"] for node in result.summary["nodes"].values())
-            > BINS * network.controller.poll_period
-        ):
+        self._ends_s = [end_s]  # of the whole run, and of its opening if there are samples enough
+        most_ticks = max(node["ticks"] for node in result.summary["nodes"].values())
+        if most_ticks > BINS * network.controller.poll_period:
             self._ends_s.append(end_s * OPENING)
         self._bins: dict[str | LinkSpec, list[_Bins]] = {}
 
@@ -83,23 +93,20 @@ class _Collector:
             bins.add(time_s, values)
 
     def traces(self) -> Traces:
-        whole, *opening = (
-            Traces(
-                end_s,
-                {
-                    node.name: self._bins[node.name][at].series()
-                    for node in self.nodes
-                    if node.name in self._bins
-                },
-                {link: self._bins[link][at].series() for link in self.links if link in self._bins},
-            )
-            for at, end_s in enumerate(self._ends_s)
-        )
-        whole.opening = opening[0] if opening else None
+        whole = self._traces_of(0)
+        if len(self._ends_s) > 1:
+            whole.opening = self._traces_of(1)
         return whole
+
+    def _traces_of(self, stretch: int) -> Traces:
+        series = {key: bins[stretch].series() for key, bins in self._bins.items()}
+        phases = {node.name: series[node.name] for node in self.nodes if node.name in series}
+        buffers = {link: series[link] for link in self.links if link in series}
+        return Traces(self._ends_s[stretch], phases, buffers)
 
 
 def from_samples(result: Result, network: Network, samples: Samples) -> Traces:
+    """The traces of a run whose samples are still at hand, which is quicker than reading its tables."""
     collector = _Collector(result, network)
     period = float(network.controller.poll_period)
     for node in collector.nodes:
@@ -165,6 +172,7 @@ def _chosen_links(result: Result, network: Network) -> list[LinkSpec]:
 
 
 def _spread(ranked: Sequence[str], wanted: Sequence[str], most: int) -> set[str]:
+    """At most so many names: the wanted ones, up to half of them, and the rest evenly from `ranked`."""
     if len(ranked) <= most:
         return set(ranked)
     first = list(dict.fromkeys(wanted))[: most // 2]
@@ -175,11 +183,13 @@ def smoothed_frequency(
     node: NodeSpec, phase: Series, breaks_s: Sequence[float], end_s: float
 ) -> tuple[Chunk, Chunk]:
     """Times, and the mean frequency around each: a settled clock still hops from sample to sample."""
-    time_s, ticks = np.append(0.0, phase.time_s), np.append(0.0, phase.mean)
+    time_s = np.append(0.0, phase.time_s)
+    ticks = np.append(0.0, phase.mean)
     middle_s = (time_s[1:] + time_s[:-1]) / 2
     first, final = _windows(time_s, middle_s, breaks_s, end_s)
     own = np.arange(len(middle_s))
-    first, final = np.minimum(first, own), np.maximum(final, own + 1)
+    first = np.minimum(first, own)
+    final = np.maximum(final, own + 1)
     frequency_hz = np.append(
         node.uncorrected_hz, (ticks[final] - ticks[first]) / (time_s[final] - time_s[first])
     )
@@ -190,12 +200,15 @@ def smoothed_occupancy(
     link: LinkSpec, buffer: Series, breaks_s: Sequence[float], end_s: float
 ) -> tuple[Chunk, Chunk]:
     """Times, and the mean occupancy around each. It stays within a frame of the samples, so ringing shows."""
-    time_s, frames = np.append(0.0, buffer.time_s), np.append(link.occupancy, buffer.mean)
+    time_s = np.append(0.0, buffer.time_s)
+    frames = np.append(link.occupancy, buffer.mean)
     first, final = _windows(time_s, time_s, breaks_s, end_s)
     own = np.arange(len(time_s))
-    first, final = np.minimum(first, own), np.maximum(final, own)
+    first = np.minimum(first, own)
+    final = np.maximum(final, own)
     totals = np.append(0.0, frames.cumsum())
-    return time_s, ((totals[final + 1] - totals[first]) / (final + 1 - first)).clip(frames - 1, frames + 1)
+    means = (totals[final + 1] - totals[first]) / (final + 1 - first)
+    return time_s, means.clip(frames - 1, frames + 1)
 
 
 def _windows(time_s: Chunk, around_s: Chunk, breaks_s: Sequence[float], end_s: float) -> tuple[Chunk, Chunk]:
@@ -206,7 +219,8 @@ def _windows(time_s: Chunk, around_s: Chunk, breaks_s: Sequence[float], end_s: f
     """
     edges = np.array([0.0, *sorted(at for at in breaks_s if 0 < at < time_s[-1]), time_s[-1]])
     stretch = edges.searchsorted(around_s, side="right").clip(1, len(edges) - 1)
-    opens_s, closes_s = edges[stretch - 1], edges[stretch]
+    opens_s = edges[stretch - 1]
+    closes_s = edges[stretch]
     half_s = np.minimum(0.2 * (around_s - opens_s), end_s / 25)
     stop_s = np.minimum(around_s + half_s, closes_s)
     start_s = np.maximum(stop_s - 2 * half_s, opens_s)
@@ -219,7 +233,8 @@ def envelope(buffers: Iterable[Series], end_s: float) -> tuple[Chunk, Chunk, Chu
     steps = max(1, min(BINS // 2, max(len(each.time_s) for each in series) // 2))
     at = np.concatenate([each.time_s for each in series]) * (steps / end_s)
     at = at.astype(int).clip(0, steps - 1)
-    low, high = np.full(steps, np.inf), np.full(steps, -np.inf)
+    low = np.full(steps, np.inf)
+    high = np.full(steps, -np.inf)
     np.minimum.at(low, at, np.concatenate([each.low for each in series]))
     np.maximum.at(high, at, np.concatenate([each.high for each in series]))
     filled = np.flatnonzero(low <= high)

@@ -29,7 +29,7 @@ from emulator.model.network import OnNodeLost
 from emulator.model.records import RunFailure, Status
 from emulator.runtime import logs
 from emulator.runtime.child import ORPHANED, Child
-from emulator.runtime.job import Job, explain
+from emulator.runtime.job import Job
 from emulator.runtime.reports import (
     AllEnded,
     Command,
@@ -43,6 +43,7 @@ from emulator.runtime.reports import (
     Report,
 )
 from emulator.runtime.udp import bind
+from emulator.store.files import explain_host_error
 
 _logger = logging.getLogger(__name__)
 
@@ -98,7 +99,7 @@ class ForkServer:
         except InputError as error:
             self._report(Refusal(str(error)))
         except OSError as error:
-            self._report(Refusal(explain(error, self._job.directory)))
+            self._report(Refusal(explain_host_error(error, self._job.directory)))
         finally:
             for pid in self._processes:
                 os.kill(pid, signal.SIGKILL)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -58,16 +57,3 @@ def read_key(network: Network) -> bytes | None:
             " python -c 'import secrets; print(secrets.token_hex())'"
         )
     return key.strip()  # an editor's line end is no part of it
-
-
-def explain(error: OSError, directory: Path) -> str:
-    """One message for a host that will not give a run what it needs."""
-    if error.errno in (errno.EMFILE, errno.ENFILE):
-        return "There are too few file descriptors for this run. Raise the limit with `ulimit -n`."
-    if error.errno in (errno.EAGAIN, errno.ENOMEM):
-        return f"This host cannot start so many processes ({error.strerror}). Use fewer nodes, or `predict`."
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"The disk is full: cannot write to {directory} ({error.strerror}). Free space, or use --out."
-    return (
-        f"Cannot write to {error.filename or directory}: {error.strerror}. Choose another place with --out."
-    )

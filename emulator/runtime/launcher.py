@@ -21,8 +21,9 @@ from emulator.errors import InputError
 from emulator.model.network import Network, Timing
 from emulator.model.records import NodeStatus, RunFailure, Status, Tap
 from emulator.runtime import logs
-from emulator.runtime.job import Job, explain, metrics_addresses, read_key
+from emulator.runtime.job import Job, metrics_addresses, read_key
 from emulator.runtime.reports import AllEnded, Handover, Printed, Refusal, Report
+from emulator.store.files import explain_host_error
 
 _logger = logging.getLogger(__name__)
 
@@ -182,7 +183,7 @@ def _fork_server(descriptors: Sequence[int]) -> Iterator[Connection]:
                 start_new_session=True,
             )
     except OSError as error:
-        raise InputError(explain(error, Path())) from None
+        raise InputError(explain_host_error(error, Path())) from None
     _logger.debug("The fork server starts as process %d", process.pid)
     try:
         with ours:

@@ -31,11 +31,12 @@ from emulator.node.node import Stage
 from emulator.programs.program import OnPrint
 from emulator.runtime import fault_socket
 from emulator.runtime.connected_node import ConnectedNode
-from emulator.runtime.job import Job, explain, read_key
+from emulator.runtime.job import Job, read_key
 from emulator.runtime.progress_log import ProgressLog
 from emulator.runtime.reports import Command, Crashed, Departure, Finished, Refusal
 from emulator.runtime.udp import MOST_BYTES, Udp, is_loopback
 from emulator.store import nodefiles
+from emulator.store.files import explain_host_error
 from emulator.store.taps import attached
 from emulator.transport.datagrams import LOOPBACK_SIZE, NETWORK_SIZE
 
@@ -325,4 +326,4 @@ def departure_of(work: Callable[[], Departure], job: Job) -> Departure:
     except InputError as error:
         return Refusal(str(error))
     except OSError as error:
-        return Refusal(explain(error, job.directory))
+        return Refusal(explain_host_error(error, job.directory))
