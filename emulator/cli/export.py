@@ -1,7 +1,6 @@
 """`bittide export`: a cluster as files for Compose, Swarm or Kubernetes."""
 
 import json
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -9,12 +8,7 @@ import typer
 
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
 from emulator.cli.options import ConfigArgument, JsonOption, SetOption
-
-
-class Platform(StrEnum):
-    compose = "compose"
-    swarm = "swarm"
-    kubernetes = "kubernetes"
+from emulator.deploy.layout import Platform
 
 
 def export(

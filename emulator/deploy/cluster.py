@@ -27,12 +27,16 @@ _RECORD = "cluster.json"
 
 
 def home() -> Path:
+    """The folder that holds a folder for each cluster."""
     state = os.environ.get("XDG_STATE_HOME", "")
-    return (Path(state) if os.path.isabs(state) else Path.home() / ".local/state") / "bittide/clusters"
+    base = Path(state) if os.path.isabs(state) else Path.home() / ".local/state"
+    return base / "bittide/clusters"
 
 
 @dataclass
 class Cluster:
+    """The record of one cluster, which later commands read to find its containers and its run directory."""
+
     name: str
     project: str  # Compose's, which labels every container, network and volume
     directory: str  # the run's, as an absolute path
@@ -48,8 +52,8 @@ class Cluster:
         write_text(self.folder / _RECORD, json.dumps({"format": FORMAT, **asdict(self)}, indent=2) + "\n")
 
     @contextmanager
-    def held(self) -> Iterator[bool]:
-        """Wait for any other command that holds the cluster, and catch up. Says if it still exists."""
+    def locked(self) -> Iterator[bool]:
+        """Keep other commands out, and take up what they changed. Yields whether the cluster exists."""
         try:
             descriptor = os.open(self.folder, os.O_RDONLY)
         except FileNotFoundError:
@@ -60,21 +64,22 @@ class Cluster:
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
             now = next((cluster for cluster in known() if cluster.project == self.project), None)
             if now:
-                self.directory, self.collected = now.directory, now.collected
+                self.directory = now.directory
+                self.collected = now.collected
             yield now is not None
         finally:
             os.close(descriptor)
 
     def network(self) -> Network:
-        """As its nodes have it."""
+        """The network as the cluster's nodes have it."""
         return config.load(self.folder / "deploy/network/config.toml", check_files=False)
 
     def containers(self) -> dict[str, docker.Container]:
-        """By service."""
+        """All its containers, by service."""
         return docker.containers(self.project)
 
     def node_containers(self) -> dict[str, docker.Container | None]:
-        """By node; None for one whose container is gone."""
+        """Each node's container, or None if that is gone."""
         found = self.containers()
         return {name: found.get(host_of(index)) for index, name in enumerate(self.nodes)}
 
@@ -83,6 +88,7 @@ class Cluster:
 
 
 def known() -> list[Cluster]:
+    """Every cluster that has a record, whether or not it still runs."""
     clusters = []
     for path in sorted(home().glob(f"*/{_RECORD}")):
         try:
@@ -113,6 +119,7 @@ def named(name: str | None) -> list[Cluster]:
 
 
 def _running(name: str | None) -> Cluster | None:
+    """The one running cluster, among all or of this name. None if there is none."""
     clusters = [cluster for cluster in named(name) if cluster.running()]
     if len(clusters) > 1:
         names = listing([cluster.name for cluster in clusters])
@@ -121,7 +128,7 @@ def _running(name: str | None) -> Cluster | None:
 
 
 def running_network(cluster_name: str | None) -> Network | None:
-    """None if `up` has nothing running."""
+    """The network of the cluster that is running, or None if none is."""
     cluster = _running(cluster_name)
     return cluster.network() if cluster else None
 
@@ -132,7 +139,7 @@ def send_fault(cluster_name: str | None, node: str, request: str) -> str:
     if cluster is None:
         raise InputError("No cluster is running. Start one with `bittide up`.")
     container = cluster.node_containers().get(node)
-    if container is None or container.state != "running":
+    if container is None or not container.running:
         state = container.state if container else "gone"
         raise InputError(
             f"The container of {node} is {state}, so no fault can reach it. See `bittide status`."

@@ -6,7 +6,7 @@ from typing import Any
 
 from emulator.deploy import images, payload
 from emulator.deploy.files import Files, to_yaml
-from emulator.deploy.layout import RESULTS, VOLUME, host_of
+from emulator.deploy.layout import RESULTS, VOLUME, Role, host_of
 from emulator.deploy.plan import NOTICE, Mount, Plan
 
 FILE = "docker-compose.yml"
@@ -23,14 +23,15 @@ def literal(text: str) -> str:
     return text.replace("$", "$$")
 
 
-def port_variable(role: str) -> str:
+def port_variable(role: Role) -> str:
+    """The environment variable with which a user chooses the port that a monitor publishes."""
     return f"BITTIDE_{role.upper()}_PORT"
 
 
 def node_service(plan: Plan, node: str) -> dict[str, Any]:
     """What Compose and Swarm say alike of a node."""
     service = {
-        "image": plan.images.overridable("node"),
+        "image": plan.images.overridable(Role.NODE),
         "command": tuple(map(literal, plan.arguments(node))),
         "init": True,
         "read_only": True,
@@ -38,12 +39,17 @@ def node_service(plan: Plan, node: str) -> dict[str, Any]:
         "dns": NO_RESOLVER,
         "logging": LOGGING,
     }
-    return service | {"secrets": (payload.KEY.name,)} if plan.network.transport.key_file else service
+    if plan.network.transport.key_file:
+        service["secrets"] = (payload.KEY.name,)
+    return service
 
 
 def document(services: dict[str, Any], key_file: str | None) -> dict[str, Any]:
+    """A whole Compose or Swarm file around these services."""
     whole = {"version": VERSION, "services": services, "volumes": {VOLUME: {}}}
-    return whole | {"secrets": {payload.KEY.name: {"file": literal(key_file)}}} if key_file else whole
+    if key_file:
+        whole["secrets"] = {payload.KEY.name: {"file": literal(key_file)}}
+    return whole
 
 
 def _bind(mount: Mount) -> str:
@@ -58,7 +64,7 @@ def files(plan: Plan, *, build: bool = True, key_file: str | None = None) -> Fil
         services[host] = node_service(plan, node)
         services[host] |= {"tmpfs": ("/tmp",), "volumes": (_bind(mounts[0]), f"{VOLUME}:{RESULTS}")}
         if build and host == host_of(0):
-            base = {"PYTHON_IMAGE": plan.images.overridable("python")}
+            base = {"PYTHON_IMAGE": plan.images.overridable(Role.PYTHON)}
             recipe = {"context": ".", "dockerfile": images.DOCKERFILE, "args": base}
             services[host] |= {"build": recipe, "pull_policy": "build"}
         elif build:
@@ -77,6 +83,6 @@ def files(plan: Plan, *, build: bool = True, key_file: str | None = None) -> Fil
             services[monitor.role]["environment"] = dict(monitor.environment)
         mounts += monitor.mounts
     whole = document(services, key_file or plan.network.transport.key_file)
-    pages = "".join(f"\n{m.role.title()}: http://127.0.0.1:{m.port}" for m in reversed(monitors))
+    pages = "".join(f"\n{each.role.title()}: http://127.0.0.1:{each.port}" for each in reversed(monitors))
     text = to_yaml(whole, comment=f"{NOTICE}\nStart it with `docker compose up`.{pages}")
     return {FILE: text} | {name: data for mount in mounts for name, data in mount.exported.items()}

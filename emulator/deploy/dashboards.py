@@ -17,7 +17,7 @@ _FIRING = 'ALERTS{alertstate="firing", alertname=~"Bittide.+"}'
 
 
 def _state(only: str = "") -> str:
-    """Each node's key in `_STATES`."""
+    """A query for each node's key in `_STATES`. `only` adds label matchers, after a comma."""
     keys = (
         f'(bittide_node_state{{state="{name.lower()}"{only}}} == 1) * {key}'
         for key, (name, _) in _STATES.items()
@@ -26,9 +26,22 @@ def _state(only: str = "") -> str:
 
 
 def _faults(selector: str = "") -> str:
-    """Not increase(), which would miss a crash: the exporter is away until the next process has it."""
+    """A query for the moments at which faults took hold.
+
+    It cannot use increase(), which would miss a crash: the exporter is away until the next process has it.
+    """
     counts = f"bittide_faults_total{selector}"
     return f"{counts} > last_over_time({counts}[1m] offset $__rate_interval)"
+
+
+def _count_of_bad(title: str, about: str, query: str) -> Panel:
+    """How many series a query has, in red unless there are none."""
+    return number(title, about, f"count({query}) or vector(0)", steps=_NONE_IS_GOOD, width=3)
+
+
+def _rate(title: str, about: str, legend: str, counter: str) -> Panel:
+    """How fast the counter bittide_`counter`_total rises."""
+    return chart(title, about, {legend: f"rate(bittide_{counter}_total{_RATE})"}, unit="suffix: /s", width=8)
 
 
 def _topology() -> Panel:
@@ -66,14 +79,9 @@ def _cluster() -> list[Panel]:
             width=6,
         ),
         number("Running", "Nodes whose clocks run.", f"count({queries.RUNNING}) or vector(0)", width=3),
-        *(
-            number(title, about, f"count({query}) or vector(0)", steps=_NONE_IS_GOOD, width=3)
-            for title, about, query in (
-                ("Nodes down", "Nodes that have crashed or gone while others run.", queries.NODES_DOWN),
-                ("Links down", "Links that are cut.", queries.LINKS_DOWN),
-                ("Alerts", "Alerts that are firing. They are listed below.", _FIRING),
-            )
-        ),
+        _count_of_bad("Nodes down", "Nodes that have crashed or gone while others run.", queries.NODES_DOWN),
+        _count_of_bad("Links down", "Links that are cut.", queries.LINKS_DOWN),
+        _count_of_bad("Alerts", "Alerts that are firing. They are listed below.", _FIRING),
         chart(
             "Clock offset from the mean",
             "The lines meet at zero as the clocks converge.",
@@ -108,12 +116,11 @@ def _cluster() -> list[Panel]:
 
 def _health() -> list[Panel]:
     return [
-        chart(
+        _rate(
             "Stalls",
             "How often a missing frame holds a live clock. Any at all means that the host is late.",
-            {_NODE: f"rate(bittide_stalls_total{_RATE})"},
-            unit="suffix: /s",
-            width=8,
+            _NODE,
+            "stalls",
         ),
         chart(
             "Lag",
@@ -122,26 +129,10 @@ def _health() -> list[Panel]:
             unit="s",
             width=8,
         ),
-        chart(
-            "Tick rate",
-            "Ticks per second of wall time.",
-            {_NODE: f"rate(bittide_ticks_total{_RATE})"},
-            unit="suffix: /s",
-            width=8,
-        ),
-        *(
-            chart(title, about, {legend: f"rate(bittide_{name}_total{_RATE})"}, unit="suffix: /s", width=8)
-            for title, about, legend, name in (
-                ("Retransmissions", "Datagrams that had to be sent again.", _LINK, "link_retransmits"),
-                ("Overruns", "Live buffers going past their capacity.", _LINK, "buffer_overruns"),
-                (
-                    "Rejected datagrams",
-                    "Malformed, foreign, forged or replayed.",
-                    _NODE,
-                    "datagrams_rejected",
-                ),
-            )
-        ),
+        _rate("Tick rate", "Ticks per second of wall time.", _NODE, "ticks"),
+        _rate("Retransmissions", "Datagrams that had to be sent again.", _LINK, "link_retransmits"),
+        _rate("Overruns", "Live buffers going past their capacity.", _LINK, "buffer_overruns"),
+        _rate("Rejected datagrams", "Malformed, foreign, forged or replayed.", _NODE, "datagrams_rejected"),
         timeline("Nodes", "A gap is a node that could not be scraped.", _NODE, _state(), _STATES),
         timeline(
             "Links",

@@ -13,6 +13,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from emulator.enums import TextEnum
 from emulator.errors import InputError
 from emulator.words import shortened
 
@@ -21,20 +22,48 @@ _logger = logging.getLogger(__name__)
 PROJECT_LABEL = "com.docker.compose.project"
 _SERVICE_LABEL = "com.docker.compose.service"
 _LOGGED_CHARACTERS = 300
+_QUOTED_LINES = 12  # of a failed command's output
 _STANDARD_ERROR = 2  # its file descriptor
+
+
+class Kind(TextEnum):
+    """The things that Compose makes for a project, as the `docker` command names them."""
+
+    CONTAINER = "container"
+    NETWORK = "network"
+    VOLUME = "volume"
+
+
+class State(TextEnum):
+    """Those of a container's states that matter here. Docker has more, such as "created"."""
+
+    RUNNING = "running"
+    PAUSED = "paused"
+    EXITED = "exited"
+    DEAD = "dead"
 
 
 @dataclass(frozen=True)
 class Container:
+    """What Docker said of a container at one moment."""
+
     name: str
-    state: str  # created, running, paused, exited, ... as Docker has them
+    state: str  # Docker's own word, which need not be one of `State`
     exit_code: int | None  # once it has ended
     out_of_memory: bool = False
     url: str | None = None  # of the port that it publishes
 
     @property
+    def running(self) -> bool:
+        return self.state == State.RUNNING
+
+    @property
+    def paused(self) -> bool:
+        return self.state == State.PAUSED
+
+    @property
     def alive(self) -> bool:
-        return self.state in ("running", "paused")
+        return self.running or self.paused
 
 
 def log_command(command: Sequence[str]) -> None:
@@ -82,14 +111,15 @@ def call(*arguments: str) -> str:
 
 
 def failed(what: str, output: str) -> InputError:
-    said = "\n".join(f"  {line}" for line in output.strip().splitlines()[-12:])
+    """The error for a command that failed, which quotes the end of its output."""
+    said = "\n".join(f"  {line}" for line in output.strip().splitlines()[-_QUOTED_LINES:])
     unreachable = "docker daemon" in output.lower() and "connect" in output.lower()
     fix = "\nStart Docker, and see that `docker ps` works for this user." if unreachable else ""
     return InputError(f"`{what}` failed:\n{said}{fix}")
 
 
-def succeeds_aloud(*arguments: str) -> bool:
-    """Run a long command with its progress on standard error."""
+def run_with_progress(*arguments: str) -> bool:
+    """Run a long `docker` command with its output on standard error, and return whether it succeeded."""
     command = ["docker", *arguments]
     log_command(command)
     sys.stderr.flush()
@@ -99,6 +129,7 @@ def succeeds_aloud(*arguments: str) -> bool:
 
 
 def compose_command() -> list[str]:
+    """The words that run Compose: its plugin if there is one, or else the older program."""
     if attempt(["docker", "compose", "version"]).returncode == 0:
         return ["docker", "compose"]
     if shutil.which("docker-compose"):
@@ -111,15 +142,15 @@ def image_id(image: str) -> str | None:
     return attempt(["docker", "image", "inspect", "--format", "{{.Id}}", image]).stdout.strip() or None
 
 
-def belonging(kind: str, project: str) -> list[str]:
-    """The ids of a Compose project's things of one kind: container, network or volume."""
-    everything = ["--all"] if kind == "container" else []
+def belonging(kind: Kind, project: str) -> list[str]:
+    """The ids of a Compose project's things of one kind."""
+    everything = ["--all"] if kind == Kind.CONTAINER else []
     return call(kind, "ls", "--quiet", *everything, "--filter", f"label={PROJECT_LABEL}={project}").split()
 
 
 def containers(project: str) -> dict[str, Container]:
     """A Compose project's containers, by service."""
-    ids = belonging("container", project)
+    ids = belonging(Kind.CONTAINER, project)
     if not ids:
         return {}
     done = attempt(["docker", "container", "inspect", *ids])
@@ -128,11 +159,13 @@ def containers(project: str) -> dict[str, Container]:
     found = {}
     for facts in json.loads(done.stdout or "[]"):
         state = facts["State"]
-        ports = [port for ports in (facts["NetworkSettings"]["Ports"] or {}).values() for port in ports or ()]
-        found[facts["Config"]["Labels"].get(_SERVICE_LABEL, "")] = Container(
+        service = facts["Config"]["Labels"].get(_SERVICE_LABEL, "")
+        bindings_by_port = facts["NetworkSettings"]["Ports"] or {}
+        ports = [binding for bindings in bindings_by_port.values() for binding in bindings or ()]
+        found[service] = Container(
             name=facts["Name"].lstrip("/"),
             state=state["Status"],
-            exit_code=state["ExitCode"] if state["Status"] in ("exited", "dead") else None,
+            exit_code=state["ExitCode"] if state["Status"] in (State.EXITED, State.DEAD) else None,
             out_of_memory=state["OOMKilled"],
             url=f"http://127.0.0.1:{ports[0]['HostPort']}" if ports else None,
         )

@@ -8,23 +8,32 @@ from pathlib import Path
 
 from emulator.deploy import compose, images, kubernetes, swarm
 from emulator.deploy.files import write_tree
+from emulator.deploy.layout import Platform, Role
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
 from emulator.store.files import cannot_write
 from emulator.words import listing
 
-_PLATFORMS = {"compose": compose.files, "swarm": swarm.files, "kubernetes": kubernetes.files}
+_PLATFORMS = {
+    Platform.COMPOSE: compose.files,
+    Platform.SWARM: swarm.files,
+    Platform.KUBERNETES: kubernetes.files,
+}
 
 
-def write(platform: str, plan: Plan, folder: Path, *, force: bool) -> list[str]:
-    """Returns the names of the files. In a checkout, the package's own are already in place."""
+def write(platform: Platform, plan: Plan, folder: Path, *, force: bool) -> list[str]:
+    """Write the export, and return its files' names. One that is already there unchanged is left alone.
+
+    So exporting into a checkout does not count the package's own files as clashes.
+    """
     files = _PLATFORMS[platform](plan) | images.context()
     try:
         present = {name: (folder / name).read_bytes() for name in files if (folder / name).exists()}
     except OSError as error:
         raise cannot_write(folder, error) from None
     changed = {name: data for name, data in files.items() if present.get(name) != data}
-    if (clashes := [name for name in changed if name in present]) and not force:
+    clashes = [name for name in changed if name in present]
+    if clashes and not force:
         raise InputError(
             f"{folder} already has {listing(clashes, 3)}, with other contents.\n"
             "Add --force to overwrite, or give --out another folder."
@@ -33,11 +42,11 @@ def write(platform: str, plan: Plan, folder: Path, *, force: bool) -> list[str]:
     return list(files)
 
 
-def next_steps(platform: str, plan: Plan, folder: Path) -> list[str]:
+def next_steps(platform: Platform, plan: Plan, folder: Path) -> list[str]:
     """Shell commands, and comments on them, that start what `write` wrote."""
     steps = [f"cd {shlex.quote(str(folder))}"]
     key_file = plan.network.transport.key_file
-    if platform == "compose":
+    if platform == Platform.COMPOSE:
         if key_file and not Path(key_file).stat().st_mode & stat.S_IROTH:
             steps.append(
                 "# The containers' user must read the key. Keep it in a folder that only you can enter."
@@ -48,15 +57,15 @@ def next_steps(platform: str, plan: Plan, folder: Path) -> list[str]:
     base = shlex.quote(f"PYTHON_IMAGE={chosen.python}")
     steps.append(f"docker build -f {images.DOCKERFILE} --build-arg {base} -t {shlex.quote(chosen.node)} .")
     steps.append(
-        f"# Every host needs that image. To use a registry, set {images.variable('node')} and push it."
+        f"# Every host needs that image. To use a registry, set {images.variable(Role.NODE)} and push it."
     )
-    if platform == "swarm":
+    if platform == Platform.SWARM:
         steps.append(f"docker stack deploy -c {swarm.FILE} {plan.name}")
     else:
         if key_file:
             source = shlex.quote(f"--from-file=key={key_file}")
             steps.append(f"kubectl create secret generic {kubernetes.secret_name(plan)} {source}")
         steps.append(f"kubectl create -f {kubernetes.FILE}")
-        if "grafana" in plan.roles:
+        if Role.GRAFANA in plan.roles:
             steps.append(f"kubectl port-forward service/{plan.name}-grafana 3000")
     return [*steps, "./collect.sh results && bittide report results"]

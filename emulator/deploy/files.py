@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import yaml
 
+from emulator.enums import TextEnum
 from emulator.store.files import cannot_write, replacing
 
 Files: TypeAlias = dict[str, bytes]
@@ -15,9 +16,12 @@ Files: TypeAlias = dict[str, bytes]
 
 # Parsers disagree on what a bare 1e3, 0o7 or y is, and each is a fine name for a node.
 _BARE = re.compile(r"(?!(?i:y|n|yes|no|on|off|true|false|null)$)(--|\./|/)?[A-Za-z][A-Za-z0-9_./-]*")
+_OTHER_LINE_BREAK = re.compile("[\x85\u2028\u2029]")  # these survive only when escaped
 
 
 class _Dumper(yaml.SafeDumper):
+    """Writes a repeated value out in full each time, and indents a list under its key."""
+
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
@@ -26,22 +30,30 @@ class _Dumper(yaml.SafeDumper):
 
 
 def _text(dumper: _Dumper, text: str) -> yaml.Node:
+    """A string in the plainest style that cannot be misread."""
     style: str | None
-    if "\n" in text and not re.search("[\x85\u2028\u2029]", text):
+    if "\n" in text and not _OTHER_LINE_BREAK.search(text):
         style = "|"
+    elif _BARE.fullmatch(text):
+        style = None
+    elif '"' in text and text.isprintable():
+        style = "'"
     else:
-        style = None if _BARE.fullmatch(text) else "'" if '"' in text and text.isprintable() else '"'
-    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
+        style = '"'
+    return dumper.represent_scalar("tag:yaml.org,2002:str", str(text), style)
+
+
+def _one_line(dumper: _Dumper, items: tuple[Any, ...]) -> yaml.Node:
+    return dumper.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=True)
 
 
 _Dumper.add_representer(str, _text)
-_Dumper.add_representer(
-    tuple, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True)
-)
+_Dumper.add_multi_representer(TextEnum, _text)
+_Dumper.add_representer(tuple, _one_line)
 
 
 def to_yaml(*documents: object, comment: str = "") -> bytes:
-    """A tuple is written on one line."""
+    """The documents as one file, under a comment. A tuple is written on one line, and a list on several."""
     head = "".join(f"# {line}\n" for line in comment.splitlines())
     body = yaml.dump_all(documents, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10**6)
     return (head + body).encode()

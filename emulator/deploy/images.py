@@ -6,7 +6,7 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -14,6 +14,7 @@ import emulator
 from emulator import config
 from emulator.deploy import docker
 from emulator.deploy.files import Files, write_tree
+from emulator.deploy.layout import MONITORS, Role
 from emulator.errors import InputError
 
 PACKAGE = Path(emulator.__file__).parent
@@ -23,22 +24,29 @@ _IGNORE = "*\n!deploy/requirements.txt\n!emulator\n**/__pycache__\n"
 
 @dataclass(frozen=True)
 class Images:
+    """The name of the image for each `Role`."""
+
     python: str  # the base of `node`
     node: str
     prometheus: str
     grafana: str
 
+    def name(self, role: Role) -> str:
+        name: str = getattr(self, role)
+        return name
+
     def overridden(self) -> Images:
         """With the names that the environment gives."""
-        given = {field.name: os.environ.get(variable(field.name)) for field in fields(self)}
+        given = {role.value: os.environ.get(variable(role)) for role in Role}
         return replace(self, **{role: name for role, name in given.items() if name})
 
-    def overridable(self, role: str) -> str:
+    def overridable(self, role: Role) -> str:
         """A name for a Compose file, which reads the environment itself."""
-        return f"${{{variable(role)}:-{getattr(self, role)}}}"
+        return f"${{{variable(role)}:-{self.name(role)}}}"
 
 
-def variable(role: str) -> str:
+def variable(role: Role) -> str:
+    """The environment variable with which a user names another image."""
     return f"BITTIDE_{role.upper()}_IMAGE"
 
 
@@ -60,14 +68,13 @@ def context() -> Files:
         files[f"deploy/{name}"] = (config.bundled("deploy") / name).read_bytes()
     for path in sorted(PACKAGE.rglob("*")):
         inside = path.relative_to(PACKAGE)
-        if path.is_file() and not any(
-            part.startswith((".", "__pycache__", "_bundled")) for part in inside.parts
-        ):
+        left_out = any(part.startswith((".", "__pycache__", "_bundled")) for part in inside.parts)
+        if path.is_file() and not left_out:
             files[f"emulator/{inside.as_posix()}"] = path.read_bytes()
     return files
 
 
-def fetch(image: str, role: str, say: Callable[[str], None]) -> str:
+def fetch(image: str, role: Role, say: Callable[[str], None]) -> str:
     """See that the engine has this image, and return its id."""
     if found := docker.image_id(image):
         return found
@@ -76,9 +83,9 @@ def fetch(image: str, role: str, say: Callable[[str], None]) -> str:
             f"Docker has no image {image}.\nRun `make images` in a checkout of bittide-emulator."
         )
     say(f"Pulling {image}")
-    if docker.succeeds_aloud("pull", image) and (found := docker.image_id(image)):
+    if docker.run_with_progress("pull", image) and (found := docker.image_id(image)):
         return found
-    leave = f"leave it out with --without {role}, " if role in ("prometheus", "grafana") else ""
+    leave = f"leave it out with --without {role}, " if role in MONITORS else ""
     raise InputError(
         f"Cannot pull {image}.\nName another image in {variable(role)}, {leave}"
         "or, with no registry in reach, run `make images` and add --local-images."
@@ -89,11 +96,11 @@ def ensure_node(images: Images, say: Callable[[str], None]) -> str:
     """The node image to run: the user's own, or one tagged with a digest of its sources, so never stale."""
     docker.call("version")
     images = images.overridden()
-    if os.environ.get(variable("node")):
-        fetch(images.node, "node", say)
+    if os.environ.get(variable(Role.NODE)):
+        fetch(images.node, Role.NODE, say)
         return images.node
     files = context()
-    digest = hashlib.sha256(fetch(images.python, "python", say).encode())
+    digest = hashlib.sha256(fetch(images.python, Role.PYTHON, say).encode())
     for name, data in files.items():
         digest.update(f"{name}\0{len(data)}\0".encode() + data)
     tag = f"{images.node}-{digest.hexdigest()[:12]}"

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from emulator.deploy import payload
 from emulator.deploy.files import Files, to_yaml
-from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, RESULTS, USER_ID
+from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, RESULTS, USER_ID, Role
 from emulator.deploy.plan import NOTICE, Monitor, Mount, Plan
+from emulator.enums import TextEnum
 from emulator.errors import InputError
 
 FILE = "kubernetes.yaml"
@@ -22,9 +23,9 @@ CONFIG_MAP_LIMIT_BYTES = 1 << 20
 Object = dict[str, Any]
 
 _LOCKED_DOWN = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ("ALL",)}}
-_USER_IDS = {"node": USER_ID, "prometheus": 65534, "grafana": 472}  # as their images have them
-_DATA = {"prometheus": "/prometheus", "grafana": "/var/lib/grafana"}
-_READY = {"prometheus": "/-/ready", "grafana": "/api/health"}
+_USER_IDS = {Role.NODE: USER_ID, Role.PROMETHEUS: 65534, Role.GRAFANA: 472}  # as their images have them
+_DATA_FOLDERS = {Role.PROMETHEUS: "/prometheus", Role.GRAFANA: "/var/lib/grafana"}
+_READINESS_PATHS = {Role.PROMETHEUS: "/-/ready", Role.GRAFANA: "/api/health"}
 
 _COLLECT = f"""#!/bin/sh
 # Copies every node's results into DIR, for `bittide report DIR`. Options after DIR go to kubectl.
@@ -41,11 +42,28 @@ exit $status
 """
 
 
+class _Kind(TextEnum):
+    """The kinds of Kubernetes object that an export holds."""
+
+    CONFIG_MAP = "ConfigMap"
+    DEPLOYMENT = "Deployment"
+    POD = "Pod"
+    SERVICE = "Service"
+
+
+class _MountedFiles(NamedTuple):
+    """The three objects that bring a `Mount` into a container."""
+
+    config_map: Object
+    volume: Object  # for the pod
+    volume_mount: Object  # for the container
+
+
 def secret_name(plan: Plan) -> str:
     return f"{plan.name}-key"
 
 
-def _labels(plan: Plan, component: str) -> dict[str, str]:
+def _labels(plan: Plan, component: Role) -> dict[str, str]:
     return {
         "app.kubernetes.io/name": "bittide",
         "app.kubernetes.io/instance": plan.name,
@@ -53,12 +71,13 @@ def _labels(plan: Plan, component: str) -> dict[str, str]:
     }
 
 
-def _object(kind: str, name: str, labels: dict[str, str], **body: Any) -> Object:
-    version = "apps/v1" if kind == "Deployment" else "v1"
+def _object(kind: _Kind, name: str, labels: dict[str, str], **body: Any) -> Object:
+    version = "apps/v1" if kind == _Kind.DEPLOYMENT else "v1"
     return {"apiVersion": version, "kind": kind, "metadata": {"name": name, "labels": labels}, **body}
 
 
-def _pod_settings(component: str) -> Object:
+def _pod_settings(component: Role) -> Object:
+    """What every pod has: an unprivileged user, and no access to the Kubernetes API."""
     user = _USER_IDS[component]
     security = {"runAsNonRoot": True, "runAsUser": user, "runAsGroup": user, "fsGroup": user}
     return {
@@ -68,8 +87,7 @@ def _pod_settings(component: str) -> Object:
     }
 
 
-def _config_map(plan: Plan, component: str, mount: Mount) -> tuple[Object, Object, Object]:
-    """The ConfigMap of a mount, the pod's volume and the container's use of it."""
+def _mount_files(plan: Plan, component: Role, mount: Mount) -> _MountedFiles:
     if (size := sum(map(len, mount.files.values()))) > CONFIG_MAP_LIMIT_BYTES:
         largest = max(mount.files, key=lambda name: len(mount.files[name]))
         raise InputError(
@@ -77,7 +95,7 @@ def _config_map(plan: Plan, component: str, mount: Mount) -> tuple[Object, Objec
             f"{CONFIG_MAP_LIMIT_BYTES:,}. The largest is {largest}.\n"
             "Put large files in an image of your own, and name it in BITTIDE_PYTHON_IMAGE."
         )
-    volume = mount.folder.rpartition("/")[2]
+    volume = mount.name
     name = f"{plan.name}-{volume}"
     contents: Object = {}
     items = []
@@ -90,17 +108,18 @@ def _config_map(plan: Plan, component: str, mount: Mount) -> tuple[Object, Objec
             contents.setdefault("binaryData", {})[key] = base64.b64encode(data).decode()
         else:
             contents.setdefault("data", {})[key] = text
-    return (
-        _object("ConfigMap", name, _labels(plan, component), **contents),
+    return _MountedFiles(
+        _object(_Kind.CONFIG_MAP, name, _labels(plan, component), **contents),
         {"name": volume, "configMap": {"name": name, "items": items}},
         {"name": volume, "mountPath": mount.target, "readOnly": True},
     )
 
 
 def _nodes(plan: Plan) -> Iterator[Object]:
-    labels = _labels(plan, "node")
-    config_map, volume, use = _config_map(plan, "node", plan.payload(f".{plan.name}"))
-    yield config_map
+    """The nodes' ConfigMap, their Service, and a Pod for each."""
+    labels = _labels(plan, Role.NODE)
+    mounted = _mount_files(plan, Role.NODE, plan.payload(f".{plan.name}"))
+    yield mounted.config_map
     ports = [("frames", FRAME_PORT, "UDP"), ("metrics", METRICS_PORT, "TCP")]
     service = {
         "clusterIP": "None",
@@ -108,20 +127,22 @@ def _nodes(plan: Plan) -> Iterator[Object]:
         "selector": labels,
         "ports": [{"name": name, "port": port, "protocol": protocol} for name, port, protocol in ports],
     }
-    yield _object("Service", plan.name, labels, spec=service)
+    yield _object(_Kind.SERVICE, plan.name, labels, spec=service)
 
     results = {"name": "results", "mountPath": RESULTS}
-    volumes = [volume, {"name": "results", "emptyDir": {}}, {"name": "tmp", "emptyDir": {}}]
-    uses = [use, results, {"name": "tmp", "mountPath": "/tmp"}]
+    volumes = [mounted.volume, {"name": "results", "emptyDir": {}}, {"name": "tmp", "emptyDir": {}}]
+    volume_mounts = [mounted.volume_mount, results, {"name": "tmp", "mountPath": "/tmp"}]
     if plan.network.transport.key_file:
         key = {"secretName": secret_name(plan), "defaultMode": 0o440}
         volumes.append({"name": "key", "secret": key})
-        uses.append({"name": "key", "mountPath": str(payload.KEY), "subPath": "key", "readOnly": True})
+        volume_mounts.append(
+            {"name": "key", "mountPath": str(payload.KEY), "subPath": "key", "readOnly": True}
+        )
     common = {
         "image": plan.images.overridden().node,
         "securityContext": _LOCKED_DOWN | {"readOnlyRootFilesystem": True},
     }
-    keeper = {
+    results_container = {  # it only sleeps, so that `kubectl cp` works once the node has ended
         "name": "results",
         "command": ("sh", "-c", "trap 'exit 0' TERM; sleep infinity & wait"),
         "volumeMounts": [results],
@@ -132,18 +153,18 @@ def _nodes(plan: Plan) -> Iterator[Object]:
             "name": "node",
             "args": tuple(argument.replace("$", "$$") for argument in plan.arguments(node)),
             "ports": [{"name": name, "containerPort": port, "protocol": kind} for name, port, kind in ports],
-            "volumeMounts": uses,
+            "volumeMounts": volume_mounts,
             "resources": {"requests": {"cpu": "100m", "memory": "96Mi"}},
         }
         spec = {
             "hostname": host,
             "subdomain": plan.name,
             "restartPolicy": "Never",
-            **_pod_settings("node"),
-            "containers": [container | common, keeper | common],
+            **_pod_settings(Role.NODE),
+            "containers": [container | common, results_container | common],
             "volumes": volumes,
         }
-        pod = _object("Pod", f"{plan.name}-{host}", labels, spec=spec)
+        pod = _object(_Kind.POD, f"{plan.name}-{host}", labels, spec=spec)
         pod["metadata"]["annotations"] = {
             "bittide/node": node,
             "kubectl.kubernetes.io/default-container": "node",
@@ -152,18 +173,22 @@ def _nodes(plan: Plan) -> Iterator[Object]:
 
 
 def _monitor(plan: Plan, monitor: Monitor) -> Iterator[Object]:
-    role, name, labels = monitor.role, f"{plan.name}-{monitor.role}", _labels(plan, monitor.role)
-    config_maps, volumes, uses = zip(
-        *(_config_map(plan, role, mount) for mount in monitor.mounts), strict=True
-    )
-    yield from config_maps
+    """A monitor's ConfigMaps, its Deployment and its Service."""
+    role = monitor.role
+    name = f"{plan.name}-{monitor.role}"
+    labels = _labels(plan, monitor.role)
+    mounted = [_mount_files(plan, role, mount) for mount in monitor.mounts]
+    volumes = [each.volume for each in mounted]
+    volume_mounts = [each.volume_mount for each in mounted]
+    for each in mounted:
+        yield each.config_map
     container = {
         "name": role,
-        "image": getattr(plan.images.overridden(), role),
+        "image": plan.images.overridden().name(role),
         "env": [{"name": key, "value": value} for key, value in monitor.environment.items()],
         "ports": [{"name": "http", "containerPort": monitor.port}],
-        "readinessProbe": {"httpGet": {"path": _READY[role], "port": "http"}, "periodSeconds": 2},
-        "volumeMounts": [*uses, {"name": "data", "mountPath": _DATA[role]}],
+        "readinessProbe": {"httpGet": {"path": _READINESS_PATHS[role], "port": "http"}, "periodSeconds": 2},
+        "volumeMounts": [*volume_mounts, {"name": "data", "mountPath": _DATA_FOLDERS[role]}],
         "resources": {"requests": {"cpu": "100m", "memory": "256Mi"}},
         "securityContext": _LOCKED_DOWN,
     }
@@ -174,13 +199,14 @@ def _monitor(plan: Plan, monitor: Monitor) -> Iterator[Object]:
     }
     template = {"metadata": {"labels": labels}, "spec": pod}
     yield _object(
-        "Deployment", name, labels, spec={"selector": {"matchLabels": labels}, "template": template}
+        _Kind.DEPLOYMENT, name, labels, spec={"selector": {"matchLabels": labels}, "template": template}
     )
     ports = [{"name": "http", "port": monitor.port}]
-    yield _object("Service", name, labels, spec={"selector": labels, "ports": ports})
+    yield _object(_Kind.SERVICE, name, labels, spec={"selector": labels, "ports": ports})
 
 
 def files(plan: Plan) -> Files:
+    """The manifest, and the script that collects the results."""
     objects = list(_nodes(plan))
     for monitor in plan.monitors(f".{plan.name}", f"{plan.name}-prometheus"):
         objects += _monitor(plan, monitor)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import shutil
+import signal
 import socket
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -16,9 +17,10 @@ from emulator.deploy import cluster as clusters
 from emulator.deploy import compose, docker, images, results, status
 from emulator.deploy.cluster import Cluster
 from emulator.deploy.files import Files, write_tree
-from emulator.deploy.layout import MONITORS
+from emulator.deploy.layout import MONITORS, Role
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
+from emulator.model.network import OnNodeLost
 from emulator.model.records import RunFailure, Status
 from emulator.runtime.job import read_key
 from emulator.store import rundir
@@ -27,11 +29,14 @@ from emulator.store.result import Command, Result
 from emulator.words import count
 
 Say = Callable[[str], None]
-Nodes = Mapping[str, docker.Container | None]
+Nodes = Mapping[str, docker.Container | None]  # None for a container that is gone
 
 POLL_S = 0.5
 GRACE_S = 10.0  # beyond `peer_timeout`, for a failure to spread before the nodes that are left are stopped
+
+# Exit statuses of `bittide node`. With an orderly one, the node has recorded how its run ended.
 BAD_INPUT = 2
+ORDERLY_EXITS = (0, 1, 128 + signal.SIGINT, 128 + signal.SIGTERM)
 
 
 def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
@@ -58,7 +63,7 @@ def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
     with rundir.claim(plan.network, out, force, plan.calendar) as directory:
         try:
             for role in plan.roles:
-                images.fetch(getattr(plan.images.overridden(), role), role, say)
+                images.fetch(plan.images.overridden().name(role), role, say)
             image = images.ensure_node(plan.images, say)
             project = f"bittide-{plan.name}-{os.urandom(3).hex()}"
             cluster = Cluster(plan.name, project, str(directory.resolve()), list(plan.hosts), image)
@@ -75,12 +80,13 @@ def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
 
 
 def _start(cluster: Cluster, files: Files, command: list[str], ports: Mapping[str, str]) -> None:
+    """Write the cluster's folder and bring its containers up. On any failure, remove both again."""
     _reserve(cluster)
     try:
         write_tree(cluster.folder, files)
         results.remember(cluster)
         arguments = ["--project-name", cluster.project, "--file", compose.FILE, "up", "--detach"]
-        settings = {images.variable("node"): cluster.image, "COMPOSE_HTTP_TIMEOUT": "600", **ports}
+        settings = {images.variable(Role.NODE): cluster.image, "COMPOSE_HTTP_TIMEOUT": "600", **ports}
         done = docker.attempt([*command, *arguments], cwd=cluster.folder, env=settings)
         if done.returncode:
             raise docker.failed(" ".join([*command, "up"]), done.stderr)
@@ -91,6 +97,7 @@ def _start(cluster: Cluster, files: Files, command: list[str], ports: Mapping[st
 
 
 def _reserve(cluster: Cluster) -> None:
+    """Take the cluster's name by making its folder, which only one command can succeed in."""
     try:
         cluster.folder.parent.mkdir(parents=True, exist_ok=True)
         cluster.folder.mkdir(mode=0o700)
@@ -109,7 +116,7 @@ def _reserve(cluster: Cluster) -> None:
         raise
 
 
-def _port(role: str) -> str:
+def _port(role: Role) -> str:
     """The port that the user chose, or the usual one if it is free, or 0 for any."""
     variable = compose.port_variable(role)
     chosen = os.environ.get(variable)
@@ -133,39 +140,49 @@ def _await_start(cluster: Cluster) -> None:
         nodes = cluster.node_containers()
         for name, container in nodes.items():
             if container and container.exit_code == BAD_INPUT:
-                raise InputError(f"{name} cannot start in its container:\n{_last_words(container)}")
+                raise InputError(f"{name} cannot start in its container:\n{_log_tail(container)}")
         if not all(container and container.alive for container in nodes.values()):
             return
-        witness = {"localhost": next(filter(None, nodes.values()))}
-        if any(answer["state"] != "waiting" for answer in status.ask_nodes(witness).values()):
+        first = next(filter(None, nodes.values()))
+        if status.has_started(first):
             return
         time.sleep(POLL_S)
 
 
-def _last_words(container: docker.Container) -> str:
+def _log_tail(container: docker.Container) -> str:
+    """The last lines that a container wrote to standard error."""
     return docker.attempt(["docker", "logs", "--tail", "20", container.name]).stderr.strip()
 
 
 def wait(cluster: Cluster) -> RunFailure | None:
-    """Block until no node runs, or those left will not end by themselves. Says why, if they cannot know."""
+    """Block until no node runs, or until those that are left will not end by themselves.
+
+    Returns the failure, if it is one that the nodes cannot have recorded.
+    """
     run = cluster.network().run
+    # Under "continue" a node's death is no failure, but a run with no living node left is over.
+    stops_on_loss = run.on_node_lost == OnNodeLost.STOP
     deadline = None
     while True:
         nodes = cluster.node_containers()
-        states = {container.state for container in nodes.values() if container and container.alive}
-        codes = {container.exit_code if container else -1 for container in nodes.values()} - {None}
-        # Under "continue" a death is no failure, but a run with no living node left is over.
-        doomed = bool(codes - {0}) and run.on_node_lost == "stop"
-        if doomed or (codes and states == {"paused"}):
+        alive = [container for container in nodes.values() if container and container.alive]
+        if not alive:
+            return _loss(nodes) if stops_on_loss else None
+
+        ended = [each for each in nodes.values() if each is None or each.exit_code is not None]
+        some_failed = any(container is None or container.exit_code != 0 for container in ended)
+        rest_paused = all(container.paused for container in alive)
+        if (some_failed and stops_on_loss) or (ended and rest_paused):
             deadline = deadline or time.monotonic() + run.peer_timeout_s + GRACE_S
         else:
             deadline = None
-        if not states:
-            return _loss(nodes) if run.on_node_lost == "stop" else None
+
         if deadline and time.monotonic() > deadline:
-            if paused := [found.name for found in nodes.values() if found and found.state == "paused"]:
-                docker.attempt(["docker", "kill", *paused])  # its neighbours have given it up
-            return _loss(nodes) or _unnoticed(nodes) if run.on_node_lost == "stop" else None
+            if paused := [container.name for container in alive if container.paused]:
+                docker.attempt(["docker", "kill", *paused])  # their neighbours have given them up
+            if not stops_on_loss:
+                return None
+            return _loss(nodes) or _unnoticed(nodes)
         time.sleep(POLL_S)
 
 
@@ -176,11 +193,11 @@ def _loss(nodes: Nodes) -> RunFailure | None:
             cause = "was removed"
         elif container.out_of_memory:
             cause = "ran out of memory"
-        elif container.state == "paused":
+        elif container.paused:
             cause = "stayed paused"
         elif container.exit_code == BAD_INPUT:
-            cause = f"could not go on: {_last_words(container).rstrip('.')}"
-        elif container.exit_code not in (None, 0, 1, 130, 143):
+            cause = f"could not go on: {_log_tail(container).rstrip('.')}"
+        elif container.exit_code is not None and container.exit_code not in ORDERLY_EXITS:
             cause = f"was killed (exit status {container.exit_code})"
         else:
             continue
@@ -193,18 +210,18 @@ def _unnoticed(nodes: Nodes) -> RunFailure | None:
     for name, container in nodes.items():
         if container and container.exit_code:
             ending = f"The container of {name} ended with status {container.exit_code}."
-            return RunFailure(Status.NODE_LOST, f"{ending}\n{_last_words(container)}".strip(), node=name)
+            return RunFailure(Status.NODE_LOST, f"{ending}\n{_log_tail(container)}".strip(), node=name)
     return None
 
 
 def finish(cluster: Cluster, failure: RunFailure | None) -> Result | None:
     """Stop the nodes that still run, and write the run directory, unless another command has done so."""
-    with cluster.held() as exists:
+    with cluster.locked() as exists:
         if cluster.collected or not exists:
             directory = Path(cluster.directory)
             return Result(directory) if (directory / "summary.json").exists() else None
         containers = [container for container in cluster.node_containers().values() if container]
-        if paused := [container.name for container in containers if container.state == "paused"]:
+        if paused := [container.name for container in containers if container.paused]:
             docker.attempt(["docker", "unpause", *paused])
         if alive := [container.name for container in containers if container.alive]:
             docker.attempt(["docker", "stop", *alive])
@@ -224,13 +241,14 @@ def down(cluster: Cluster, out: Path | None = None) -> Result | None:
     """Write the results, into `out` if it is given, and only then remove the cluster."""
     result = None
     if out:
-        cluster.directory, cluster.collected = str(out.resolve()), False
+        cluster.directory = str(out.resolve())
+        cluster.collected = False
         cluster.save()
     if (cluster.folder / "config.toml").exists():
-        stops = cluster.network().run.on_node_lost == "stop"
+        stops_on_loss = cluster.network().run.on_node_lost == OnNodeLost.STOP
         nodes = cluster.node_containers()
         ended = {name: found for name, found in nodes.items() if found and not found.alive}
-        failure = _loss(ended) if stops else None
+        failure = _loss(ended) if stops_on_loss else None
         if not failure and any(found and found.alive for found in nodes.values()):
             failure = RunFailure(Status.INTERRUPTED, "Stopped by `bittide down`.")
         result = finish(cluster, failure)
@@ -240,8 +258,9 @@ def down(cluster: Cluster, out: Path | None = None) -> Result | None:
 
 def remove(cluster: Cluster) -> None:
     """Remove what bears the cluster's label, results and all."""
-    with cluster.held() as exists:
-        for kind, options in (("container", ["--force", "--volumes"]), ("network", []), ("volume", [])):
+    with cluster.locked() as exists:
+        for kind in (docker.Kind.CONTAINER, docker.Kind.NETWORK, docker.Kind.VOLUME):
+            options = ["--force", "--volumes"] if kind == docker.Kind.CONTAINER else []
             if ids := docker.belonging(kind, cluster.project):
                 docker.call(kind, "rm", *options, *ids)
         if exists:

@@ -38,10 +38,12 @@ def _query(expression: str, ref_id: str = "A") -> prometheus.Dataquery:
 
 
 def _rows(expression: str, ref_id: str = "A") -> prometheus.Dataquery:
+    """A query for the values of this moment, as a table."""
     return _query(expression, ref_id).instant().format(PromQueryFormat.TABLE)
 
 
 def _titled(panel: Panel, title: str, about: str, width: int, height: int) -> Panel:
+    """A panel with its heading and its size, in Grafana's grid of 24 columns."""
     return panel.title(title).description(about).datasource(SOURCE).span(width).height(height)
 
 
@@ -72,7 +74,7 @@ def number(
 ) -> Panel:
     """One value, now. With `words`, a coloured tile that says what the value means."""
     panel = (
-        _titled(stat.Panel(), title, about, width, 4)
+        _titled(stat.Panel(), title, about, width=width, height=4)
         .with_target(_query(query).instant())
         .unit(unit)
         .no_value(absent)
@@ -97,7 +99,7 @@ def chart(
     legend = common.VizLegendOptions().show_legend(True).display_mode(kinds.LegendDisplayMode.LIST)
     tooltip = common.VizTooltipOptions().mode(kinds.TooltipDisplayMode.MULTI).sort(kinds.SortOrder.DESCENDING)
     panel = (
-        _titled(timeseries.Panel(), title, about, width, 9)
+        _titled(timeseries.Panel(), title, about, width=width, height=9)
         .unit(unit)
         .show_points(kinds.VisibilityMode.NEVER)
         .legend(legend.placement(kinds.LegendPlacement.BOTTOM))
@@ -114,7 +116,7 @@ def chart(
 def bars(title: str, about: str, legend: str, query: str, *, steps: Steps) -> Panel:
     """A bar from empty to full for each series, now."""
     return (
-        _titled(bargauge.Panel(), title, about, 12, 12)
+        _titled(bargauge.Panel(), title, about, width=12, height=12)
         .with_target(_query(query).instant().legend_format(legend))
         .unit("percentunit")
         .min(0)
@@ -129,7 +131,7 @@ def bars(title: str, about: str, legend: str, query: str, *, steps: Steps) -> Pa
 def timeline(title: str, about: str, legend: str, query: str, words: Words) -> Panel:
     """A band for each series, coloured by its state over time."""
     return (
-        _titled(statetimeline.Panel(), title, about, 12, 9)
+        _titled(statetimeline.Panel(), title, about, width=12, height=9)
         .with_target(_query(query).range().legend_format(legend))
         .mappings(_mappings(words))
         .color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.FIXED).fixed_color("gray"))
@@ -145,7 +147,7 @@ def listing(title: str, about: str, query: str, value: str | None) -> Panel:
         "renameByName": {"Value": value} if value else {},
     }
     return (
-        _titled(table.Panel(), title, about, 12, 9)
+        _titled(table.Panel(), title, about, width=12, height=9)
         .with_target(_rows(query))
         .with_transformation(models.DataTransformerConfig(id_val="organize", options=options))
         .unit("none")
@@ -156,7 +158,7 @@ def listing(title: str, about: str, query: str, value: str | None) -> Panel:
 def graph(title: str, about: str, nodes: str, edges: str, *, node_unit: str, edge_unit: str) -> Panel:
     """A node graph. It ignores renamed fields, so the queries must give id, source and target."""
     return (
-        _titled(nodegraph.Panel(), title, about, 12, 12)
+        _titled(nodegraph.Panel(), title, about, width=12, height=12)
         .with_target(_rows(nodes, "nodes"))
         .with_target(_rows(edges, "edges"))
         .nodes(nodegraph.NodeOptions().main_stat_unit(node_unit))
@@ -199,6 +201,7 @@ def to_json(uid: str, title: str, panels: Sequence[Panel], *, faults: str, nodes
         )
     for position, panel in enumerate(panels, 1):
         board.with_panel(panel.id(position))
-    # Unless told otherwise, the SDK tucks these away in a menu.
-    marks.build().placement = others.build().placement = None  # type: ignore[assignment]
+    # Unless told otherwise, the SDK hides these in a menu.
+    marks.build().placement = None  # type: ignore[assignment]
+    others.build().placement = None  # type: ignore[assignment]
     return JSONEncoder(sort_keys=True, indent=1).encode(board.build()) + "\n"

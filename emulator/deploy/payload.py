@@ -28,7 +28,7 @@ class _Packer:
         self._key = Path(key_file) if key_file else None
         self._size_bytes = 0
 
-    def moved(self, code: Code) -> Code:
+    def pack_code(self, code: Code) -> Code:
         """Pack this code, and name it as a container sees it."""
         module, _, name = code.use.rpartition(":")
         if code.file:
@@ -45,40 +45,48 @@ class _Packer:
         if not path.exists():
             raise InputError(f"--include {path}: there is no such file or folder.")
         whole = path.parent.resolve() / path.name if path.is_file() else path.resolve()
-        homes = [(home.resolve(), place) for home, place in self._places.items()]
-        homes = [(home, place) for home, place in homes if whole.is_relative_to(home)]
-        if not homes:
+        folders = [(folder.resolve(), place) for folder, place in self._places.items()]
+        folders = [(folder, place) for folder, place in folders if whole.is_relative_to(folder)]
+        if not folders:
             raise InputError(
                 f"--include {path}: it is not in the folder of any code that the configuration names.\n"
                 "Put it there, and open it as Path(__file__).parent / NAME."
             )
-        for home, place in homes:
-            for file in [whole] if whole.is_file() else _visible(whole, "*"):
-                self._add(file, home, place)
+        for folder, place in folders:
+            files = [whole] if whole.is_file() else _visible(whole, "*")
+            for file in files:
+                self._add(file, folder, place)
 
     def _add_module(self, name: str) -> None:
-        """One that is compiled, or part of Python or of the emulator, has to be in the image."""
-        spec = None if name == "emulator" or name in sys.stdlib_module_names else find_spec(name)
+        """Pack a module. One that is compiled, or part of Python or the emulator, must be in the image."""
+        if name == "emulator" or name in sys.stdlib_module_names:
+            return
+        spec = find_spec(name)
         if spec is None:
             return
         for root in map(Path, spec.submodule_search_locations or [spec.origin or ""]):
             if root.suffix == ".py" or (root.is_dir() and not any(root.rglob("*.so"))):
                 installed = root.parent.name in ("site-packages", "dist-packages")
-                for file in _visible(root, "*.py") if root.is_dir() else [root]:
-                    (self._add if installed else self._add_code)(file, root.parent, "modules")
+                files = _visible(root, "*.py") if root.is_dir() else [root]
+                for file in files:
+                    if installed:  # following its imports would pack much of site-packages
+                        self._add(file, root.parent, "modules")
+                    else:
+                        self._add_code(file, root.parent, "modules")
                 self._places.setdefault(root.parent, "modules")
 
-    def _add_code(self, path: Path, home: Path, place: str) -> None:
-        """Pack a file, and whatever it imports from `home`."""
-        if not self._add(path, home, place):
+    def _add_code(self, path: Path, folder: Path, place: str) -> None:
+        """Pack a file, and whatever it imports from `folder`."""
+        if not self._add(path, folder, place):
             return
         for name in sorted(_imported(path) - {"emulator"}):
-            for file in (home / f"{name}.py", *_visible(home / name, "*.py")):
+            for file in (folder / f"{name}.py", *_visible(folder / name, "*.py")):
                 if file.is_file():
-                    self._add_code(file, home, place)
+                    self._add_code(file, folder, place)
 
-    def _add(self, path: Path, home: Path, place: str) -> bool:
-        name = f"{place}/{path.relative_to(home).as_posix()}"
+    def _add(self, path: Path, folder: Path, place: str) -> bool:
+        """Pack one file. Returns False, and does nothing, if it is packed already or is the key."""
+        name = f"{place}/{path.relative_to(folder).as_posix()}"
         try:
             if name in self.files or (self._key and path.samefile(self._key)):
                 return False
@@ -95,7 +103,10 @@ class _Packer:
 
 
 def _visible(folder: Path, pattern: str) -> Iterator[Path]:
-    for path in sorted(folder.rglob(pattern)) if folder.is_dir() else ():
+    """The matching files under a folder, if there is one, apart from hidden files and caches."""
+    if not folder.is_dir():
+        return
+    for path in sorted(folder.rglob(pattern)):
         hidden = any(part.startswith((".", "__pycache__")) for part in path.relative_to(folder).parts)
         if path.is_file() and not hidden:
             yield path
@@ -120,14 +131,14 @@ def pack(network: Network, addresses: Sequence[str], calendar: str | None, inclu
     """The contents of `FOLDER`. The key is never among them."""
     packer = _Packer(network.transport.key_file)
     nodes = [
-        replace(node, address=address, app=packer.moved(node.app))
+        replace(node, address=address, app=packer.pack_code(node.app))
         for node, address in zip(network.nodes, addresses, strict=True)
     ]
     inside = replace(
         network,
         nodes=tuple(nodes),
-        controller=replace(network.controller, kind=packer.moved(Code(network.controller.kind)).use),
-        tasks=tuple(replace(task, code=task.code and packer.moved(task.code)) for task in network.tasks),
+        controller=replace(network.controller, kind=packer.pack_code(Code(network.controller.kind)).use),
+        tasks=tuple(replace(task, code=task.code and packer.pack_code(task.code)) for task in network.tasks),
         run=replace(network.run, calendar=str(FOLDER / "calendar.json") if calendar else None),
         transport=replace(network.transport, key_file=str(KEY) if network.transport.key_file else None),
         metrics=None,
@@ -135,4 +146,6 @@ def pack(network: Network, addresses: Sequence[str], calendar: str | None, inclu
     for path in include:
         packer.include(path)
     files = {"config.toml": config.dumps(inside).encode(), **packer.files}
-    return files | {"calendar.json": calendar.encode()} if calendar else files
+    if calendar:
+        files["calendar.json"] = calendar.encode()
+    return files

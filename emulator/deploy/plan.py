@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from emulator import api
 from emulator.deploy import images, payload
 from emulator.deploy.files import Files, to_yaml
-from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, MONITORS, RESULTS, host_of, label_of
+from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, MONITORS, RESULTS, Role, host_of, label_of
 from emulator.deploy.rules import rules
 from emulator.errors import InputError
 from emulator.model.network import Network
@@ -19,11 +19,11 @@ from emulator.scheduler import Calendar
 
 NOTICE = "Written by `bittide export`. Change the configuration and export it again."
 
-_BOARDS = "/etc/grafana/dashboards"
+_DASHBOARDS = "/etc/grafana/dashboards"
 _GRAFANA_SETTINGS = {
     "GF_AUTH_ANONYMOUS_ENABLED": "true",
     "GF_AUTH_ANONYMOUS_ORG_ROLE": "Viewer",
-    "GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH": f"{_BOARDS}/cluster.json",
+    "GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH": f"{_DASHBOARDS}/cluster.json",
     "GF_DASHBOARDS_MIN_REFRESH_INTERVAL": "1s",
     "GF_LOG_LEVEL": "warn",
     # Each of the rest would call out to the internet.
@@ -45,7 +45,13 @@ class Mount:
     files: Files
 
     @property
+    def name(self) -> str:
+        """The last part of `folder`, which no other mount shares."""
+        return self.folder.rpartition("/")[2]
+
+    @property
     def exported(self) -> Files:
+        """The files, by their paths in an export."""
         return {f"deploy/{self.folder}/{name}": data for name, data in self.files.items()}
 
 
@@ -53,7 +59,7 @@ class Mount:
 class Monitor:
     """Prometheus or Grafana."""
 
-    role: str
+    role: Role
     mounts: Sequence[Mount]
     environment: Mapping[str, str] = field(default_factory=dict)
 
@@ -64,15 +70,18 @@ class Monitor:
 
 @dataclass(frozen=True)
 class Plan:
+    """A cluster that is yet to be started or exported: its network, its images and its monitors."""
+
     network: Network
     name: str  # a DNS label
     images: images.Images
-    roles: Sequence[str]  # those of MONITORS that it has
+    roles: Sequence[Role]  # those of MONITORS that it has
     calendar: Calendar | None = None
     include: Sequence[Path] = ()
 
     @property
     def hosts(self) -> dict[str, str]:
+        """Each node's host name."""
         return {name: host_of(index) for name, index in self.network.index.items()}
 
     def arguments(self, node: str) -> tuple[str, ...]:
@@ -81,7 +90,7 @@ class Plan:
         return ("node", str(payload.FOLDER / "config.toml"), node, *where)
 
     def payload(self, domain: str = "") -> Mount:
-        """`domain`, with its leading dot, completes a host name on the platform."""
+        """The nodes' configuration and code. `domain`, with its leading dot, completes a host name."""
         addresses = [f"{host}{domain}:{FRAME_PORT}" for host in self.hosts.values()]
         files = payload.pack(
             self.network, addresses, self.calendar.to_json() if self.calendar else None, self.include
@@ -89,12 +98,14 @@ class Plan:
         return Mount("network", str(payload.FOLDER), files)
 
     def monitors(self, domain: str = "", prometheus_host: str = "prometheus") -> list[Monitor]:
-        exporters = {name: f"{host}{domain}:{METRICS_PORT}" for name, host in self.hosts.items()}
-        makers: dict[str, Callable[[], Monitor]] = {
-            "prometheus": lambda: _prometheus(exporters),
-            "grafana": lambda: _grafana(f"http://{prometheus_host}:{MONITORS['prometheus']}"),
-        }
-        return [makers[role]() for role in self.roles]
+        """The monitors, with settings for a platform on which `domain` completes a node's host name."""
+        monitors = []
+        if Role.PROMETHEUS in self.roles:
+            exporters = {name: f"{host}{domain}:{METRICS_PORT}" for name, host in self.hosts.items()}
+            monitors.append(_prometheus(exporters))
+        if Role.GRAFANA in self.roles:
+            monitors.append(_grafana(f"http://{prometheus_host}:{MONITORS[Role.PROMETHEUS]}"))
+        return monitors
 
 
 def make(
@@ -105,6 +116,7 @@ def make(
     local_images: bool = False,
     include: Sequence[Path] = (),
 ) -> Plan:
+    """The plan for a network, from the options that `up` and `export` share."""
     if name is not None and name != label_of(name):
         raise InputError(
             f'--name "{name}": use up to 40 lower-case letters, digits and hyphens, as in {label_of(name)}.'
@@ -112,10 +124,11 @@ def make(
     absent = {role.strip().lower() for roles in without for role in roles.split(",")}
     if unknown := sorted(absent - set(MONITORS)):
         raise InputError(f"--without {unknown[0]}: only {' and '.join(MONITORS)} can be left out.")
-    if "prometheus" in absent or (local_images and not os.environ.get(images.variable("grafana"))):
-        absent.add("grafana")
+    no_grafana_image = local_images and not os.environ.get(images.variable(Role.GRAFANA))
+    if Role.PROMETHEUS in absent or no_grafana_image:
+        absent.add(Role.GRAFANA)
     # A calendar is compiled once, here: the image has no solver, and all nodes must follow the same one.
-    calendar = api.prepare_with_calendar(network)[1]
+    _, calendar = api.prepare_with_calendar(network)
     roles = [role for role in MONITORS if role not in absent]
     return Plan(
         network, name or label_of(network.name), images.choose(local=local_images), roles, calendar, include
@@ -132,7 +145,7 @@ def _prometheus(exporters: Mapping[str, str]) -> Monitor:
         "prometheus.yml": to_yaml(settings, comment=NOTICE),
         "rules.yml": to_yaml(rules(), comment=NOTICE),
     }
-    return Monitor("prometheus", [Mount("prometheus", "/etc/prometheus", files)])
+    return Monitor(Role.PROMETHEUS, [Mount("prometheus", "/etc/prometheus", files)])
 
 
 def _grafana(prometheus_url: str) -> Monitor:
@@ -148,12 +161,14 @@ def _grafana(prometheus_url: str) -> Monitor:
         "isDefault": True,
         "jsonData": {"timeInterval": "1s"},
     }
-    provider = {"name": "bittide", "type": "file", "options": {"path": _BOARDS}}
+    provider = {"name": "bittide", "type": "file", "options": {"path": _DASHBOARDS}}
     sources = {"bittide.yaml": to_yaml({"apiVersion": 1, "datasources": [source]}, comment=NOTICE)}
     providers = {"bittide.yaml": to_yaml({"apiVersion": 1, "providers": [provider]}, comment=NOTICE)}
     mounts = [
         Mount("grafana/datasources", "/etc/grafana/provisioning/datasources", sources),
         Mount("grafana/providers", "/etc/grafana/provisioning/dashboards", providers),
-        Mount("grafana/dashboards", _BOARDS, {name: text.encode() for name, text in dashboards().items()}),
+        Mount(
+            "grafana/dashboards", _DASHBOARDS, {name: text.encode() for name, text in dashboards().items()}
+        ),
     ]
-    return Monitor("grafana", mounts, _GRAFANA_SETTINGS)
+    return Monitor(Role.GRAFANA, mounts, _GRAFANA_SETTINGS)

@@ -29,7 +29,10 @@ def remember(cluster: Cluster) -> None:
 
 
 def collect(cluster: Cluster, failure: RunFailure | None) -> Result | None:
-    """Call it when no node runs. None if the volume is gone. `failure` is what the nodes could not know."""
+    """Copy the results out and merge them, once no node runs. Returns None if the volume is gone.
+
+    `failure` is one that the nodes cannot have recorded themselves.
+    """
     if not (source := _holder(cluster)):
         return None
     try:
@@ -38,7 +41,8 @@ def collect(cluster: Cluster, failure: RunFailure | None) -> Result | None:
     except OSError as error:
         raise cannot_write(Path(cluster.directory), error) from None
     result = api.merge(directory, failure=failure, command=Command.UP)
-    cluster.directory, cluster.collected = str(directory), True
+    cluster.directory = str(directory)
+    cluster.collected = True
     cluster.save()
     return result
 
@@ -47,7 +51,7 @@ def _holder(cluster: Cluster) -> str | None:
     """A container that has the volume, made for the purpose if the nodes' own were removed."""
     if found := next(filter(None, cluster.node_containers().values()), None):
         return found.name
-    if not docker.belonging("volume", cluster.project):
+    if not docker.belonging(docker.Kind.VOLUME, cluster.project):
         return None
     options = ["--label", f"{docker.PROJECT_LABEL}={cluster.project}", "--network", "none"]
     volume = f"{cluster.project}_{VOLUME}:{RESULTS}"
@@ -56,12 +60,11 @@ def _holder(cluster: Cluster) -> str | None:
 
 def _destination(cluster: Cluster) -> Path:
     """The run's directory or, if something else has since been put there, a new one beside it."""
-    directory = first = Path(cluster.directory)
+    first = Path(cluster.directory)
+    directory = first
     ours = (cluster.folder / "config.toml").read_bytes()
     attempt = 1
-    while (directory / "summary.json").exists() or (
-        (directory / "config.toml").exists() and (directory / "config.toml").read_bytes() != ours
-    ):
+    while _is_taken(directory, ours):
         attempt += 1
         directory = first.with_name(f"{first.name}-{attempt}")
     directory.mkdir(parents=True, exist_ok=True)
@@ -69,6 +72,14 @@ def _destination(cluster: Cluster) -> Path:
         if (cluster.folder / name).exists():
             shutil.copyfile(cluster.folder / name, directory / name)
     return directory
+
+
+def _is_taken(directory: Path, our_config: bytes) -> bool:
+    """Whether a directory holds a finished run, or a run of another configuration."""
+    if (directory / "summary.json").exists():
+        return True
+    config = directory / "config.toml"
+    return config.exists() and config.read_bytes() != our_config
 
 
 def _place(name: str) -> PurePosixPath | None:
@@ -82,12 +93,13 @@ def _place(name: str) -> PurePosixPath | None:
 
 
 def _copy_out(container: str, directory: Path) -> None:
+    """Unpack the wanted files from the archive of the volume that `docker cp` streams."""
     command = ["docker", "cp", f"{container}:{RESULTS}", "-"]
     docker.log_command(command)
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True
     ) as copy:
-        problem = ""
+        tar_error = ""
         try:
             with tarfile.open(fileobj=copy.stdout, mode="r|") as archive:
                 for member in archive:
@@ -97,8 +109,8 @@ def _copy_out(container: str, directory: Path) -> None:
                         with replacing(directory / place) as file:
                             shutil.copyfileobj(source, file)
         except tarfile.TarError as error:
-            problem = str(error)
-        said = copy.communicate()[1].decode(errors="replace")
+            tar_error = str(error)
+        _, stderr = copy.communicate()
     docker.log_exit(command, copy.returncode)
-    if copy.returncode or problem:
-        raise docker.failed("docker cp", said or problem)
+    if copy.returncode or tar_error:
+        raise docker.failed("docker cp", stderr.decode(errors="replace") or tar_error)

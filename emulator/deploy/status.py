@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any
 
 from prometheus_client.parser import text_string_to_metric_families
@@ -10,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from emulator.deploy import docker
 from emulator.deploy.cluster import Cluster
 from emulator.deploy.layout import METRICS_PORT, MONITORS, host_of
+from emulator.model.records import NodeState
 
 # The exporters are not published, so this asks them from inside one of the containers.
 _SCRAPE = f"""
@@ -22,52 +24,83 @@ for host in sys.argv[1:]:
     except OSError:
         pass
 """
-_FIGURES = {
-    "bittide_ticks_total": ("ticks", int),
-    "bittide_clock_frequency_hertz": ("frequency_hz", float),
-    "bittide_stalls_total": ("stalls", int),
-}
 
 
-def ask_nodes(containers: dict[str, docker.Container]) -> dict[str, dict[str, Any]]:
+@dataclass
+class Answer:
+    """What a node's exporter says of it. None stands for a metric that it did not give."""
+
+    state: str | None = None  # the text of a NodeState
+    ticks: int | None = None
+    frequency_hz: float | None = None
+    stalls: int | None = None
+    links_down: int = 0
+
+
+def ask_nodes(containers: dict[str, docker.Container]) -> dict[str, Answer]:
     """The state and main figures of each node that answers. `containers` are by service."""
-    hosts = [host for host, found in containers.items() if host not in MONITORS and found.state == "running"]
+    hosts = [host for host, container in containers.items() if host not in MONITORS and container.running]
     if not hosts:
         return {}
     done = docker.attempt(["docker", "exec", containers[hosts[0]].name, "python", "-ISc", _SCRAPE, *hosts])
-    answers: dict[str, dict[str, Any]] = defaultdict(lambda: {"links_down": 0})
-    for family in text_string_to_metric_families(done.stdout if done.returncode == 0 else ""):
+    if done.returncode:
+        return {}
+    answers: dict[str, Answer] = defaultdict(Answer)
+    for family in text_string_to_metric_families(done.stdout):
         for sample in family.samples:
             answer = answers[sample.labels["node"]]
-            if sample.name in _FIGURES:
-                key, kind = _FIGURES[sample.name]
-                answer[key] = kind(sample.value)
+            if sample.name == "bittide_ticks_total":
+                answer.ticks = int(sample.value)
+            elif sample.name == "bittide_clock_frequency_hertz":
+                answer.frequency_hz = float(sample.value)
+            elif sample.name == "bittide_stalls_total":
+                answer.stalls = int(sample.value)
             elif sample.name == "bittide_node_state" and sample.value:
-                answer["state"] = sample.labels["state"]
+                answer.state = sample.labels["state"]
             elif sample.name == "bittide_link_up" and not sample.value:
-                answer["links_down"] += 1
+                answer.links_down += 1
     return dict(answers)
 
 
+def has_started(container: docker.Container) -> bool:
+    """Whether the node in this container says that it no longer waits for the others."""
+    answers = ask_nodes({"localhost": container})
+    return any(answer.state not in (None, NodeState.WAITING) for answer in answers.values())
+
+
 def describe(cluster: Cluster) -> dict[str, Any]:
-    """Plain data, with null for what does not apply."""
+    """What `bittide status --json` prints of a cluster, with None for what does not apply."""
     containers = cluster.containers()
     answers = ask_nodes(containers)
-    nodes = {}
-    for index, name in enumerate(cluster.nodes):
-        found = containers.get(host_of(index))
-        nodes[name] = {
-            "container": found and found.name,
-            "state": "gone" if found is None else "silent" if found.state == "running" else found.state,
-            "exit_code": found and found.exit_code,
-            **dict.fromkeys(("ticks", "frequency_hz", "stalls", "links_down")),
-            **answers.get(name, {}),
-        }
+    nodes = {
+        name: _describe_node(containers.get(host_of(index)), answers.get(name))
+        for index, name in enumerate(cluster.nodes)
+    }
     return {
         "name": cluster.name,
         "running": any(found.alive for service, found in containers.items() if service not in MONITORS),
         "directory": cluster.directory,
         "collected": cluster.collected,
-        **{role: containers[role].url if role in containers else None for role in MONITORS},
+        **{role.value: containers[role].url if role in containers else None for role in MONITORS},
         "nodes": nodes,
+    }
+
+
+def _describe_node(container: docker.Container | None, answer: Answer | None) -> dict[str, Any]:
+    if answer and answer.state:
+        state = answer.state
+    elif container is None:
+        state = "gone"
+    elif container.running:
+        state = "silent"
+    else:
+        state = container.state
+    return {
+        "container": container and container.name,
+        "state": state,
+        "exit_code": container and container.exit_code,
+        "ticks": answer and answer.ticks,
+        "frequency_hz": answer and answer.frequency_hz,
+        "stalls": answer and answer.stalls,
+        "links_down": answer and answer.links_down,
     }

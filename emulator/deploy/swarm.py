@@ -6,7 +6,7 @@ from typing import Any
 
 from emulator.deploy import compose
 from emulator.deploy.files import Files, to_yaml
-from emulator.deploy.layout import RESULTS, VOLUME
+from emulator.deploy.layout import RESULTS, VOLUME, Role
 from emulator.deploy.plan import NOTICE, Mount, Plan
 from emulator.errors import InputError
 
@@ -29,25 +29,28 @@ docker cp "$container:{RESULTS}/." "$1"
 
 
 def files(plan: Plan) -> Files:
+    """The stack file, the files that its configs name, and the script that collects the results."""
     exported: Files = {}
     configs: dict[str, Any] = {}
 
-    def share(mount: Mount) -> list[dict[str, str]]:
+    def add_configs(mount: Mount) -> list[dict[str, str]]:
+        """Make a config of each of a mount's files, and return the entries with which a service uses them."""
         uses = []
         for position, (name, data) in enumerate(mount.files.items()):
-            path, key = f"deploy/{mount.folder}/{name}", f"{mount.folder.rpartition('/')[2]}-{position}"
+            path = f"deploy/{mount.folder}/{name}"
+            key = f"{mount.name}-{position}"
             if len(data) > CONFIG_LIMIT_BYTES or not (data or name.endswith(".py")):
                 raise InputError(
                     f"{name} has {len(data):,} bytes, and a Swarm config holds 1 to {CONFIG_LIMIT_BYTES:,}.\n"
                     "Leave it out, or put it in an image of your own and name that in BITTIDE_PYTHON_IMAGE."
                 )
-            exported[path] = data or b"\n"
+            exported[path] = data or b"\n"  # an empty module is the same with a blank line
             configs[key] = {"file": compose.literal(f"./{path}")}
             uses.append({"source": key, "target": compose.literal(f"{mount.target}/{name}")})
         return uses
 
     services: dict[str, Any] = {}
-    given = share(plan.payload())
+    given = add_configs(plan.payload())
     for node, host in plan.hosts.items():
         services[host] = compose.node_service(plan, node) | {
             "configs": given,
@@ -58,7 +61,7 @@ def files(plan: Plan) -> Files:
     for monitor in plan.monitors():
         services[monitor.role] = {
             "image": plan.images.overridable(monitor.role),
-            "configs": [use for mount in monitor.mounts for use in share(mount)],
+            "configs": [use for mount in monitor.mounts for use in add_configs(mount)],
             "environment": dict(monitor.environment),
             "dns": compose.NO_RESOLVER,
             "deploy": {"endpoint_mode": "dnsrr"},
@@ -66,13 +69,15 @@ def files(plan: Plan) -> Files:
     whole = compose.document(services, plan.network.transport.key_file) | {"configs": configs}
     exported[FILE] = to_yaml(whole, comment=f"{NOTICE}\ndocker stack deploy -c {FILE} {plan.name}")
     exported["collect.sh"] = _COLLECT.replace("@NAME@", plan.name).encode()
-    return exported | _publish() if "grafana" in plan.roles else exported
+    if Role.GRAFANA in plan.roles:
+        exported |= _publish()
+    return exported
 
 
 def _publish() -> Files:
     """Swarm cannot publish a port on loopback alone, so opening Grafana is a step of its own."""
     grafana = {
-        "ports": [f"${{{compose.port_variable('grafana')}:-3000}}:3000"],
+        "ports": [f"${{{compose.port_variable(Role.GRAFANA)}:-3000}}:3000"],
         "deploy": {"endpoint_mode": "vip"},
         "environment": {"GF_AUTH_DISABLE_LOGIN_FORM": "true", "GF_AUTH_BASIC_ENABLED": "false"},
     }
