@@ -307,3 +307,14 @@ def test_a_directory_of_format_1_still_opens(merge):
     assert result.results == {"n0": {"n1": 64}, "n1": {"n0": 64}}
     assert (len(result.clocks), [event.kind for event in result.events]) == (10, ["frequency"])
     assert (result.clocks, result.buffers) == (Result(stored).clocks, Result(stored).buffers)
+
+
+def test_stored_node_files_of_a_run_with_tasks_still_merge():
+    """Their fingerprint hashes the name that the calendar's follower had when they were written."""
+    stored = Path(__file__).with_name("format-1-tasks")
+    directory = shutil.copytree(stored, Path("old"))
+    for name in rundir.MERGED:
+        (directory / name).unlink(missing_ok=True)
+    result, merged = api.report_on(directory)
+    assert merged and result.ok
+    assert (result.results, result.buffers) == (Result(stored).results, Result(stored).buffers)
