@@ -43,7 +43,7 @@ class _Html(str):
 def write(result: Result, network: Network, traces: Traces) -> None:
     """Write report.html into the run's directory."""
     summary = result.summary
-    events = list(result.events)
+    events = list(iter(result.events))  # given the table itself, list() would read it twice
     svg, caption = graph.picture(network, events, summary.get("error") or {})
     sections = [
         _verdict(summary, network),
