@@ -9,56 +9,79 @@ whose incoming link has the latency λ holds the sum after exactly (2n − 3)·S
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 
 from emulator.errors import InputError
 from emulator.programs.app import App
 
+_NUMBER = np.dtype("<f4")
+_HEAD_LENGTH = 8  # numbers of the sum that the result shows
+
 
 class AllReduce(App):
-    """Parameters: `vector`, this node's numbers, or else `length`, how many to draw (1024)."""
+    """Sums a vector over all the nodes of a ring.
+
+    Parameters: `vector`, this node's numbers, or else `length`, how many to draw (1024).
+    """
 
     def setup(self) -> None:
-        nodes, starts = self.network.nodes, self.start_ticks
-        ring = list(zip(nodes, nodes[1:] + nodes[:1], strict=True))
-        if missing := [f"{a}->{b}" for a, b in ring if (a, b) not in self.network.latencies]:
-            raise InputError(f"allreduce needs a ring through the nodes in order, but lacks {missing[0]}")
-        self.count, self.rank = len(nodes), nodes.index(self.node)
-        self.previous, self.next = ring[self.rank - 1][0], ring[self.rank][1]
-        size = self.outputs[self.next].frame_size
-        if size % 4 or size != self.inputs[self.previous].frame_size:
+        nodes = self.network.nodes
+        latencies = self.network.latencies
+        ring = list(pairwise([*nodes, nodes[0]]))
+        for source, target in ring:
+            if (source, target) not in latencies:
+                raise InputError(
+                    f"allreduce needs a ring through the nodes in order, but lacks {source}->{target}"
+                )
+        self.count = len(nodes)
+        self.rank = nodes.index(self.node)
+        self.previous = nodes[self.rank - 1]
+        self.next = nodes[(self.rank + 1) % self.count]
+        frame_size = self.outputs[self.next].frame_size
+        if frame_size % _NUMBER.itemsize or frame_size != self.inputs[self.previous].frame_size:
             raise InputError("allreduce needs one frame_size all round the ring, and a multiple of 4")
 
         # Sixty-fourths add up exactly in float32, in whatever order.
         random = np.random.default_rng([self.seed % 2**64, self.rank])
         vector = self.params.get("vector") or random.integers(-64, 65, self.params.get("length", 1024)) / 64
         self.length = len(vector)
-        self.frames = -(-4 * self.length // (self.count * size))
-        self.chunks = np.zeros((self.count, self.frames, size // 4), "<f4")
+        numbers_per_frame = frame_size // _NUMBER.itemsize
+        self.frames = math.ceil(self.length / (self.count * numbers_per_frame))  # F, in each chunk
+        self.chunks = np.zeros((self.count, self.frames, numbers_per_frame), _NUMBER)
         self.chunks.flat[: self.length] = vector
-        self.step = max(self.frames, *(self.network.latencies[a, b] + starts[a] - starts[b] for a, b in ring))
-        self.took: int | None = None
+
+        starts = self.start_ticks
+        relative_latencies = [
+            latencies[source, target] + starts[source] - starts[target] for source, target in ring
+        ]
+        self.step = max(self.frames, *relative_latencies)  # S, in ticks
+        self.took: int | None = None  # the ticks after which this node held the sum
 
     def tick(self, now: int, inbox: Mapping[str, bytes]) -> Mapping[str, bytes] | None:
-        steps = 2 * (self.count - 1)
+        adding_steps = self.count - 1
+        steps = 2 * adding_steps
+        elapsed = now - self.start_ticks[self.node]
+
         # A frame has no header. The tick on which it was sent says which part of the vector it is.
         sent = now - self.inputs[self.previous].logical_latency
         step, frame = divmod(sent - self.start_ticks[self.previous], self.step)
         if 0 <= step < steps and frame < self.frames:
             own = self.chunks[(self.rank - 1 - step) % self.count, frame]
-            theirs = np.frombuffer(inbox[self.previous], "<f4")
-            own[:] = own + theirs if step < self.count - 1 else theirs
-            if (step, frame) == (steps - 1, self.frames - 1):
-                self.took = now - self.start_ticks[self.node] + 1
+            theirs = np.frombuffer(inbox[self.previous], _NUMBER)
+            own[:] = own + theirs if step < adding_steps else theirs
+            if step == steps - 1 and frame == self.frames - 1:
+                self.took = elapsed + 1
 
-        step, frame = divmod(now - self.start_ticks[self.node], self.step)
+        step, frame = divmod(elapsed, self.step)
         if step < steps and frame < self.frames:
             return {self.next: self.chunks[(self.rank - step) % self.count, frame].tobytes()}
         return None
 
     def result(self) -> object:
         vector = self.chunks.ravel()[: self.length]
-        head = [float(value) if np.isfinite(value) else None for value in vector[:8]]
+        head = [float(value) if np.isfinite(value) else None for value in vector[:_HEAD_LENGTH]]
         return {"ticks": self.took, "head": head, "digest": hashlib.sha256(vector.tobytes()).hexdigest()}

@@ -15,58 +15,96 @@ from emulator.errors import InputError
 from emulator.programs.app import Frames
 from emulator.programs.script import Script
 
+_LIVE_SHARE = 0.35  # of a random board
+
 
 class Life(Script):
-    """Parameters: `tile`, its side (16); `generations` (no end); `cells`, live [row, column]s (random)."""
+    """Plays one square tile of the board.
+
+    Parameters: `tile`, the side of a tile (16); `generations`, how many to play (no end); `cells`, the live
+    cells at the start, each as [row, column] (random).
+    """
 
     def setup(self) -> None:
-        nodes, side = self.network.nodes, self.params.get("tile", 16)
+        nodes = self.network.nodes
+        side = self.params.get("tile", 16)
         widths = [width for width in range(1, len(nodes) + 1) if len(nodes) % width == 0 and self.fits(width)]
         if not widths:
             raise InputError('life needs a two-dimensional torus: [topology] kind = "torus", shape = [3, 3]')
-        width = min(widths, key=lambda width: abs(width * width - len(nodes)))
-        needed = -(-2 * (side + 2) // 8)
+        width = min(widths, key=lambda width: abs(width * width - len(nodes)))  # the squarest
+        height = len(nodes) // width
+        edge_bits = 2 * (side + 2)  # two edges, each with a corner at either end
+        needed = (edge_bits + 7) // 8
         if any(link.frame_size < needed for link in self.outputs.values()):
             raise InputError(f"life sends two edges in a frame, so tile = {side} needs frame_size = {needed}")
-        self.place = row, column = divmod(nodes.index(self.node), width)
+        row, column = divmod(nodes.index(self.node), width)
+        self.place = (row, column)
         self.neighbours = self.around(self.node, width)
 
-        shape = (len(nodes) // width * side, width * side)
-        board = np.random.default_rng(self.seed % 2**64).random(shape) < 0.35
+        # Every node makes the same whole board, and keeps its own tile of it.
+        board_rows = height * side
+        board_columns = width * side
+        board = np.random.default_rng(self.seed % 2**64).random((board_rows, board_columns)) < _LIVE_SHARE
         if "cells" in self.params:
             board[:] = False
             for y, x in self.params["cells"]:
-                board[y % shape[0], x % shape[1]] = True
-        self.tile = board[row * side :, column * side :][:side, :side].astype(np.uint8)
+                board[y % board_rows, x % board_columns] = True
+        top = row * side
+        left = column * side
+        self.tile = board[top : top + side, left : left + side].astype(np.uint8)
         self.generation = 0
 
     def around(self, node: str, width: int) -> list[str]:
         """The nodes to the west, east, north and south, if the torus is so many tiles wide."""
         nodes = self.network.nodes
         row, column = divmod(nodes.index(node), width)
-        steps = (0, -1), (0, 1), (-1, 0), (1, 0)
+
+        def node_at(y: int, x: int) -> str:
+            return nodes[(y * width + x % width) % len(nodes)]
+
         return [
-            nodes[((row + down) * width + (column + right) % width) % len(nodes)] for down, right in steps
+            node_at(row, column - 1),
+            node_at(row, column + 1),
+            node_at(row - 1, column),
+            node_at(row + 1, column),
         ]
 
     def fits(self, width: int) -> bool:
-        pairs = ((node, other) for node in self.network.nodes for other in self.around(node, width))
-        return all(node == other or (node, other) in self.network.latencies for node, other in pairs)
+        """Whether the network has every link that a torus of this width needs."""
+        for node in self.network.nodes:
+            for other in self.around(node, width):
+                if other != node and (node, other) not in self.network.latencies:
+                    return False
+        return True
 
     async def main(self) -> None:
-        starts, (west, east, north, south) = self.start_ticks, self.neighbours
-        step = max([1, *(ticks + starts[a] - starts[b] for (a, b), ticks in self.network.latencies.items())])
-        for generation in count(-((starts[self.node] - self.now) // (2 * step))):
+        starts = self.start_ticks
+        west, east, north, south = self.neighbours
+        relative_latencies = [
+            latency + starts[source] - starts[target]
+            for (source, target), latency in self.network.latencies.items()
+        ]
+        exchange_ticks = max([1, *relative_latencies])
+        generation_ticks = 2 * exchange_ticks
+        # A node that has been restarted joins in with the next generation to begin.
+        elapsed = self.now - starts[self.node]
+        first_generation = (elapsed + generation_ticks - 1) // generation_ticks
+        for generation in count(first_generation):
             if generation >= self.params.get("generations", np.inf):
                 return
-            wide = (await self.exchange(self.tile.T, west, east, 2 * generation * step)).T
-            framed = await self.exchange(wide, north, south, (2 * generation + 1) * step)
-            block = np.lib.stride_tricks.sliding_window_view(framed, (3, 3)).sum(axis=(2, 3))
-            self.tile = ((block == 3) | ((block == 4) & (self.tile == 1))).astype(np.uint8)
+            begins = generation * generation_ticks
+            columns = await self.exchange(self.tile.T, west, east, begins)
+            bordered = await self.exchange(columns.T, north, south, begins + exchange_ticks)
+            # The live cells in the 3 × 3 square round each cell, itself included.
+            live = np.lib.stride_tricks.sliding_window_view(bordered, (3, 3)).sum(axis=(2, 3))
+            self.tile = ((live == 3) | ((live == 4) & (self.tile == 1))).astype(np.uint8)
             self.generation = generation + 1
 
     async def exchange(self, rows: Frames, before: str, after: str, elapsed: int) -> Frames:
-        """These rows, between the last one of the node `before` and the first one of the node `after`."""
+        """These rows, between the last one of the node `before` and the first one of the node `after`.
+
+        Every node sends its first and last rows `elapsed` ticks after its own start.
+        """
         edges = {self.node: rows[[0, -1]]}
         others = sorted({before, after} - {self.node})
         await self.until(max(self.now, self.start_ticks[self.node] + elapsed))
@@ -75,12 +113,12 @@ class Life(Script):
         due = {
             other: self.start_ticks[other] + elapsed + self.inputs[other].logical_latency for other in others
         }
-        for other in sorted(others, key=due.__getitem__):
+        for other in sorted(others, key=lambda other: due[other]):
             await self.until(max(self.now, due[other]))  # `now` is later only if a fault has changed λ
             frame = np.frombuffer(self.received(other), np.uint8)
             edges[other] = np.unpackbits(frame, count=2 * rows.shape[1]).reshape(2, -1)
-        return np.vstack([edges[before][1], rows, edges[after][0]])
+        return np.vstack([edges[before][-1], rows, edges[after][0]])
 
     def result(self) -> object:
-        cells = ["".join(".#"[cell] for cell in row) for row in self.tile]
+        cells = ["".join("#" if cell else "." for cell in row) for row in self.tile]
         return {"generation": self.generation, "tile": self.place, "cells": cells}

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from emulator.programs.app import App, Frames, Link
 from emulator.programs.calls import AppCallError, BlockCaller
 
-_TABLE_BYTES = 1 << 17
+_STAMP_BYTES = 8
+_TABLE_BYTES = 1 << 17  # of stamped frames that are made at a time
+_HISTORY_BYTES = _TABLE_BYTES // 8  # of frames already sent that such a table keeps
+_SHOWN_BYTES = 16  # of a wrong frame, in the error
 
 
 class _Stamps:
@@ -17,47 +22,60 @@ class _Stamps:
     odd, it is never taken for an idle frame.
     """
 
-    __slots__ = ("_behind", "first", "size", "table")
+    __slots__ = ("_history_ticks", "first_tick", "frame_size", "table")
 
-    def __init__(self, size: int, behind: int = 0) -> None:
-        """The table keeps so many ticks from before the one that made it move on."""
-        self.size, self._behind, self.first, self.table = size, behind, 0, b""
+    def __init__(self, frame_size: int, history_ticks: int = 0) -> None:
+        """When the table moves on, it starts `history_ticks` before the tick that was asked for."""
+        self.frame_size = frame_size
+        self._history_ticks = history_ticks
+        self.first_tick = 0
+        self.table = b""  # the frames from `first_tick` on, back to back
 
     def frames(self, tick: int, count: int) -> bytes:
-        size = self.size
-        if tick < self.first or (tick + count - self.first) * size > len(self.table):
-            length = self._behind + max(count, _TABLE_BYTES // size)
-            self.first = tick - self._behind
-            words = np.arange(0, 2 * length, 2, dtype="<u8")
-            words += np.uint64((2 * self.first + 1) % 2**64)
-            table = (
-                words
-                if size == 8
-                else np.tile(words.view(np.uint8).reshape(length, 8), -(-size // 8))[:, :size]
-            )
-            self.table = table.tobytes()
-        start = (tick - self.first) * size
+        size = self.frame_size
+        start = (tick - self.first_tick) * size
+        if start < 0 or start + count * size > len(self.table):
+            self._move_to(tick, count)
+            start = self._history_ticks * size
         return self.table[start : start + count * size]
+
+    def _move_to(self, tick: int, count: int) -> None:
+        length = self._history_ticks + max(count, _TABLE_BYTES // self.frame_size)
+        self.first_tick = tick - self._history_ticks
+        stamps = np.arange(0, 2 * length, 2, dtype="<u8")
+        stamps += np.uint64((2 * self.first_tick + 1) % 2**64)
+        if self.frame_size == _STAMP_BYTES:
+            self.table = stamps.tobytes()
+        else:
+            rows = stamps.view(np.uint8).reshape(length, _STAMP_BYTES)
+            repeats = math.ceil(self.frame_size / _STAMP_BYTES)
+            self.table = np.tile(rows, repeats)[:, : self.frame_size].tobytes()
 
 
 class _BytesCaller(BlockCaller):
-    """Spares a round the making of arrays, which the probe would only turn back into bytes."""
+    """The probe's fast path. It works on bytes, and makes no arrays while every frame is as expected."""
 
     app: Probe
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
         self.now = tick
         probe = self.app
-        outputs, made, frames = [], None, b""
+        outputs = []
+        previous = None
+        frames = b""
         for stamps in probe.sent:
-            if stamps is not made:
-                made, frames = stamps, stamps.frames(tick, count)
+            if stamps is not previous:  # links with one frame size share a table, and so their frames
+                frames = stamps.frames(tick, count)
+                previous = stamps
             outputs.append(frames)
-        for i, frames in enumerate(inputs):
-            latency, stamps = probe.steady[i], probe.expected[i]
-            start = -1 if latency is None else (tick - latency - stamps.first) * stamps.size
-            if start < 0 or not stamps.table.startswith(frames, start):
-                probe.examine(i, tick, frames)
+        for index, frames in enumerate(inputs):
+            latency = probe.steady[index]
+            if latency is not None:
+                stamps = probe.expected[index]
+                start = (tick - latency - stamps.first_tick) * stamps.frame_size
+                if start >= 0 and stamps.table.startswith(frames, start):
+                    continue
+            probe.examine(index, tick, frames)
         return outputs
 
 
@@ -71,22 +89,22 @@ class Probe(App):
         self._measured: dict[str, int | None] = dict.fromkeys(self.inputs)
         self._damaged = self.counter("corrupt_frames", "Frames that a corrupt fault changed.")
         self.steady: list[int | None] = [None] * len(self._links)  # each λ measured, and not cut since
-        by_size = {
-            link.frame_size: _Stamps(link.frame_size, _TABLE_BYTES // 8 // link.frame_size)
-            for link in self.outputs.values()
-        }
-        self.sent = [by_size[link.frame_size] for link in self.outputs.values()]
-        # With a small λ, the frames that are due are still in the table of those to send.
-        self.expected = [
-            by_size[link.frame_size]
-            if link.frame_size in by_size and 0 <= 8 * link.logical_latency * link.frame_size <= _TABLE_BYTES
-            else _Stamps(link.frame_size)
-            for link in self._links
-        ]
+        frame_sizes = [link.frame_size for link in self.outputs.values()]
+        by_size = {size: _Stamps(size, history_ticks=_HISTORY_BYTES // size) for size in frame_sizes}
+        self.sent = [by_size[size] for size in frame_sizes]  # for each outgoing link
+        self.expected: list[_Stamps] = []  # for each incoming link
+        for link in self._links:
+            # With a small λ, the frames that are due are still in the table of those to send.
+            if link.frame_size in by_size and 0 <= link.logical_latency * link.frame_size <= _HISTORY_BYTES:
+                self.expected.append(by_size[link.frame_size])
+            else:
+                self.expected.append(_Stamps(link.frame_size))
 
     def link_down(self, now: int, source: str) -> None:
-        i = list(self.inputs).index(source)
-        self.steady[i], self.expected[i] = None, _Stamps(self._links[i].frame_size)  # λ may change
+        """The link may come back with another λ, so that must be measured again."""
+        index = list(self.inputs).index(source)
+        self.steady[index] = None
+        self.expected[index] = _Stamps(self._links[index].frame_size)
 
     def result(self) -> dict[str, int | None]:
         return self._measured
@@ -99,7 +117,8 @@ class Probe(App):
         if not link.up and not data.strip(b"\0"):
             return
         count = len(data) // link.frame_size
-        if (latency := self.steady[i]) is not None and self.expected[i].frames(now - latency, count) == data:
+        latency = self.steady[i]
+        if latency is not None and self.expected[i].frames(now - latency, count) == data:
             return
         frames = np.frombuffer(data, np.uint8).reshape(-1, link.frame_size)
         expected = self._due(link, self.expected[i], now, len(frames))
@@ -109,29 +128,34 @@ class Probe(App):
         elif wrong.any():
             at = int(wrong.argmax())
             raise AppCallError(
-                f"read {frames[at, :16].tobytes().hex()} from {link.source}, where λ = {link.logical_latency}"
-                f" calls for {expected[at, :16].tobytes().hex()}",
+                f"read {frames[at, :_SHOWN_BYTES].tobytes().hex()} from {link.source},"
+                f" where λ = {link.logical_latency} calls for {expected[at, :_SHOWN_BYTES].tobytes().hex()}",
                 now + at,
             )
-        good = np.flatnonzero(~wrong & frames.any(axis=1))
+        good = np.flatnonzero(~wrong & frames.any(axis=1))  # as expected, and not idle
         if len(good):
             latency = _decode(frames[good[0]], now + int(good[0]), link.logical_latency)
-            self._measured[link.source] = self.steady[i] = latency
+            self._measured[link.source] = latency
+            self.steady[i] = latency
 
     def _due(self, link: Link, stamps: _Stamps, now: int, count: int) -> Frames:
         """What the link should give: idle frames outside its source's ticks, and while it is down."""
         sent = now - link.logical_latency
         due = np.frombuffer(bytearray(stamps.frames(sent, count)), np.uint8).reshape(count, -1)
-        first, ticks = self.start_ticks[link.source] - sent, self._resolved.run.ticks
-        due[: max(0, min(first, count)) if link.up else count] = 0
-        if ticks is not None:
-            due[max(0, min(first + ticks, count)) :] = 0
+        if not link.up:
+            due[:] = 0
+        first_row = self.start_ticks[link.source] - sent  # that of the source's first tick
+        due[: max(0, min(first_row, count))] = 0
+        run_ticks = self._resolved.run.ticks
+        if run_ticks is not None:
+            due[max(0, min(first_row + run_ticks, count)) :] = 0
         return due
 
 
 def _decode(frame: Frames, now: int, near: int) -> int:
     """The λ that a frame shows. A stamp holds a tick's low bits, so take the one nearest to `near`."""
-    stamp = frame[:8].tobytes()
-    period = 2 ** (8 * len(stamp) - 1)
+    stamp = frame[:_STAMP_BYTES].tobytes()
+    period = 2 ** (8 * len(stamp) - 1)  # the ticks after which the stamps repeat
     latency = now - int.from_bytes(stamp, "little") // 2
-    return int(near + (latency - near + period // 2) % period - period // 2)
+    difference = (latency - near + period // 2) % period - period // 2
+    return int(near + difference)
