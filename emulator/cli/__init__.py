@@ -2,6 +2,7 @@
 
 
 def main() -> None:
+    """The entry point. It imports the commands itself, so that Ctrl-C during that shows no traceback."""
     try:
         from emulator.cli.root import main as run_command
 

@@ -15,6 +15,8 @@ from emulator.cli.options import ConfigArgument, JsonOption, SetOption
 from emulator.words import columns, count
 
 _ROWS = 64
+_NODE_HEADING = ["node", "oscillator", "offset", "correction", "expected frequency"]
+_LINK_HEADING = ["link", "logical latency", "capacity", "starts at", "expected occupancy"]
 
 
 def register(app: typer.Typer) -> None:
@@ -50,6 +52,10 @@ def check(
         print(f"note: {note}")
     for warning in facts["warnings"]:
         typer.secho(f"warning: {warning['message']}", fg="yellow")
+    _print_conclusion(facts)
+
+
+def _print_conclusion(facts: Mapping[str, Any]) -> None:
     if facts["fix"]:
         edits = ", ".join(f"{key} = {_toml(value)}" for key, value in facts["fix"].items())
         options = " ".join(f"--set {shlex.quote(setting)}" for setting in _settings(facts["fix"]))
@@ -57,40 +63,40 @@ def check(
     elif facts["warnings"]:
         print("No gain or buffer size that was tried mends it. Look at the links, faults and controller.")
     else:
-        trial = (
-            f" A prediction of {facts['predicted_ticks']:,} ticks agrees." if facts["predicted_ticks"] else ""
-        )
-        typer.secho(f"ok: no buffer is expected to slip.{trial}", fg="green", bold=True)
+        conclusion = "ok: no buffer is expected to slip."
+        if facts["predicted_ticks"]:
+            conclusion += f" A prediction of {facts['predicted_ticks']:,} ticks agrees."
+        typer.secho(conclusion, fg="green", bold=True)
 
 
 def _toml(value: object) -> str:
+    """A number or a string as it would be typed in a configuration."""
     return json.dumps(value).removesuffix(".0")
 
 
 def _settings(fix: Mapping[str, object]) -> list[str]:
-    return [
-        f"{key}={value.replace(' ', '') if isinstance(value, str) else _toml(value)}"
-        for key, value in fix.items()
-    ]
+    """The fix as arguments of --set. Strings lose their spaces, so that the shell needs no quotes."""
+    settings = []
+    for key, value in fix.items():
+        text = value.replace(" ", "") if isinstance(value, str) else _toml(value)
+        settings.append(f"{key}={text}")
+    return settings
 
 
 def _overview(facts: Mapping[str, Any], most_rows: int) -> Iterator[str]:
+    """The lines that describe the network: a few sentences, a table of nodes and a table of links."""
     from emulator.report.wording import quantity
 
-    nodes, links, controller = facts["nodes"], facts["links"], facts["controller"]
+    nodes = facts["nodes"]
+    links = facts["links"]
+    controller = facts["controller"]
     length = count(facts["ticks"], "tick") if facts["ticks"] else "until stopped"
     pace = f" at a slowdown of {facts['slowdown']:,.10g}" if facts["slowdown"] else ""
     size = f"{count(len(nodes), 'node')}, {count(len(links), 'link')}"
     yield f"{facts['name']}: {size}, {length}, {facts['timing']} timing{pace}"
-    figures = [
-        f"{key.removesuffix('_ppm')} {_toml(value)}{' ppm' * key.endswith('_ppm')}"
-        for key, value in controller.items()
-        if key != "kind" and value is not None
-    ]
-    yield f"Controller: {controller['kind']}; {', '.join(figures)}"
+    yield _controller_line(controller)
     if facts["frequency_hz"]:
-        hop_ppm = controller["kp"] or 0
-        digits = 4 if hop_ppm >= 1000 else 7 if hop_ppm >= 10 else 9
+        digits = _frequency_digits(controller["kp"] or 0)
         yield f"Expected frequency: {quantity(facts['frequency_hz'], 'Hz', digits)}"
     if links and facts["settling_ticks"]:
         yield (
@@ -98,35 +104,56 @@ def _overview(facts: Mapping[str, Any], most_rows: int) -> Iterator[str]:
             f"or {facts['settling_ticks']:,} ticks "
             f"(slowest time constant {facts['time_constant_ticks']:,} ticks)"
         )
-
-    node_rows = []
-    for name, node in list(nodes.items())[:most_rows]:
-        row = [name, quantity(node["uncorrected_hz"], "Hz", 10), f"{node['offset_ppm']:+.2f} ppm", "-", "-"]
-        if node["frequency_hz"]:
-            correction_ppm = 1e6 * (node["frequency_hz"] / node["uncorrected_hz"] - 1)
-            row[3:] = f"{correction_ppm:+,.2f} ppm", quantity(node["frequency_hz"], "Hz", 9)
-        node_rows.append(row)
-    yield from _table(
-        ["node", "oscillator", "offset", "correction", "expected frequency"], node_rows, len(nodes)
-    )
-    link_rows = [
-        [
-            f"{link['source']}->{link['target']}",
-            *(str(link[key]) for key in ("logical_latency", "capacity", "start_occupancy")),
-            "-" if link["occupancy"] is None else f"{link['occupancy']:.1f}",
-        ]
-        for link in links[:most_rows]
-    ]
-    yield from _table(
-        ["link", "logical latency", "capacity", "starts at", "expected occupancy"], link_rows, len(links)
-    )
+    node_rows = [_node_row(name, node) for name, node in list(nodes.items())[:most_rows]]
+    yield from _table(_NODE_HEADING, node_rows, len(nodes))
+    link_rows = [_link_row(link) for link in links[:most_rows]]
+    yield from _table(_LINK_HEADING, link_rows, len(links))
     yield ""
+
+
+def _controller_line(controller: Mapping[str, Any]) -> str:
+    figures = []
+    for key, value in controller.items():
+        if key != "kind" and value is not None:
+            unit = " ppm" if key.endswith("_ppm") else ""
+            figures.append(f"{key.removesuffix('_ppm')} {_toml(value)}{unit}")
+    return f"Controller: {controller['kind']}; {', '.join(figures)}"
+
+
+def _frequency_digits(kp: float) -> int:
+    """How many digits of a frequency mean anything, given that one frame moves it by kp ppm."""
+    if kp >= 1000:
+        return 4
+    if kp >= 10:
+        return 7
+    return 9
+
+
+def _node_row(name: str, node: Mapping[str, Any]) -> list[str]:
+    from emulator.report.wording import quantity
+
+    row = [name, quantity(node["uncorrected_hz"], "Hz", 10), f"{node['offset_ppm']:+.2f} ppm"]
+    if not node["frequency_hz"]:
+        return [*row, "-", "-"]
+    correction_ppm = 1e6 * (node["frequency_hz"] / node["uncorrected_hz"] - 1)
+    return [*row, f"{correction_ppm:+,.2f} ppm", quantity(node["frequency_hz"], "Hz", 9)]
+
+
+def _link_row(link: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{link['source']}->{link['target']}",
+        str(link["logical_latency"]),
+        str(link["capacity"]),
+        str(link["start_occupancy"]),
+        "-" if link["occupancy"] is None else f"{link['occupancy']:.1f}",
+    ]
 
 
 def _table(heading: list[str], rows: Sequence[list[str]], total: int) -> Iterator[str]:
     if not rows:
         return
     yield ""
-    yield from columns([heading, *rows], "<".ljust(len(heading), ">"))
+    alignments = "<" + ">" * (len(heading) - 1)
+    yield from columns([heading, *rows], alignments)
     if total > len(rows):
         yield f"... and {total - len(rows):,} more, which --all lists"

@@ -31,10 +31,13 @@ def down(
         raise InputError(f"There are {len(chosen)} clusters: {names}.\nName one, or add --all.")
     removed = []
     for cluster in chosen:
-        result = None if discard else lifecycle.down(cluster, out)
         if discard:
             lifecycle.remove(cluster)
-        removed.append({"name": cluster.name, "directory": result and str(result.directory)})
+            result = None
+        else:
+            result = lifecycle.down(cluster, out)
+        directory = str(result.directory) if result else None
+        removed.append({"name": cluster.name, "directory": directory})
         if not as_json:
             print(f"Removed the cluster {cluster.name}.")
             if result:

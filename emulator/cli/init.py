@@ -32,9 +32,12 @@ def init(
 
     if list_examples:
         summaries = {name: examples.summary(name) for name in examples.names()}
-        width = max(map(len, summaries))
-        lines = (f"{name:{width}}  {summary}" for name, summary in summaries.items())
-        print(json.dumps(summaries, indent=2) if as_json else "\n".join(lines))
+        if as_json:
+            print(json.dumps(summaries, indent=2))
+        else:
+            width = max(map(len, summaries))
+            for name, summary in summaries.items():
+                print(f"{name:{width}}  {summary}")
         return
     files = [str(file) for file in examples.copy(example, out)]
     if as_json:

@@ -12,6 +12,7 @@ from typing import Annotated
 
 import typer
 
+from emulator.cli import exit_status
 from emulator.cli.options import JsonOption, SetOption
 from emulator.errors import InputError
 from emulator.lsn import LSN, RoundTripError, notation, table, wording
@@ -66,11 +67,12 @@ def order(
     file: File, first: Event, second: Event, overrides: SetOption = None, as_json: JsonOption = False
 ) -> None:
     """Whether one event is before, after, concurrent with or the same as another, and why."""
-    events = notation.parse_event(first), notation.parse_event(second)
+    one = notation.parse_event(first)
+    other = notation.parse_event(second)
     network = _open(file, overrides)
     with _about(file):
-        found = network.order(*events)
-    why = wording.order(found, *events)
+        found = network.order(one, other)
+    why = wording.order(found, one, other)
     print(json.dumps({**asdict(found), "why": why}) if as_json else f"{found.relation}\n{why}")
 
 
@@ -98,7 +100,8 @@ def relabel(
 ) -> None:
     """Print an equivalent latency table as CSV: by default, one with no negative latency."""
     ways = {"--offset": offset, "--offsets": offsets, "--link": link, "--tree": tree, "--root": root}
-    if len(given := [name for name, value in ways.items() if value not in (None, [])]) > 1:
+    given = [name for name, value in ways.items() if value not in (None, [])]
+    if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each decide the relabelling. Give only one.")
     network = _open(file, overrides)
     shifts = table.read_offsets(offsets) if offsets is not None else notation.parse_offsets(offset or ())
@@ -114,7 +117,7 @@ def relabel(
                 print(f"{file}: no relabelling is free of negative latencies: {error}", file=sys.stderr)
                 if as_json:
                     print(json.dumps({"offsets": None, "links": None, "cycle": asdict(error.cycle)}))
-                raise typer.Exit(1) from None
+                raise typer.Exit(exit_status.FAILED) from None
         relabelled = network.relabel(shifts)
     if as_json:
         every = {node: shifts.get(node, 0) for node in network.nodes}
@@ -127,13 +130,13 @@ def relabel(
 @commands.command(short_help="Whether a relabelling maps one network to another.")
 def equivalent(first: File, second: File, as_json: JsonOption = False) -> None:
     """Exit 0 with the offsets that make the first the second, or 1 with a cycle on which they differ."""
-    networks = _open(first), _open(second)
-    found = networks[0].equivalence(networks[1])
+    network = _open(first)
+    found = network.equivalence(_open(second))
     if as_json:
         print(json.dumps(wording.equivalence_json(found)))
     else:
-        print(wording.equivalence(found, networks[0], first, second))
-    raise typer.Exit(0 if found else 1)
+        print(wording.equivalence(found, network, first, second))
+    raise typer.Exit(exit_status.OK if found else exit_status.FAILED)
 
 
 @commands.command(short_help="A picture of the network or its extended graph.")
@@ -169,15 +172,17 @@ def draw(
     if out.exists() and not force:
         raise InputError(f"{out} exists. Add --force to replace it, or choose another --out.")
     with _about(file):
-        network = network.subnetwork(node) if node else network
-        figure = (
-            picture.extended_figure(network, window, name)
-            if window
-            else picture.network_figure(network, name)
-        )
+        if node:
+            network = network.subnetwork(node)
+        if window:
+            figure = picture.extended_figure(network, window, name)
+        else:
+            figure = picture.network_figure(network, name)
     with replacing(out) as stream:
         stream.write(picture.render(figure, kind))
-    if window and (unseen := sum(not sent for sent in picture.arrows_within(network, window).values())):
+    arrows = picture.arrows_within(network, window) if window else {}
+    unseen = sum(not sent for sent in arrows.values())
+    if unseen:
         print(
             f"{unseen:,} of {len(network.latencies):,} links have no arrow: their frames are read outside "
             "these ticks. Draw more ticks, or a table from `bittide lsn relabel`.",
@@ -201,33 +206,48 @@ def audit(
     else:
         print(f"Realizable: {words[found.realizable]}. {found.realizable_because}")
         print(f"Frames conserved: {words[found.conserved]}. {found.conserved_because}")
-    raise typer.Exit(int(False in (found.realizable, found.conserved)))
+    refuted = found.realizable is False or found.conserved is False  # None is "unknown"
+    raise typer.Exit(exit_status.FAILED if refuted else exit_status.OK)
 
 
 def _open(file: str, overrides: list[str] | None = None) -> LSN:
+    """The network in a latency table, a run directory, a configuration or a bundled example."""
     place = Path(file)
-    if place.suffix.lower() != ".toml":
-        try:
-            found, folder = place.exists(), place.is_dir()
-        except OSError as error:
-            raise InputError(f"{file}: {error.strerror}. Check the path and its permissions.") from None
-        if folder and not overrides and (place / "latencies.csv").exists():
-            return LSN(table.read_latencies(place / "latencies.csv"), _nodes_of_run(place))
-        if folder and (place / "config.toml").exists():
-            file = str(place / "config.toml")
-        elif folder and not _is_example(file):
-            raise InputError(f"{file}: this folder holds no run. Name a run directory, or a file.")
-        elif not folder and (found or place.suffix):
-            if overrides:
-                raise InputError(f"{file}: --set changes a configuration, and this is a table. Leave it out.")
-            return LSN.from_csv(file)
+    if place.suffix.lower() == ".toml":
+        return _from_configuration(file, overrides)
+    try:
+        exists = place.exists()
+        is_folder = place.is_dir()
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror}. Check the path and its permissions.") from None
+    if is_folder:
+        return _from_folder(file, overrides)
+    if not exists and not place.suffix:  # it can only be an example's name
+        return _from_configuration(file, overrides)
+    if overrides:
+        raise InputError(f"{file}: --set changes a configuration, and this is a table. Leave it out.")
+    return LSN.from_csv(file)
+
+
+def _from_folder(file: str, overrides: list[str] | None) -> LSN:
+    folder = Path(file)
+    if not overrides and (folder / "latencies.csv").exists():
+        return LSN(table.read_latencies(folder / "latencies.csv"), _nodes_of_run(folder))
+    if (folder / "config.toml").exists():
+        return _from_configuration(str(folder / "config.toml"), overrides)
+    if _is_example(file):  # and the folder only happens to have its name
+        return _from_configuration(file, overrides)
+    raise InputError(f"{file}: this folder holds no run. Name a run directory, or a file.")
+
+
+def _from_configuration(source: str, overrides: list[str] | None) -> LSN:
     from emulator import config
 
-    return config.load(file, overrides or (), check_files=False).lsn
+    return config.load(source, overrides or (), check_files=False).lsn
 
 
 def _nodes_of_run(directory: Path) -> list[str]:
-    """The table alone would leave out a node that has no link."""
+    """Every node of a run. Its table alone would leave out a node that has no link."""
     from emulator.store.result import Result
 
     return list(Result(directory).summary["nodes"]) if (directory / "summary.json").exists() else []
@@ -241,7 +261,7 @@ def _is_example(name: str) -> bool:
 
 @contextmanager
 def _about(file: str) -> Iterator[None]:
-    """Names the file in a message about its network."""
+    """Put the file's name in front of any `InputError` that the block raises."""
     try:
         yield
     except InputError as error:

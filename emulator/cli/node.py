@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from emulator.cli import exit_status
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.cli.verbose import VerboseOption
 from emulator.errors import InputError
-from emulator.runtime.reports import Refusal
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
@@ -69,11 +69,8 @@ def node(
     print(
         f"{name} is up at {network.node(name).address}, and waits for {peers}.", file=sys.stderr, flush=True
     )
-    standalone.run(
-        Job(network, directory, standalone.addresses, served),
-        partial(_print, as_json),
-        partial(_conclude, as_json),
-    )
+    job = Job(network, directory, standalone.addresses, served)
+    standalone.run(job, partial(_print, as_json), partial(_conclude, as_json))
 
 
 def _make_room(directory: Path, network: Network, name: str, force: bool) -> bool:
@@ -86,7 +83,8 @@ def _make_room(directory: Path, network: Network, name: str, force: bool) -> boo
     try:
         if config.exists() and not config.read_bytes().startswith(rundir.HEADER.encode()):
             raise InputError(f"{config} was not written by a run, and a run would replace it. Change --out.")
-        earlier = [path for path in (*ours, *(directory / file for file in rundir.MERGED)) if path.exists()]
+        merged = [directory / file for file in rundir.MERGED]
+        earlier = [path for path in (*ours, *merged) if path.exists()]
         if earlier and not force:
             raise InputError(
                 f"{directory} holds earlier results. Add --force to replace them, or change --out."
@@ -98,32 +96,48 @@ def _make_room(directory: Path, network: Network, name: str, force: bool) -> boo
     return force or not config.exists()
 
 
-def _say(line: str, error: bool) -> None:
-    """A reader that has gone is no reason to end the whole cluster."""
+def _say(line: str, to_stderr: bool) -> None:
+    """Print a line if anyone still reads it. A reader that has gone is no reason to end the whole cluster."""
     with suppress(BrokenPipeError):
-        print(line, file=sys.__stderr__ if error else sys.__stdout__, flush=True)
+        print(line, file=sys.__stderr__ if to_stderr else sys.__stdout__, flush=True)
 
 
 def _print(as_json: bool, node: str, tick: int, line: str) -> None:
-    _say(printed_by(node, tick, line), as_json)
+    _say(printed_by(node, tick, line), to_stderr=as_json)
 
 
-def _conclude(as_json: bool, job: Job, record: NodeRecord | Refusal, signal: int | None) -> int:
-    if isinstance(record, Refusal):
-        _say(record.message, error=True)
-        return 2
+def _conclude(as_json: bool, job: Job, record: NodeRecord | str, signal: int | None) -> int:
+    """Say how the node ended, and return the exit status. A `record` that is text says why it has none."""
+    from emulator.model.records import Status
+
+    if isinstance(record, str):
+        _say(record, to_stderr=True)
+        return exit_status.BAD_INPUT
     failure = record.failure
     if failure:
-        _say(f"{failure.traceback or ''}{failure.status}: {failure.message}", error=True)
+        _say(f"{failure.traceback or ''}{failure.status}: {failure.message}", to_stderr=True)
     if as_json:
-        error = failure and {key: getattr(failure, key) for key in ("message", "node", "link", "tick")}
-        own = {key: getattr(record, key) for key in ("pid", "ticks", "stalls", "result")}
-        line = json.dumps(
-            {"status": failure.status if failure else "ok", "error": error, "nodes": {record.name: own}}
-        )
+        line = _as_json(record)
     else:
         line = f"{record.name} ran {record.ticks:,} ticks. Next: bittide report {job.directory}"
-    _say(line, error=False)
-    if signal and failure:
-        return 128 + signal
-    return 0 if failure is None else 2 if failure.status == "mismatch" else 1
+    _say(line, to_stderr=False)
+    if failure is None:
+        return exit_status.OK
+    if signal:
+        return exit_status.after_signal(signal)
+    if failure.status == Status.MISMATCH:  # the nodes were given different configurations
+        return exit_status.BAD_INPUT
+    return exit_status.FAILED
+
+
+def _as_json(record: NodeRecord) -> str:
+    """As much of summary.json as one node knows."""
+    from emulator.model.records import Status
+
+    status = Status.OK
+    error = None
+    if failure := record.failure:
+        status = failure.status
+        error = {"message": failure.message, "node": failure.node, "link": failure.link, "tick": failure.tick}
+    own = {"pid": record.pid, "ticks": record.ticks, "stalls": record.stalls, "result": record.result}
+    return json.dumps({"status": status, "error": error, "nodes": {record.name: own}})

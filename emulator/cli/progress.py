@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from emulator.cli.verbose import is_verbose
 from emulator.cli.verdict import printer
 from emulator.model.network import Network
-from emulator.model.records import NodeStatus
+from emulator.model.records import NodeState, NodeStatus
 from emulator.report.wording import opening
 from emulator.words import count, printed_by
 
@@ -20,11 +20,15 @@ if TYPE_CHECKING:
     from rich.live import Live
 
 REFRESHES_PER_S = 5
+SPARE_LINES = 2  # of the window, which the moving view leaves free
 FIRST_LINE_S = 5.0  # plain lines of progress come after this long, and then half as often each time
 
 
 class Plain:
-    """Under --json, nothing but the applications' own lines, on standard error."""
+    """Shows a run as plain lines: an opening, what the applications print, and now and then the progress.
+
+    Under --json it shows only the applications' lines, on standard error.
+    """
 
     def __init__(self, network: Network, as_json: bool) -> None:
         self.network = network
@@ -48,24 +52,34 @@ class Plain:
         pass
 
     def _open(self) -> None:
-        """Only once the nodes are up, so that bad input gets its one message and nothing else."""
+        """Print the opening line. It waits until the nodes are up, so that bad input gets only its error."""
         if not (self._opened or self._quiet):
             print(opening(self.network), flush=True)
         self._opened = True
 
+    def _all_have_reported(self) -> bool:
+        return len(self.statuses) == len(self.network.nodes)
+
     def _show(self) -> None:
         elapsed_s = time.monotonic() - self._began_s
-        if elapsed_s < self._next_line_s or len(self.statuses) < len(self.network.nodes):
+        if elapsed_s < self._next_line_s or not self._all_have_reported():
             return
         self._next_line_s = 2 * elapsed_s
-        alive = [status.ticks for status in self.statuses.values() if status.state != "crashed"]
-        ticks, total = min(alive, default=0), self.network.run.ticks
+        alive = [status.ticks for status in self.statuses.values() if status.state != NodeState.CRASHED]
+        ticks = min(alive, default=0)
+        total = self.network.run.ticks
         share = f" ({100 * ticks // total} %)" if total else ""
         print(f"{count(ticks, 'tick')}{share} after {elapsed_s:.0f} s", flush=True)
 
 
 class Moving(Plain):
-    _live: Live | None = None
+    """Shows a run on a terminal, as a view that is redrawn in place below what the applications print."""
+
+    def __init__(self, network: Network, as_json: bool) -> None:
+        super().__init__(network, as_json)
+        self._live: Live | None = None  # None until the first status comes
+        self._waiting: list[str] = []  # lines to print with the next redraw, since each print costs one
+        self._next_redraw_s = 0.0
 
     def on_print(self, node: str, tick: int, line: str) -> None:
         if self._live is None:
@@ -80,12 +94,12 @@ class Moving(Plain):
             self._live.stop()
 
     def _show(self) -> None:
+        from emulator.cli.terminal import ENDED_STATES
+
         if self._live is None:
             from rich.console import Console
             from rich.live import Live
 
-            self._waiting: list[str] = []  # printed with the next frame: each print redraws the view
-            self._next_frame_s = 0.0
             self._live = Live(
                 console=Console(file=sys.stdout, highlight=False),
                 auto_refresh=False,
@@ -95,18 +109,18 @@ class Moving(Plain):
                 vertical_overflow="crop",
             )
             self._live.start()
-        ended = all(status.state in ("done", "crashed") for status in self.statuses.values())
-        if time.monotonic() >= self._next_frame_s or (
-            ended and len(self.statuses) == len(self.network.nodes)
-        ):
+        states = [status.state for status in self.statuses.values()]
+        ended = self._all_have_reported() and all(state in ENDED_STATES for state in states)
+        if ended or time.monotonic() >= self._next_redraw_s:
             self._draw(self._live)
-            self._next_frame_s = time.monotonic() + 1 / REFRESHES_PER_S
+            self._next_redraw_s = time.monotonic() + 1 / REFRESHES_PER_S
 
     def _draw(self, live: Live) -> None:
         from emulator.cli.terminal import frame
 
         width, height = live.console.size
-        live.update(frame(self.network, self.statuses, time.monotonic() - self._began_s, width, height - 2))
+        elapsed_s = time.monotonic() - self._began_s
+        live.update(frame(self.network, self.statuses, elapsed_s, width, height - SPARE_LINES))
         if self._waiting:
             live.console.out("\n".join(self._waiting))
             self._waiting.clear()
@@ -116,9 +130,10 @@ class Moving(Plain):
 
 @contextmanager
 def watching(network: Network, as_json: bool) -> Iterator[Plain]:
+    """The view that suits standard output, for the length of one run."""
     can_redraw = sys.stdout.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
     moves = can_redraw and not as_json and not is_verbose()
-    view = (Moving if moves else Plain)(network, as_json)
+    view = Moving(network, as_json) if moves else Plain(network, as_json)
     try:
         yield view
     finally:

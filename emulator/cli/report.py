@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from emulator.cli import exit_status
 from emulator.cli.options import JsonOption
 from emulator.cli.verdict import finish
 
@@ -24,4 +25,4 @@ def report(
     from emulator import api
 
     result, merged = api.report_on(directory)
-    finish(result, as_json, None if merged else 0)
+    finish(result, as_json, status=None if merged else exit_status.OK)

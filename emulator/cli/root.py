@@ -10,9 +10,11 @@ from typing import Annotated
 
 import typer
 
+from emulator.cli import exit_status
 from emulator.cli.verbose import VerboseOption
 from emulator.errors import InputError
 
+# A module for each command, in the order of --help. Each imports what it needs only when it is run.
 MODULES = (
     "run",
     "predict",
@@ -53,6 +55,7 @@ def _root(
 
 
 def build(modules: Sequence[str] = MODULES) -> typer.Typer:
+    """The application, with the commands that these modules register."""
     app = typer.Typer(
         name="bittide",
         no_args_is_help=True,
@@ -85,4 +88,4 @@ def main() -> None:
         app(prog_name="bittide")
     except InputError as error:
         print(error, file=sys.stderr)
-        sys.exit(2)
+        sys.exit(exit_status.BAD_INPUT)

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from emulator.model.network import Network
     from emulator.scheduler import Calendar
 
+_BUSIEST_SHOWN = 10
+_BAR_CELLS = 20
+
 
 def register(app: typer.Typer) -> None:
     app.command()(schedule)
@@ -49,25 +52,36 @@ def schedule(
 def _as_text(network: Network, calendar: Calendar) -> str:
     from emulator.scheduler.wording import headlines
 
+    tables = [columns(list(headlines(calendar)), "<<"), _task_table(calendar)]
+    if calendar.channels:
+        tables.append(_channel_table(network, calendar))
+    tables.append(_load_table(network, calendar))
+    return "\n\n".join("\n".join(table) for table in tables) + "\n"
+
+
+def _task_table(calendar: Calendar) -> list[str]:
     rows = [("task", "node", "start", "ticks")]
     rows += [(slot.name, slot.node, str(slot.start), str(slot.ticks)) for slot in calendar.tasks]
-    tables = [columns(list(headlines(calendar)), "<<"), columns(rows, "<<>>")]
+    return columns(rows, "<<>>")
 
+
+def _channel_table(network: Network, calendar: Calendar) -> list[str]:
     specs = {(channel.source, channel.target): channel for channel in network.channels}
     rows = [("channel", "frames", "lag", "hops, with the tick of the first frame")]
     for transfer in calendar.channels:
         spec = specs[transfer.source, transfer.target]
         hops = ", ".join(f"{hop.source}->{hop.target} at {hop.send}" for hop in transfer.hops)
         rows.append((f"{spec.source} -> {spec.target}", str(spec.frames), str(spec.lag), hops or "none"))
-    if calendar.channels:
-        tables.append(columns(rows, "<>><"))
+    return columns(rows, "<>><")
 
+
+def _load_table(network: Network, calendar: Calendar) -> list[str]:
+    """The busiest nodes and links, with the share of the period for which each is in use."""
     loads: Counter[str] = Counter()
     for booking in calendar.bookings(network):
         loads[booking.resource] += booking.ticks
     rows = [("busiest", "ticks", "use", "")]
-    for resource, load in loads.most_common(10):
+    for resource, load in loads.most_common(_BUSIEST_SHOWN):
         share = load / calendar.period
-        rows.append((resource, str(load), f"{share:.0%}", "#" * round(20 * share)))
-    tables.append(columns(rows, "<>><"))
-    return "\n\n".join(map("\n".join, tables)) + "\n"
+        rows.append((resource, str(load), f"{share:.0%}", "#" * round(_BAR_CELLS * share)))
+    return columns(rows, "<>><")

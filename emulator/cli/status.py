@@ -24,22 +24,35 @@ def status(name: NameArgument = None, as_json: JsonOption = False) -> None:
 
 
 def _text(cluster: dict[str, Any]) -> str:
-    nodes = cluster["nodes"]
-    clocks = {name: node["frequency_hz"] for name, node in nodes.items() if node["state"] == "running"}
+    state = "is running" if cluster["running"] else "has ended"
+    lines = [f"The cluster {cluster['name']} {state}."]
+    lines += [f"  {line}" for line in _node_table(cluster["nodes"])]
+    lines += [f"{role.title()}: {cluster[role]}" for role in ("grafana", "prometheus") if cluster[role]]
+    label = "Results" if cluster["collected"] else "Results, after `bittide down`"
+    lines.append(f"{label}: {cluster['directory']}")
+    return "\n".join(lines)
+
+
+def _node_table(nodes: dict[str, Any]) -> list[str]:
+    from emulator.model.records import NodeState
+
+    clocks = {
+        name: node["frequency_hz"] for name, node in nodes.items() if node["state"] == NodeState.RUNNING
+    }
     mean_hz = fmean(clocks.values()) if clocks else 0.0
     rows = [("node", "state", "ticks", "ppm from mean", "stalls", "links down", "container")]
     for name, node in nodes.items():
         state = node["state"] if node["exit_code"] is None else f"exited ({node['exit_code']})"
         offset = f"{(clocks[name] / mean_hz - 1) * 1e6:+.3f}" if name in clocks and mean_hz else "-"
-        ticks, stalls, cut = (
-            "-" if node[key] is None else f"{node[key]:,}" for key in ("ticks", "stalls", "links_down")
-        )
-        rows.append((name, state, ticks, offset, stalls, cut, node["container"] or "-"))
-    lines = [f"The cluster {cluster['name']} {'is running' if cluster['running'] else 'has ended'}."]
-    lines += [f"  {line}" for line in columns(rows, "<<>>>><")]
-    lines += [f"{role.title()}: {cluster[role]}" for role in ("grafana", "prometheus") if cluster[role]]
-    lines.append(f"Results{'' if cluster['collected'] else ', after `bittide down`'}: {cluster['directory']}")
-    return "\n".join(lines)
+        ticks = _figure(node["ticks"])
+        stalls = _figure(node["stalls"])
+        links_down = _figure(node["links_down"])
+        rows.append((name, state, ticks, offset, stalls, links_down, node["container"] or "-"))
+    return columns(rows, "<<>>>><")
+
+
+def _figure(number: int | None) -> str:
+    return "-" if number is None else f"{number:,}"
 
 
 def register(app: typer.Typer) -> None:

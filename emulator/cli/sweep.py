@@ -74,7 +74,8 @@ def sweep(
             if done:
                 sweeps.write_table(directory, plan, done)
                 sweeps.write_plot(directory, plan, done)
-                (_print_json if as_json else _print_table)(directory, plan, done)
+                show = _print_json if as_json else _print_table
+                show(directory, plan, done)
             else:
                 sweeps.withdraw(directory, made=out is None)
 
@@ -85,7 +86,9 @@ def _progress(total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
     if is_verbose() or not sys.stderr.isatty():
 
         def line(done: int) -> None:
-            if not quiet and 4 * done // total > 4 * (done - 1) // total:
+            quarters = 4 * done // total
+            quarters_before = 4 * (done - 1) // total
+            if not quiet and quarters > quarters_before:
                 print(f"{done:,} of {total:,} runs", file=sys.stderr)
 
         yield line
@@ -93,24 +96,25 @@ def _progress(total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-    columns = BarColumn(), MofNCompleteColumn(), "runs", TimeRemainingColumn(), "left"
-    with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+    parts = (BarColumn(), MofNCompleteColumn(), "runs", TimeRemainingColumn(), "left")
+    with Progress(*parts, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("", total=total)
         yield lambda done: bar.update(task, completed=done)
 
 
 def _print_json(directory: Path, plan: Plan, done: Done) -> None:
-    runs = [
-        {"setting": dict(zip(plan.keys, trial.setting, strict=True)), "seed": trial.seed, **vars(done[at])}
-        for at, trial in enumerate(plan.trials)
-        if at in done
-    ]
+    runs = []
+    for position, trial in enumerate(plan.trials):
+        if position in done:
+            setting = dict(zip(plan.keys, trial.setting, strict=True))
+            runs.append({"setting": setting, "seed": trial.seed, **vars(done[position])})
     print(json.dumps({"directory": str(directory), "planned": len(plan.trials), "runs": runs}, indent=2))
 
 
 def _print_table(directory: Path, plan: Plan, done: Done) -> None:
     from statistics import median
 
+    from emulator.model.records import Status
     from emulator.report import sweeps
     from emulator.report.wording import quantity
 
@@ -119,17 +123,19 @@ def _print_table(directory: Path, plan: Plan, done: Done) -> None:
     for group in groups[:MOST_LINES]:
         runs = len(group.runs)
         settling = quantity(median(group.settling_s), "s", 3) if group.settling_s else "-"
-        depth = f"{max(group.depths):,}" if len(group.depths) == runs else "-"
-        rows.append(
-            [*group.setting, f"{len(group.settling_s)}/{runs}", f"{group.slips}/{runs}", settling, depth]
-        )
+        capacity = f"{max(group.depths):,}" if len(group.depths) == runs else "-"
+        converged = f"{len(group.settling_s)}/{runs}"
+        slipped = f"{group.slips}/{runs}"
+        rows.append([*group.setting, converged, slipped, settling, capacity])
     print(*columns(rows, ">" * len(rows[0])), sep="\n")
     notes = list(plan.notes)
     if len(groups) > MOST_LINES:
         notes.append(f"{count(len(groups) - MOST_LINES, 'more setting')} in {sweeps.TABLE}.")
-    if unsettled := sum(run.status == "ok" and not run.converged for run in done.values()):
+    unsettled = sum(run.status == Status.OK and not run.converged for run in done.values())
+    if unsettled:
         notes.append(f"{count(unsettled, 'run')} had not settled by the end. If too short, raise run.ticks.")
-    if failed := [run for run in done.values() if run.status != "ok" and not run.slips]:
+    failed = [run for run in done.values() if run.status != Status.OK and not run.slips]
+    if failed:
         notes.append(f"{count(len(failed), 'run')} ended as {failed[0].status}, such as: {failed[0].message}")
     if len(done) < len(plan.trials):
         notes.append(f"Stopped after {len(done):,} of {count(len(plan.trials), 'run')}.")

@@ -1,15 +1,16 @@
-"""One frame of the terminal view, laid out to fit the window."""
+"""One picture of the terminal view, laid out to fit the window. Widths are counted in character cells."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
 from emulator.model.network import Network
-from emulator.model.records import LinkStatus, NodeStatus
+from emulator.model.records import LinkStatus, NodeState, NodeStatus
 from emulator.report.wording import apart, frequency, quantity, unit_for
 from emulator.words import count
 
@@ -17,6 +18,21 @@ LEVELS = "▁▂▃▄▅▆▇█"
 GAUGE_CELLS = 21
 NAME_CELLS = 12
 MOST_LEVELS = 8  # buffers shown for a node; of more, those nearest to slipping
+ENDED_STATES = (NodeState.DONE, NodeState.CRASHED)
+
+_TICKED_STATES = (NodeState.RUNNING, NodeState.DONE)  # in which a node has a frequency to show
+_LEAST_WIDTH_FOR_ROWS = 72
+_LEAST_BAR_CELLS = 5
+_MOST_BAR_CELLS = 30
+_PROGRESS_WORD_CELLS = 28  # beside the bar, not counting the two numbers of ticks
+_GRID_GAP = "  "
+_GRID_OFFSET_CELLS = 8  # a node's offset in the grid, with a space on either side
+_FREQUENCY_DIGITS = 9
+_PPM_PER_PERCENT = 1e4
+_NOTABLE_LAG_S = 0.1
+_CUT_RISK = 2  # see `_risk`
+_RED_RISK = 0.85
+_YELLOW_RISK = 0.6
 
 
 def frame(
@@ -24,31 +40,35 @@ def frame(
 ) -> Text:
     """At most `height` lines of at most `width` cells."""
     nodes = [statuses[name] for name in network.index if name in statuses]
-    moving = [node for node in nodes if node.state in ("running", "done") and node.frequency_hz > 0]
+    moving = [node for node in nodes if node.state in _TICKED_STATES and node.frequency_hz > 0]
     mean_hz = sum(node.frequency_hz for node in moving) / len(moving) if moving else 0.0
     lines = [_progress(network, nodes, elapsed_s, width), _overview(nodes, moving, mean_hz)]
     if nodes:
-        room = height - len(lines) - 1
-        roomy = len(network.nodes) <= room and width >= 72
-        lines += _rows(nodes, mean_hz) if roomy else _grid(nodes, mean_hz, width, room)
+        room = height - len(lines) - 1  # the lines that are left below a heading
+        if len(network.nodes) <= room and width >= _LEAST_WIDTH_FOR_ROWS:
+            lines += _rows(nodes, mean_hz)
+        else:
+            lines += _grid(nodes, mean_hz, width, room)
     for line in lines:
         line.truncate(width, overflow="ellipsis")
     return Text("\n", no_wrap=True, end="").join(lines[: max(height, 1)])
 
 
 def _progress(network: Network, nodes: Sequence[NodeStatus], elapsed_s: float, width: int) -> Text:
-    up = sum(node.state != "waiting" for node in nodes)
+    up = sum(node.state != NodeState.WAITING for node in nodes)
     if not up:
         return Text(f"Starting: {len(nodes)} of {count(len(network.nodes), 'node')} up")
-    if len(nodes) == len(network.nodes) and all(node.state in ("done", "crashed") for node in nodes):
+    if len(nodes) == len(network.nodes) and all(node.state in ENDED_STATES for node in nodes):
         return Text("The nodes have ended. Working on the results…")
-    ticks = min((node.ticks for node in nodes if node.state != "crashed"), default=0)
-    clock = f"{int(elapsed_s // 60)}:{int(elapsed_s % 60):02}"
+    ticks = min((node.ticks for node in nodes if node.state != NodeState.CRASHED), default=0)
+    minutes, seconds = divmod(int(elapsed_s), 60)
+    clock = f"{minutes}:{seconds:02}"
     if network.run.ticks is None:
         return Text(f"{count(ticks, 'tick')}  {clock}  Ctrl-C stops the run")
     share = min(ticks / max(network.run.ticks, 1), 1)
     words = f" {int(100 * share):3} %  {ticks:,} of {count(network.run.ticks, 'tick')}  {clock}"
-    cells = max(5, min(30, width - len(f"{network.run.ticks:,}") * 2 - 28))
+    free_cells = width - _PROGRESS_WORD_CELLS - 2 * len(f"{network.run.ticks:,}")
+    cells = max(_LEAST_BAR_CELLS, min(_MOST_BAR_CELLS, free_cells))
     done = round(share * cells)
     return Text.assemble(("━" * done, "green"), ("─" * (cells - done), "dim"), words)
 
@@ -61,65 +81,95 @@ def _overview(nodes: Sequence[NodeStatus], moving: Sequence[NodeStatus], mean_hz
     line = Text(f"Mean {frequency(mean_hz, spread_ppm)}, clocks within {apart(spread_ppm)}")
     stalls = sum(node.stalls for node in nodes)
     overruns = sum(link.overruns for node in nodes for link in node.links)
-    for number, noun in (stalls, "stall"), (overruns, "overrun"):
-        if number:
-            line.append(f", {count(number, noun)}", "yellow")
-    if (lag_s := max(node.lag_s for node in nodes)) > 0.1:
+    lag_s = max(node.lag_s for node in nodes)
+    if stalls:
+        line.append(f", {count(stalls, 'stall')}", "yellow")
+    if overruns:
+        line.append(f", {count(overruns, 'overrun')}", "yellow")
+    if lag_s > _NOTABLE_LAG_S:
         line.append(f", {quantity(lag_s, 's', 2)} behind", "yellow")
     return line
 
 
 def _rows(nodes: Sequence[NodeStatus], mean_hz: float) -> list[Text]:
     """A line for each node."""
-    cells = max(4, _name_cells(nodes))
+    cells = max(len("node"), _name_cells(nodes))
     lines = [Text(f"{'node':{cells}}  {'frequency':>14}  {'from mean':>11}  buffers, empty to full", "bold")]
     for node in nodes:
         line = Text(_name(node, cells))
-        if node.state in ("waiting", "crashed") or not mean_hz:
-            line.append(f"  {node.state:>14}", "red" if node.state == "crashed" else "dim")
-        else:
-            scale, unit = unit_for(mean_hz, "Hz")
-            decimals = 9 - len(str(int(node.frequency_hz / scale)))
-            line.append(f"  {f'{node.frequency_hz / scale:.{decimals}f} {unit}':>14}")
+        if node.state in _TICKED_STATES and mean_hz:
+            line.append(f"  {_frequency(node, mean_hz):>14}")
             line.append(f"  {_offset(node, mean_hz):>11}  ", "cyan")
             line += _gauge(node.links)
             for link in _shown(node.links):
                 line.append(" cut" if link.occupancy is None else f" {link.occupancy:3}", _colour(link))
+        else:
+            line.append(f"  {node.state:>14}", _state_style(node))
         lines.append(line)
     return lines
 
 
+@dataclass(frozen=True)
+class _LevelScale:
+    """The range of occupancies that the characters of `LEVELS` stand for."""
+
+    low: int
+    span: int
+
+    @classmethod
+    def covering(cls, nodes: Sequence[NodeStatus]) -> _LevelScale:
+        """Centred on the present occupancies, and at least one frame to a level."""
+        held = [link.occupancy for node in nodes for link in node.links if link.occupancy is not None]
+        least = min(held, default=0)
+        most = max(held, default=0)
+        span = max(most - least + 1, len(LEVELS))
+        return cls(max(0, (least + most + 1 - span) // 2), span)
+
+    @property
+    def high(self) -> int:
+        return self.low + self.span - 1
+
+    def level(self, link: LinkStatus) -> str:
+        if link.occupancy is None:
+            return "×"
+        return LEVELS[max(0, link.occupancy - self.low) * len(LEVELS) // self.span]
+
+
 def _grid(nodes: Sequence[NodeStatus], mean_hz: float, width: int, room: int) -> list[Text]:
-    """Several nodes to a line. If they still do not fit, those nearest to slipping."""
-    cells = _name_cells(nodes)
-    levels = min(MOST_LEVELS, max(len(node.links) for node in nodes))
-    columns = max(1, (width + 2) // (cells + levels + 10))
-    held = [link.occupancy for node in nodes for link in node.links if link.occupancy is not None] or [0]
-    span = max(max(held) - min(held) + 1, len(LEVELS))
-    low = max(0, (min(held) + max(held) + 1 - span) // 2)
-    heading = f"ppm from the mean; buffers from {LEVELS[0]} {low:,} to {LEVELS[-1]} {low + span - 1:,}"
+    """Several nodes to a line, column by column. If they still do not fit, those nearest to slipping."""
+    name_cells = _name_cells(nodes)
+    level_cells = min(MOST_LEVELS, max(len(node.links) for node in nodes))
+    column_cells = name_cells + _GRID_OFFSET_CELLS + level_cells + len(_GRID_GAP)
+    columns = max(1, (width + len(_GRID_GAP)) // column_cells)  # the first column has no gap before it
+    scale = _LevelScale.covering(nodes)
+    heading = f"ppm from the mean; buffers from {LEVELS[0]} {scale.low:,} to {LEVELS[-1]} {scale.high:,}"
     if len(nodes) > columns * room:
-        risky = sorted(nodes, key=lambda node: -max(map(_risk, node.links), default=0))
-        kept = {node.name for node in risky[: max(0, columns * room)]}
+        kept = _riskiest(nodes, max(0, columns * room))
         heading = f"The {len(kept)} of {len(nodes):,} nearest to a slip: {heading}"
-        nodes = [node for node in nodes if node.name in kept]
-    depth = math.ceil(len(nodes) / columns)
-    lines = [Text() for _ in range(depth)]
-    for at, node in enumerate(nodes):
-        line = lines[at % depth]
-        line.append(("  " if at >= depth else "") + _name(node, cells))
-        if node.state in ("waiting", "crashed") or not mean_hz:
-            line.append(f" {node.state:{levels + 7}}", "red" if node.state == "crashed" else "dim")
-            continue
-        line.append(f" {_compact((node.frequency_hz / mean_hz - 1) * 1e6):>6} ", "cyan")
-        shown = _shown(node.links)
-        for link in shown:
-            level = (
-                "×" if link.occupancy is None else LEVELS[max(0, link.occupancy - low) * len(LEVELS) // span]
-            )
-            line.append(level, _colour(link))
-        line.append(" " * (levels - len(shown)))
+        nodes = kept
+    lines = [Text() for _ in range(math.ceil(len(nodes) / columns))]
+    for position, node in enumerate(nodes):
+        column, row = divmod(position, len(lines))
+        line = lines[row]
+        if column:
+            line.append(_GRID_GAP)
+        line.append(_name(node, name_cells))
+        if node.state in _TICKED_STATES and mean_hz:
+            line.append(f" {_compact(_offset_ppm(node, mean_hz)):>6} ", "cyan")
+            shown = _shown(node.links)
+            for link in shown:
+                line.append(scale.level(link), _colour(link))
+            line.append(" " * (level_cells - len(shown)))
+        else:
+            line.append(f" {node.state}".ljust(_GRID_OFFSET_CELLS + level_cells), _state_style(node))
     return [Text(heading, "bold"), *lines]
+
+
+def _riskiest(nodes: Sequence[NodeStatus], how_many: int) -> list[NodeStatus]:
+    """The nodes that are nearest to a slip, in their usual order."""
+    by_risk = sorted(nodes, key=lambda node: max(map(_risk, node.links), default=0), reverse=True)
+    kept = {node.name for node in by_risk[:how_many]}
+    return [node for node in nodes if node.name in kept]
 
 
 def _name_cells(nodes: Sequence[NodeStatus]) -> int:
@@ -127,22 +177,49 @@ def _name_cells(nodes: Sequence[NodeStatus]) -> int:
 
 
 def _name(node: NodeStatus, cells: int) -> str:
-    """A long name loses its start, since names tend to differ at the end."""
-    return set_cell_size(node.name if cell_len(node.name) <= cells else "…" + node.name[1 - cells :], cells)
+    """The name in so many cells. A long one loses its start, since names tend to differ at the end."""
+    name = node.name
+    if cell_len(name) > cells:
+        name = "…" + name[1 - cells :]
+    return set_cell_size(name, cells)
+
+
+def _state_style(node: NodeStatus) -> str:
+    return "red" if node.state == NodeState.CRASHED else "dim"
+
+
+def _frequency(node: NodeStatus, mean_hz: float) -> str:
+    """The node's frequency in the unit that suits the mean, so that all nodes have the same."""
+    scale, unit = unit_for(mean_hz, "Hz")
+    value = node.frequency_hz / scale
+    decimals = _FREQUENCY_DIGITS - len(str(int(value)))
+    return f"{value:.{decimals}f} {unit}"
+
+
+def _offset_ppm(node: NodeStatus, mean_hz: float) -> float:
+    return (node.frequency_hz / mean_hz - 1) * 1e6
 
 
 def _offset(node: NodeStatus, mean_hz: float) -> str:
-    ppm = (node.frequency_hz / mean_hz - 1) * 1e6
-    return f"{ppm / 1e4:+.2f} %  " if abs(ppm) >= 1e4 else f"{_compact(ppm)} ppm"
+    ppm = _offset_ppm(node, mean_hz)
+    if abs(ppm) >= _PPM_PER_PERCENT:
+        return f"{ppm / _PPM_PER_PERCENT:+.2f} %  "
+    return f"{_compact(ppm)} ppm"
 
 
 def _compact(ppm: float) -> str:
+    """An offset in about six cells."""
+    if abs(ppm) < 99:
+        return f"{ppm:+.2f}"
+    if abs(ppm) < 999:
+        return f"{ppm:+.1f}"
     if abs(ppm) >= 99_999:
-        return f"{ppm / 1e4:+.0f}%"
-    return f"{ppm:+.{2 if abs(ppm) < 99 else 1 if abs(ppm) < 999 else 0}f}"
+        return f"{ppm / _PPM_PER_PERCENT:+.0f}%"
+    return f"{ppm:+.0f}"
 
 
 def _gauge(links: Sequence[LinkStatus]) -> Text:
+    """A scale from empty to full, with a dot for each buffer."""
     marks = [("·", "dim")] * GAUGE_CELLS
     for link in links:
         if link.occupancy is not None:
@@ -157,9 +234,15 @@ def _shown(links: Sequence[LinkStatus]) -> Sequence[LinkStatus]:
 
 def _risk(link: LinkStatus) -> float:
     """0 when half full, 1 when empty or full, and more when cut."""
-    return 2 if link.occupancy is None else abs(2 * link.occupancy / max(link.capacity, 1) - 1)
+    if link.occupancy is None:
+        return _CUT_RISK
+    return abs(2 * link.occupancy / max(link.capacity, 1) - 1)
 
 
 def _colour(link: LinkStatus) -> str:
     risk = _risk(link)
-    return "red" if risk > 0.85 else "yellow" if risk > 0.6 else "green"
+    if risk > _RED_RISK:
+        return "red"
+    if risk > _YELLOW_RISK:
+        return "yellow"
+    return "green"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
+from emulator.cli import exit_status
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.cli.verdict import finish, terminating_like_ctrl_c
@@ -49,38 +50,44 @@ def up(
     with terminating_like_ctrl_c() as received:
         cluster = lifecycle.up(planned, out, force=force, say=_say)
         if wait or remove:
-            _see_out(cluster, remove, as_json, received)
+            _wait_and_finish(cluster, remove, as_json, received)
         described = status.describe(cluster)
         failed = [name for name, node in described["nodes"].items() if node["exit_code"]]
         if as_json:
             print(json.dumps(described, indent=2))
         else:
-            state = "is up" if described["running"] else "has run to its end"
-            print(
-                f"The cluster {cluster.name} {f'started, but {failed[0]} has failed' if failed else state}."
-            )
+            if failed:
+                print(f"The cluster {cluster.name} started, but {failed[0]} has failed.")
+            elif described["running"]:
+                print(f"The cluster {cluster.name} is up.")
+            else:
+                print(f"The cluster {cluster.name} has run to its end.")
             for line in _pages(cluster):
                 print(line)
             print(f"`bittide status` shows it. `bittide down` removes it, and writes {cluster.directory}")
-        raise typer.Exit(1 if failed else 0)
+        raise typer.Exit(exit_status.FAILED if failed else exit_status.OK)
 
 
 def _pages(cluster: Cluster) -> list[str]:
+    """A line with the address of each web page that the cluster serves."""
     containers = sorted(cluster.containers().items())
     return [f"{service.title()}: {container.url}" for service, container in containers if container.url]
 
 
-def _see_out(cluster: Cluster, remove: bool, as_json: bool, received: list[int]) -> NoReturn:
+def _wait_and_finish(cluster: Cluster, remove: bool, as_json: bool, received: list[int]) -> NoReturn:
+    """Wait for the run to end or be stopped, write its results, and exit as `bittide run` would."""
     from emulator.deploy import lifecycle
     from emulator.model.records import RunFailure
 
     try:
         for line in [*_pages(cluster), "Waiting for the run to end. Ctrl-C stops it."]:
             _say(line)
-        failure, status = lifecycle.wait(cluster), None
+        failure = lifecycle.wait(cluster)
+        status = None
     except KeyboardInterrupt:
         stopper = signal.Signals(received[0]) if received else signal.SIGINT
-        failure, status = RunFailure(Status.INTERRUPTED, f"Stopped by {stopper.name}."), 128 + stopper
+        failure = RunFailure(Status.INTERRUPTED, f"Stopped by {stopper.name}.")
+        status = exit_status.after_signal(stopper)
     result = lifecycle.finish(cluster, failure)
     if result is None:
         raise InputError(f"The cluster {cluster.name} was removed. Any results are in {cluster.directory}.")

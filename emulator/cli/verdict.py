@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import typer
 
+from emulator.cli import exit_status
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
@@ -21,17 +22,23 @@ def conclude(work: Callable[[], Result], as_json: bool) -> NoReturn:
     from emulator.store.result import Interrupted, Terminated
 
     # Under --json, what a user's controller prints goes to standard error.
-    with terminating_like_ctrl_c() as received, redirect_stdout(sys.stderr) if as_json else nullcontext():
+    redirection = redirect_stdout(sys.stderr) if as_json else nullcontext()
+    with terminating_like_ctrl_c() as received, redirection:
         try:
-            result, status = work(), None
+            result = work()
+            status = None
         except (Interrupted, Terminated) as stopped:
-            result, status = stopped.result, 128 + received[0] if received else stopped.status
+            result = stopped.result
+            status = exit_status.after_signal(received[0]) if received else stopped.status
     finish(result, as_json, status)
 
 
 @contextmanager
 def terminating_like_ctrl_c() -> Iterator[list[int]]:
-    """Within the block SIGTERM raises `KeyboardInterrupt`, and is noted. If that gets out, exit with 143."""
+    """Within the block, SIGTERM raises `KeyboardInterrupt`, and its number joins the list that is yielded.
+
+    If the exception leaves the block, the command exits with the status for the signal that caused it.
+    """
     received: list[int] = []
 
     def stop(number: int, frame: object) -> NoReturn:
@@ -42,14 +49,15 @@ def terminating_like_ctrl_c() -> Iterator[list[int]]:
     try:
         yield received
     except KeyboardInterrupt:
-        raise typer.Exit(128 + (received[0] if received else signal.SIGINT)) from None
+        stopper = received[0] if received else signal.SIGINT
+        raise typer.Exit(exit_status.after_signal(stopper)) from None
     finally:
         signal.signal(signal.SIGTERM, before)
 
 
 def finish(result: Result, as_json: bool, status: int | None = None) -> NoReturn:
     """Print the verdict, or the summary as JSON, and exit: with `status`, or else 0 or 1 as the run went."""
-    from emulator.report.wording import findings, headline, result_lines
+    from emulator.report.wording import headline
 
     summary = result.summary
     error = summary.get("error") or {}
@@ -60,18 +68,34 @@ def finish(result: Result, as_json: bool, status: int | None = None) -> NoReturn
         if error:
             print(headline(summary), file=sys.stderr)
     else:
-        colour = "red" if not result.ok else "yellow" if summary.get("converged") is False else "green"
-        for line in result_lines(summary):
-            print(line)
-        typer.secho(headline(summary), fg=colour, bold=True)
-        for line in findings(summary):
-            print(f"  {line}")
-        for waveform in result.directory / "waveform.vcd", result.directory / "waveform.csv":
-            if waveform.exists():
-                print(f"Waveform: {waveform}")
-        report = result.directory / "report.html"
-        print(f"Report: {report}" if report.exists() else f"Results: {result.directory}")
-    raise typer.Exit(int(not result.ok) if status is None else status)
+        _print_verdict(result)
+    if status is None:
+        status = exit_status.OK if result.ok else exit_status.FAILED
+    raise typer.Exit(status)
+
+
+def _print_verdict(result: Result) -> None:
+    from emulator.report.wording import findings, headline, result_lines
+
+    summary = result.summary
+    for line in result_lines(summary):
+        print(line)
+    typer.secho(headline(summary), fg=_colour(result), bold=True)
+    for line in findings(summary):
+        print(f"  {line}")
+    for name in ("waveform.vcd", "waveform.csv"):
+        if (result.directory / name).exists():
+            print(f"Waveform: {result.directory / name}")
+    report = result.directory / "report.html"
+    print(f"Report: {report}" if report.exists() else f"Results: {result.directory}")
+
+
+def _colour(result: Result) -> str:
+    if not result.ok:
+        return "red"
+    if result.summary.get("converged") is False:  # None means that it was not judged
+        return "yellow"
+    return "green"
 
 
 def printer(as_json: bool) -> Callable[[str, int, str], None]:
