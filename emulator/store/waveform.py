@@ -18,7 +18,7 @@ from emulator.model.network import LinkSpec, Network
 from emulator.model.records import LinkEnd, Tap
 from emulator.store import taps
 from emulator.store.files import replacing
-from emulator.words import closest, listing
+from emulator.words import listing, spelling_hint
 
 DEFAULT_TICKS = 10_000
 _DEFAULT_BYTES = 8 << 20  # if no ticks are chosen, fewer are kept of frames that would pass this in all
@@ -138,8 +138,8 @@ def _no_such_link(network: Network, word: str, known: Iterable[str]) -> InputErr
     if word.endswith("-") and word[:-1] in network.index:
         fix = f"The shell took the > for itself: quote the link, or write {word[:-1]}:TARGET."
     else:
-        near = closest(word, known)
-        fix = f"Did you mean {near}? " if near else ""
+        hint = spelling_hint(word, known)
+        fix = f"{hint} " if hint else ""
         fix += f"Write a link as {example.source}:{example.target}, a node's name for its links, or all."
     return InputError(f"--waveform {word[:80]!r}: there is no such link. {fix}")
 
