@@ -33,6 +33,7 @@ LAYERS = [
     "words",
     "text",
     "enums",
+    "exit_status",
     "errors",
 ]
 

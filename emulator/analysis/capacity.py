@@ -12,7 +12,7 @@ from emulator.engines.requirements import has_imperfections
 from emulator.model.network import Network
 from emulator.model.records import DOWN, SLIPS
 
-_UNLIMITED_FRAMES = 2**40
+_UNLIMITED_FRAMES = 2**40  # a capacity that no run fills
 
 
 def with_capacity(network: Network, capacity: int) -> Network:

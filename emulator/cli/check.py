@@ -29,7 +29,7 @@ def check(
     every_row: Annotated[bool, typer.Option("--all", help=f"List every node and link, not {_ROWS}.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Validate a configuration, say what to expect, and warn of what will slip or ring."""
+    """Validate a configuration, say what to expect, and warn if buffers will slip or clocks oscillate."""
     from emulator import api
     from emulator.analysis.check.advice import assess
     from emulator.config.loading import Configuration

@@ -166,12 +166,10 @@ def _send_all(target: _Target, faults: list[Fault]) -> list[dict[str, Any]]:
 
 
 def _local(directory: Path) -> _Target:
-    from emulator.config import load
     from emulator.runtime import fault_socket
+    from emulator.store.rundir import load_config
 
-    if not (directory / "config.toml").is_file():
-        raise InputError(f"{directory} has no config.toml, so it is not the directory of a run.")
-    network = load(directory / "config.toml", check_files=False)
+    network = load_config(directory)
     return _Target(network, lambda node, request: fault_socket.deliver(directory, network, request))
 
 

@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from emulator.cli import exit_status
+from emulator import exit_status
 from emulator.cli.options import JsonOption, SetOption
 from emulator.errors import InputError
 from emulator.lsn import LSN, RoundTripError, notation, table, wording

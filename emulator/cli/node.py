@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from emulator.cli import exit_status
+from emulator import exit_status
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.cli.verbose import VerboseOption
 from emulator.errors import InputError
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from emulator.model.network import Network
     from emulator.model.records import NodeRecord
     from emulator.runtime.job import Job
+    from emulator.runtime.reports import Refusal
 
 
 def register(app: typer.Typer) -> None:
@@ -106,12 +107,13 @@ def _print(as_json: bool, node: str, tick: int, line: str) -> None:
     _say(printed_by(node, tick, line), to_stderr=as_json)
 
 
-def _conclude(as_json: bool, job: Job, record: NodeRecord | str, signal: int | None) -> int:
-    """Say how the node ended, and return the exit status. A `record` that is text says why it has none."""
+def _conclude(as_json: bool, job: Job, record: NodeRecord | Refusal, signal: int | None) -> int:
+    """Say how the node ended, and return the exit status."""
     from emulator.model.records import Status
+    from emulator.runtime.reports import Refusal
 
-    if isinstance(record, str):
-        _say(record, to_stderr=True)
+    if isinstance(record, Refusal):
+        _say(record.message, to_stderr=True)
         return exit_status.BAD_INPUT
     failure = record.failure
     if failure:

@@ -11,7 +11,11 @@ import typer
 
 ConfigArgument = Annotated[
     str,
-    typer.Argument(metavar="CONFIG", help="A TOML file, or a bundled example's name.", show_default=False),
+    typer.Argument(
+        metavar="CONFIG",
+        help="A TOML file, a run directory, or a bundled example's name.",
+        show_default=False,
+    ),
 ]
 SetOption = Annotated[
     list[str] | None,

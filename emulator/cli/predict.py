@@ -2,8 +2,8 @@
 
 import typer
 
+from emulator.cli.ending import run_and_finish
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
-from emulator.cli.verdict import conclude
 
 
 def register(app: typer.Typer) -> None:
@@ -23,4 +23,4 @@ def predict(
     """
     from emulator import api
 
-    conclude(lambda: api.predict(config, out=out, overrides=overrides or (), force=force), as_json)
+    run_and_finish(lambda: api.predict(config, out=out, overrides=overrides or (), force=force), as_json)

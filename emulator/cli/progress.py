@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from emulator.cli.ending import printer
 from emulator.cli.verbose import is_verbose
-from emulator.cli.verdict import printer
 from emulator.model.network import Network
 from emulator.model.records import NodeState, NodeStatus
 from emulator.report.wording import opening
@@ -116,11 +116,11 @@ class Moving(Plain):
             self._next_redraw_s = time.monotonic() + 1 / REFRESHES_PER_S
 
     def _draw(self, live: Live) -> None:
-        from emulator.cli.terminal import frame
+        from emulator.cli.terminal import picture
 
         width, height = live.console.size
         elapsed_s = time.monotonic() - self._began_s
-        live.update(frame(self.network, self.statuses, elapsed_s, width, height - SPARE_LINES))
+        live.update(picture(self.network, self.statuses, elapsed_s, width, height - SPARE_LINES))
         if self._waiting:
             live.console.out("\n".join(self._waiting))
             self._waiting.clear()

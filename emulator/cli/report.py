@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from emulator.cli import exit_status
+from emulator import exit_status
+from emulator.cli.ending import finish
 from emulator.cli.options import JsonOption
-from emulator.cli.verdict import finish
 
 
 def register(app: typer.Typer) -> None:

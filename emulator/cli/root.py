@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from emulator.cli import exit_status
+from emulator import exit_status
 from emulator.cli.verbose import VerboseOption
 from emulator.errors import InputError
 

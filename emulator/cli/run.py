@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from emulator.cli.ending import run_and_finish
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.cli.twin import WaveformOption, WaveformTicksOption
 from emulator.cli.verbose import VerboseOption
-from emulator.cli.verdict import conclude
 
 if TYPE_CHECKING:
     from emulator.store.result import Result
@@ -53,4 +53,4 @@ def run(
                 on_print=view.on_print,
             )
 
-    conclude(work, as_json)
+    run_and_finish(work, as_json)

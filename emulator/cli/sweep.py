@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from emulator.cli.ending import terminating_like_ctrl_c
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
 from emulator.cli.verbose import is_verbose
-from emulator.cli.verdict import terminating_like_ctrl_c
 from emulator.words import columns, count
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ def _print_table(directory: Path, plan: Plan, done: Done) -> None:
     for group in groups[:MOST_LINES]:
         runs = len(group.runs)
         settling = quantity(median(group.settling_s), "s", 3) if group.settling_s else "-"
-        capacity = f"{max(group.depths):,}" if len(group.depths) == runs else "-"
+        capacity = f"{max(group.capacities):,}" if len(group.capacities) == runs else "-"
         converged = f"{len(group.settling_s)}/{runs}"
         slipped = f"{group.slips}/{runs}"
         rows.append([*group.setting, converged, slipped, settling, capacity])

@@ -35,7 +35,7 @@ _RED_RISK = 0.85
 _YELLOW_RISK = 0.6
 
 
-def frame(
+def picture(
     network: Network, statuses: Mapping[str, NodeStatus], elapsed_s: float, width: int, height: int
 ) -> Text:
     """At most `height` lines of at most `width` cells."""

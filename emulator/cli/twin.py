@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
+from emulator.cli.ending import printer, run_and_finish
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
-from emulator.cli.verdict import conclude, printer
 
 WaveformOption = Annotated[
     list[str] | None,
@@ -46,7 +46,7 @@ def twin(
     """
     from emulator import api
 
-    conclude(
+    run_and_finish(
         lambda: api.twin(
             config,
             out=out,

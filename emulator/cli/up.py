@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
-from emulator.cli import exit_status
+from emulator import exit_status
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
+from emulator.cli.ending import finish, terminating_like_ctrl_c
 from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
-from emulator.cli.verdict import finish, terminating_like_ctrl_c
 from emulator.errors import InputError
-from emulator.model.records import Status
 
 if TYPE_CHECKING:
     from emulator.deploy.cluster import Cluster
@@ -77,7 +76,7 @@ def _pages(cluster: Cluster) -> list[str]:
 def _wait_and_finish(cluster: Cluster, remove: bool, as_json: bool, received: list[int]) -> NoReturn:
     """Wait for the run to end or be stopped, write its results, and exit as `bittide run` would."""
     from emulator.deploy import lifecycle
-    from emulator.model.records import RunFailure
+    from emulator.model.records import RunFailure, Status
 
     try:
         for line in [*_pages(cluster), "Waiting for the run to end. Ctrl-C stops it."]:

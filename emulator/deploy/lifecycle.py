@@ -20,6 +20,7 @@ from emulator.deploy.files import Files, write_tree
 from emulator.deploy.layout import MONITORS, Role
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
+from emulator.exit_status import BAD_INPUT, FAILED, OK, after_signal
 from emulator.model.network import OnNodeLost
 from emulator.model.records import RunFailure, Status
 from emulator.runtime.job import read_key
@@ -34,9 +35,8 @@ Nodes = Mapping[str, docker.Container | None]  # None for a container that is go
 POLL_S = 0.5
 GRACE_S = 10.0  # beyond `peer_timeout`, for a failure to spread before the nodes that are left are stopped
 
-# Exit statuses of `bittide node`. With an orderly one, the node has recorded how its run ended.
-BAD_INPUT = 2
-ORDERLY_EXITS = (0, 1, 128 + signal.SIGINT, 128 + signal.SIGTERM)
+# With one of these exit statuses, `bittide node` has recorded how its run ended.
+ORDERLY_EXITS = (OK, FAILED, after_signal(signal.SIGINT), after_signal(signal.SIGTERM))
 
 
 def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:

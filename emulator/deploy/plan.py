@@ -10,7 +10,16 @@ from pathlib import Path
 from emulator import api
 from emulator.deploy import images, payload
 from emulator.deploy.files import Files, to_yaml
-from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, MONITORS, RESULTS, Role, host_of, label_of
+from emulator.deploy.layout import (
+    FRAME_PORT,
+    MAX_LABEL_CHARACTERS,
+    METRICS_PORT,
+    MONITORS,
+    RESULTS,
+    Role,
+    host_of,
+    label_of,
+)
 from emulator.deploy.rules import rules
 from emulator.errors import InputError
 from emulator.model.network import Network
@@ -119,7 +128,8 @@ def make(
     """The plan for a network, from the options that `up` and `export` share."""
     if name is not None and name != label_of(name):
         raise InputError(
-            f'--name "{name}": use up to 40 lower-case letters, digits and hyphens, as in {label_of(name)}.'
+            f'--name "{name}": use up to {MAX_LABEL_CHARACTERS} lower-case letters, digits and hyphens, '
+            f"as in {label_of(name)}."
         )
     absent = {role.strip().lower() for roles in without for role in roles.split(",")}
     if unknown := sorted(absent - set(MONITORS)):

@@ -203,7 +203,7 @@ class Controllers:
         return Corrections(correction_ppm, self._limited[nodes], errors)
 
 
-class Rows:
+class KeptSamples:
     """The samples that `SampleFilter` would keep, written straight into each node's array of `sample_dtype`.
 
     Those arrays lie end to end in one of 8-byte words, each with room for the same number of rows.

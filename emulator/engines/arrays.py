@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from emulator.engines.array_parts import Array, Clocks, Controllers, Rows, Selection
+from emulator.engines.array_parts import Array, Clocks, Controllers, KeptSamples, Selection
 from emulator.engines.outcome import Outcome
 from emulator.engines.requirements import has_imperfections
 from emulator.model.clock import START_PHASE, Clock, corrected_hz, phase_on_piece, time_on_piece
@@ -93,7 +93,7 @@ class _Rounds:
 
         self.clocks = Clocks(self.uncorrected_hz)
         self.controllers = Controllers(network.controller, node_count)
-        self.rows = Rows(network, self.degree)
+        self.rows = KeptSamples(network, self.degree)
 
         # As of each node's last moment:
         self.samples_taken = np.zeros(node_count, np.int64)
@@ -217,7 +217,7 @@ class _Rounds:
         lead = sources.phases - part.spread(phase) + self.relative_latency[links]
         last_lead = self.lead[links]
 
-        # How far the lead may have strayed in between, as in `ElasticBuffer.first_slip`. A poll period spans
+        # How far the lead may have strayed in between, as in `ElasticBuffer._lead_range`. A poll period spans
         # at most two pieces of the node's own clock.
         last_hz = self.last_hz[nodes]
         quarter_ticks = min(self.period, self.ticks) / 4

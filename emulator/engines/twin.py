@@ -24,7 +24,7 @@ from emulator.engines.requirements import require_end
 from emulator.engines.watchdog import Overdue, watching
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import Event, NodeRecord, RunFailure, Status, Tap
+from emulator.model.records import Event, NodeRecord, RunFailure, Status, Tap, timed_out
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.programs import loading
@@ -163,10 +163,7 @@ class _Node:
 
     def awaited(self) -> list[str]:
         """The sources whose next frame it lacks."""
-        ticks = self.datapath.ticks_run
-        if ticks >= self.end:
-            return []
-        return [source for source, queue in self.datapath.queues.items() if queue.reach() <= ticks]
+        return self.datapath.starved() if self.datapath.ticks_run < self.end else []
 
     def drop_unread(self, network: Network) -> None:
         """Empty its lines of what no tick will read: after its end, and while a link is cut."""
@@ -295,13 +292,9 @@ class _Twin:
     def _overdue(self, error: Overdue) -> RunFailure:
         name = self._current.name
         tick = self._current.program.now
-        message = (
-            f"The application of {name}, at tick {tick}, did not return within"
-            f" run.app_timeout ({self._network.run.app_timeout_s:g} s)."
-        )
         stack = traceback.extract_tb(error.__traceback__)
         stack.pop()  # the signal's handler
-        return RunFailure(Status.APP_ERROR, message, node=name, tick=tick, traceback=users_stack(stack))
+        return timed_out("application", name, tick, self._network.run.app_timeout_s, users_stack(stack))
 
     def _deadlock(self, node: _Node) -> InputError:
         """The error for a cycle of waiting nodes, found by following what this one waits for."""

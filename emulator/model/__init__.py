@@ -2,7 +2,7 @@
 
 The model is that of Lall, Caşcaval, Izzard and Spalink, "Logical Synchrony and the bittide Mechanism"
 (arXiv 2308.00144), and docs/model.md states it for users. Nothing here opens a socket, reads the host's
-clock or touches a frame. It is all arithmetic on emulated time, which `run` and `predict` share.
+clock or carries a frame. It is all arithmetic on emulated time, which `run` and `predict` share.
 
 Where each equation is, for a link from node j to node i:
 

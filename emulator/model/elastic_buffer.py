@@ -28,8 +28,8 @@ ROUNDING = 2.0**-49
 def occupancy_frames(relative_latency: Number, frames_arrived: Number, ticks_run: Number) -> Number:
     """The paper's β: the frames in flight at the start, plus the source's arrivals, less one for each tick.
 
-    `frames_arrived` is ⌊θ_source(t − l)⌋ + 1. It is negative while frames from before the start are still on
-    the wire. The arguments may be numbers or arrays.
+    `frames_arrived` is ⌊θ_source(t − l)⌋ + 1 and `ticks_run` is ⌊θ_target(t)⌋ + 1, so the ones cancel. The
+    first is negative while frames from before the start are on the wire. All may be numbers or arrays.
     """
     occupancy: Number = relative_latency + frames_arrived - ticks_run
     return occupancy
@@ -82,7 +82,8 @@ class ElasticBuffer:
         self._safe_low = 0.0
         self._safe_high = 0.0
         self._safe_sample: int | None = None  # the ticks run at the last sample that was inside it
-        self._widenings = -1  # the two clocks' `widenings` when the range was worked out
+        # The range holds until either clock runs faster or slower than ever before, which `widenings` counts.
+        self._widenings = -1
 
         # Under live timing the source's clock is an estimate, which the node keeps up to date.
         self.skew_s = 0.0  # the target's time when the source's is 0

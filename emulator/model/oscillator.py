@@ -7,7 +7,7 @@ from bisect import insort
 from fractions import Fraction
 
 from emulator.model.clock import Clock, corrected_hz, time_on_piece
-from emulator.model.network import Fault, NodeSpec
+from emulator.model.network import Fault, FaultKind, NodeSpec
 from emulator.model.noise import key_for, meander
 
 _LEAST_SHARE = 1e-3  # a ramp leaves an oscillator at least this much of its frequency
@@ -38,7 +38,7 @@ class Oscillator:
     def apply_correction(self, correction_ppm: float, chosen_s: float, until_phase: float) -> float:
         """Run with this correction from the horizon up to a phase, and return the resulting frequency.
 
-        A correction that was chosen before a crash is lost in it.
+        `chosen_s` is the time of its sample. A correction that was chosen before a crash is lost in it.
         """
         clock = self.clock
         time_s = clock.horizon_s
@@ -65,10 +65,11 @@ class Oscillator:
 
     def _apply_fault(self, fault: Fault) -> None:
         clock = self.clock
-        if fault.value is None:  # a crash
+        if fault.kind == FaultKind.CRASH:
             self.correction_ppm = 0.0
             self._crashed_s = fault.at_s
         else:
+            assert fault.value is not None
             offset = Fraction(fault.value) / 10**6
             self._base_hz = float(Fraction(self._spec.frequency_hz) * (1 + offset))
         # A live fault may come after the next piece is already planned, and pieces must stay in order.

@@ -73,6 +73,16 @@ class RunFailure:
         return replace(self, time_s=None)
 
 
+def node_lost(name: str, how: str) -> RunFailure:
+    return RunFailure(Status.NODE_LOST, f"Node {name} was lost: {how}.", node=name)
+
+
+def timed_out(who: str, node: str, tick: int, timeout_s: float, stack: str | None) -> RunFailure:
+    """The failure of users' code that does not return. `who` is "application" or "controller"."""
+    message = f"The {who} of {node}, at tick {tick}, did not return within run.app_timeout ({timeout_s:g} s)."
+    return RunFailure(Status.APP_ERROR, message, node=node, tick=tick, traceback=stack)
+
+
 def earliest(failures: Iterable[RunFailure | None]) -> RunFailure | None:
     """The failure that a run reports: the first in emulated time, with ties settled by name."""
 

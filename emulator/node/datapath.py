@@ -64,6 +64,7 @@ class Datapath:
             )
             for link in network.inputs[name]
         }
+        self._queue_list = list(self.queues.values())
         self.ticks_run = 0
         self.crashes = 0  # how many have taken hold
         self.pending: list[Event] = []  # in order of tick
@@ -78,17 +79,21 @@ class Datapath:
     def runnable(self) -> int:
         """How many ticks have their frames, up to the next event or the end."""
         limit = self.limit
-        for queue in self.queues.values():
-            reach = queue.reach()
-            if reach < limit:
-                limit = reach
+        for queue in self._queue_list:  # `FrameQueue.reach`, written out, since this runs for every datagram
+            received = queue.first + len(queue.data) // queue.frame_size
+            if received + queue.relative_latency < limit and queue.up and received < self._ticks:
+                limit = received + queue.relative_latency
         return limit - self.ticks_run if limit > self.ticks_run else 0
+
+    def starved(self) -> list[str]:
+        """The sources whose frame for the next tick is not here."""
+        return [source for source, queue in self.queues.items() if queue.reach() <= self.ticks_run]
 
     def run(self, count: int) -> None:
         """Run this many ticks, which must be runnable. Raises `ProgramError` if the application fails."""
         tick = self.ticks_run
         inputs = []
-        for queue in self.queues.values():
+        for queue in self._queue_list:
             inputs.append(queue.take(tick, count))
         try:
             outputs = self.program.run(self._start_tick + tick, count, inputs)
@@ -144,10 +149,6 @@ class Datapath:
             stop = count if tap.stop is None else min(tap.stop - now, count)
             if start >= stop:
                 continue
-            if tap.end == LinkEnd.SENT:
-                frames = sent[tap.target]
-                size = len(frames) // count
-            else:
-                frames = read[tap.source]
-                size = self.queues[tap.source].frame_size
+            frames = sent[tap.target] if tap.end == LinkEnd.SENT else read[tap.source]
+            size = self.frame_size(tap)
             write(frames[start * size : stop * size])

@@ -17,7 +17,7 @@ from emulator.model.control import Controller
 from emulator.model.network import Network
 from emulator.model.records import RunFailure
 from emulator.node.datapath import Computation, ProgramError
-from emulator.node.node import Node, Stage
+from emulator.node.node import RUNNING, Node
 
 _QUANTUM_S = 0.02
 _NODES_PER_QUANTUM = 32  # a larger cluster has a longer quantum, so that its host wakes no more often
@@ -60,7 +60,7 @@ class ExactNode(Node):
         # A piece of a source's clock is no news: it matters only to a moment that is waiting for it.
         if self._has_news or now_s >= self.wake_s or datapath.ticks_run >= self._review_at:
             self._review(now_s)
-        if self.stage is not Stage.RUNNING:
+        if self.stage is not RUNNING:
             return
         count = min(datapath.runnable(), self._limit - datapath.ticks_run)
         if count <= 0:
@@ -71,14 +71,14 @@ class ExactNode(Node):
             self._application_failed(error.failure)
         if datapath.ticks_run >= self._review_at:
             self._review(now_s)
-            if self._limit > datapath.ticks_run and self.stage is Stage.RUNNING and datapath.runnable():
+            if self._limit > datapath.ticks_run and self.stage is RUNNING and datapath.runnable():
                 self.wake_s = -math.inf
 
     def handle_timers(self, now_s: float) -> None:
         super().handle_timers(now_s)
         ticks_run = self.datapath.ticks_run
         held_up = ticks_run == self._ticks_at_last_timer
-        if self.stage is Stage.RUNNING and (held_up or now_s >= self._next_search_s):
+        if self.stage is RUNNING and (held_up or now_s >= self._next_search_s):
             self._next_search_s = now_s + _SLIP_SEARCH_EVERY_S
             self.timeline.look_ahead(ticks_run)
             self._grants.renew()
@@ -93,7 +93,7 @@ class ExactNode(Node):
     def _review(self, now_s: float) -> None:
         """Take the samples that are due, and work out how far ticks may run."""
         self._has_news = False
-        if self.stage is not Stage.RUNNING:
+        if self.stage is not RUNNING:
             self.wake_s = math.inf
             return
         timeline = self.timeline

@@ -21,7 +21,7 @@ from emulator.model.records import Event, RunFailure, Status
 from emulator.model.timeline import slip_failure
 from emulator.node.datapath import Computation, ProgramError
 from emulator.node.mailbox import Mailbox
-from emulator.node.messages import Go, Hold, Message, Power, Resume, encode
+from emulator.node.messages import Go, Message, Power, Resume, Stall, encode
 from emulator.node.node import Node, Stage
 
 _WAKES_PER_FLIGHT = 10
@@ -129,7 +129,7 @@ class LiveNode(Node):
         match message:
             case Go(epoch_s):
                 self._peer_epochs_s[peer] = epoch_s
-            case Hold(tick) if is_source:
+            case Stall(tick) if is_source:
                 self._stalled_sources[peer] = tick
             case Resume(tick, time_s) if is_source:
                 self._stalled_sources.pop(peer, None)
@@ -225,7 +225,7 @@ class LiveNode(Node):
                     return
         self.stalled = True
         self.record.stalls += 1
-        self._tell_targets(encode(Hold(tick)))
+        self._tell_targets(encode(Stall(tick)))
 
     def _try_to_resume(self, tick: int) -> bool:
         """End the stall if the tick's frames are here and have crossed their emulated wires."""

@@ -34,7 +34,7 @@ class Kind(IntEnum):
     GO = 4
     DONE = 5
     FAILURE = 6
-    HOLD = 7
+    STALL = 7
     RESUME = 8
     POWER = 9
     AWAY = 10
@@ -72,7 +72,7 @@ class Done(NamedTuple):
     everybody: bool  # the sender waits for no other node
 
 
-class Hold(NamedTuple):
+class Stall(NamedTuple):
     """Live timing: the sender has stalled, and its clock stands at this tick."""
 
     tick: int
@@ -98,7 +98,7 @@ class Away(NamedTuple):
     away: bool
 
 
-Message = Horizon | Credit | Up | Go | Done | RunFailure | Hold | Resume | Power | Away
+Message = Horizon | Credit | Up | Go | Done | RunFailure | Stall | Resume | Power | Away
 
 
 class _Form(NamedTuple):
@@ -115,7 +115,7 @@ _FORMS: dict[int, _Form] = {
     Kind.GO: _Form(Go, (float,)),
     Kind.DONE: _Form(Done, (str, str, bool)),
     Kind.FAILURE: _Form(RunFailure, (dict,)),
-    Kind.HOLD: _Form(Hold, (int,)),
+    Kind.STALL: _Form(Stall, (int,)),
     Kind.RESUME: _Form(Resume, (int, float)),
     Kind.POWER: _Form(Power, (bool, float)),
     Kind.AWAY: _Form(Away, (bool,)),

@@ -38,7 +38,7 @@ from emulator.model.control import Controller
 from emulator.model.elastic_buffer import Outage
 from emulator.model.network import FaultKind, Network, OnNodeLost, Timing
 from emulator.model.oscillator import Oscillator
-from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest
+from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest, node_lost
 from emulator.model.timeline import Timeline
 from emulator.node import credit, messages
 from emulator.node.barriers import Barriers
@@ -50,6 +50,9 @@ from emulator.node.messages import Away, BadMessageError, Credit, Done, Go, Hori
 _MOST_BLOCK_TICKS = 16_384
 _MOST_BLOCK_BYTES = 2**20  # on one link
 _LONGEST_SLEEP_S = 0.1  # of a paced node, even if no tick will be owed by then
+
+_SPARE_PIECES = 8  # of a source's clock, kept beyond those that can still be needed
+_GROWTH_BEFORE_FORGETTING = 8
 
 # A paced run leaves time for the word to go to spread, so that all clocks start together.
 _START_DELAY_S = 0.2
@@ -63,6 +66,10 @@ class Stage(Enum):
     RUNNING = "running"
     HALTED = "halted"
     ABORTED = "aborted"
+
+
+RUNNING = Stage.RUNNING
+"""For the code that runs in every round, since looking a member up on its enum is slow."""
 
 
 class Node:
@@ -181,7 +188,7 @@ class Node:
                 return
             mailbox.lost = True
         if self.network.run.on_node_lost == OnNodeLost.STOP or self.epoch_s is None:
-            self.fail(RunFailure(Status.NODE_LOST, f"Node {name} was lost: {how}.", node=name))
+            self.fail(node_lost(name, how))
         if self.over:
             return
         self.barriers.lose(name)
@@ -363,9 +370,9 @@ class Node:
         if len(timeline.clock.times) > 2 * timeline.history:
             timeline.clock.forget(timeline.time_s, timeline.history)
         controller = self.network.controller
-        keep = 8 + controller.delay // controller.poll_period
+        keep = _SPARE_PIECES + controller.delay // controller.poll_period
         for buffer in timeline.buffers.values():
-            if len(buffer.source.times) > 8 * keep:
+            if len(buffer.source.times) > _GROWTH_BEFORE_FORGETTING * keep:
                 needed_s = math.inf if self.stage is Stage.HALTED else timeline.oldest_needed_s(buffer)
                 buffer.source.forget(needed_s, keep)
 

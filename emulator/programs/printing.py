@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TextIO
 
 _MOST_LINE_CHARACTERS = 65_536  # a longer line is handed on in parts
 _DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydevd_bundle")
-_CALLS_APPLICATIONS = "emulator.programs.program"  # frames outside this module's are not the application's
+_CALLS_APPLICATIONS = "emulator.programs.program"  # a search up the stack stops at this module
 
 
 def in_debugger(frame: FrameType | None) -> bool:

@@ -48,7 +48,7 @@ class Group:
         return [run.settling_time_s for run in self.runs if run.settling_time_s is not None]
 
     @property
-    def depths(self) -> list[int]:
+    def capacities(self) -> list[int]:
         """The capacity that each run needed, which sweep.csv calls `depth_needed`."""
         return [run.depth_needed for run in self.runs if run.depth_needed is not None]
 
@@ -133,7 +133,7 @@ def write_plot(directory: Path, plan: Plan, done: Done) -> None:
             _dots_and_medians(
                 settling, x, [[each / scale for each in group.settling_s] for group in line], colour
             )
-            _dots_and_medians(capacity, x, [group.depths for group in line], colour)
+            _dots_and_medians(capacity, x, [group.capacities for group in line], colour)
             shares = [100 * group.slips / len(group.runs) for group in line]
             slips.plot(x, shares, "o-", color=colour, markersize=5, label=", ".join(others))
         settling.set_ylabel(f"settling time, {unit}")
@@ -144,7 +144,7 @@ def write_plot(directory: Path, plan: Plan, done: Done) -> None:
             axes.grid(color="#e8ebef")
             axes.set_axisbelow(True)
         _fit_scale(settling, times_s, "No run converged")
-        _fit_scale(capacity, [each for group in settings for each in group.depths], "No depth is enough")
+        _fit_scale(capacity, [each for group in settings for each in group.capacities], "No depth is enough")
         if 1 < len(lines) <= MOST_IN_LEGEND:
             figure.legend(title=", ".join(plan.keys[1:]), loc="outside lower center", ncols=4, frameon=False)
         figure.suptitle(f"{plan.name}: {count(len(done), 'run')}", fontweight="bold")

@@ -24,10 +24,10 @@ def unit_for(value: float, unit: str) -> tuple[float, str]:
 
 def quantity(value: float, unit: str, digits: int = 4) -> str:
     scale, prefixed = unit_for(value, unit)
-    return f"{rounded(value / scale, digits)} {prefixed}"
+    return f"{significant(value / scale, digits)} {prefixed}"
 
 
-def rounded(value: float, digits: int) -> str:
+def significant(value: float, digits: int) -> str:
     """So many significant digits, with no exponent and no zeros after the point."""
     if not value or not math.isfinite(value):
         return f"{value:g}"
@@ -47,7 +47,7 @@ def opening(network: Network) -> str:
     """The line that announces a run."""
     run = network.run
     length = "until stopped" if run.ticks is None else count(run.ticks, "tick")
-    pace = f", slowdown {rounded(run.slowdown, 4)}" if run.slowdown else ""
+    pace = f", slowdown {significant(run.slowdown, 4)}" if run.slowdown else ""
     size = f"{count(len(network.nodes), 'node')}, {count(len(network.links), 'link')}"
     return f"Running {network.name}: {size}, {length}, {run.timing} timing{pace}"
 
@@ -86,8 +86,8 @@ def frequency(mean_hz: float, spread_ppm: float) -> str:
 def apart(spread_ppm: float) -> str:
     """A distance between frequencies, in ppm or, from 1 % up, in per cent."""
     if spread_ppm >= 1e4:
-        return f"{rounded(spread_ppm / 1e4, 2)} %"
-    return f"{rounded(round(spread_ppm, 4), 2)} ppm"
+        return f"{significant(spread_ppm / 1e4, 2)} %"
+    return f"{significant(round(spread_ppm, 4), 2)} ppm"
 
 
 def headline(summary: Mapping[str, Any]) -> str:
@@ -155,7 +155,7 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         )
     shares = {name: (node.get("ticks_at_limit") or 0) / max(node["ticks"], 1) for name, node in nodes.items()}
     if limited := [name for name, share in shares.items() if share]:
-        most = rounded(100 * max(shares.values()), 2)
+        most = significant(100 * max(shares.values()), 2)
         lines.append(f"At the controller's limit for up to {most} % of the run: {listing(limited)}")
     if rejected := _total(nodes.values(), "rejected"):
         lines.append(f"{count(rejected, 'datagram')} rejected as malformed, foreign, forged or replayed")

@@ -31,7 +31,7 @@ _MOST_LOG_RECORDS = 256  # waiting to be sent; full: the oldest goes
 
 
 class Child:
-    """Runs a `Worker`, passes the fork server's commands to it, and sends its reports back."""
+    """Runs a `Worker`, passes the fork server's orders to it, and sends its reports back."""
 
     def __init__(self, job: Job, parent: Connection) -> None:
         self._job = job
@@ -90,15 +90,15 @@ class Child:
         self._lost_peers_reported = len(lost)
 
     def _listen(self, wait_s: float) -> None:
-        """Wait a while for a command, and then report if it is time to. The watchdog's thread calls this."""
+        """Wait a while for an order, and then report if it is time to. The watchdog's thread calls this."""
         if self._orphaned:
             time.sleep(wait_s)
         elif self._readable.poll(1000 * wait_s):
             try:
-                self._worker.command(self._parent.recv())
+                self._worker.order(self._parent.recv())
             except (EOFError, OSError):
                 self._orphaned = True
-                self._worker.command(ORPHANED)
+                self._worker.order(ORPHANED)
         # A reader that has stopped reading must not stop this thread, and with it the heartbeats.
         if time.monotonic() >= self._next_report_s and self._send_lock.acquire(blocking=False):
             try:

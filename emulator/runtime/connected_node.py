@@ -12,11 +12,18 @@ from emulator.model.network import Network, Timing
 from emulator.model.records import DOWN, LinkStatus, NodeRecord, NodeState, NodeStatus, RunFailure, Status
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
-from emulator.node.node import Stage
+from emulator.node.node import RUNNING, Stage
 from emulator.programs.loading import load_controller
 from emulator.programs.program import Program
 from emulator.transport.endpoint import Endpoint
 from emulator.transport.stream import Outgoing, Stream, Timers
+
+_UNCROWDED_NODES = 8  # up to this many have the shortest timers
+_ACK_DELAY_S = 0.001
+_LONGEST_ACK_DELAY_S = 0.1
+_HEARTBEAT_S = 0.1
+_LONGEST_HEARTBEAT_S = 0.4
+_HEARTBEATS_PER_TIMEOUT = 8  # at least, so that a few lost ones do not lose a peer
 
 _READING_EVERY_S = 0.1
 _READINGS_KEPT = 64  # full: the oldest goes
@@ -38,10 +45,11 @@ def timers_for(network: Network, live_quantum_s: float) -> Timers:
 
     A live node sends every quantum whatever its peers do, so an acknowledgement can wait for that.
     """
-    crowding = max(1.0, len(network.nodes) / 8)
-    ack_delay_s = max(min(0.001 * crowding, 0.1), 1.5 * live_quantum_s)
-    wanted_heartbeat_s = max(0.1, 0.05 * crowding, 4 * ack_delay_s)
-    heartbeat_s = min(wanted_heartbeat_s, 0.4, network.run.peer_timeout_s / 8)
+    crowding = max(1.0, len(network.nodes) / _UNCROWDED_NODES)
+    ack_delay_s = min(_ACK_DELAY_S * crowding, _LONGEST_ACK_DELAY_S)
+    ack_delay_s = max(ack_delay_s, 1.5 * live_quantum_s)
+    heartbeat_s = max(_HEARTBEAT_S, _HEARTBEAT_S * crowding / 2, 4 * ack_delay_s)
+    heartbeat_s = min(heartbeat_s, _LONGEST_HEARTBEAT_S, network.run.peer_timeout_s / _HEARTBEATS_PER_TIMEOUT)
     return Timers(ack_delay_s, heartbeat_s)
 
 
@@ -82,7 +90,7 @@ class ConnectedNode:
             endpoint.flush(now_s)  # first, since data makes a heartbeat unnecessary
             self._handle_timers(now_s)
         endpoint.flush(now_s)
-        if self.node.stage is not Stage.RUNNING or self.node.handing_over:
+        if self.node.stage is not RUNNING or self.node.handing_over:
             self._stop_on_mismatch(now_s)
             if self.node.over or self.node.handing_over:
                 self._try_to_leave(now_s)
@@ -121,7 +129,7 @@ class ConnectedNode:
         node.handle_timers(now_s)
         self.endpoint.expects_hellos = node.epoch_s is None
         reading_is_due = not self._readings or now_s - self._readings[-1].wall_s >= _READING_EVERY_S
-        if node.stage is Stage.RUNNING and reading_is_due:
+        if node.stage is RUNNING and reading_is_due:
             self._readings.append(ClockReading(now_s, *node.position(now_s)))
 
     # The node's status.
@@ -152,7 +160,7 @@ class ConnectedNode:
             return NodeState.CRASHED
         if self.node.epoch_s is None:
             return NodeState.WAITING
-        return NodeState.RUNNING if self.node.stage is Stage.RUNNING else NodeState.DONE
+        return NodeState.RUNNING if self.node.stage is RUNNING else NodeState.DONE
 
     def _recent_frequency_hz(self, readings: list[ClockReading]) -> float:
         last = readings[-1]
@@ -165,7 +173,7 @@ class ConnectedNode:
     def _lag_s(self, now_s: float, emulated_s: float) -> float:
         node = self.node
         slowdown = node.network.run.slowdown
-        if not slowdown or node.stage is not Stage.RUNNING or node.epoch_s is None:
+        if not slowdown or node.stage is not RUNNING or node.epoch_s is None:
             return 0.0
         behind_s = now_s - node.epoch_s - emulated_s * slowdown
         # Even a node that keeps up runs its ticks in batches, and its latest reading may be this old.
@@ -235,7 +243,7 @@ class ConnectedNode:
             return True
         if stream.idle or stream.mailbox.finished:
             # The peer knows that the run is over. At worst it repeats itself in vain.
-            return waited_s > 4 * self.endpoint.timers.heartbeat_s
+            return waited_s > self.endpoint.timers.overdue_s
         if node.stage is Stage.ABORTED:
             return waited_s > _ABORT_LINGER_S
         return waited_s > node.network.run.peer_timeout_s

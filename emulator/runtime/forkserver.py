@@ -26,18 +26,18 @@ from typing import NoReturn
 
 from emulator.errors import InputError
 from emulator.model.network import OnNodeLost
-from emulator.model.records import RunFailure, Status
+from emulator.model.records import RunFailure, Status, node_lost
 from emulator.runtime import logs
 from emulator.runtime.child import ORPHANED, Child
 from emulator.runtime.job import Job
 from emulator.runtime.reports import (
     AllEnded,
-    Command,
     Crashed,
     Departure,
     Finished,
     Handover,
     NodeDied,
+    Order,
     PeerGivenUp,
     Refusal,
     Report,
@@ -240,12 +240,12 @@ class ForkServer:
             return
         any_running = any(process.departure is None for process in self._processes.values())
         if self._job.network.run.on_node_lost == OnNodeLost.STOP or not any_running:
-            failure = RunFailure(Status.NODE_LOST, f"Node {death.name} was lost: {death.how}.", death.name)
+            failure = node_lost(death.name, death.how)
             self._report(failure)
             self._end_run(failure)
         else:
             self._deaths.append(death)
-            self._command_all(death)
+            self._order_all(death)
 
     def _kill(self, name: str, why: str) -> None:
         for process in self._processes.values():
@@ -258,12 +258,12 @@ class ForkServer:
             _logger.debug("All nodes are told to end: %s", failure.message)
             self._ending = failure
             self._kill_at_s = monotonic() + _GRACE_S + _GRACE_PER_NODE_S * len(self._processes)
-            self._command_all(failure)
+            self._order_all(failure)
 
-    def _command_all(self, command: Command) -> None:
+    def _order_all(self, order: Order) -> None:
         for process in self._processes.values():
             with suppress(OSError):
-                process.connection.send(command)
+                process.connection.send(order)
 
     def _report(self, report: Report) -> None:
         with suppress(OSError):

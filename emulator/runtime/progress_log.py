@@ -10,11 +10,11 @@ import math
 
 from emulator.node.node import Stage
 from emulator.runtime.connected_node import ConnectedNode
+from emulator.words import listing
 
 _logger = logging.getLogger(__name__)
 
 REPEAT_EVERY_S = 2.0
-_MOST_NAMES = 8
 
 
 class ProgressLog:
@@ -74,15 +74,16 @@ class ProgressLog:
         if not_met := [peer for peer, stream in streams.items() if not stream.peer_token]:
             return f"a hello from {self._names(not_met)}"
         if not_up := node.barriers.not_up():
-            return f"{self._names(not_up)} to come up"
+            # Word of any other node comes through a peer, so a peer that is not up may be all that is wrong.
+            peers = [name for name in not_up if name in streams]
+            return f"{self._names(peers)} to come up" if peers else f"word that {listing(not_up)} came up"
         return f"the word to go from {node.network.nodes[0].name}"
 
     def _awaited_while_running(self) -> str:
         node = self._connected.node
         timeline = node.timeline
-        ticks_run = node.datapath.ticks_run
-        starved = [source for source, queue in node.datapath.queues.items() if queue.reach() <= ticks_run]
-        if starved and ticks_run < timeline.ticks:
+        starved = node.datapath.starved()
+        if starved and node.datapath.ticks_run < timeline.ticks:
             return f"frames from {self._names(starved)}"
         if targets := node.out_of_credit():
             return f"credit from {self._names(targets)}"
@@ -99,13 +100,11 @@ class ProgressLog:
     def _names(self, names: list[str]) -> str:
         """Names nodes, and tells a peer that is silent from one that is only held up itself."""
         endpoint = self._connected.endpoint
-        parts = []
-        for name in names[:_MOST_NAMES]:
+        described = []
+        for name in names:
             stream = endpoint.streams.get(name)
-            if stream and stream.peer_token and stream.silent_s > 4 * endpoint.timers.heartbeat_s:
-                parts.append(f"{name} (silent for {stream.silent_s:.0f} s)")
+            if stream and stream.peer_token and stream.silent_s > endpoint.timers.overdue_s:
+                described.append(f"{name} (silent for {stream.silent_s:.0f} s)")
             else:
-                parts.append(name)
-        if len(names) > _MOST_NAMES:
-            parts.append(f"and {len(names) - _MOST_NAMES} more")
-        return ", ".join(parts)
+                described.append(name)
+        return listing(described)

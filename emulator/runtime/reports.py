@@ -1,6 +1,6 @@
 """What the launcher, the fork server and the nodes say to each other, pickled, over their pipes.
 
-Commands go down, from the launcher to the nodes, and reports go up. No frame and no clock passes this way.
+Orders go down, from the launcher to the nodes, and reports go up. No frame and no clock passes this way.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ class NodeDied:
     how: str
 
 
-Command = RunFailure | NodeDied
+Order = RunFailure | NodeDied
 """Word from outside the run. A `RunFailure` is an order to end it."""
 
 

@@ -83,7 +83,7 @@ class StandaloneNode:
 
             def interrupt(number: int, frame: object) -> None:
                 self._signal = self._signal or number
-                worker.command(interruption(number))
+                worker.order(interruption(number))
 
             for number in STOP_SIGNALS:
                 signal.signal(number, interrupt)

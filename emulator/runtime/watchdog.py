@@ -14,7 +14,7 @@ from collections.abc import Callable
 from time import monotonic
 from typing import NoReturn
 
-from emulator.model.records import RunFailure, Status
+from emulator.model.records import RunFailure, timed_out
 from emulator.node.node import Stage
 from emulator.runtime.reports import Departure
 from emulator.runtime.worker import Worker, departure_of, flush_files
@@ -26,7 +26,7 @@ Leave = Callable[[Departure], NoReturn]
 """Ends the process, from whichever thread."""
 
 Listen = Callable[[float], None]
-"""Waits for up to so many seconds, passing any commands that come to the worker."""
+"""Waits for up to so many seconds, passing any orders that come to the worker."""
 
 
 class Watchdog:
@@ -116,8 +116,4 @@ class Watchdog:
         else:
             who = "application"
             tick = worker.connected.program.now
-        message = (
-            f"The {who} of {worker.name}, at tick {tick}, did not return within run.app_timeout"
-            f" ({network.run.app_timeout_s:g} s)."
-        )
-        return RunFailure(Status.APP_ERROR, message, worker.name, tick=tick, traceback=users_stack(stack))
+        return timed_out(who, worker.name, tick, network.run.app_timeout_s, users_stack(stack))

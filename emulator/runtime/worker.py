@@ -27,13 +27,13 @@ from emulator.errors import InputError
 from emulator.model.records import NodeStatus, RunFailure
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
-from emulator.node.node import Stage
+from emulator.node.node import RUNNING, Stage
 from emulator.programs.program import OnPrint
 from emulator.runtime import fault_socket
 from emulator.runtime.connected_node import ConnectedNode
 from emulator.runtime.job import Job, read_key
 from emulator.runtime.progress_log import ProgressLog
-from emulator.runtime.reports import Command, Crashed, Departure, Finished, Refusal
+from emulator.runtime.reports import Crashed, Departure, Finished, Order, Refusal
 from emulator.runtime.udp import MOST_BYTES, Udp, is_loopback
 from emulator.store import nodefiles
 from emulator.store.files import explain_host_error
@@ -81,7 +81,7 @@ class Worker:
         self.io_lock.acquire()
         self.printing = False  # the application waits for its reader, which is not its fault
         self.taking_result = False  # the run is over, and only the application's result is awaited
-        self._commands: deque[Command] = deque()
+        self._orders: deque[Order] = deque()
 
         self._resources = ExitStack()
         self._sleep = trio.CancelScope()
@@ -92,16 +92,16 @@ class Worker:
     def status(self) -> NodeStatus:
         return self.connected.status(monotonic(), os.getpid())
 
-    def command(self, command: Command) -> None:
+    def order(self, order: Order) -> None:
         """Safe to call from another thread and from a signal handler."""
-        self._commands.append(command)
+        self._orders.append(order)
         if self._trio_token:
             with suppress(trio.RunFinishedError):
                 self._trio_token.run_sync_soon(self._wake)
 
     def is_told_to_stop(self) -> bool:
-        commands = tuple(self._commands)  # a copy, since the loop may be changing them
-        return self.node.stage is Stage.ABORTED or any(isinstance(each, RunFailure) for each in commands)
+        orders = tuple(self._orders)  # a copy, since a signal handler may add one
+        return self.node.stage is Stage.ABORTED or any(isinstance(each, RunFailure) for each in orders)
 
     def run(self) -> Departure:
         """Run the node until its part is over, or until a "crash" fault strikes it."""
@@ -128,7 +128,7 @@ class Worker:
         """End the run while users' code does not return. The watchdog calls this, holding `io_lock`."""
         if failure:
             self.node.fail(failure)
-        self._obey_commands()
+        self._obey_orders()
         while not self.connected.left:
             now_s = monotonic()
             self.udp.drain(now_s)
@@ -155,11 +155,11 @@ class Worker:
             # Whatever had arrived by this time is drained, so being late here never looks like a stall.
             now_s = monotonic()
             self.udp.drain(now_s)
-            self._obey_commands()
+            self._obey_orders()
             self._turn(now_s)
             if self.log:
                 self.log.look(now_s)
-            if isinstance(node, ExactNode) and node.stage is Stage.RUNNING and not node.quantum_s:
+            if isinstance(node, ExactNode) and node.stage is RUNNING and not node.quantum_s:
                 self._burst(node)
                 if self.log:
                     self.log.look(monotonic())
@@ -167,7 +167,7 @@ class Worker:
                 return
             if now_s >= self._next_save_s:
                 self._save(now_s)
-            wait_s = 0.0 if self._commands else max(self.connected.deadline_s - monotonic(), 0.0)
+            wait_s = 0.0 if self._orders else max(self.connected.deadline_s - monotonic(), 0.0)
             with trio.move_on_after(wait_s) as self._sleep:
                 await trio.lowlevel.wait_readable(self.udp.socket)
 
@@ -206,12 +206,13 @@ class Worker:
         without waiting until it is empty or the batch is whole. Otherwise batches would only ever shrink.
         """
         endpoint = self.endpoint
+        datapath = node.datapath
         receive = self.udp.blocking_receiver()
         now_s = monotonic()
         end_s = now_s + _BURST_HEARTBEATS * endpoint.timers.heartbeat_s
         gathering = False
-        while now_s < end_s and node.stage is Stage.RUNNING and not (node.handing_over or self._commands):
-            has_work = gathering or node.wake_s == -math.inf
+        while now_s < end_s and node.stage is RUNNING and not (node.handing_over or self._orders):
+            has_work = gathering or node.wake_s < 0
             try:
                 datagram = receive(MOST_BYTES, socket.MSG_DONTWAIT if has_work else 0)
             except OSError:  # nothing has come
@@ -219,7 +220,7 @@ class Worker:
             else:
                 now_s = monotonic()
                 endpoint.receive(datagram, now_s)
-                runnable = node.datapath.runnable()
+                runnable = datapath.runnable()
                 if 0 < runnable < node.batch:
                     gathering = True
                     continue
@@ -240,13 +241,13 @@ class Worker:
     def _wake(self) -> None:
         self._sleep.cancel()
 
-    def _obey_commands(self) -> None:
-        while self._commands:
-            command = self._commands.popleft()
-            if isinstance(command, RunFailure):
-                self.node.fail(command)
+    def _obey_orders(self) -> None:
+        while self._orders:
+            order = self._orders.popleft()
+            if isinstance(order, RunFailure):
+                self.node.fail(order)
             else:
-                self.node.lose(command.name, command.how)
+                self.node.lose(order.name, order.how)
 
     # The node's files.
 

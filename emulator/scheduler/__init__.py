@@ -80,9 +80,9 @@ def read(path: str | os.PathLike[str], network: Network) -> Calendar:
 def with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Calendar]:
     """The network with every node's application replaced by its part of the calendar, and that calendar."""
     if idle := [repr(task.name) for task in network.tasks if task.code is None]:
+        tasks = "task" if len(idle) == 1 else "tasks"
         raise InputError(
-            f"{network.name}: There is no code to run for the task{'s' * (len(idle) > 1)} "
-            f"{', '.join(idle)}.\n"
+            f"{network.name}: There is no code to run for the {tasks} {', '.join(idle)}.\n"
             'Give each [[task]] a function, as in use = "tasks.py:smooth". `bittide schedule` needs none.'
         )
     for node in network.nodes:

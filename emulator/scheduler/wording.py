@@ -24,4 +24,5 @@ def headlines(calendar: Calendar) -> Iterator[tuple[str, str]]:
 
 
 def _ticks(count: int) -> str:
-    return f"{count} tick{'s' * (count != 1)}"
+    """With no thousands separator, as in calendar.json."""
+    return "1 tick" if count == 1 else f"{count} ticks"

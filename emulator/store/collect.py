@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from emulator.model.clock import START_PHASE
 from emulator.model.network import FaultKind, Network, OnNodeLost
 from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest
 from emulator.store import nodefiles
@@ -104,9 +105,9 @@ def _time_of_tick_s(network: Network, name: str, tick: int, samples: Samples) ->
     sample = last(chunk for chunk in earlier if len(chunk))
     # The start and every sample fall half a tick before the next tick.
     if sample is None:
-        return (ticks + 0.5) / node.uncorrected_hz
+        return (ticks - START_PHASE) / node.uncorrected_hz
     ticks_since = ticks - int(sample["k"]) * period
-    return float(sample["time_s"] + (ticks_since + 0.5) / sample["frequency_hz"])
+    return float(sample["time_s"] + (ticks_since - START_PHASE) / sample["frequency_hz"])
 
 
 def _lost_nodes_failure(lost: Sequence[str], present: Mapping[str, NodeRecord]) -> RunFailure | None:

@@ -26,7 +26,9 @@ def cannot_write(
     """The error to show for a failed write. `to_keep_less` is the advice for a disk that is full."""
     cause = error.strerror or str(error)
     if error.errno in _DISK_FULL:
-        cause = f"the disk is full ({cause})"
+        cause = (
+            "the disk is full" if error.errno == errno.ENOSPC else f"the disk is full to its limit ({cause})"
+        )
         fix = f"Free some space, give --out a folder on another disk, or {to_keep_less}."
     elif error.errno in _NO_DESCRIPTORS:
         fix = "Raise the limit on open files (ulimit -n)."
@@ -47,7 +49,8 @@ def explain_host_error(error: OSError, directory: Path) -> str:
     # A full disk stops every node. Naming the directory, and not each one's file, gives them one message.
     if error.errno in _DISK_FULL or not error.filename:
         return str(cannot_write(directory, error))
-    return str(cannot_write(Path(str(error.filename)), error))
+    path = Path(str(error.filename))
+    return str(cannot_write(path.with_name(partial_target(path) or path.name), error))
 
 
 @contextmanager

@@ -16,14 +16,13 @@ import msgspec
 
 from emulator.enums import TextEnum
 from emulator.errors import InputError
+from emulator.exit_status import after_signal
 from emulator.model.records import Event, Status
 
 FORMAT = 1
 """The version of the run directory. It rises only when an older reader would misread a file."""
 
 Row = TypeVar("Row")
-
-_SIGNAL_EXIT_BASE = 128  # by the shell's convention, a signal ends a process with this plus its number
 
 
 class Command(TextEnum):
@@ -184,7 +183,7 @@ class Result:
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a run, and its directory has been written."""
 
-    status = _SIGNAL_EXIT_BASE + signal.SIGINT
+    status = after_signal(signal.SIGINT)
 
     def __init__(self, result: Result) -> None:
         super().__init__(f"the run so far is in {result.directory}")
@@ -195,7 +194,7 @@ class Terminated(SystemExit):
     """SIGTERM or the like stopped a run, and its directory has been written."""
 
     def __init__(self, result: Result, number: int) -> None:
-        self.status = _SIGNAL_EXIT_BASE + number
+        self.status = after_signal(number)
         super().__init__(self.status)
         self.result = result
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 Folder = str | os.PathLike[str]
 
 HEADER = "# The resolved configuration of a run. Running this file repeats it.\n"
+WAVEFORM_FILES = ("waveform.vcd", "waveform.csv")
 MERGED = ("summary.json", *COLUMNS, "report.html")
 """The files that are made from the nodes' own files, and can be made again."""
 TARGETS_FILE = "targets.json"
@@ -204,7 +205,7 @@ def _node_files(directory: Path) -> list[Path]:
 
 def _result_files(directory: Path, network: Network) -> list[Path]:
     """The files here that a run makes."""
-    names = ["config.toml", *MERGED, "waveform.vcd", "waveform.csv"]
+    names = ["config.toml", *MERGED, *WAVEFORM_FILES]
     # Other programs use these two names as well, so they count only if this run or the last has a use.
     if network.tasks or _config_mentions(directory, b"calendar.json"):
         names.append("calendar.json")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import hmac
-from typing import Any
 
 import msgpack
 
@@ -16,28 +15,15 @@ LOOPBACK_SIZE = 65_000
 NETWORK_SIZE = 1200
 TAG_BYTES = 8
 
-_FIELDS = 8
 _COUNTER_BYTES = 8
 _CODE_BYTES = 16
 
 pack = msgpack.Packer().pack
+unpack = msgpack.unpackb
 
 
 class BadDatagramError(Exception):
     """No peer in this run could have sent this datagram. It is counted and dropped."""
-
-
-def unpack(datagram: bytes) -> list[Any]:
-    """The fields of a datagram of our version. Their types are still to be checked."""
-    try:
-        fields = msgpack.unpackb(datagram)
-    except (ValueError, TypeError):
-        raise BadDatagramError("it is not msgpack") from None
-    if type(fields) is not list or len(fields) != _FIELDS:
-        raise BadDatagramError("it is not an array of eight values")
-    if fields[0] != VERSION:
-        raise BadDatagramError("it is of another version")
-    return fields
 
 
 def tag_of(name: str) -> bytes:

@@ -73,6 +73,7 @@ class Endpoint:
         spec = network.transport
         self._impairment: Impairment[Outgoing] | None = None
         if spec.loss or spec.duplicate or spec.reorder:
+            # The word is part of the seed: another would change which datagrams a stored run loses.
             self._impairment = Impairment(spec, key_for(network.run.seed, "harm", name))
         self.lossy = spec.loss > 0 or spec.reorder > 0  # until a path is, a heartbeat is timer enough
         for stream in self._stream_list:
@@ -97,20 +98,26 @@ class Endpoint:
             counter = 0
             if self._seal:
                 datagram, counter = self._seal.open(datagram)
-            fields = unpack(datagram)
-            _, token, ack, sequence, frames, messages, sent_s, retransmits = fields
+            try:
+                fields = unpack(datagram)
+                version, token, ack, sequence, frames, messages, sent_s, retransmits = fields
+            except (ValueError, TypeError):
+                raise BadDatagramError("it is malformed, or sealed with a key that this node lacks") from None
+            if version != VERSION:
+                raise BadDatagramError("it is of another version")
             if token == HELLO:
                 self._receive_hello(fields, counter, origin)
                 self.wants_flush = True
                 return
+            try:
+                stream = self._by_token[token]
+            except (KeyError, TypeError):
+                raise BadDatagramError("its token is unknown, so it is from another run") from None
             if not (
-                type(token) is type(ack) is type(sequence) is type(retransmits) is int
+                type(ack) is type(sequence) is type(retransmits) is int
                 and type(frames) is type(messages) is bytes
             ):
                 raise BadDatagramError("a field has the wrong type")
-            stream = self._by_token.get(token)
-            if stream is None:
-                raise BadDatagramError("its token is unknown, so it is from another run")
             if stream.mailbox.lost:
                 raise BadDatagramError(f"it is from {stream.mailbox.peer}, which was given up")
             if self._seal and not stream.replays.admits(counter):
@@ -159,7 +166,7 @@ class Endpoint:
         """Greet the peers not yet met, and keep the rest in touch. Returns those silent for too long."""
         heartbeat_s = self.timers.heartbeat_s
         # Time for which this process itself was not running is not held against its peers.
-        passed_s = min(max(now_s - self._timers_handled_s, 0.0), 4 * heartbeat_s)
+        passed_s = min(max(now_s - self._timers_handled_s, 0.0), self.timers.overdue_s)
         self._timers_handled_s = now_s
         hello_is_due = now_s >= self._next_hello_s
         if hello_is_due:

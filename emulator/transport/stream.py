@@ -6,6 +6,8 @@ Every datagram acknowledges all that has arrived in order. A receiver that sees 
 the sender fills it. Since neighbours send in rounds, that repairs most losses within one round. A timer
 catches the rest. The timer is slow until the path has shown that it loses datagrams, because on a busy
 host a late answer is far more common than a lost one.
+
+`receive` and `flush` run for every datagram, so they call as few other functions as they can.
 """
 
 from __future__ import annotations
@@ -40,6 +42,11 @@ class Timers(NamedTuple):
     ack_delay_s: float  # with an acknowledgement to send, on a path that loses datagrams
     heartbeat_s: float  # with nothing to send
 
+    @property
+    def overdue_s(self) -> float:
+        """A wait that is too long to be put down to a busy host."""
+        return 4 * self.heartbeat_s
+
 
 class Sent(Enum):
     """How a datagram was sent. Only one that was sent `ONCE` says how long a round trip takes."""
@@ -57,7 +64,7 @@ class InFlight:
     """A datagram that is not acknowledged yet, kept in case it has to be sent again."""
 
     frames: bytearray
-    messages: bytearray
+    messages: bytes | bytearray
     weight: int
     sent_s: float  # the last time that it was sent
     state: Sent
@@ -128,20 +135,33 @@ class Stream:
 
     def receive(self, ack: int, sequence: int, frames: bytes, messages: bytes, now_s: float) -> None:
         """Act on the fields of one datagram. Raises `BadDatagramError` for what no peer could have sent."""
-        if ack > self._acked:
-            self._take_ack(ack, now_s)
+        newly_acked = ack - self._acked
+        if newly_acked > 0:
+            in_flight = self._in_flight
+            if newly_acked > len(in_flight):
+                raise BadDatagramError("it acknowledges what was never sent")
+            self._acked = ack
+            self._backoff = 1
+            while newly_acked:
+                datagram = in_flight.popleft()
+                self._weight_in_flight -= datagram.weight
+                newly_acked -= 1
+            if datagram.state is _ONCE:
+                self._round_trip_s += (now_s - datagram.sent_s - self._round_trip_s) * _ROUND_TRIP_SMOOTHING
 
         if sequence == self._expected:
             if not self._weight_to_ack:
                 self._ack_owed_since_s = now_s
             while True:  # this datagram, and then those that were held behind it
-                self.mailbox.messages_in += messages
+                if messages:
+                    self.mailbox.messages_in += messages
                 self.mailbox.frames_in += frames
                 self._weight_to_ack += len(frames) + _BASE_WEIGHT
-                self._expected += 1
-                if self._expected not in self._held:
+                sequence += 1
+                if sequence not in self._held:
                     break
-                frames, messages = self._held.pop(self._expected)
+                frames, messages = self._held.pop(sequence)
+            self._expected = sequence
             if self._weight_to_ack >= _ACK_AT_WEIGHT or self._held:
                 self.ack_now = True
         elif sequence == ACK_ONLY:
@@ -166,14 +186,17 @@ class Stream:
             messages_out.clear()
             frames_out.clear()
             return
-        if not self.peer_token:
+        if not self.peer_token:  # the peer's hello has not come yet
             return
         while (frames_out or messages_out) and self._weight_in_flight < WINDOW_BYTES:
-            messages = messages_out[: self._room]
-            del messages_out[: self._room]
-            room_left = self._room - len(messages)
-            frames = frames_out[:room_left]
-            del frames_out[:room_left]
+            room = self._room
+            messages: bytes | bytearray = b""
+            if messages_out:
+                messages = messages_out[:room]
+                del messages_out[:room]
+                room -= len(messages)
+            frames = frames_out[:room]
+            del frames_out[:room]
             self._send(self._acked + len(self._in_flight), frames, messages, now_s)
             weight = len(frames) + _BASE_WEIGHT
             self._weight_in_flight += weight
@@ -215,24 +238,10 @@ class Stream:
             ack_at_s = now_s + self._timers.heartbeat_s
         return min(retransmit_at_s, ack_at_s)
 
-    def _take_ack(self, ack: int, now_s: float) -> None:
-        """Forget the datagrams before `ack`, and time the round trip by the last of them."""
-        in_flight = self._in_flight
-        if ack - self._acked > len(in_flight):
-            raise BadDatagramError("it acknowledges what was never sent")
-        while self._acked < ack:
-            datagram = in_flight.popleft()
-            self._weight_in_flight -= datagram.weight
-            self._acked += 1
-        self._backoff = 1
-        if datagram.state is _ONCE:
-            self._round_trip_s += (now_s - datagram.sent_s - self._round_trip_s) * _ROUND_TRIP_SMOOTHING
-
     def _retransmit_timeout_s(self) -> float:
-        four_heartbeats_s = 4 * self._timers.heartbeat_s
-        wait_for_ack_s = 1.5 * self._timers.ack_delay_s if self.lossy else four_heartbeats_s
+        wait_for_ack_s = 1.5 * self._timers.ack_delay_s if self.lossy else self._timers.overdue_s
         timeout_s = (wait_for_ack_s + 1.5 * self._round_trip_s) * self._backoff
-        longest_s = max(four_heartbeats_s, 4 * self._round_trip_s)
+        longest_s = max(self._timers.overdue_s, 4 * self._round_trip_s)
         return min(timeout_s, longest_s)
 
     def _send(

@@ -35,7 +35,7 @@ class Audit:
     conserved_because: str
 
 
-class _Verdict(NamedTuple):
+class _Answer(NamedTuple):
     """One of the two verdicts of an `Audit`."""
 
     holds: bool | None
@@ -57,13 +57,13 @@ def audit(run: Result | str | os.PathLike[str]) -> Audit:
     return Audit(realizable.holds, realizable.because, conserved.holds, conserved.because)
 
 
-def _realizable(result: Result, network: Network) -> _Verdict:
+def _realizable(result: Result, network: Network) -> _Answer:
     if result.status in CLOCK_FAILURES:
-        return _Verdict(False, result.summary["error"]["message"])
+        return _Answer(False, result.summary["error"]["message"])
     stalls = sum(node["stalls"] or 0 for node in result.summary["nodes"].values())
     overruns = sum(link["overruns"] or 0 for link in result.summary["links"])
     if stalls or overruns:
-        return _Verdict(False, f"Hardware would have slipped. Stalls: {stalls:,}. Overruns: {overruns:,}.")
+        return _Answer(False, f"Hardware would have slipped. Stalls: {stalls:,}. Overruns: {overruns:,}.")
     links = {(link.source, link.target): link for link in network.links}
     samples = 0
     for row in result.buffers:
@@ -73,11 +73,11 @@ def _realizable(result: Result, network: Network) -> _Verdict:
         in_bounds = 0 <= row.occupancy <= link.capacity
         if network.run.timing == Timing.EXACT and not ended and not in_bounds:
             because = f"At tick {row.tick}, {link.name} held {row.occupancy} frames of {link.capacity}."
-            return _Verdict(False, because)
+            return _Answer(False, because)
     if links and not samples:
-        return _Verdict(None, "The run has no samples of its buffers. A twin never has any.")
+        return _Answer(None, "The run has no samples of its buffers. A twin never has any.")
     span = "" if result.ok else f" before the end ({result.status})"
-    return _Verdict(True, f"No buffer ran dry or spilled{span}.")
+    return _Answer(True, f"No buffer ran dry or spilled{span}.")
 
 
 class _LinkHistory:
@@ -114,7 +114,7 @@ def _link_histories(result: Result, network: Network) -> dict[tuple[str, str], _
     return histories
 
 
-def _conserved(result: Result, network: Network) -> _Verdict:
+def _conserved(result: Result, network: Network) -> _Answer:
     if network.run.timing != Timing.EXACT or network.run.record_every != 1:
         return _probed(result, network)
     clocks = _clocks(result, network)
@@ -134,13 +134,13 @@ def _conserved(result: Result, network: Network) -> _Verdict:
                 f"At tick {row.tick}, {history.link.name} held {row.occupancy} frames, "
                 f"but what had arrived and what had been read leave {due}."
             )
-            return _Verdict(False, because)
+            return _Answer(False, because)
         checked += 1
     if not checked:
         return _probed(result, network)
     span = "" if until_s == math.inf else " before the first fault on a node"
     because = f"In all {checked:,} samples{span}, the buffer held what had arrived less what had been read."
-    return _Verdict(True, because)
+    return _Answer(True, because)
 
 
 def _clocks(result: Result, network: Network) -> dict[str, Clock]:
@@ -164,9 +164,9 @@ def _clocks(result: Result, network: Network) -> dict[str, Clock]:
     return clocks
 
 
-def _probed(result: Result, network: Network) -> _Verdict:
+def _probed(result: Result, network: Network) -> _Answer:
     """Without every sample on one time scale, the evidence is `probe`, which checks each frame's number."""
-    cannot_tell = _Verdict(
+    cannot_tell = _Answer(
         None,
         "Counting frames needs samples under exact timing with record_every = 1, "
         "or a whole run of probe with no faults.",
@@ -180,5 +180,5 @@ def _probed(result: Result, network: Network) -> _Verdict:
     for link, latency in zip(network.links, measured, strict=True):
         if latency != link.logical_latency:
             because = f"probe measured {latency} on {link.name}, whose λ is {link.logical_latency}."
-            return _Verdict(False, because)
-    return _Verdict(True, "probe read every frame once, in order, λ ticks after it was sent.")
+            return _Answer(False, because)
+    return _Answer(True, "probe read every frame once, in order, λ ticks after it was sent.")

@@ -11,7 +11,7 @@ from emulator.model.network import Network
 from emulator.model.records import RunFailure, Status, Tap
 from emulator.store import taps
 from emulator.store.collect import Run
-from emulator.verify.findings import Findings
+from emulator.verify.tally import Tally
 
 ENDLESS_BYTES = 1 << 30
 """A run with no end keeps digests of its first ticks, up to this size before compression."""
@@ -50,17 +50,17 @@ def verify(run: Run, kept: Sequence[Tap]) -> Verification:
     if run.failure and not any(record.ticks for record in run.records.values()):
         return Verification(run, None, ["Nothing was verified, because no tick had run."])
 
-    findings = Findings()
+    tally = Tally()
     try:
-        difference = frames.compare(run, kept, findings) or samples.compare(run, findings)
+        difference = frames.compare(run, kept, tally) or samples.compare(run, tally)
     except KeyboardInterrupt:
         unverified = RunFailure(Status.INTERRUPTED, "The run had ended well, but was not yet verified.")
         stopped = replace(run, failure=run.failure or unverified)
         return Verification(stopped, None, ["Verification was stopped before its end."])
 
-    notes = findings.notes
+    notes = tally.notes
     if difference is None:
-        return Verification(run, findings.agrees_with or None, notes)
+        return Verification(run, tally.agrees_with or None, notes)
     if status in (Status.APP_ERROR, Status.NODE_LOST):
         # The run keeps that status, which has a traceback or a cause, and may be why they differ.
         return Verification(run, None, [*notes, f"Verification failed too. {difference.message}"])

@@ -19,7 +19,7 @@ from emulator.model.records import LinkEnd, NodeRecord, RunFailure, Status, Tap
 from emulator.report.wording import span
 from emulator.store import taps
 from emulator.store.collect import Run
-from emulator.verify.findings import Findings
+from emulator.verify.tally import Tally
 from emulator.words import listing
 
 _CAUSES = (
@@ -90,7 +90,7 @@ class _Comparer:
         return data
 
 
-def compare(run: Run, kept: Sequence[Tap], findings: Findings) -> RunFailure | None:
+def compare(run: Run, kept: Sequence[Tap], tally: Tally) -> RunFailure | None:
     """Replay a run on the twin, and return the difference to report, if there is one."""
     network = run.network
     records = run.records
@@ -119,14 +119,14 @@ def compare(run: Run, kept: Sequence[Tap], findings: Findings) -> RunFailure | N
     if difference is None and not run.failure and not dead:
         difference = _missing(run, comparers)
     if difference is None:
-        _record_agreement(run, comparers, dead, {record.name for record in with_result}, findings)
+        _record_agreement(run, comparers, dead, {record.name for record in with_result}, tally)
         return None
 
     culprit = difference.link.partition("->")[0] if difference.link else difference.node
     met_no_faults = network.run.timing == Timing.EXACT and not network.faults
     if culprit not in dead or met_no_faults:
         return difference
-    findings.notes.append(
+    tally.notes.append(
         f"Not verified: {culprit} died, perhaps without a record of every fault that it met."
         f" {difference.message}"
     )
@@ -134,13 +134,13 @@ def compare(run: Run, kept: Sequence[Tap], findings: Findings) -> RunFailure | N
 
 
 def _record_agreement(
-    run: Run, comparers: Sequence[_Comparer], dead: list[str], with_result: set[str], findings: Findings
+    run: Run, comparers: Sequence[_Comparer], dead: list[str], with_result: set[str], tally: Tally
 ) -> None:
     """Say that the run agrees with the twin, if anything was compared, and what was not."""
-    notes = findings.notes
+    notes = tally.notes
     counts = [comparer.agreed_frames for comparer in comparers]
     if any(counts) or with_result:
-        findings.agrees_with.append("the twin")
+        tally.agrees_with.append("the twin")
     if dead:
         notes.append(f"{listing(dead)} died, so the last frames there and any result could not be compared.")
     if counts and min(counts) != run.network.run.ticks:

@@ -15,7 +15,7 @@ from emulator.model.network import BUNDLED_CONTROLLERS, Network, Timing
 from emulator.model.records import DOWN, Event, RunFailure, Status
 from emulator.store.collect import Run
 from emulator.store.samples import Chunk, last
-from emulator.verify.findings import Findings
+from emulator.verify.tally import Tally
 
 _ENDLESS_SAMPLES = 4_000_000  # of all nodes; `predict` holds them in memory, so later ones go uncompared
 _MOST_TICKS = 2**62
@@ -28,13 +28,13 @@ class _Difference(NamedTuple):
     failure: RunFailure
 
 
-def compare(run: Run, findings: Findings) -> RunFailure | None:
+def compare(run: Run, tally: Tally) -> RunFailure | None:
     """Predict a run, and return its earliest difference from the prediction, if there is one."""
     network = run.network
     if network.run.timing != Timing.EXACT:
         return None
     if any(record.lost for record in run.records.values()):
-        findings.notes.append(
+        tally.notes.append(
             "Samples were not compared with predict, which knows nothing of a node that really died."
         )
         return None
@@ -57,7 +57,7 @@ def compare(run: Run, findings: Findings) -> RunFailure | None:
 
     end_s = min(_time_of(outcome.failure), _time_of(run.failure))
     if shortened:
-        findings.notes.append(f"Samples were compared with predict for about the first {ticks:,} ticks.")
+        tally.notes.append(f"Samples were compared with predict for about the first {ticks:,} ticks.")
         last_samples_s = [rows["time_s"][-1] for rows in outcome.samples.values() if len(rows)]
         end_s = min(end_s, min(last_samples_s, default=0.0))
 
@@ -72,7 +72,7 @@ def compare(run: Run, findings: Findings) -> RunFailure | None:
         if mismatch:
             return mismatch
     if sampled_ticks or ending_is_predictable:
-        findings.agrees_with.append("predict")
+        tally.agrees_with.append("predict")
     return None
 
 

@@ -1,7 +1,7 @@
 import pytest
 from rich.cells import cell_len
 
-from emulator.cli.terminal import frame
+from emulator.cli.terminal import picture
 from emulator.config import load
 from emulator.model.records import LinkStatus, NodeStatus
 
@@ -14,7 +14,7 @@ def lines(shape, width, height, fullest="n0"):
         links = tuple(LinkStatus("x", each is not None, each, 64, 64, 0, 0) for each in held)
         state = "crashed" if index == 2 else "running"
         statuses[name] = NodeStatus(name, 1, state, 250, 0.1, 125e6 + 125 * index, 0, 0, 0, 0, links, {})
-    return frame(network, statuses, 61, width, height).plain.split("\n")
+    return picture(network, statuses, 61, width, height).plain.split("\n")
 
 
 @pytest.mark.parametrize("shape", [[2, 2], [8, 8], [16, 16]])

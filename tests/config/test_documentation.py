@@ -34,7 +34,7 @@ def test_the_figures_are_those_in_force():
         f"last {pace.COVER_WALL_S} wall seconds (longer in proportion past {pace.COVER_NODES} nodes)",
         f"{pace.LINK_FRAMES_PER_WALL_S:,} frames and takes at most {pace.SAMPLES_PER_WALL_S:,} samples",
     ):
-        assert figure in PAGE
+        assert figure in " ".join(PAGE.split())
 
 
 def test_the_examples_work(bittide, capsys):

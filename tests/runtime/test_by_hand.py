@@ -119,3 +119,11 @@ def test_bad_input_is_one_message(tmp_path, bittide):
             completed = bittide("node", path, name)
             assert (completed.returncode, words in completed.stderr) == (2, True), completed.stderr
     assert not (tmp_path / "runs").exists()
+
+
+def test_a_node_that_is_refused_once_it_has_started_says_why(tmp_path, bittide):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        done = bittide("node", addressed(tmp_path), "n1", "--metrics", f"127.0.0.1:{taken.getsockname()[1]}")
+    assert done.returncode == 2
+    assert "cannot serve metrics" in done.stderr
+    assert "Traceback" not in done.stderr

@@ -52,7 +52,7 @@ def test_before_the_start_it_names_the_node_that_is_missing(log_of):
     cluster.pause("n2", 20)
     log = log_of(cluster, ["n0", "n1"])
     assert "n1 has waited 2 s, after 0 ticks, for a hello from n2" in log
-    assert "n0 has waited 2 s, after 0 ticks, for n2 to come up" in log
+    assert "n0 has waited 2 s, after 0 ticks, for word that n2 came up" in log
 
 
 def test_it_tells_a_silent_neighbour_from_one_that_is_itself_held_up(log_of):
@@ -75,7 +75,7 @@ def test_a_flood_of_bad_datagrams_gives_one_line_with_the_reason(log_of):
     cluster.pause("n2", 20)
     for number in range(100):
         cluster.post("n1", b"\xc1", delay_s=number / 100)
-    assert log_of(cluster, ["n1"], 1.5).count("n1 rejected a datagram, as it is not msgpack") == 1
+    assert log_of(cluster, ["n1"], 1.5).count("n1 rejected a datagram, as it is malformed") == 1
 
 
 def test_a_real_run_logs_its_processes_and_what_it_hangs_on(bittide, tmp_path):

@@ -1,6 +1,7 @@
 """The `bittide` command in the background, and the processes that it starts."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -28,10 +29,14 @@ def is_alive(pid):
 
 
 def free_ports(count, kind=socket.SOCK_DGRAM):
-    """Below the ephemeral range, so that no other run is given one meanwhile."""
+    """Below the ephemeral range, and apart for each test process, so that nothing takes one meanwhile."""
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    share = 12_000 // workers
+    first = 20_000 + worker * share
     ports = []
     with ExitStack() as held:
-        for port in range(20000 + time.monotonic_ns() // 1000 % 10000, 32000):
+        for port in range(first + time.monotonic_ns() // 1000 % (share // 2), first + share):
             try:
                 held.enter_context(socket.socket(socket.AF_INET, kind)).bind(("127.0.0.1", port))
             except OSError:

@@ -39,7 +39,7 @@ _MARGIN = 1.25  # a buffer is given this many times the room that it needs ...
 _SPARE_FRAMES = 2  # ... and this much more ...
 _ROUND_FRAMES = 8  # ... rounded up to a multiple of this
 _MOST_LINK_OVERRIDES = 36  # more would be too many to type
-_UNLIMITED_FRAMES = 2**36
+_TRIAL_CAPACITY = 2**36  # so large that the trial shows how far each buffer would go
 
 
 @dataclass(frozen=True)
@@ -190,13 +190,13 @@ def _expected_moves(study: Study) -> tuple[Reals, Reals] | None:
     rises = np.nan_to_num(study.reach.high - study.coupling.occupancy)
     if not study.trial_ticks:
         return falls, rises
-    outcome = study.trial(with_capacity(network, _UNLIMITED_FRAMES))
+    outcome = study.trial(with_capacity(network, _TRIAL_CAPACITY))
     if outcome.failure:
         return None
     for position, link in enumerate(network.links):
         column = network.inputs[link.target].index(link)
         seen = outcome.samples[link.target]["occupancy"][:, column]
-        moved = seen[seen != DOWN] - _UNLIMITED_FRAMES // 2
+        moved = seen[seen != DOWN] - _TRIAL_CAPACITY // 2
         falls[position] = max(falls[position], -moved.min(initial=0))
         rises[position] = max(rises[position], moved.max(initial=0))
     return falls, rises

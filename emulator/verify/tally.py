@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class Findings:
+class Tally:
     """Each comparison adds to these as it goes."""
 
     agrees_with: list[str] = field(default_factory=list)  # "the twin" and "predict", as summary.json has them

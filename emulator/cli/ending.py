@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, NoReturn
 
 import typer
 
-from emulator.cli import exit_status
+from emulator import exit_status
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
     from emulator.store.result import Result
 
 
-def conclude(work: Callable[[], Result], as_json: bool) -> NoReturn:
+def run_and_finish(work: Callable[[], Result], as_json: bool) -> NoReturn:
     """Call one of the API's functions, and `finish` with its result even if a signal stops it."""
     from emulator.store.result import Interrupted, Terminated
 
@@ -76,6 +76,7 @@ def finish(result: Result, as_json: bool, status: int | None = None) -> NoReturn
 
 def _print_verdict(result: Result) -> None:
     from emulator.report.wording import findings, headline, result_lines
+    from emulator.store.rundir import WAVEFORM_FILES
 
     summary = result.summary
     for line in result_lines(summary):
@@ -83,7 +84,7 @@ def _print_verdict(result: Result) -> None:
     typer.secho(headline(summary), fg=_colour(result), bold=True)
     for line in findings(summary):
         print(f"  {line}")
-    for name in ("waveform.vcd", "waveform.csv"):
+    for name in WAVEFORM_FILES:
         if (result.directory / name).exists():
             print(f"Waveform: {result.directory / name}")
     report = result.directory / "report.html"
