@@ -150,10 +150,9 @@ class Timeline:
 
     def tick_limit(self) -> int:
         """The ticks that may run before a fault or the stop has to be dealt with."""
-        time_s = self._next_fault_or_stop_s()
-        if time_s == math.inf:
+        if not self._agenda and self.stop_s == math.inf:
             return self.ticks
-        time_s = min(time_s, self.clock.horizon_s, self.clock.time_at(self.ticks))
+        time_s = min(self._next_fault_or_stop_s(), self.clock.horizon_s, self.clock.time_at(self.ticks))
         return min(self.ticks, self.clock.ticks_before(time_s))
 
     def ticks_gone(self) -> int:

@@ -11,6 +11,7 @@ import struct
 from collections.abc import Sequence
 from dataclasses import asdict
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 from emulator.model.clock import Clock
@@ -135,11 +136,10 @@ _HEAD = struct.Struct("<BI")  # the kind, and the length of the JSON that follow
 # A piece of the sender's clock follows every sample, so it has a binary form and never becomes an object.
 _PIECE = struct.Struct("<B4d")
 _PIECE_KIND = int(Kind.PIECE)
+_PIECE_BYTES = _PIECE.size
 
-
-def encode_piece(time_s: float, phase: float, rate_hz: float, horizon_s: float) -> bytes:
-    """A new piece of the sender's clock, and its horizon with that piece."""
-    return _PIECE.pack(_PIECE_KIND, time_s, phase, rate_hz, horizon_s)
+encode_piece = partial(_PIECE.pack, _PIECE_KIND)
+"""Encodes a new piece of the sender's clock, from its time, phase and frequency, and the new horizon."""
 
 
 def encode(message: Message) -> bytes:
@@ -167,9 +167,9 @@ def take(data: bytearray, source: Clock | None) -> Message | None:
     Pieces that come before it are added to `source`, the copy of the sender's clock. A peer that is not the
     source of a link has no such copy, and sends no pieces.
     """
-    while len(data) >= _PIECE.size and data[0] == _PIECE_KIND:
+    while len(data) >= _PIECE_BYTES and data[0] == _PIECE_KIND:
         _, time_s, phase, rate_hz, horizon_s = _PIECE.unpack_from(data)
-        del data[: _PIECE.size]
+        del data[:_PIECE_BYTES]
         in_range = 0 <= time_s < _LARGEST and -1 < phase < _LARGEST and 0 < rate_hz < _LARGEST
         if not (source and in_range and horizon_s >= 0):
             raise BadMessageError("an impossible piece of a clock")

@@ -77,6 +77,7 @@ class ConnectedNode:
         self.endpoint = Endpoint(network, name, self.node.mailboxes, sizes, timers, tokens, run_id, key)
         self.left = False  # this process has nothing more to do: the run is over, or the node has crashed
         self._leaving_since_s = math.inf
+        self._node_timers_due_s = -math.inf
         self._readings: deque[ClockReading] = deque(maxlen=_READINGS_KEPT)
 
     @property
@@ -126,6 +127,10 @@ class ConnectedNode:
         node = self.node
         for peer in self.endpoint.handle_timers(now_s):
             node.lose(peer, f"{node.name} heard nothing from it for {node.network.run.peer_timeout_s:g} s")
+        if now_s < self._node_timers_due_s:
+            return
+        # On a lossy path the transport's timers come every millisecond or so, which the node has no need of.
+        self._node_timers_due_s = now_s + self.endpoint.timers.heartbeat_s / 4
         node.handle_timers(now_s)
         self.endpoint.expects_hellos = node.epoch_s is None
         reading_is_due = not self._readings or now_s - self._readings[-1].wall_s >= _READING_EVERY_S

@@ -91,12 +91,15 @@ class SampleWriter:
         self._links = len(network.inputs[name])
         self._limit_bytes = limit_bytes if network.run.ticks is None else None
         self._every = network.run.record_every
+        self._thinned = False
         self._filter = SampleFilter(1, (), self._links)
         self._path.parent.mkdir(exist_ok=True)
         self._path.write_bytes(b"")
 
     def write(self, rows: Sequence[Row]) -> None:
-        kept = [row for row in rows if self._filter.keeps(row.k, row.occupancy)]
+        kept = list(rows)
+        if self._thinned:
+            kept = [row for row in rows if self._filter.keeps(row.k, row.occupancy)]
         if not kept:
             return
         with self._path.open("ab") as file:
@@ -106,6 +109,7 @@ class SampleWriter:
             self._thin()
 
     def _thin(self) -> None:
+        self._thinned = True
         self._every *= 2
         self._filter = SampleFilter(self._every, (), self._links)
         rows = np.fromfile(self._path, sample_dtype(self._links))

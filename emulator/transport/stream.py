@@ -91,6 +91,36 @@ class ClockOffset:
 class Stream:
     """One node's end of its stream with one peer. What it sends, it appends to its endpoint's `outbox`."""
 
+    __slots__ = (
+        "_ack_owed_since_s",
+        "_acked",
+        "_backoff",
+        "_expected",
+        "_held",
+        "_in_flight",
+        "_outbox",
+        "_room",
+        "_round_trip_s",
+        "_sent_s",
+        "_timers",
+        "_weight_in_flight",
+        "_weight_to_ack",
+        "ack_now",
+        "clock_offset",
+        "datagrams",
+        "heard",
+        "lossy",
+        "mailbox",
+        "peer_retransmits",
+        "peer_token",
+        "replays",
+        "retransmits",
+        "sealed",
+        "silent_s",
+        "token",
+        "window_full",
+    )
+
     def __init__(
         self, mailbox: Mailbox, token: int, size: int, timers: Timers, outbox: list[Outgoing]
     ) -> None:
@@ -263,7 +293,7 @@ class Stream:
         datagram.sent_s = now_s
         datagram.state = Sent.AGAIN
         for other in self._in_flight:
-            if other.state is Sent.ONCE:
+            if other.state is _ONCE:
                 other.state = Sent.BEHIND_A_REPAIR
 
     def _fill_gaps(self, held: int, now_s: float) -> None:
