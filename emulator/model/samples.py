@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,21 +20,22 @@ from emulator.model.records import DOWN
 _ABOVE_ALL = 2**63 - 1  # the least occupancy of a link that has not been sampled yet
 
 
-class Row(NamedTuple):
-    """One sample of one node. `sample_dtype` has the same fields, for arrays and for the nodes' files."""
-
-    k: int  # the sample's number: it comes after k poll periods
-    time_s: float
-    frequency_hz: float  # what the controller chose
-    limited: int  # how many samples so far were at the controller's limit
-    occupancy: list[int]  # of each incoming link, or DOWN
+SampleValues = tuple[int, float, float, int, list[int]]
+"""The fields of `sample_dtype`, on their way into an array. Nothing reads them by position."""
 
 
 @cache
 def sample_dtype(in_degree: int) -> np.dtype[Any]:
-    """The numpy form of a `Row`, for a node with this many incoming links."""
-    head = [("k", "<i8"), ("time_s", "<f8"), ("frequency_hz", "<f8"), ("limited", "<i8")]
-    return np.dtype([*head, ("occupancy", "<i8", (in_degree,))])
+    """The record of one sample, for a node with this many incoming links. The nodes' files hold these."""
+    return np.dtype(
+        [
+            ("k", "<i8"),  # the sample's number: it comes after k poll periods
+            ("time_s", "<f8"),
+            ("frequency_hz", "<f8"),  # what the controller chose
+            ("limited", "<i8"),  # how many samples so far were at the controller's limit
+            ("occupancy", "<i8", (in_degree,)),  # of each incoming link, or DOWN
+        ]
+    )
 
 
 def landmarks(network: Network) -> tuple[int, ...]:

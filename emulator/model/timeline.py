@@ -28,7 +28,7 @@ from emulator.model.network import Fault, FaultKind, LinkSpec, Network, Timing
 from emulator.model.oscillator import Oscillator
 from emulator.model.outages import Outages
 from emulator.model.records import DOWN, Event, RunFailure, Status, earliest
-from emulator.model.samples import Row, SampleFilter, landmarks
+from emulator.model.samples import SampleFilter, SampleValues, landmarks
 from emulator.model.steering import ControlError, Steering
 
 ENDLESS = 2**62
@@ -110,7 +110,7 @@ class Timeline:
 
         # What has come of it.
         self.occupancies = [link.occupancy for link in inputs]  # at the latest sample
-        self.rows: list[Row] = []  # for the caller to take away
+        self.rows: list[SampleValues] = []  # for the caller to take away
         self.events: list[Event] = []
         self.failure: RunFailure | None = None
         every = network.run.record_every
@@ -280,7 +280,7 @@ class Timeline:
         self.occupancies = occupancies
         number = ticks // self._period
         if self._filter is None or self._filter.keeps(number, occupancies):
-            self.rows.append(Row(number, time_s, frequency_hz, self.steering.samples_limited, occupancies))
+            self.rows.append((number, time_s, frequency_hz, self.steering.samples_limited, occupancies))
 
     def _plan_next_sample(self) -> float:
         """Move `next_tick` on, and return the phase from which that sample's correction will hold."""

@@ -64,7 +64,7 @@ class Grants:
         for link in network.inputs[timeline.name]:
             frames = allowance(network, link)
             self._accounts[link.source] = _Account(frames, slack(network, link), granted=frames)
-        self.every_ticks = min((account.slack // 4 for account in self._accounts.values()), default=UNBOUNDED)
+        self.every_ticks = min((account.slack // 2 for account in self._accounts.values()), default=UNBOUNDED)
         """How often `renew` should be called, so that no source has to wait for it."""
 
     def renew(self) -> None:

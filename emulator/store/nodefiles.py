@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import Event, NodeRecord, RunFailure
-from emulator.model.samples import Row, SampleFilter, sample_dtype
+from emulator.model.samples import SampleFilter, SampleValues, sample_dtype
 from emulator.store.files import atomic_file
 
 __all__ = [
@@ -91,25 +91,23 @@ class SampleWriter:
         self._links = len(network.inputs[name])
         self._limit_bytes = limit_bytes if network.run.ticks is None else None
         self._every = network.run.record_every
-        self._thinned = False
-        self._filter = SampleFilter(1, (), self._links)
+        self._filter: SampleFilter | None = None  # until the file has been thinned
         self._path.parent.mkdir(exist_ok=True)
         self._path.write_bytes(b"")
 
-    def write(self, rows: Sequence[Row]) -> None:
-        kept = list(rows)
-        if self._thinned:
-            kept = [row for row in rows if self._filter.keeps(row.k, row.occupancy)]
-        if not kept:
+    def write(self, rows: Sequence[SampleValues]) -> None:
+        kept = np.array(rows, sample_dtype(self._links))
+        if self._filter:
+            kept = kept[self._filter.sift(kept)]
+        if not len(kept):
             return
         with self._path.open("ab") as file:
-            file.write(np.array(kept, sample_dtype(self._links)).tobytes())
+            file.write(kept.tobytes())
             size = file.tell()
         if self._limit_bytes is not None and size >= self._limit_bytes:
             self._thin()
 
     def _thin(self) -> None:
-        self._thinned = True
         self._every *= 2
         self._filter = SampleFilter(self._every, (), self._links)
         rows = np.fromfile(self._path, sample_dtype(self._links))
