@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 __all__ = ["Emulate"]
 
 _Application: TypeAlias = "type[App] | str"
+_WARNING_PROPERTY = "bittide_warning"  # a test's report carries these, even from another process
 _RELABEL_TICKS = 10**6  # a start tick moves by up to this, either way
 
 
@@ -54,13 +55,14 @@ class _Variant(NamedTuple):
 class Emulate:
     """What the `emulate` fixture gives. Call it to run a configuration."""
 
-    def __init__(self, variant: _Variant, home: Path, folders: pytest.TempPathFactory) -> None:
+    def __init__(self, variant: _Variant, test: pytest.Item, folders: pytest.TempPathFactory) -> None:
         self.on = variant.on
         """Where this test runs: "twin" or "cluster"."""
         self.start_ticks: dict[str, int] = {}
         """Each node's first tick in the latest call."""
         self._variant = variant
-        self._home = home  # the folder of the test's file
+        self._test = test
+        self._home = test.path.parent
         self._folders = folders
 
     def __call__(
@@ -83,7 +85,7 @@ class Emulate:
         __tracebackhide__ = True
         from emulator import api
         from emulator.programs.loading import providing
-        from emulator.report.wording import headline
+        from emulator.report.verdict_text import headline, warning_lines
 
         try:
             network = self._varied(self._beside_test(config), overrides, ticks)
@@ -102,9 +104,13 @@ class Emulate:
                     result = api.twin(network, **options)
         except InputError as error:
             raise InputError(str(error)) from None  # the message says it all
+        warnings = warning_lines(result.summary)
+        self._test.user_properties += [(_WARNING_PROPERTY, line) for line in warnings]
         if check and not result.ok:
             traceback = result.summary["error"].get("traceback") or ""
             pytest.fail(f"{traceback}{headline(result.summary)}\nThe run is in {result.directory}")
+        if warnings and self._test.config.getoption("bittide_strict"):
+            pytest.fail("\n".join([*warnings, f"The run is in {result.directory}"]))
         return result
 
     def _beside_test(self, config: Config) -> Config:
@@ -222,11 +228,13 @@ def emulate(request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFac
 
     It runs on the twin, unless @pytest.mark.bittide or --bittide-on says otherwise.
     """
-    return Emulate(getattr(request, "param", _Variant()), request.path.parent, tmp_path_factory)
+    return Emulate(getattr(request, "param", _Variant()), request.node, tmp_path_factory)
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.getgroup("bittide").addoption(
+    group = parser.getgroup("bittide")
+    group.addoption("--bittide-strict", action="store_true", help="Fail a test whose run gives a warning.")
+    group.addoption(
         "--bittide-on",
         choices=_PLACES,
         help="Run every test that uses `emulate` here, whatever its marker says.",
@@ -238,6 +246,24 @@ def pytest_configure(config: pytest.Config) -> None:
         "markers",
         "bittide(on='twin', seeds=None, offsets=None, relabel=False): repeat a test that uses `emulate`",
     )
+
+
+def pytest_terminal_summary(terminalreporter: pytest.TerminalReporter) -> None:
+    """List the runs' warnings. They are not Python's warnings, which some suites turn into errors."""
+    tests_by_warning: dict[str, dict[str, None]] = {}  # the tests as an ordered set
+    for report in itertools.chain.from_iterable(terminalreporter.stats.values()):
+        for name, line in getattr(report, "user_properties", ()):
+            if name == _WARNING_PROPERTY:
+                tests_by_warning.setdefault(line, {})[report.nodeid] = None
+    if not tests_by_warning:
+        return
+    terminalreporter.section("bittide warnings", yellow=True)
+    for line, tests in tests_by_warning.items():
+        terminalreporter.write_line("\n".join([*tests, f"  {line}"]))
+    if not terminalreporter.config.getoption("bittide_strict"):
+        terminalreporter.write_line(
+            "These runs may not show what their tests mean. --bittide-strict fails them."
+        )
 
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:

@@ -1,30 +1,35 @@
-"""Has a run converged, and when did it settle?
+"""Has a run converged?
 
-The judgement looks at the last quarter of the time since the last disturbance, which is the start, a fault
-or a reframing. That window must hold the slowest time constant of the network as the faults have left it,
-or the run is too short to tell. Within the window:
+The judgement looks at the nodes that are still running, in each connected part that the faults have left.
+Its window is the last quarter of the time since the last disturbance, which is the start, a fault or a
+reframing. That window must hold the part's slowest time constant, or the run is too short to tell.
 
-- No buffer moves by more than whole frames force it to, plus 2 % of the largest swing in the run.
-- The common frequency of each connected component neither moves by more than a frame of error moves it,
-  nor keeps up a steady trend, as it does under PI control when the set points cannot be met.
+- Nothing keeps the clocks apart or the buffers moving for ever. `obstacles.py` looks for that.
+- No buffer moves by more than whole frames force it to, plus 2 % of the largest swing in the run, and none
+  is creeping toward an end that is as near as that.
+- The common frequency neither moves by more than a frame of error moves it, nor keeps up a steady trend,
+  as it does under PI control when the set points cannot be met.
 
-Under jitter or live timing, buffers are judged by their means over parts of the window, and their scatter.
+Under jitter or live timing, buffers are judged by their means over eighths of the window, and their scatter.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from emulator.analysis.window import PARTS, Window, final_window
+from emulator.analysis import obstacles
+from emulator.analysis.window import EIGHTHS, Window, final_window, frequency_in_window
 from emulator.lsn import LSN
 from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKind, LinkSpec, Network, Timing
 from emulator.model.records import Event
+from emulator.store.result import Convergence
 from emulator.store.samples import Samples
 from emulator.theory.faults import after_faults, as_fault
+from emulator.theory.rounding import rounded
 from emulator.theory.steady import slowest_time_constant_ticks
 
 AMPLE_TIME_CONSTANTS = 6  # after these, a mode moves by under 1 % of its swing in the window
@@ -35,26 +40,76 @@ LIVE_NOISE_S = 0.0005  # wall time by which a host misdates frames
 
 
 @dataclass(frozen=True)
-class _Judgement:
-    """Why a run has not converged or, if it has, the window of each node that survived."""
+class Judgement:
+    """Whether a run has converged. If it has, `windows` has that of each running node, and if not, why."""
 
-    why_not: str | None = None
-    windows: dict[str, Window] = field(default_factory=dict)
-
-
-def converged(network: Network, samples: Samples, events: Sequence[Event] = ()) -> bool:
-    return why_not_converged(network, samples, events) is None
+    convergence: Convergence
+    reason: str | None = None  # a clause for the user
+    windows: Mapping[str, Window] = field(default_factory=dict)
 
 
-def why_not_converged(network: Network, samples: Samples, events: Sequence[Event] = ()) -> str | None:
-    """The reason as a clause for the user, or None if the run has converged."""
-    return _judge(network, samples, events).why_not
+@dataclass(frozen=True)
+class PartFrequency:
+    """The clocks of one connected part, over the window by which they are judged."""
+
+    nodes: list[str]
+    frequency_hz: float  # the mean of the nodes' mean frequencies
+    spread_ppm: float  # from the slowest of those to the fastest
+    window_ticks: int
+
+
+class _TooShortError(Exception):
+    """The run cannot show whether a part has converged. The message is the reason, as a clause."""
+
+
+def judge_clocks(network: Network, samples: Samples, events: Sequence[Event] = ()) -> Judgement:
+    """One part that has not converged decides the matter, even if another leaves too little to tell by."""
+    parts = _surviving_parts(network, events)
+    if not parts:
+        return Judgement(Convergence.NOT_CONVERGED, "no node was left running")
+    disturbed_s = _last_disturbance_s(network, events)
+    windows: dict[str, Window] = {}
+    too_short = None
+    for part in parts:
+        try:
+            windows |= _long_enough_windows(network, part, samples, disturbed_s)
+        except _TooShortError as error:
+            too_short = too_short or str(error)
+
+    swing = max((window.swing for window in windows.values()), default=0)
+    for part in parts:
+        obstacle = obstacles.in_the_settings(part)
+        movement = None
+        if part.nodes[0].name in windows:
+            own = {name: windows[name] for name in part.index}
+            obstacle = obstacle or obstacles.in_the_window(part, own)
+            movement = _movement(network, part, own, swing)
+        if movement or obstacle:
+            return Judgement(Convergence.NOT_CONVERGED, ", and ".join(filter(None, [movement, obstacle])))
+    if too_short:
+        return Judgement(Convergence.TOO_SHORT, too_short)
+    return Judgement(Convergence.CONVERGED, windows=windows)
+
+
+def part_frequencies(network: Network, samples: Samples, events: Sequence[Event] = ()) -> list[PartFrequency]:
+    """The frequency of each part whose nodes all have a sample since the last disturbance."""
+    disturbed_s = _last_disturbance_s(network, events)
+    found = []
+    for part in _surviving_parts(network, events):
+        means = [frequency_in_window(network, samples, name, disturbed_s) for name in part.index]
+        frequencies_hz = [mean.hz for mean in means if mean]
+        if len(frequencies_hz) == len(part.nodes):
+            mean_hz = math.fsum(frequencies_hz) / len(frequencies_hz)
+            spread_ppm = 1e6 * (max(frequencies_hz) - min(frequencies_hz)) / mean_hz
+            names = sorted(part.index, key=network.index.__getitem__)
+            found.append(PartFrequency(names, mean_hz, spread_ppm, min(mean.ticks for mean in means if mean)))
+    return found
 
 
 def settling_time_s(network: Network, samples: Samples, events: Sequence[Event] = ()) -> float | None:
     """The time from which every buffer stays near its final level. None unless the run converged."""
-    judgement = _judge(network, samples, events)
-    if judgement.why_not:
+    judgement = judge_clocks(network, samples, events)
+    if judgement.reason:
         return None
     swing = max(window.swing for window in judgement.windows.values())
     settled_s = 0.0
@@ -67,47 +122,85 @@ def settling_time_s(network: Network, samples: Samples, events: Sequence[Event] 
     return settled_s
 
 
-def _judge(network: Network, samples: Samples, events: Sequence[Event]) -> _Judgement:
-    disturbed_s = max((event.time_s for event in events if event.kind != FaultKind.CORRUPT), default=0.0)
+def _last_disturbance_s(network: Network, events: Sequence[Event]) -> float:
+    """The time of the last fault that clocks can feel. A node that restarts also reframes again."""
+    controller = network.controller
+    reframing_s = 0.0
+    if controller.kind == ControllerKind.REFRAMING and controller.reframe_after:
+        reframing_s = controller.reframe_after / min(node.uncorrected_hz for node in network.nodes)
+    times_s = [
+        event.time_s + reframing_s if event.kind == FaultKind.RESTART else event.time_s
+        for event in events
+        if event.kind != FaultKind.CORRUPT
+    ]
+    return max(times_s, default=0.0)
+
+
+def _long_enough_windows(
+    network: Network, part: Network, samples: Samples, disturbed_s: float
+) -> dict[str, Window]:
+    """The window of each of a part's nodes. Raises `_TooShortError`."""
+    controller = network.controller
     since = " after the last fault" if disturbed_s else ""
-    components = _surviving_components(network, events)
-    windows = {}
-    for component in components:
-        needed_ticks = None
-        for node in component.nodes:
-            up = {link.source for link in component.inputs[node.name]}
-            columns = [column for column, link in enumerate(network.inputs[node.name]) if link.source in up]
-            window = final_window(network, samples, node.name, columns, disturbed_s)
-            if window is None:
-                return _Judgement(f"too few samples were recorded{since} to tell")
-            if needed_ticks is None:  # costly on a large network, so not worked out until it is needed
-                needed_ticks = _time_constant_ticks(component)
-            if window.ticks < needed_ticks:
-                return _Judgement(_too_short(network, needed_ticks, since))
-            windows[node.name] = window
-    if not windows:
-        return _Judgement("no node was left running")
-
-    swing = max(window.swing for window in windows.values())
-    for component in components:
-        own = [windows[node.name] for node in component.nodes]
-        if not _buffers_rest(component, own, swing):
-            return _Judgement("the buffers were still moving at the end")
-        if not _frequency_rests(component, own):
-            return _Judgement("the buffers are at rest, but the common frequency was still moving at the end")
-    return _Judgement(windows=windows)
-
-
-def _too_short(network: Network, time_constant_ticks: float, since: str) -> str:
-    if network.controller.kind == ControllerKind.NONE:
-        return "nothing steers the clocks, and their oscillators differ"
-    if network.controller.kind == ControllerKind.REFRAMING and not since:
+    if controller.kind == ControllerKind.REFRAMING and not since:
         since = " after reframing"
-    two_digits = f"{AMPLE_TIME_CONSTANTS * time_constant_ticks:.2g}"
-    return f"the run is too short to tell; allow about {int(float(two_digits)):,} ticks{since}"
+    needed_ticks = None
+    windows = {}
+    for name in part.index:
+        up = {link.source for link in part.inputs[name]}
+        columns = [column for column, link in enumerate(network.inputs[name]) if link.source in up]
+        window = final_window(network, samples, name, columns, disturbed_s)
+        if window is None:
+            raise _TooShortError(f"too few samples were recorded{since} to tell")
+        if part.links and window.before_reframing:
+            raise _TooShortError(f"the run ended before reframing, at {controller.reframe_after:,} ticks")
+        if needed_ticks is None:  # costly on a large network, so not worked out until it is needed
+            needed_ticks = _time_constant_ticks(part)
+        _require_ticks(window, needed_ticks, since)
+        windows[name] = window
+
+    # Clocks that stay at the limit leave all the work to the others, which then take longer.
+    responsive = obstacles.responsive(part, windows)
+    if responsive is not part:
+        shortest = min(windows.values(), key=lambda window: window.ticks)
+        _require_ticks(shortest, _time_constant_ticks(responsive), since)
+    return windows
 
 
-def _surviving_components(network: Network, events: Iterable[Event]) -> list[Network]:
+def _require_ticks(window: Window, time_constant_ticks: float, since: str) -> None:
+    if window.ticks < time_constant_ticks:
+        ample = rounded(AMPLE_TIME_CONSTANTS * time_constant_ticks)
+        raise _TooShortError(f"the run is too short to tell; allow about {ample:,.0f} ticks{since}")
+
+
+def _movement(network: Network, part: Network, windows: Mapping[str, Window], swing: int) -> str | None:
+    """What was still moving in a part at the end, as a clause, or None if all was at rest."""
+    if not _buffers_rest(part, list(windows.values()), swing):
+        return "the buffers were still moving at the end"
+    if creeping := _creeping_to_an_end(network, windows, swing):
+        return creeping
+    if not _frequency_rests(part, list(windows.values())):
+        return "the buffers are at rest, but the common frequency was still moving at the end"
+    return None
+
+
+def _creeping_to_an_end(network: Network, windows: Mapping[str, Window], swing: int) -> str | None:
+    """A buffer that has less room left than it may still move, and whose clocks used it up all the while."""
+    may_move = ROUNDING_FRAMES + SWING_SHARE * swing
+    for name, window in windows.items():
+        for column, low, spread in zip(
+            window.columns, window.low.tolist(), window.spread.tolist(), strict=True
+        ):
+            link = network.inputs[name][column]
+            if low <= may_move and (windows[link.source].frequency_hz < window.frequency_hz).all():
+                return f"the buffer of {link.name} was nearly empty at the end, and still draining"
+            nearly_full = low + spread >= link.capacity - may_move
+            if nearly_full and (windows[link.source].frequency_hz > window.frequency_hz).all():
+                return f"the buffer of {link.name} was nearly full at the end, and still filling"
+    return None
+
+
+def _surviving_parts(network: Network, events: Iterable[Event]) -> list[Network]:
     """The connected networks that the faults have left at the end."""
     left = after_faults(network, map(as_fault, events))
     components = LSN({(link.source, link.target): 0 for link in left.links}, left.index).components()
@@ -121,35 +214,35 @@ def _surviving_components(network: Network, events: Iterable[Event]) -> list[Net
     ]
 
 
-def _time_constant_ticks(component: Network) -> float:
+def _time_constant_ticks(part: Network) -> float:
     """How long the window must be before it can show that these clocks have settled."""
-    if not component.links:
+    if not part.links:
         return 0
-    kind = component.controller.kind
+    kind = part.controller.kind
     if kind != ControllerKind.NONE and kind in BUNDLED_CONTROLLERS:
-        ticks = slowest_time_constant_ticks(component)
+        ticks = slowest_time_constant_ticks(part)
         if math.isfinite(ticks):
             return ticks
     # With no theory to go by, wait until oscillators left to themselves would have moved a buffer visibly.
     frames_per_tick = max(
-        abs(component.node(link.source).uncorrected_hz / component.node(link.target).uncorrected_hz - 1)
-        for link in component.links
+        abs(part.node(link.source).uncorrected_hz / part.node(link.target).uncorrected_hz - 1)
+        for link in part.links
     )
     return 2 * ROUNDING_FRAMES / frames_per_tick if frames_per_tick else 0
 
 
-def _noise_frames(component: Network) -> float:
+def _noise_frames(part: Network) -> float:
     """How far jitter and live timing move a settled buffer, from one extreme to the other."""
-    frequency_hz = max(node.uncorrected_hz for node in component.nodes)
-    noise_s = 2 * max((link.jitter_s for link in component.links), default=0.0)
-    if component.run.timing == Timing.LIVE:
-        noise_s += LIVE_NOISE_S / (component.run.slowdown or 1)
+    frequency_hz = max(node.uncorrected_hz for node in part.nodes)
+    noise_s = 2 * max((link.jitter_s for link in part.links), default=0.0)
+    if part.run.timing == Timing.LIVE:
+        noise_s += LIVE_NOISE_S / (part.run.slowdown or 1)
     return noise_s * frequency_hz
 
 
-def _buffers_rest(component: Network, windows: Sequence[Window], swing: int) -> bool:
+def _buffers_rest(part: Network, windows: Sequence[Window], swing: int) -> bool:
     allowed = ROUNDING_FRAMES + SWING_SHARE * swing
-    noise = _noise_frames(component)
+    noise = _noise_frames(part)
     if not noise:
         return all(window.spread.max(initial=0) <= allowed for window in windows)
     return all(
@@ -159,17 +252,17 @@ def _buffers_rest(component: Network, windows: Sequence[Window], swing: int) -> 
     )
 
 
-def _frequency_rests(component: Network, windows: Sequence[Window]) -> bool:
-    common_hz = np.mean([window.frequency_hz for window in windows], axis=0)  # in each part of the window
+def _frequency_rests(part: Network, windows: Sequence[Window]) -> bool:
+    common_hz = np.mean([window.frequency_hz for window in windows], axis=0)  # in each eighth of the window
     final_hz = float(common_hz.mean())
-    moved_hz = abs(common_hz[PARTS // 2 :].mean() - common_hz[: PARTS // 2].mean())
+    moved_hz = abs(common_hz[EIGHTHS // 2 :].mean() - common_hz[: EIGHTHS // 2].mean())
 
     # Three things may move it in a network that has settled: the tail of the transient, a difference that
     # gains only one tick over the window, and the controllers' hops.
-    start_hz = np.array([node.uncorrected_hz for node in component.nodes])
+    start_hz = np.array([node.uncorrected_hz for node in part.nodes])
     tail_hz = SWING_SHARE * abs(final_hz - start_hz.mean()) + SPREAD_SHARE * np.ptp(start_hz)
     one_tick_hz = final_hz / min(window.ticks for window in windows)
-    hops_hz = _hop_hz(component, windows, final_hz) * (1 + _noise_frames(component) / 2)
+    hops_hz = _hop_hz(part, windows, final_hz) * (1 + _noise_frames(part) / 2)
     if moved_hz > tail_hz + one_tick_hz + hops_hz:
         return False
 
@@ -178,29 +271,29 @@ def _frequency_rests(component: Network, windows: Sequence[Window]) -> bool:
     steady_trend = (abs(steps_hz - steps_hz.mean()) < abs(steps_hz.mean()) / 2).all()
     if steady_trend and moved_hz > tail_hz + one_tick_hz / 10:
         return False
-    return not (component.controller.kind == ControllerKind.PI and _integrals_wind_up(component, windows))
+    return not (part.controller.kind == ControllerKind.PI and _integrals_wind_up(part, windows))
 
 
-def _hop_hz(component: Network, windows: Sequence[Window], frequency_hz: float) -> float:
+def _hop_hz(part: Network, windows: Sequence[Window], frequency_hz: float) -> float:
     """How far one frame of error, or one step, moves a clock. For a user's controller, it is measured."""
-    controller = component.controller
+    controller = part.controller
     if controller.kind not in BUNDLED_CONTROLLERS:
         return sum(window.hop_hz for window in windows) / len(windows)
     frame_ppm = 0.0 if controller.kind == ControllerKind.NONE else controller.kp
     return frequency_hz * 1e-6 * max(frame_ppm, controller.step_ppm or 0)
 
 
-def _integrals_wind_up(component: Network, windows: Sequence[Window]) -> bool:
+def _integrals_wind_up(part: Network, windows: Sequence[Window]) -> bool:
     """Whether the errors of all nodes add up to something of one sign throughout the window.
 
     Shared among many nodes, a small error moves the frequency too slowly for a short window to show.
     """
     if any(window.limited for window in windows):
         return False
-    total = np.sum([window.error for window in windows], axis=0)  # in each part of the window
+    total = np.sum([window.error for window in windows], axis=0)  # in each eighth of the window
     tolerance = 0.25 + 0.05 * len(windows)  # what rounding leaves in a settled network, by experiment
     swing = max(window.swing for window in windows)
-    tolerance += SWING_SHARE * swing + _noise_frames(component) * len(component.links)
+    tolerance += SWING_SHARE * swing + _noise_frames(part) * len(part.links)
     pairs_of_parts = total.reshape(-1, 2).sum(axis=1)
     one_sign = (pairs_of_parts * total.mean() > 0).all()
     return bool(abs(total.mean()) > tolerance and one_sign)

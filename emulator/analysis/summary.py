@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from emulator.analysis.verdict import judge
+from emulator.analysis.window import frequency_since
 from emulator.model.network import LinkSpec, Network, NodeSpec
 from emulator.model.records import DOWN, NodeRecord, RunFailure
 from emulator.store.collect import Run
-from emulator.store.result import FORMAT, IN_ONE_PROCESS, Command
+from emulator.store.result import FORMAT, IN_ONE_PROCESS, Command, Convergence
 from emulator.store.samples import Samples, last
+from emulator.theory.faults import after_faults, as_fault
 
 _ABOVE_ANY_OCCUPANCY = np.iinfo(np.int64).max
 
@@ -34,12 +37,13 @@ def summarise(
     network = run.network
     clocked = command != Command.TWIN
     in_processes = command not in IN_ONE_PROCESS
+    down = set(network.index) - set(after_faults(network, map(as_fault, run.events)).index)
     nodes = {}
     extremes: dict[str, _Extremes] = {}
     end_s = 0.0
     for node in network.nodes:
         final = last(run.samples(node.name))
-        nodes[node.name] = _node_entry(run, node, final, clocked=clocked, in_processes=in_processes)
+        nodes[node.name] = _node_entry(run, node, final, down, clocked=clocked, in_processes=in_processes)
         if final is not None:
             end_s = max(end_s, float(final["time_s"]))
             extremes.update(_extremes(network, run.samples, node.name))
@@ -52,20 +56,25 @@ def summarise(
         "format": FORMAT,
         "status": verdict.status,
         "error": _error(run.failure),
-        "converged": verdict.converged,
+        "warnings": [asdict(warning) for warning in verdict.warnings],
+        "converged": verdict.convergence == Convergence.CONVERGED if clocked else None,
+        "convergence": verdict.convergence,
         "wall_s": _wall_s(run.records) if wall_s is None else wall_s,
         "name": network.name,
         "command": command,
         "emulated_s": end_s if clocked else None,
         "verified": verified,
         "notes": [*notes, *verdict.notes],
+        "parts": [asdict(part) for part in verdict.parts] if clocked else None,
         "nodes": nodes,
         "links": links,
     }
 
 
-def _node_entry(run: Run, node: NodeSpec, final: Any, *, clocked: bool, in_processes: bool) -> dict[str, Any]:
-    """`final` is the node's last sample, or None."""
+def _node_entry(
+    run: Run, node: NodeSpec, final: Any, down: set[str], *, clocked: bool, in_processes: bool
+) -> dict[str, Any]:
+    """`final` is the node's last sample, or None. `down` has the nodes that ended crashed or dead."""
     controller = run.network.controller
     record = run.records[node.name]
     ticks = record.ticks
@@ -84,6 +93,7 @@ def _node_entry(run: Run, node: NodeSpec, final: Any, *, clocked: bool, in_proce
         "ticks_at_limit": ticks_at_limit if has_limit else None,
         "rejected": record.rejected if in_processes else None,
         "notes": record.notes,
+        "down": node.name in down,
     }
 
 
@@ -143,13 +153,4 @@ def _mean_frequency_hz(run: Run, node: NodeSpec, final: Any, ticks: int) -> floa
     final_k = int(final["k"])
     if final_k * period + controller.delay <= last_quarter_from:
         return float(final["frequency_hz"])  # that sample's choice held for the whole quarter
-    latest_first_k = min(last_quarter_from // period, final_k - 1)
-    first_k = 0
-    first_s = 0.0
-    for chunk in run.samples(node.name):
-        rows_before = int(chunk["k"].searchsorted(latest_first_k, side="right"))
-        if rows_before:
-            first_k = int(chunk["k"][rows_before - 1])
-            first_s = float(chunk["time_s"][rows_before - 1])
-    elapsed_s = float(final["time_s"]) - first_s
-    return (final_k - first_k) * period / elapsed_s if elapsed_s > 0 else float(final["frequency_hz"])
+    return frequency_since(run.network, run.samples, node.name, last_quarter_from // period, final).hz

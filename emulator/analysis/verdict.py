@@ -1,16 +1,21 @@
-"""The verdict on a run is decided here: its status, and whether its clocks converged.
+"""The verdict on a run is decided here: its status, its warnings, and whether its clocks converged.
 
 The status is that of the run's one failure, which `store/collect.py` has picked from those that the nodes
-reported. The test for convergence is in `convergence.py`, and `report/wording.py` puts the verdict in words.
+reported. The warnings are gathered in `warnings.py`, and the test for convergence is in `convergence.py`.
+`report/verdict_text.py` puts the verdict in words.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from emulator.analysis.convergence import why_not_converged
+from emulator.analysis.convergence import PartFrequency, judge_clocks, part_frequencies
+from emulator.analysis.warnings import warnings_of
 from emulator.model.records import SLIPS, Status
+from emulator.model.warnings import RunWarning
 from emulator.store.collect import Run
+from emulator.store.result import Convergence
 
 CLOCK_FAILURES = (*SLIPS, Status.DIVERGED)
 """The ways in which the clocks and buffers alone end a run. `predict` foresees these."""
@@ -21,20 +26,25 @@ class Verdict:
     """What summary.json says of a run as a whole."""
 
     status: Status
-    converged: bool | None  # None for a run without clocks
-    notes: tuple[str, ...] = ()
+    warnings: Sequence[RunWarning]
+    convergence: Convergence | None = None  # None for a run without clocks
+    parts: Sequence[PartFrequency] = ()
+    notes: Sequence[str] = ()
 
 
 def judge(run: Run, *, clocked: bool) -> Verdict:
     """The verdict on a run that has ended. `clocked` is false for the twin, which has no clocks to judge."""
     status = run.failure.status if run.failure else Status.OK
+    warnings = warnings_of(run)
     if not clocked:
-        return Verdict(status, converged=None)
+        return Verdict(status, warnings)
+    parts = part_frequencies(run.network, run.samples, run.events)
     if status in CLOCK_FAILURES:
-        return Verdict(status, converged=False)
-    reason = why_not_converged(run.network, run.samples, run.events)
-    if not reason:
-        return Verdict(status, converged=True)
+        return Verdict(status, warnings, Convergence.NOT_CONVERGED, parts)
+    clocks = judge_clocks(run.network, run.samples, run.events)
+    notes = []
     # After any other failure, the state of the clocks would only distract from the cause.
-    notes = (f"Not converged: {reason}.",) if status in (Status.OK, Status.INTERRUPTED) else ()
-    return Verdict(status, converged=False, notes=notes)
+    if clocks.reason and status in (Status.OK, Status.INTERRUPTED):
+        too_short = clocks.convergence == Convergence.TOO_SHORT
+        notes.append(f"{'No verdict on the clocks' if too_short else 'Not converged'}: {clocks.reason}.")
+    return Verdict(status, warnings, clocks.convergence, parts, notes)

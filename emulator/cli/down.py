@@ -23,7 +23,7 @@ def down(
     """Stop a cluster, write its results, and remove what `up` made."""
     from emulator.deploy import cluster as clusters
     from emulator.deploy import lifecycle
-    from emulator.report.wording import headline
+    from emulator.report.verdict_text import headline, warning_lines
 
     chosen = clusters.named(name)
     if len(chosen) > 1 and not every:
@@ -41,7 +41,8 @@ def down(
         if not as_json:
             print(f"Removed the cluster {cluster.name}.")
             if result:
-                print(f"{headline(result.summary)}\nResults: {result.directory}")
+                print(headline(result.summary), *warning_lines(result.summary), sep="\n")
+                print(f"Results: {result.directory}")
     if as_json:
         print(json.dumps({"removed": removed}, indent=2))
     elif not chosen:

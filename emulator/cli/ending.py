@@ -16,8 +16,10 @@ from emulator.words import printed_by
 if TYPE_CHECKING:
     from emulator.store.result import Result
 
+_COLOURS = {"good": "green", "fair": "yellow", "bad": "red"}
 
-def run_and_finish(work: Callable[[], Result], as_json: bool) -> NoReturn:
+
+def run_and_finish(work: Callable[[], Result], as_json: bool, fail_on_warning: bool) -> NoReturn:
     """Call one of the API's functions, and `finish` with its result even if a signal stops it."""
     from emulator.store.result import Interrupted, Terminated
 
@@ -30,7 +32,7 @@ def run_and_finish(work: Callable[[], Result], as_json: bool) -> NoReturn:
         except (Interrupted, Terminated) as stopped:
             result = stopped.result
             status = exit_status.after_signal(received[0]) if received else stopped.status
-    finish(result, as_json, status)
+    finish(result, as_json, fail_on_warning, status)
 
 
 @contextmanager
@@ -55,9 +57,9 @@ def terminating_like_ctrl_c() -> Iterator[list[int]]:
         signal.signal(signal.SIGTERM, before)
 
 
-def finish(result: Result, as_json: bool, status: int | None = None) -> NoReturn:
+def finish(result: Result, as_json: bool, fail_on_warning: bool, status: int | None = None) -> NoReturn:
     """Print the verdict, or the summary as JSON, and exit: with `status`, or else 0 or 1 as the run went."""
-    from emulator.report.wording import headline
+    from emulator.report.verdict_text import headline, warning_lines
 
     summary = result.summary
     error = summary.get("error") or {}
@@ -67,21 +69,26 @@ def finish(result: Result, as_json: bool, status: int | None = None) -> NoReturn
         sys.stdout.write((result.directory / "summary.json").read_text(encoding="utf-8-sig"))
         if error:
             print(headline(summary), file=sys.stderr)
+        for line in warning_lines(summary):
+            print(line, file=sys.stderr)
     else:
         _print_verdict(result)
     if status is None:
-        status = exit_status.OK if result.ok else exit_status.FAILED
+        passed = result.ok and not (fail_on_warning and result.warnings)
+        status = exit_status.OK if passed else exit_status.FAILED
     raise typer.Exit(status)
 
 
 def _print_verdict(result: Result) -> None:
-    from emulator.report.wording import findings, headline, result_lines
+    from emulator.report.verdict_text import findings, headline, result_lines, tone, warning_lines
     from emulator.store.rundir import WAVEFORM_FILES
 
     summary = result.summary
     for line in result_lines(summary):
         print(line)
-    typer.secho(headline(summary), fg=_colour(result), bold=True)
+    typer.secho(headline(summary), fg=_COLOURS[tone(summary)], bold=True)
+    for line in warning_lines(summary):
+        typer.secho(f"  {line}", fg="yellow")
     for line in findings(summary):
         print(f"  {line}")
     for name in WAVEFORM_FILES:
@@ -89,14 +96,6 @@ def _print_verdict(result: Result) -> None:
             print(f"Waveform: {result.directory / name}")
     report = result.directory / "report.html"
     print(f"Report: {report}" if report.exists() else f"Results: {result.directory}")
-
-
-def _colour(result: Result) -> str:
-    if not result.ok:
-        return "red"
-    if result.summary.get("converged") is False:  # None means that it was not judged
-        return "yellow"
-    return "green"
 
 
 def printer(as_json: bool) -> Callable[[str, int, str], None]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import sys
 from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,7 +13,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator import exit_status
-from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.options import (
+    ConfigArgument,
+    FailOnWarningOption,
+    ForceOption,
+    JsonOption,
+    OutOption,
+    SetOption,
+)
 from emulator.cli.verbose import VerboseOption
 from emulator.errors import InputError
 from emulator.words import printed_by
@@ -20,6 +28,7 @@ from emulator.words import printed_by
 if TYPE_CHECKING:
     from emulator.model.network import Network
     from emulator.model.records import NodeRecord
+    from emulator.model.warnings import RunWarning
     from emulator.runtime.job import Job
     from emulator.runtime.reports import Refusal
 
@@ -41,6 +50,7 @@ def node(
         str | None, typer.Option(metavar="HOST:PORT", help="Serve /metrics here, whatever [metrics] says.")
     ] = None,
     as_json: JsonOption = False,
+    fail_on_warning: FailOnWarningOption = False,
     verbose: VerboseOption = False,
 ) -> None:
     """Run one node, which finds its neighbours by their addresses.
@@ -71,7 +81,7 @@ def node(
         f"{name} is up at {network.node(name).address}, and waits for {peers}.", file=sys.stderr, flush=True
     )
     job = Job(network, directory, standalone.addresses, served)
-    standalone.run(job, partial(_print, as_json), partial(_conclude, as_json))
+    standalone.run(job, partial(_print, as_json), partial(_conclude, as_json, fail_on_warning))
 
 
 def _make_room(directory: Path, network: Network, name: str, force: bool) -> bool:
@@ -107,8 +117,11 @@ def _print(as_json: bool, node: str, tick: int, line: str) -> None:
     _say(printed_by(node, tick, line), to_stderr=as_json)
 
 
-def _conclude(as_json: bool, job: Job, record: NodeRecord | Refusal, signal: int | None) -> int:
+def _conclude(
+    as_json: bool, fail_on_warning: bool, job: Job, record: NodeRecord | Refusal, signal: int | None
+) -> int:
     """Say how the node ended, and return the exit status."""
+    from emulator.analysis.warnings import known_to_one_node
     from emulator.model.records import Status
     from emulator.runtime.reports import Refusal
 
@@ -118,13 +131,16 @@ def _conclude(as_json: bool, job: Job, record: NodeRecord | Refusal, signal: int
     failure = record.failure
     if failure:
         _say(f"{failure.traceback or ''}{failure.status}: {failure.message}", to_stderr=True)
+    warnings = known_to_one_node(job.network, record)
+    for warning in warnings:
+        _say(f"warning: {warning.message}", to_stderr=True)
     if as_json:
-        line = _as_json(record)
+        line = _as_json(record, warnings)
     else:
         line = f"{record.name} ran {record.ticks:,} ticks. Next: bittide report {job.directory}"
     _say(line, to_stderr=False)
     if failure is None:
-        return exit_status.OK
+        return exit_status.FAILED if fail_on_warning and warnings else exit_status.OK
     if signal:
         return exit_status.after_signal(signal)
     if failure.status == Status.MISMATCH:  # the nodes were given different configurations
@@ -132,7 +148,7 @@ def _conclude(as_json: bool, job: Job, record: NodeRecord | Refusal, signal: int
     return exit_status.FAILED
 
 
-def _as_json(record: NodeRecord) -> str:
+def _as_json(record: NodeRecord, warnings: list[RunWarning]) -> str:
     """As much of summary.json as one node knows."""
     from emulator.model.records import Status
 
@@ -142,4 +158,11 @@ def _as_json(record: NodeRecord) -> str:
         status = failure.status
         error = {"message": failure.message, "node": failure.node, "link": failure.link, "tick": failure.tick}
     own = {"pid": record.pid, "ticks": record.ticks, "stalls": record.stalls, "result": record.result}
-    return json.dumps({"status": status, "error": error, "nodes": {record.name: own}})
+    return json.dumps(
+        {
+            "status": status,
+            "error": error,
+            "warnings": [asdict(warning) for warning in warnings],
+            "nodes": {record.name: own},
+        }
+    )

@@ -31,3 +31,6 @@ OutOption = Annotated[
 ]
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace earlier results in --out.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+FailOnWarningOption = Annotated[
+    bool, typer.Option("--fail-on-warning", help="Exit with 1 if there is a warning, even if nothing failed.")
+]

@@ -3,7 +3,14 @@
 import typer
 
 from emulator.cli.ending import run_and_finish
-from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.options import (
+    ConfigArgument,
+    FailOnWarningOption,
+    ForceOption,
+    JsonOption,
+    OutOption,
+    SetOption,
+)
 
 
 def register(app: typer.Typer) -> None:
@@ -16,6 +23,7 @@ def predict(
     out: OutOption = None,
     force: ForceOption = False,
     as_json: JsonOption = False,
+    fail_on_warning: FailOnWarningOption = False,
 ) -> None:
     """Compute the clocks and buffers alone, in one process.
 
@@ -23,4 +31,6 @@ def predict(
     """
     from emulator import api
 
-    run_and_finish(lambda: api.predict(config, out=out, overrides=overrides or (), force=force), as_json)
+    run_and_finish(
+        lambda: api.predict(config, out=out, overrides=overrides or (), force=force), as_json, fail_on_warning
+    )

@@ -6,7 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from emulator.cli.ending import printer
@@ -14,6 +14,7 @@ from emulator.cli.verbose import is_verbose
 from emulator.model.network import Network
 from emulator.model.records import NodeState, NodeStatus
 from emulator.report.wording import opening
+from emulator.runtime import logs
 from emulator.words import count, printed_by
 
 if TYPE_CHECKING:
@@ -88,6 +89,13 @@ class Moving(Plain):
             self._waiting.append(printed_by(node, tick, line))
             self._show()
 
+    def on_warning(self, line: str) -> None:
+        if self._live is None:
+            print(line, file=sys.stderr, flush=True)
+        else:
+            self._waiting.append(line)
+            self._draw(self._live)
+
     def close(self) -> None:
         if self._live:
             self._draw(self._live)
@@ -135,6 +143,7 @@ def watching(network: Network, as_json: bool) -> Iterator[Plain]:
     moves = can_redraw and not as_json and not is_verbose()
     view = Moving(network, as_json) if moves else Plain(network, as_json)
     try:
-        yield view
+        with logs.shown_by(view.on_warning) if isinstance(view, Moving) else nullcontext():
+            yield view
     finally:
         view.close()

@@ -7,7 +7,7 @@ import typer
 
 from emulator import exit_status
 from emulator.cli.ending import finish
-from emulator.cli.options import JsonOption
+from emulator.cli.options import FailOnWarningOption, JsonOption
 
 
 def register(app: typer.Typer) -> None:
@@ -17,12 +17,14 @@ def register(app: typer.Typer) -> None:
 def report(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.", show_default=False)],
     as_json: JsonOption = False,
+    fail_on_warning: FailOnWarningOption = False,
 ) -> None:
     """Draw report.html, merging the nodes' own files if needed.
 
-    After merging, the exit status is that of the run. After only drawing, it is 0.
+    After merging, or with --fail-on-warning, the exit status is that of the run. Otherwise it is 0.
     """
     from emulator import api
 
     result, merged = api.report_on(directory)
-    finish(result, as_json, status=None if merged else exit_status.OK)
+    judged = merged or fail_on_warning
+    finish(result, as_json, fail_on_warning, status=None if judged else exit_status.OK)

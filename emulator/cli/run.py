@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator.cli.ending import run_and_finish
-from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.options import (
+    ConfigArgument,
+    FailOnWarningOption,
+    ForceOption,
+    JsonOption,
+    OutOption,
+    SetOption,
+)
 from emulator.cli.twin import WaveformOption, WaveformTicksOption
 from emulator.cli.verbose import VerboseOption
 
@@ -31,6 +38,7 @@ def run(
     waveform: WaveformOption = None,
     waveform_ticks: WaveformTicksOption = None,
     as_json: JsonOption = False,
+    fail_on_warning: FailOnWarningOption = False,
     verbose: VerboseOption = False,
 ) -> None:
     """Start a process for each node, and write a run directory."""
@@ -53,4 +61,4 @@ def run(
                 on_print=view.on_print,
             )
 
-    run_and_finish(work, as_json)
+    run_and_finish(work, as_json, fail_on_warning)

@@ -5,7 +5,14 @@ from typing import Annotated
 import typer
 
 from emulator.cli.ending import printer, run_and_finish
-from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.options import (
+    ConfigArgument,
+    FailOnWarningOption,
+    ForceOption,
+    JsonOption,
+    OutOption,
+    SetOption,
+)
 
 WaveformOption = Annotated[
     list[str] | None,
@@ -39,6 +46,7 @@ def twin(
     waveform: WaveformOption = None,
     waveform_ticks: WaveformTicksOption = None,
     as_json: JsonOption = False,
+    fail_on_warning: FailOnWarningOption = False,
 ) -> None:
     """Run the applications alone, in one process, on one clock and delay lines.
 
@@ -57,4 +65,5 @@ def twin(
             on_print=printer(as_json),
         ),
         as_json,
+        fail_on_warning,
     )

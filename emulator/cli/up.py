@@ -12,7 +12,14 @@ import typer
 from emulator import exit_status
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
 from emulator.cli.ending import finish, terminating_like_ctrl_c
-from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.options import (
+    ConfigArgument,
+    FailOnWarningOption,
+    ForceOption,
+    JsonOption,
+    OutOption,
+    SetOption,
+)
 from emulator.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,11 +44,14 @@ def up(
     local_images: LocalImagesOption = False,
     include: IncludeOption = None,
     as_json: JsonOption = False,
+    fail_on_warning: FailOnWarningOption = False,
 ) -> None:
     """Start a container per node, with Prometheus and Grafana."""
     from emulator.config import load
     from emulator.deploy import lifecycle, plan, status
 
+    if fail_on_warning and not (wait or remove):
+        raise InputError("--fail-on-warning needs the run's verdict. Add --wait or --rm.")
     network = load(config, overrides or ())
     planned = plan.make(
         network, name=name, without=without or (), local_images=local_images, include=include or ()
@@ -49,7 +59,7 @@ def up(
     with terminating_like_ctrl_c() as received:
         cluster = lifecycle.up(planned, out, force=force, say=_say)
         if wait or remove:
-            _wait_and_finish(cluster, remove, as_json, received)
+            _wait_and_finish(cluster, remove, as_json, fail_on_warning, received)
         described = status.describe(cluster)
         failed = [name for name, node in described["nodes"].items() if node["exit_code"]]
         if as_json:
@@ -73,7 +83,9 @@ def _pages(cluster: Cluster) -> list[str]:
     return [f"{service.title()}: {container.url}" for service, container in containers if container.url]
 
 
-def _wait_and_finish(cluster: Cluster, remove: bool, as_json: bool, received: list[int]) -> NoReturn:
+def _wait_and_finish(
+    cluster: Cluster, remove: bool, as_json: bool, fail_on_warning: bool, received: list[int]
+) -> NoReturn:
     """Wait for the run to end or be stopped, write its results, and exit as `bittide run` would."""
     from emulator.deploy import lifecycle
     from emulator.model.records import RunFailure, Status
@@ -96,7 +108,7 @@ def _wait_and_finish(cluster: Cluster, remove: bool, as_json: bool, received: li
         lifecycle.remove(cluster)
     else:
         _say(f"The containers stay until `bittide down {cluster.name}`.")
-    finish(result, as_json, status)
+    finish(result, as_json, fail_on_warning, status)
 
 
 def register(app: typer.Typer) -> None:

@@ -14,7 +14,7 @@ def is_verbose() -> bool:
 
 def _start_logging(wanted: bool) -> None:
     if wanted:
-        logs.send_to_stderr()
+        logs.send_to_stderr(verbose=True)
 
 
 VerboseOption = Annotated[

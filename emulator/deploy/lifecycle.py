@@ -23,6 +23,8 @@ from emulator.errors import InputError
 from emulator.exit_status import BAD_INPUT, FAILED, OK, after_signal
 from emulator.model.network import OnNodeLost
 from emulator.model.records import RunFailure, Status
+from emulator.model.warnings import RunWarning, WarningKind
+from emulator.runtime import logs
 from emulator.runtime.job import read_key
 from emulator.store import rundir
 from emulator.store.files import cannot_write
@@ -163,11 +165,18 @@ def wait(cluster: Cluster) -> RunFailure | None:
     # Under "continue" a node's death is no failure, but a run with no living node left is over.
     stops_on_loss = run.on_node_lost == OnNodeLost.STOP
     deadline = None
+    dead: set[str] = set()
     while True:
         nodes = cluster.node_containers()
         alive = [container for container in nodes.values() if container and container.alive]
         if not alive:
             return _loss(nodes) if stops_on_loss else None
+
+        if not stops_on_loss:
+            for name in nodes.keys() - dead:
+                if (loss := _loss({name: nodes[name]})) and nodes[name] not in alive:
+                    dead.add(name)
+                    logs.warn(RunWarning(WarningKind.NODE_DIED, f"{loss.message} The run goes on.", name))
 
         ended = [each for each in nodes.values() if each is None or each.exit_code is not None]
         some_failed = any(container is None or container.exit_code != 0 for container in ended)

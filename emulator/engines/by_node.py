@@ -58,6 +58,7 @@ def simulate(network: Network) -> Outcome:
             failure=failure,
             events=timeline.events,
             fingerprint=fingerprint,
+            faults_not_reached=timeline.faults_not_reached(),
         )
         for timeline in timelines
     ]

@@ -10,6 +10,7 @@ A node whose frames pile up unread sits out its turns, which keeps memory flat.
 
 from __future__ import annotations
 
+import math
 import sys
 import traceback
 from collections import defaultdict
@@ -25,6 +26,7 @@ from emulator.engines.watchdog import Overdue, watching
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import Event, NodeRecord, RunFailure, Status, Tap, timed_out
+from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.programs import loading
@@ -77,25 +79,33 @@ def with_predicted_faults(
 ) -> tuple[list[NodeRecord], list[str]]:
     """As `simulate`, with each fault on the tick that `predict` gives it. Also returns notes for the user."""
     require_end(network, "twin")
-    events = []
-    notes = []
-    if network.faults:
-        from emulator.engines import predict
+    if not network.faults:
+        return simulate(network, taps=taps, on_print=on_print), []
+    from emulator.engines import predict
 
-        # Only the events are wanted, so keep as few samples as can be.
-        sparse = replace(network, run=replace(network.run, record_every=_NO_REGULAR_SAMPLES))
-        try:
-            outcome = predict.simulate(sparse)
-        except KeyboardInterrupt:
-            return [NodeRecord(name, failure=_INTERRUPTED) for name in network.index], []
-        events = [event for record in outcome.records for event in record.events]
-        failure = outcome.failure
-        if failure and failure.time_s is not None:
-            events = [event for event in events if event.time_s <= failure.time_s]
-            notes.append(
-                f"A run would end as {failure.status}, so no later fault was replayed. {failure.message}"
-            )
-    return simulate(network, events=events, taps=taps, on_print=on_print), notes
+    # Only the events are wanted, so keep as few samples as can be.
+    sparse = replace(network, run=replace(network.run, record_every=_NO_REGULAR_SAMPLES))
+    try:
+        outcome = predict.simulate(sparse)
+    except KeyboardInterrupt:
+        return [NodeRecord(name, failure=_INTERRUPTED) for name in network.index], []
+    failure = outcome.failure
+    end_s = math.inf if failure is None or failure.time_s is None else failure.time_s
+    events = [event for record in outcome.records for event in record.events if event.time_s <= end_s]
+    records = simulate(network, events=events, taps=taps, on_print=on_print)
+
+    if failure is None:
+        for record, predicted in zip(records, outcome.records, strict=True):
+            record.faults_not_reached = predicted.faults_not_reached
+        return records, []
+    if any(predicted.faults_not_reached for predicted in outcome.records):
+        message = (
+            f"Some faults were not replayed, since a run would end as {failure.status} before they came."
+        )
+        records[0].warnings.append(RunWarning(WarningKind.FAULT_NOT_REACHED, message, failure.node))
+    return records, [
+        f"A run would end as {failure.status}, so no later fault was replayed. {failure.message}"
+    ]
 
 
 def _pass_on(on_print: OnPrint, node: str, tick: int, line: str) -> None:
@@ -140,7 +150,7 @@ class _Node:
         incoming = {link.source: lines[link.name] for link in inputs}
         outgoing = {link.target: lines[link.name] for link in outputs}
         self.datapath = Datapath(network, name, self.program, incoming, outgoing)
-        self.record = NodeRecord(name, fingerprint=network.fingerprint)
+        self.record = NodeRecord(name, fingerprint=network.fingerprint, warnings=self.program.warnings)
         widest = max((link.frame_size for link in (*inputs, *outputs)), default=1)
         self.block_ticks = max(1, min(_BLOCK_TICKS, _BLOCK_BYTES // widest))
         self._outgoing = [

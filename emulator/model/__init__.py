@@ -21,5 +21,6 @@ Where each equation is, for a link from node j to node i:
     outages.py    the ticks on which a link goes down and comes back
     noise.py      seeded randomness, for wander, jitter and corruption
     samples.py    the form of a sample, and which samples are kept
+    warnings.py   the ways in which a run that ends well may still mislead
     records.py    what a node reports: failures, events and its status
 """

@@ -20,6 +20,7 @@ from typing import Any
 
 from emulator.enums import TextEnum
 from emulator.lsn import LSN
+from emulator.model.warnings import RunWarning
 
 
 class Timing(TextEnum):
@@ -235,6 +236,7 @@ class Network:
     tasks: tuple[TaskSpec, ...] = ()
     channels: tuple[ChannelSpec, ...] = ()
     name: str = field(default="network", compare=False)  # the file's stem, for titles and folders
+    setting_warnings: tuple[RunWarning, ...] = field(default=(), compare=False)  # on how it was asked for
 
     @cached_property
     def index(self) -> Mapping[str, int]:

@@ -12,6 +12,7 @@ from typing import Any
 
 from emulator.enums import TextEnum
 from emulator.model.network import FaultKind
+from emulator.model.warnings import RunWarning
 
 DOWN = -(2**63)
 """The occupancy in a sample of a link that is cut."""
@@ -132,6 +133,8 @@ class NodeRecord:
     last_tick_unix_s: float | None = None
     notes: list[str] = field(default_factory=list)  # what a user should know, such as a fallback taken
     fingerprint: str = ""
+    warnings: list[RunWarning] = field(default_factory=list)
+    faults_not_reached: list[int] = field(default_factory=list)  # positions in `Network.faults`
 
 
 @dataclass(frozen=True)

@@ -161,6 +161,13 @@ class Timeline:
             return self.ticks
         return min(self.ticks, self.clock.ticks_before(self.stop_s))
 
+    def faults_not_reached(self) -> list[int]:
+        """The positions among the network's faults of those that concern this node, and have not come yet."""
+        if not self._agenda:
+            return []
+        pending = {planned.fault for planned in self._agenda}
+        return [position for position, fault in enumerate(self.network.faults) if fault in pending]
+
     def working_buffers(self) -> list[ElasticBuffer]:
         """The buffers of the links that are up."""
         return [buffer for buffer in self.buffers.values() if not buffer.outages]

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from emulator.model.network import FaultKind, Network
 from emulator.model.records import Event, LinkEnd, RunFailure, Tap
+from emulator.model.warnings import RunWarning
 from emulator.node.frame_queue import UNBOUNDED, FrameQueue
 
 
@@ -23,6 +24,9 @@ class ProgramError(Exception):
 
 class Computation(Protocol):
     """What runs on the ticks. `programs/program.py` provides it, around the user's application."""
+
+    warnings: list[RunWarning]
+    """It adds to these as it goes."""
 
     def start(self) -> None:
         """Prepare for the first tick."""

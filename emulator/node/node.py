@@ -40,6 +40,7 @@ from emulator.model.network import FaultKind, Network, OnNodeLost, Timing
 from emulator.model.oscillator import Oscillator
 from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest, node_lost
 from emulator.model.timeline import Timeline
+from emulator.model.warnings import died
 from emulator.node import credit, messages
 from emulator.node.barriers import Barriers
 from emulator.node.datapath import Computation, Datapath, ProgramError
@@ -109,6 +110,7 @@ class Node:
             events=self.timeline.events,
             overruns=dict.fromkeys(self._source_clocks, 0),
             fingerprint=network.fingerprint,
+            warnings=program.warnings,
         )
 
         # Where it has got to. Times are on the wall clock.
@@ -196,6 +198,7 @@ class Node:
         if mailbox:
             frames_heard = self._cut_lost_source(name) if name in self.timeline.buffers else 0
             self.record.lost[name] = self.network.node(name).start_tick + frames_heard
+            self.record.warnings.append(died(name, how))
         if name in self._credits:
             self._credits[name] = UNBOUNDED
         self.wake_s = -math.inf
@@ -218,6 +221,7 @@ class Node:
     def conclude(self) -> NodeRecord:
         """The final record. Ticks that ran past the time of a failure are not counted."""
         self.record.ticks = min(self.datapath.ticks_run, self.timeline.ticks_gone())
+        self.record.faults_not_reached = self.timeline.faults_not_reached()
         self.record.finished = True
         return self.record
 

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from emulator.model.warnings import RunWarning
 from emulator.programs.app import App
 
 # Looked up once, for speed.
@@ -74,6 +75,10 @@ class Caller:
         """How many ticks of a call that began at `tick` went well, and what they sent."""
         count = self.now - tick
         return count, [b"".join(frames[:count]) for frames in self._sent.values()]
+
+    def work_left_undone(self) -> list[RunWarning]:
+        """What the application had still to do when the run ended."""
+        return []
 
     def _as_dict(self, outbox: object) -> dict[str, Any]:
         if not isinstance(outbox, Mapping):

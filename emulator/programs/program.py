@@ -20,10 +20,12 @@ from typing import Any
 from emulator.errors import InputError
 from emulator.model.network import FaultKind, LinkSpec, Network
 from emulator.model.records import AppMetric, Event, MetricKind, RunFailure, Status
+from emulator.model.warnings import RunWarning
 from emulator.node.datapath import ProgramError
 from emulator.programs.app import Counter, Link
 from emulator.programs.calls import AppCallError, BlockCaller, Caller, caller_for
 from emulator.programs.loading import load_app
+from emulator.programs.misnamed import misnamed_methods
 from emulator.programs.printing import LineWriter
 from emulator.tracebacks import describe, users_traceback
 
@@ -48,6 +50,7 @@ class Program:
         self._caller: Caller | None = None  # None until the application is made, and again after a crash
         self._crashed = False
         self._pending_events: list[Event] = []  # links' faults that the application has yet to hear of
+        self.warnings: list[RunWarning] = []
         self._writer: LineWriter | None = None
         self.print_to(on_print)
 
@@ -116,6 +119,7 @@ class Program:
             self.start()
         if self._caller is None:
             return None
+        self.warnings += self._caller.work_left_undone()
         stdout = sys.stdout
         stderr = sys.stderr
         if self._writer:
@@ -210,6 +214,7 @@ class Program:
         )
         self._caller = caller_for(app)
         app.setup()
+        self.warnings += [warning for warning in misnamed_methods(app) if warning not in self.warnings]
 
     def _error_in_ticks(self, error: BaseException, caller: Caller, tick: int, count: int) -> ProgramError:
         """The error for a call that failed part-way. It carries what the ticks before the failure sent."""

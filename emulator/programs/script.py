@@ -14,6 +14,7 @@ import traceback
 from collections.abc import Awaitable, Coroutine, Generator
 from typing import Any, NamedTuple
 
+from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App
 from emulator.programs.calls import AppCallError, Caller
 
@@ -93,6 +94,16 @@ class _ScriptCaller(Caller):
         count = self.now - tick
         return count, [bytes(self._outputs[target][: count * size]) for target, size in self._sizes.items()]
 
+    def work_left_undone(self) -> list[RunWarning]:
+        script = self._script
+        if self._wake_tick == math.inf or script.endless is True:
+            return []
+        message = (
+            f"The script of {script.node} did not finish: main was waiting for tick {self._wake_tick},"
+            f" and the last tick was {self.now}. Run longer, or set endless = True in its class."
+        )
+        return [RunWarning(WarningKind.UNFINISHED_SCRIPT, message, script.node)]
+
     def wait_for(self, tick: int) -> _Wait:
         self._check_call("until")
         try:
@@ -153,6 +164,9 @@ class _ScriptCaller(Caller):
 
 class Script(App):
     """Define `async def main(self)`. It begins on the node's first tick, and takes no ticks between waits."""
+
+    endless: bool = False
+    """Set this if `main` is meant to go on for ever. Otherwise a run that ends first gives a warning."""
 
     _caller_type = _ScriptCaller
     _caller: _ScriptCaller

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from emulator.model.network import ControllerKind, Network, Timing
-from emulator.model.records import Event, Status
-from emulator.report import graph, wording
+from emulator.model.records import Event
+from emulator.report import graph, verdict_text, wording
 from emulator.report.chart import colour
 from emulator.report.plots import Plots
 from emulator.report.traces import Traces
@@ -71,22 +72,16 @@ def _section(title: str, caption: str, body: str) -> str:
     return f'<section><h2>{title}</h2><p class="caption">{escape(caption)}</p>{body}</section>'
 
 
-def _tone(summary: Mapping[str, Any]) -> str:
-    """The CSS class that colours the banner green, amber or red."""
-    if summary["status"] == Status.INTERRUPTED:
-        return "fair"
-    if summary["status"] != Status.OK:
-        return "bad"
-    return "fair" if summary.get("converged") is False else "good"
-
-
 def _verdict(summary: Mapping[str, Any], network: Network) -> str:
-    headline = shortened(wording.headline(summary), 2000)
-    findings = "".join(f"<li>{escape(line)}</li>" for line in wording.findings(summary))
+    headline = shortened(verdict_text.headline(summary), 2000)
+    warnings = "".join(
+        f'<li class="warning">{escape(line)}</li>' for line in verdict_text.warning_lines(summary)
+    )
+    findings = warnings + "".join(f"<li>{escape(line)}</li>" for line in verdict_text.findings(summary))
     traceback = (summary.get("error") or {}).get("traceback")
     details = f"<pre>{escape(traceback[-20_000:])}</pre>" if traceback else ""
     return (
-        f'<header class="verdict {_tone(summary)}"><h1>{escape(headline, quote=False)}</h1>'
+        f'<header class="verdict {verdict_text.tone(summary)}"><h1>{escape(headline, quote=False)}</h1>'
         f'<ul>{findings}</ul>{details}<p class="caption">{escape(_settings(summary, network))}</p></header>'
     )
 
@@ -163,7 +158,7 @@ def _faults(events: Sequence[Event]) -> str:
 
 
 def _results(summary: Mapping[str, Any]) -> str:
-    agreeing = wording.nodes_by_result(summary)
+    agreeing = verdict_text.nodes_by_result(summary)
     rows = [
         {
             "Node": listing(names, 4),
@@ -210,18 +205,21 @@ def _links(summary: Mapping[str, Any], network: Network) -> str:
 
 
 def _nodes(summary: Mapping[str, Any], network: Network) -> str:
-    mean_hz, _ = wording.frequency_spread(summary) or (0.0, 0.0)
+    means_hz = _means_of_parts_hz(summary)
     rows = []
     for node in network.nodes[:MOST_ROWS]:
         entry = summary["nodes"].get(node.name, {})
-        frequency_hz = entry.get("frequency_hz")
+        frequency_hz = None if entry.get("down") else entry.get("frequency_hz")
+        mean_hz = means_hz.get(node.name)
         rows.append(
             {
                 "Node": _named(network, node.name),
                 "Oscillator": quantity(float(node.frequency_hz), "Hz", 9),
                 "Offset, ppm": f"{float(node.offset_ppm):+,.3f}" if node.offset_ppm else "0",
                 "Last quarter": frequency_hz and quantity(frequency_hz, "Hz", 9),
-                "From the mean, ppm": frequency_hz and f"{(frequency_hz / mean_hz - 1) * 1e6:+z,.3f}",
+                "From the mean, ppm": frequency_hz
+                and mean_hz
+                and f"{(frequency_hz / mean_hz - 1) * 1e6:+z,.3f}",
                 "Ticks": entry.get("ticks"),
                 "At the limit": entry.get("ticks_at_limit"),
                 "Stalls": entry.get("stalls") if network.run.timing == Timing.LIVE else None,
@@ -229,6 +227,20 @@ def _nodes(summary: Mapping[str, Any], network: Network) -> str:
             }
         )
     return _section("Nodes", _rest(len(network.nodes), MOST_ROWS, "summary.json"), _table(rows))
+
+
+def _means_of_parts_hz(summary: Mapping[str, Any]) -> dict[str, float]:
+    """For each node that is running, the mean of the last quarter's frequencies in its connected part."""
+    nodes = summary["nodes"]
+    parts = [part["nodes"] for part in summary["parts"] or ()] if "parts" in summary else [list(nodes)]
+    means_hz: dict[str, float] = {}
+    for names in parts:
+        frequencies_hz = [
+            nodes[name]["frequency_hz"] for name in names if nodes.get(name, {}).get("frequency_hz")
+        ]
+        if frequencies_hz:
+            means_hz |= dict.fromkeys(names, fmean(frequencies_hz))
+    return means_hz
 
 
 def _named(network: Network, name: str) -> _Html:

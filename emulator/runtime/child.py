@@ -49,8 +49,7 @@ class Child:
 
     def run(self, name: str, udp: socket.socket, state: bytes | None) -> NoReturn:
         """Be the node of this name, from its start or from the `state` that it had when it crashed."""
-        if self._job.verbose:
-            logs.send_to_parent(self._log_records.append)
+        logs.send_to_parent(self._log_records.append, verbose=self._job.verbose)
 
         def work() -> Departure:
             self._worker = Worker(self._job, name, udp, self._print, state)

@@ -82,8 +82,7 @@ class ForkServer:
 
     def serve(self, handover: Handover | None) -> None:
         """Start every node, or take over one that has crashed. Returns when no process is left."""
-        if self._job.verbose:
-            logs.send_to_parent(self._report)
+        logs.send_to_parent(self._report, verbose=self._job.verbose)
         try:
             if handover:
                 self._sockets[handover.name] = socket.socket(fileno=handover.socket_descriptor)

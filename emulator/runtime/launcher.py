@@ -86,6 +86,8 @@ def launch(
         wants_status=on_status is not None,
         private_folder=private_folder(network),
     )
+    for warning in network.setting_warnings:
+        logs.warn(warning)
     return supervise(job, None, on_status, on_print)
 
 
@@ -97,6 +99,7 @@ def supervise(
 ) -> Ending:
     """Have a fork server run the job's nodes, or only the one handed over, and pass on what they report."""
     ending = Ending()
+    relay = logs.Relay()
     refusal: Refusal | None = None
     descriptors = [handover.socket_descriptor] if handover else []
     try:
@@ -111,7 +114,7 @@ def supervise(
                         case Printed(node, tick, line) if on_print:
                             on_print(node, tick, line)
                         case logging.LogRecord():
-                            logs.emit(report)
+                            relay.emit(report)
                         case RunFailure():
                             ending.failure = ending.failure or report
                         case Refusal():

@@ -1,13 +1,24 @@
-"""Where the emulator's log goes, in each of a run's processes."""
+"""Where the emulator's log goes, in each of a run's processes.
+
+It has the warnings of a run that is still going and, at the level DEBUG, the lines of `--verbose`.
+"""
 
 from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from emulator.model.warnings import MOST_SHOWN_OF_A_KIND, RunWarning
 
 _logger = logging.getLogger("emulator")
 _STDERR_HANDLER_NAME = "bittide --verbose"
+
+
+def warn(warning: RunWarning) -> None:
+    """Tell the user now. If nobody has set logging up, Python prints the line on standard error."""
+    _logger.warning("warning: %s", warning.message, extra={"run_warning": warning})
 
 
 def is_wanted() -> bool:
@@ -19,26 +30,50 @@ def goes_to_stderr() -> bool:
     return any(handler.name == _STDERR_HANDLER_NAME for handler in _logger.handlers)
 
 
-def send_to_stderr() -> None:
+def send_to_stderr(*, verbose: bool) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.name = _STDERR_HANDLER_NAME
     handler.setFormatter(logging.Formatter("%(asctime)s.%(msecs)03d %(message)s", datefmt="%H:%M:%S"))
-    _send_only_to(handler)
+    _send_only_to(handler, verbose)
 
 
-def send_to_parent(send: Callable[[logging.LogRecord], None]) -> None:
-    """Hand each record to `send`. Once one has reached the user's process, `emit` logs it there."""
-    _send_only_to(_Forwarder(send))
+def send_to_parent(send: Callable[[logging.LogRecord], None], *, verbose: bool) -> None:
+    """Hand each record to `send`. Once one has reached the user's process, a `Relay` logs it there."""
+    _send_only_to(_Forwarder(send), verbose)
 
 
-def emit(record: logging.LogRecord) -> None:
-    """Log a record that another process made, with the time at which it did."""
-    logging.getLogger(record.name).handle(record)
+@contextmanager
+def shown_by(show: Callable[[str], None]) -> Iterator[None]:
+    """Within the block, hand each line to a view that a write to standard error would garble."""
+    handler = _Forwarder(lambda record: show(record.getMessage()))
+    _logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        _logger.removeHandler(handler)
 
 
-def _send_only_to(handler: logging.Handler) -> None:
+class Relay:
+    """Logs the records that one run's other processes make, but not a warning that is already known."""
+
+    def __init__(self) -> None:
+        self._nodes_by_kind: dict[str, set[str | None]] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warning: RunWarning | None = getattr(record, "run_warning", None)
+        if warning:
+            nodes = self._nodes_by_kind.setdefault(warning.kind, set())
+            if warning.node in nodes or len(nodes) >= MOST_SHOWN_OF_A_KIND:
+                return
+            nodes.add(warning.node)
+        logger = logging.getLogger(record.name)
+        if logger.isEnabledFor(record.levelno):
+            logger.handle(record)
+
+
+def _send_only_to(handler: logging.Handler, verbose: bool) -> None:
     _logger.handlers = [handler]
-    _logger.setLevel(logging.DEBUG)
+    _logger.setLevel(logging.DEBUG if verbose else logging.WARNING)
     # A handler that a user's code puts on the root logger would repeat each line, perhaps into --json.
     _logger.propagate = False
 

@@ -65,6 +65,9 @@ class StandaloneNode:
         _logger.debug(
             "%s starts as process %d, on UDP port %d", self._name, os.getpid(), self._udp.getsockname()[1]
         )
+        logs.send_to_stderr(verbose=job.verbose)
+        for warning in job.network.setting_warnings:
+            logs.warn(warning)
         job.private_folder = private_folder(job.network)
 
         def leave(departure: Departure) -> NoReturn:
@@ -109,8 +112,7 @@ def main(descriptor: int) -> NoReturn:
     """The entry point of the program that replaces a crashed node. `descriptor` holds what it left."""
     with open(descriptor, "rb") as file:
         job, handover, on_print, conclude = pickle.load(file)
-    if job.verbose:
-        logs.send_to_stderr()
+    logs.send_to_stderr(verbose=job.verbose)
     try:
         ending = supervise(job, handover, None, on_print)
         record = read_record(job.directory, job.network, handover.name) or NodeRecord(handover.name)

@@ -25,11 +25,12 @@ import trio
 
 from emulator.errors import InputError
 from emulator.model.records import NodeStatus, RunFailure
+from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
 from emulator.node.node import RUNNING, Stage
 from emulator.programs.program import OnPrint
-from emulator.runtime import fault_socket
+from emulator.runtime import fault_socket, logs
 from emulator.runtime.connected_node import ConnectedNode
 from emulator.runtime.job import Job, read_key
 from emulator.runtime.progress_log import ProgressLog
@@ -46,6 +47,7 @@ _FIRST_BLOCK_TICKS = 4  # until it is known how slow a tick is
 _SAVE_EVERY_S = 0.5
 _REWRITE_RECORD_EVERY_S = 5  # even if only its counts have changed
 _ABANDONED_POLL_S = 0.005
+_THINNED = "It kept one sample in {:,}, and each new extreme of a buffer."
 _NO_STAMPS = "This host gives no kernel arrival stamps, so live frames were dated when they were read."
 
 
@@ -88,6 +90,7 @@ class Worker:
         self._trio_token: trio.lowlevel.TrioToken | None = None
         self._next_save_s = 0.0
         self._last_saved: object = None
+        self._warnings_logged = len(self.node.record.warnings)
 
     def status(self) -> NodeStatus:
         return self.connected.status(monotonic(), os.getpid())
@@ -256,8 +259,12 @@ class Worker:
         self._next_save_s = now_s + _SAVE_EVERY_S
         self._write_samples()
         record = self.node.record
+        if self.node.stage in (Stage.WAITING, RUNNING):  # any later one comes with the verdict
+            for warning in record.warnings[self._warnings_logged :]:
+                logs.warn(warning)
+            self._warnings_logged = len(record.warnings)
         period = now_s // _REWRITE_RECORD_EVERY_S
-        news = (self.node.epoch_s, len(record.events), len(record.lost), record.failure, period)
+        news = (self.node.epoch_s, len(record.events), len(record.warnings), record.failure, period)
         if news != self._last_saved:
             self._last_saved = news
             self._write_record(final=False)
@@ -265,8 +272,23 @@ class Worker:
     def _write_samples(self) -> None:
         rows = self.node.timeline.rows
         count = len(rows)  # in an abandoned node, the loop's thread may still add more
+        every_before = self._samples.every
         self._samples.write(rows[:count])
         del rows[:count]
+        if self._samples.every != every_before:
+            self._record_thinning(every_before)
+
+    def _record_thinning(self, every_before: int) -> None:
+        record = self.node.record
+        if every_before == self.job.network.run.record_every:
+            message = (
+                f"{self.name} keeps fewer samples than run.record_every asks, since a run with no end keeps"
+                f" at most {nodefiles.ENDLESS_BYTES >> 20} MiB for each node. Set run.ticks to keep all."
+            )
+            record.warnings.append(RunWarning(WarningKind.SAMPLES_THINNED, message, self.name))
+        else:
+            record.notes.remove(_THINNED.format(every_before))
+        record.notes.append(_THINNED.format(self._samples.every))
 
     def _write_record(self, final: bool) -> None:
         node = self.node

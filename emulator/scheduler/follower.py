@@ -18,7 +18,9 @@ from typing import Any
 import numpy as np
 
 from emulator.model.network import Network
+from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App, Frames
+from emulator.programs.calls import BlockCaller
 from emulator.programs.loading import load
 from emulator.programs.program import AppCallError
 from emulator.tracebacks import describe
@@ -70,6 +72,7 @@ class Task:
 
     def __init__(self, part: Mapping[str, Any], network: Network) -> None:
         self.name = part["name"]
+        self.first_start = part["start"]
         self.inputs = part["inputs"]
         self.outputs = part["outputs"]
         code = next(task.code for task in network.tasks if task.name == self.name)
@@ -92,9 +95,29 @@ class Task:
         return {"iterations": self.iterations, "last": last, "digest": self.digest.hexdigest()}
 
 
+class _FollowerCaller(BlockCaller):
+    """Calls a follower as any block application, and at the end looks for tasks that never ran."""
+
+    app: Follower
+
+    def work_left_undone(self) -> list[RunWarning]:
+        follower = self.app
+        warnings = []
+        for task in follower.tasks:
+            # A task that began before a restart has run, though this instance never called it.
+            if not task.iterations and task.first_start >= follower.start_tick:
+                message = (
+                    f"The task {task.name!r} never ran: the run ended before its first start,"
+                    f" on tick {task.first_start} of {follower.node}. Raise run.ticks."
+                )
+                warnings.append(RunWarning(WarningKind.TASK_NEVER_RAN, message, follower.node))
+        return warnings
+
+
 class Follower(App):
     """Calls one node's tasks and moves their values. Its parameters come from `parts.py`."""
 
+    _caller_type = _FollowerCaller
     _resolved: Network
 
     def setup(self) -> None:

@@ -15,6 +15,7 @@ from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import Event, NodeRecord, RunFailure
 from emulator.model.samples import SampleFilter, SampleValues, sample_dtype
+from emulator.model.warnings import RunWarning
 from emulator.store.files import atomic_file
 
 __all__ = [
@@ -56,6 +57,7 @@ def read_record(directory: Path, network: Network, name: str) -> NodeRecord | No
         record = NodeRecord(**fields)
         record.failure = RunFailure(**fields["failure"]) if fields["failure"] else None
         record.events = [Event(**event) for event in fields["events"]]
+        record.warnings = [RunWarning(**warning) for warning in fields.get("warnings", ())]
     except FileNotFoundError:
         return None
     except InputError:  # it is a ValueError, which the next clause would reword
@@ -90,7 +92,7 @@ class SampleWriter:
         self._path = path_of(directory, network, name, ".samples")
         self._links = len(network.inputs[name])
         self._limit_bytes = limit_bytes if network.run.ticks is None else None
-        self._every = network.run.record_every
+        self.every = network.run.record_every  # it keeps one sample in so many, and each new extreme
         self._filter: SampleFilter | None = None  # until the file has been thinned
         self._path.parent.mkdir(exist_ok=True)
         self._path.write_bytes(b"")
@@ -108,8 +110,8 @@ class SampleWriter:
             self._thin()
 
     def _thin(self) -> None:
-        self._every *= 2
-        self._filter = SampleFilter(self._every, (), self._links)
+        self.every *= 2
+        self._filter = SampleFilter(self.every, (), self._links)
         rows = np.fromfile(self._path, sample_dtype(self._links))
         kept = rows[self._filter.sift(rows)]
         with atomic_file(self._path) as file:

@@ -39,6 +39,14 @@ IN_ONE_PROCESS = (Command.PREDICT, Command.TWIN)
 """The commands whose nodes have no processes of their own, and send no datagrams."""
 
 
+class Convergence(TextEnum):
+    """The summary's verdict on the clocks."""
+
+    CONVERGED = "converged"
+    NOT_CONVERGED = "not_converged"
+    TOO_SHORT = "too_short"  # to tell: neither yes nor no
+
+
 class ClockRow(NamedTuple):
     """A row of clocks.csv: one sample of a node, with the frequency that its controller chose."""
 
@@ -176,6 +184,11 @@ class Result:
         """What each node's application returned from `result`."""
         return {name: node["result"] for name, node in self.summary["nodes"].items()}
 
+    @property
+    def warnings(self) -> list[dict[str, Any]]:
+        """Why the run may not show what you think that it shows. Each has `kind`, `message` and `node`."""
+        return list(self.summary.get("warnings", ()))
+
     def __repr__(self) -> str:
         return f"<Result {self.status} in {self.directory}>"
 
@@ -218,6 +231,22 @@ class _Link(msgspec.Struct):
     occupancy_max: int | None
 
 
+class _Warning(msgspec.Struct):
+    """What readers rely on in a summary's warning."""
+
+    kind: str
+    message: str
+
+
+class _Part(msgspec.Struct):
+    """What readers rely on in a summary's entry for a connected part of the network."""
+
+    nodes: list[str]
+    frequency_hz: float
+    spread_ppm: float
+    window_ticks: int
+
+
 class _Summary(msgspec.Struct):
     """What readers rely on in summary.json. Any other key may be there or not."""
 
@@ -228,6 +257,8 @@ class _Summary(msgspec.Struct):
     wall_s: float | None = None
     emulated_s: float | None = None
     notes: Sequence[str] = ()
+    warnings: Sequence[_Warning] = ()
+    parts: Sequence[_Part] | None = None
 
 
 def dump_summary(summary: Mapping[str, Any]) -> str:

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from emulator.analysis import convergence
 from emulator.analysis.check import risks
 from emulator.analysis.check.advice import assess
 from emulator.config import load
 from emulator.engines import predict
 from emulator.store import samples
 from tests.support import CASES
+from tests.support.runs import has_converged
 
 
 def advice(source, settings):
@@ -24,9 +24,7 @@ def outcome_of(network, ticks):
     network = replace(network, run=replace(network.run, ticks=ticks))
     outcome = predict.simulate(network)
     events = [event for record in outcome.records for event in record.events]
-    return outcome, not outcome.failure and convergence.converged(
-        network, samples.in_memory(outcome.samples), events
-    )
+    return outcome, not outcome.failure and has_converged(network, samples.in_memory(outcome.samples), events)
 
 
 def assert_mended(source, settings, facts):

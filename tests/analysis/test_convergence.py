@@ -9,6 +9,7 @@ from emulator.engines.predict import simulate
 from emulator.store import collect, samples
 from emulator.theory.steady import slowest_time_constant_ticks
 from tests.support import CASES
+from tests.support.runs import has_converged
 
 
 def ring(nodes=4, ticks=200_000, *, node=(), link=(), faults=(), **controller):
@@ -30,7 +31,7 @@ def predicted(config, **overrides):
 
 
 def reason(config, **overrides):
-    return convergence.why_not_converged(*predicted(config, **overrides))
+    return convergence.judge_clocks(*predicted(config, **overrides)).reason
 
 
 def lasting(config, time_constants):
@@ -143,9 +144,9 @@ def test_the_noise_of_live_timing_is_allowed_only_under_live_timing():
     noisy = {name: np.concatenate(list(read(name))) for name in network.index}
     for rows in noisy.values():
         rows["occupancy"] += random.normal(0, 2, rows["occupancy"].shape).round().astype(int)
-    assert convergence.converged(network, samples.in_memory(noisy))
+    assert has_converged(network, samples.in_memory(noisy))
     exact = replace(network, run=replace(network.run, timing="exact"))
-    assert not convergence.converged(exact, samples.in_memory(noisy))
+    assert not has_converged(exact, samples.in_memory(noisy))
 
 
 def test_the_answer_does_not_depend_on_how_the_samples_are_chunked(monkeypatch):

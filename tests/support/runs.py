@@ -1,5 +1,6 @@
 """Runs and their directories, made without a command."""
 
+from emulator.analysis.convergence import judge_clocks
 from emulator.model.records import earliest
 from emulator.store import rundir
 
@@ -8,6 +9,10 @@ def new_directory(network):
     """One under runs/ that holds only config.toml."""
     with rundir.claim(network, None, force=False) as directory:
         return directory
+
+
+def has_converged(network, samples, events=()):
+    return judge_clocks(network, samples, events).convergence == "converged"
 
 
 def results_in(records):

@@ -7,12 +7,12 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from emulator.analysis import convergence
 from emulator.analysis.check.risks import Study
 from emulator.config import load
 from emulator.engines import predict
 from emulator.store import samples
 from emulator.theory import gains, steady
+from tests.support.runs import has_converged
 
 KINDS = ["line", "ring", "star", "complete", "tree", "hypercube", "hourglass", "dumbbell", "random"]
 SIXTEEN = [{"kind": kind, "nodes": 16} for kind in KINDS]
@@ -41,7 +41,7 @@ def assert_converges(network):
     network = replace(network, run=replace(network.run, ticks=ticks))
     outcome = predict.simulate(network)
     assert outcome.failure is None
-    assert convergence.converged(network, samples.in_memory(outcome.samples))
+    assert has_converged(network, samples.in_memory(outcome.samples))
     return outcome
 
 

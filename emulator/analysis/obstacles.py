@@ -1,0 +1,121 @@
+"""What keeps a connected network from ever coming to rest, however still its buffers may look for now.
+
+A buffer that gains one frame in a million ticks looks at rest in any window of a shorter run. So these
+tests look at causes, not at occupancies. Each gives its reason as a clause for the user, or None.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from statistics import fmean
+from typing import NamedTuple
+
+from emulator.analysis.window import Window
+from emulator.lsn import LSN
+from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, Network, NodeSpec
+from emulator.words import listing
+
+_SAME_FREQUENCY = 1e-12  # a relative difference that is only rounding
+
+
+class _Reach(NamedTuple):
+    """The frequencies at which a clock can run."""
+
+    node: str
+    low_hz: float
+    high_hz: float
+
+
+def in_the_settings(part: Network) -> str | None:
+    """An obstacle that is certain however short the run was."""
+    for node in part.nodes:
+        if node.ramp_ppm_per_s:
+            return f"the ramp of {node.name} keeps moving either the buffers or the common frequency"
+    for link in part.links:
+        if link.drift_s_per_s:
+            return f"the latency of {link.name} keeps drifting"
+
+    reaches = [_reach(part, node) for node in part.nodes]
+    fast = max(reaches, key=lambda reach: reach.low_hz)
+    slow = min(reaches, key=lambda reach: reach.high_hz)
+    if fast.low_hz <= slow.high_hz * (1 + _SAME_FREQUENCY):
+        return None
+    if _is_uncontrolled(part):
+        return "nothing steers the clocks, and their oscillators differ"
+    gap = _gap(fast.low_hz, slow.high_hz)
+    if not (part.inputs[fast.node] or part.inputs[slow.node]):
+        return f"{fast.node} and {slow.node} hear no other clock, and stay {gap} apart"
+    return f"controller.limit keeps the clocks of {fast.node} and {slow.node} at least {gap} apart"
+
+
+def in_the_window(part: Network, windows: Mapping[str, Window]) -> str | None:
+    """An obstacle that shows in the frequencies that the clocks have come to.
+
+    A group of nodes that responds to no clock outside it sets its own frequency, and *leads* those that
+    hear it. All leaders must run at one frequency, and every other clock must be able to reach that.
+    """
+    leaders = _leaders(responsive(part, windows))
+    frequencies_hz = [fmean(windows[name].mean_hz for name in group) for group in leaders]
+    fastest_hz = max(frequencies_hz)
+    slowest_hz = min(frequencies_hz)
+    if fastest_hz > slowest_hz * (1 + _SAME_FREQUENCY):
+        fast = leaders[frequencies_hz.index(fastest_hz)][0]
+        slow = leaders[frequencies_hz.index(slowest_hz)][0]
+        held = [name for name in (fast, slow) if windows[name].always_limited]
+        why = f"controller.limit holds {listing(held)}" if held else "neither follows the other"
+        return f"the clocks of {fast} and {slow} stay {_gap(fastest_hz, slowest_hz)} apart, as {why}"
+
+    leading = {name for group in leaders for name in group}
+    # The mean of clocks that steer each other is known only to within one tick over the window.
+    steer_each_other = len(leading) > len(leaders)
+    doubt_hz = fastest_hz / min(window.ticks for window in windows.values()) if steer_each_other else 0.0
+    doubt_hz -= fastest_hz * _SAME_FREQUENCY
+    for node in part.nodes:
+        reach = _reach(part, node)
+        if node.name not in leading and not reach.low_hz + doubt_hz <= fastest_hz <= reach.high_hz - doubt_hz:
+            return f"controller.limit leaves {node.name} no room to follow {leaders[0][0]}"
+    return None
+
+
+def responsive(part: Network, windows: Mapping[str, Window]) -> Network:
+    """The network without the links whose buffers move no clock, since their targets stay at the limit."""
+    if _is_uncontrolled(part):
+        return replace(part, links=())
+    links = tuple(link for link in part.links if not windows[link.target].always_limited)
+    return part if len(links) == len(part.links) else replace(part, links=links)
+
+
+def _is_uncontrolled(part: Network) -> bool:
+    controller = part.controller
+    has_no_gain = controller.kind in BUNDLED_CONTROLLERS and not (controller.kp or controller.ki)
+    return controller.kind == ControllerKind.NONE or has_no_gain
+
+
+def _reach(part: Network, node: NodeSpec) -> _Reach:
+    controller = part.controller
+    # Any other controller may hold a correction that it made before its links were cut.
+    has_nothing_to_go_by = controller.kind == ControllerKind.PROPORTIONAL and not part.inputs[node.name]
+    most_ppm = math.inf if controller.limit_ppm is None else controller.limit_ppm
+    if _is_uncontrolled(part) or has_nothing_to_go_by:
+        most_ppm = 0.0
+    elif controller.step_ppm and controller.limit_ppm is not None:
+        most_ppm = controller.step_ppm * math.floor(most_ppm / controller.step_ppm * (1 + _SAME_FREQUENCY))
+    most_hz = node.uncorrected_hz * 1e-6 * most_ppm
+    return _Reach(node.name, node.uncorrected_hz - most_hz, node.uncorrected_hz + most_hz)
+
+
+def _leaders(network: Network) -> list[list[str]]:
+    """The strongly connected groups that no link enters."""
+    graph = LSN({(link.source, link.target): 0 for link in network.links}, network.index)
+    groups = [list(group) for group in graph.components(strong=True)]
+    group_of = {name: number for number, group in enumerate(groups) for name in group}
+    entered = {
+        group_of[link.target] for link in network.links if group_of[link.source] != group_of[link.target]
+    }
+    return [group for number, group in enumerate(groups) if number not in entered]
+
+
+def _gap(fast_hz: float, slow_hz: float) -> str:
+    return f"{float(f'{1e6 * (fast_hz / slow_hz - 1):.2g}'):,g} ppm"

@@ -1,0 +1,105 @@
+"""The warnings of a run: the ways in which it may not show what its user thinks that it shows.
+
+Most are raised where they happen, and come with the nodes' records. Those on faults are worded here,
+since one fault concerns several nodes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from emulator.config.quantities import format_quantity
+from emulator.model.network import Fault, FaultKind, Network
+from emulator.model.records import NodeRecord
+from emulator.model.warnings import RunWarning, WarningKind, died
+from emulator.store.collect import Run
+from emulator.store.samples import no_samples
+from emulator.theory.rounding import rounded
+from emulator.words import listing
+
+_OF_AN_EARLY_END = (WarningKind.UNFINISHED_SCRIPT, WarningKind.FAULT_NOT_REACHED, WarningKind.TASK_NEVER_RAN)
+"""A run that fails leaves these in its wake, and they would only distract from the cause."""
+
+
+def warnings_of(run: Run) -> list[RunWarning]:
+    """Every warning once, in the order of their kinds and then of the nodes."""
+    found = list(run.network.setting_warnings)
+    found += _deaths(run)
+    found += _faults_not_reached(run)
+    found += _events_after_the_end(run)
+    for record in run.records.values():
+        found += [warning for warning in record.warnings if warning.kind != WarningKind.NODE_DIED]
+    if run.failure:
+        found = [warning for warning in found if warning.kind not in _OF_AN_EARLY_END]
+    order = {kind: position for position, kind in enumerate(WarningKind)}
+    return sorted(dict.fromkeys(found), key=lambda warning: order.get(warning.kind, len(order)))
+
+
+def known_to_one_node(network: Network, record: NodeRecord) -> list[RunWarning]:
+    """As much as a node that was started by itself can tell, before the run's files are merged."""
+    return warnings_of(Run(network, {record.name: record}, no_samples, record.events, record.failure))
+
+
+def _deaths(run: Run) -> Iterator[RunWarning]:
+    """One warning for each node that was given up, in the words of the first neighbour that has any."""
+    told: dict[str | None, RunWarning] = {}
+    for record in reversed(list(run.records.values())):
+        told |= {
+            warning.node: warning for warning in record.warnings if warning.kind == WarningKind.NODE_DIED
+        }
+    given_up = {name for record in run.records.values() for name in record.lost}
+    for name in run.network.index:
+        if name in given_up:
+            yield told.get(name) or died(name, "its neighbours stopped hearing from it")
+
+
+def _faults_not_reached(run: Run) -> Iterator[RunWarning]:
+    network = run.network
+    missed_by: dict[int, list[str]] = {}  # by the fault's position: the nodes that ended before it came
+    for name, record in run.records.items():
+        for position in record.faults_not_reached:
+            missed_by.setdefault(position, []).append(name)
+
+    # The two directions of a link share a warning.
+    together: dict[object, list[Fault]] = {}
+    for position, names in sorted(missed_by.items()):
+        fault = network.faults[position]
+        if fault.node is None or fault.node in names:
+            key = (fault.at_s, fault.kind, fault.node, frozenset((fault.source, fault.target)))
+            together.setdefault(key, []).append(fault)
+        else:
+            message = f"{listing(names)} ended before news of {_describe([fault])} could arrive."
+            yield RunWarning(WarningKind.FAULT_NOT_REACHED, f"{message} {_advice(network, fault)}", names[0])
+    for faults in together.values():
+        first = faults[0]
+        message = f"The run ended before {_describe(faults)}. {_advice(network, first)}"
+        yield RunWarning(WarningKind.FAULT_NOT_REACHED, message, first.node or first.target)
+
+
+def _events_after_the_end(run: Run) -> Iterator[RunWarning]:
+    """A cut is felt only once the buffer has drained, which may be after the last tick."""
+    ticks = run.network.run.ticks
+    if ticks is None:
+        return
+    for event in run.events:
+        last_tick = run.network.node(event.node).start_tick + ticks - 1
+        if event.tick > last_tick and event.kind not in (FaultKind.FREQUENCY, FaultKind.LATENCY):
+            place = event.node if event.source is None else f"{event.source}->{event.node}"
+            message = (
+                f"The {event.kind} of {place} would have taken hold on tick {event.tick},"
+                f" and the last tick of {event.node} was {last_tick}. Raise run.ticks."
+            )
+            yield RunWarning(WarningKind.FAULT_NOT_REACHED, message, event.node)
+
+
+def _describe(faults: Sequence[Fault]) -> str:
+    """As in "the cut fault on a->b and b->a at 1 ms"."""
+    places = listing([fault.node or f"{fault.source}->{fault.target}" for fault in faults])
+    return f"the {faults[0].kind} fault on {places} at {format_quantity(faults[0].at_s, 'time')}"
+
+
+def _advice(network: Network, fault: Fault) -> str:
+    frequency_hz = network.node(fault.node or fault.target or "").uncorrected_hz
+    return (
+        f"That is about {rounded(fault.at_s * frequency_hz):,.0f} ticks in: run longer, or make it earlier."
+    )
