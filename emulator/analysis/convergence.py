@@ -106,22 +106,6 @@ def part_frequencies(network: Network, samples: Samples, events: Sequence[Event]
     return found
 
 
-def settling_time_s(network: Network, samples: Samples, events: Sequence[Event] = ()) -> float | None:
-    """The time from which every buffer stays near its final level. None unless the run converged."""
-    judgement = judge_clocks(network, samples, events)
-    if judgement.reason:
-        return None
-    swing = max(window.swing for window in judgement.windows.values())
-    settled_s = 0.0
-    for name, window in judgement.windows.items():
-        band = np.maximum(ROUNDING_FRAMES / 2 + SWING_SHARE * swing, window.spread)
-        for chunk in samples(name):
-            occupancy = chunk["occupancy"][:, window.columns].astype(float)
-            outside = (abs(occupancy - window.level) > band).any(axis=1)
-            settled_s = max(settled_s, float(chunk["time_s"][outside].max(initial=0)))
-    return settled_s
-
-
 def _last_disturbance_s(network: Network, events: Sequence[Event]) -> float:
     """The time of the last fault that clocks can feel. A node that restarts also reframes again."""
     controller = network.controller

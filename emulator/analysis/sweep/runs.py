@@ -14,9 +14,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 
-from emulator.analysis import convergence
 from emulator.analysis.capacity import capacity_needed
 from emulator.analysis.sweep.plan import Trial
+from emulator.analysis.sweep.settling import settling_time_s
 from emulator.engines.outcome import Outcome
 from emulator.engines.predict import simulate
 from emulator.errors import InputError
@@ -52,7 +52,7 @@ def measure(network: Network) -> Measures:
     if failure is None:
         events = [event for record in outcome.records for event in record.events]
         events.sort(key=lambda event: event.time_s)
-        settling_s = convergence.settling_time_s(network, in_memory(outcome.samples), events)
+        settling_s = settling_time_s(network, in_memory(outcome.samples), events)
     slipped = failure is not None and failure.status in SLIPS
     return Measures(
         status=failure.status if failure else Status.OK,
