@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from emulator.analysis.summary import summarise
-from emulator.config import load
+from emulator.config import effects, load
+from emulator.config.loading import with_ignored
 from emulator.engines.requirements import require_end
 from emulator.errors import InputError
 from emulator.model.network import Network
@@ -62,7 +63,7 @@ def run(
     from emulator.verify import capture
 
     with loading.scope():
-        given = load(config, overrides)
+        given = with_ignored(load(config, overrides), effects.for_run(overrides))
         network, calendar = prepare_with_calendar(given)
         chosen = choose(network, waveform, waveform_ticks)
         with rundir.claim(given, out, force, calendar) as directory:
@@ -110,7 +111,7 @@ def predict(
     from emulator.store.samples import in_memory
 
     with loading.scope():
-        network = load(config, overrides)
+        network = with_ignored(load(config, overrides), effects.for_predict(overrides))
         require_end(network, "predict")
         loading.load_controller(network.controller)
         with (
@@ -144,6 +145,7 @@ def twin(
 
     with loading.scope():
         given = load(config, overrides)
+        given = with_ignored(given, effects.for_twin(given, overrides))
         require_end(given, "twin")
         network, calendar = prepare_with_calendar(given)
         chosen = choose(network, waveform, waveform_ticks)

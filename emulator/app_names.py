@@ -11,3 +11,12 @@ BUNDLED_APPS = {
 
 It is here, and not in `config/`, so that a node can load its application without importing the parser.
 """
+
+BUNDLED_PARAMS = {
+    "probe": (),
+    "allreduce": ("length", "vector"),
+    "life": ("tile", "cells", "generations"),
+    "orderbook": (),
+    "voter": ("routes", "message"),
+}
+"""The parameters that each of them reads. Any other gives a warning."""

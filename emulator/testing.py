@@ -12,7 +12,8 @@ from __future__ import annotations
 
 import itertools
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -50,6 +51,7 @@ class _Variant(NamedTuple):
     seed: int | None = None
     offsets: str | Mapping[str, str] | None = None
     relabel: bool | Mapping[str, int] = False
+    ever_on_cluster: bool = False  # whether the marker asks for a cluster, in this repetition or another
 
 
 class Emulate:
@@ -84,12 +86,16 @@ class Emulate:
         """
         __tracebackhide__ = True
         from emulator import api
+        from emulator.config.loading import with_ignored
         from emulator.programs.loading import providing
         from emulator.report.verdict_text import headline, warning_lines
 
         try:
             network = self._varied(self._beside_test(config), overrides, ticks)
             network, classes = self._with_apps(network, app, params or {})
+            if app or self._variant.relabel is True or isinstance(self._variant.offsets, str):
+                network = _knowing_that_the_seed_is_used(network)
+            network = with_ignored(network, self._arguments_in_vain(network, overrides, ticks, verify))
             self.start_ticks = dict(network.start_ticks)
             options: dict[str, Any] = {
                 "waveform": waveform,
@@ -112,6 +118,25 @@ class Emulate:
         if warnings and self._test.config.getoption("bittide_strict"):
             pytest.fail("\n".join([*warnings, f"The run is in {result.directory}"]))
         return result
+
+    def _arguments_in_vain(
+        self, network: Network, overrides: Overrides, ticks: int | None, verify: bool
+    ) -> Iterator[str]:
+        """A message for each argument that has no effect in any of the test's repetitions."""
+        from emulator.config import effects
+        from emulator.config.overrides import names_in
+
+        for name in names_in(overrides):
+            if ticks is not None and name in ("run.ticks", "run.duration"):
+                yield f"The override of {name} does nothing, since ticks={ticks} gives the length too."
+            if self._variant.seed is not None and name == "run.seed":
+                yield "The override of run.seed does nothing, since the marker's seeds take its place."
+        if self.on == _Place.CLUSTER:
+            yield from effects.for_run(overrides)
+        elif not self._variant.ever_on_cluster:
+            yield from effects.for_twin(network, overrides)
+            if verify:
+                yield 'verify=True does nothing on the twin. Add @pytest.mark.bittide(on="cluster").'
 
     def _beside_test(self, config: Config) -> Config:
         """A file beside the test comes before one of the same name in the working folder."""
@@ -145,7 +170,9 @@ class Emulate:
             changes[f'node."{name}".offset'] = offset
         for name, shift in (relabel or {}).items():
             changes[f'node."{name}".start_tick'] = network.start_ticks[name] + shift
-        return load(config, _joined(overrides, changes)) if offsets or relabel else network
+        if not (offsets or relabel):
+            return network
+        return load(config, _joined(overrides, changes))
 
     def _with_apps(
         self,
@@ -194,6 +221,14 @@ class Emulate:
             use += "_"
         classes[use] = app
         return use
+
+
+def _knowing_that_the_seed_is_used(network: Network) -> Network:
+    """The loader cannot see what the marker draws, nor an application that it is told of only later."""
+    from emulator.config.effects import NOTHING_IS_DRAWN
+
+    kept = tuple(warning for warning in network.setting_warnings if NOTHING_IS_DRAWN not in warning.message)
+    return replace(network, setting_warnings=kept)
 
 
 def _in_importable_package(module: str, file: str) -> bool:
@@ -248,6 +283,16 @@ def pytest_configure(config: pytest.Config) -> None:
     )
 
 
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    """A marker on a class or a module may cover other tests too, but one on the test itself is a mistake."""
+    is_marked = any(marker.name == "bittide" for marker in item.own_markers)
+    if is_marked and "emulate" not in getattr(item, "fixturenames", ()):
+        line = "warning: @pytest.mark.bittide does nothing, since this test does not use the fixture emulate."
+        item.user_properties.append((_WARNING_PROPERTY, line))
+        if item.config.getoption("bittide_strict"):
+            pytest.fail(line, pytrace=False)
+
+
 def pytest_terminal_summary(terminalreporter: pytest.TerminalReporter) -> None:
     """List the runs' warnings. They are not Python's warnings, which some suites turn into errors."""
     tests_by_warning: dict[str, dict[str, None]] = {}  # the tests as an ordered set
@@ -275,10 +320,12 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
         if marker.args or not set(marker.kwargs) <= {"on", "seeds", "offsets", "relabel"}:
             _refuse("takes only the keywords on, seeds, offsets and relabel")
         options = {**marker.kwargs, **options}
+    wanted = options.get("on")
+    ever_on_cluster = _Place.CLUSTER in (wanted if isinstance(wanted, list | tuple) else [wanted])
     if place := metafunc.config.getoption("bittide_on"):
         options["on"] = place
     if options:
-        variants = _variants(**options)
+        variants = [each._replace(ever_on_cluster=ever_on_cluster) for each in _variants(**options)]
         metafunc.parametrize("emulate", variants, indirect=True, ids=[_label(each) for each in variants])
 
 

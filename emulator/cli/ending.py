@@ -14,6 +14,7 @@ from emulator import exit_status
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
+    from emulator.model.network import Network
     from emulator.store.result import Result
 
 _COLOURS = {"good": "green", "fair": "yellow", "bad": "red"}
@@ -102,3 +103,9 @@ def printer(as_json: bool) -> Callable[[str, int, str], None]:
     """An `on_print` that shows an application's lines with their node and tick, clear of any JSON."""
     stream = sys.stderr if as_json else sys.stdout
     return lambda node, tick, line: print(printed_by(node, tick, line), file=stream, flush=True)
+
+
+def say_setting_warnings(network: Network) -> None:
+    """For a command that makes no summary of the network that it loaded, which would list these."""
+    for warning in network.setting_warnings:
+        typer.secho(f"warning: {warning.message}", fg="yellow", err=True)

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
+from emulator.cli.ending import say_setting_warnings
 from emulator.cli.options import ConfigArgument, JsonOption, SetOption
 from emulator.deploy.layout import Platform
 
@@ -31,6 +32,7 @@ def export(
     from emulator.deploy.export import next_steps, write
 
     network = load(config, overrides or ())
+    say_setting_warnings(network)
     planned = plan.make(
         network, name=name, without=without or (), local_images=local_images, include=include or ()
     )

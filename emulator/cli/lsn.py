@@ -13,6 +13,7 @@ from typing import Annotated
 import typer
 
 from emulator import exit_status
+from emulator.cli.ending import say_setting_warnings
 from emulator.cli.options import JsonOption, SetOption
 from emulator.errors import InputError
 from emulator.lsn import LSN, RoundTripError, notation, table, wording
@@ -243,7 +244,9 @@ def _from_folder(file: str, overrides: list[str] | None) -> LSN:
 def _from_configuration(source: str, overrides: list[str] | None) -> LSN:
     from emulator import config
 
-    return config.load(source, overrides or (), check_files=False).lsn
+    network = config.load(source, overrides or (), check_files=False)
+    say_setting_warnings(network)
+    return network.lsn
 
 
 def _nodes_of_run(directory: Path) -> list[str]:

@@ -46,9 +46,10 @@ def run(
     def work() -> Result:
         from emulator import api
         from emulator.cli.progress import watching
-        from emulator.config import load
+        from emulator.config import effects, load
+        from emulator.config.loading import with_ignored
 
-        network = load(config, overrides or ())
+        network = with_ignored(load(config, overrides or ()), effects.for_run(overrides or ()))
         with watching(network, as_json) as view:
             return api.run(
                 network,

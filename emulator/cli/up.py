@@ -11,7 +11,7 @@ import typer
 
 from emulator import exit_status
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
-from emulator.cli.ending import finish, terminating_like_ctrl_c
+from emulator.cli.ending import finish, say_setting_warnings, terminating_like_ctrl_c
 from emulator.cli.options import (
     ConfigArgument,
     FailOnWarningOption,
@@ -53,6 +53,7 @@ def up(
     if fail_on_warning and not (wait or remove):
         raise InputError("--fail-on-warning needs the run's verdict. Add --wait or --rm.")
     network = load(config, overrides or ())
+    say_setting_warnings(network)
     planned = plan.make(
         network, name=name, without=without or (), local_images=local_images, include=include or ()
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import NamedTuple
 
 Key = tuple[str | int, ...]
 """A place in the document, such as ("link", 2, "latency")."""
@@ -24,6 +25,13 @@ class ConfigError(Exception):
     def __init__(self, key: Key, message: str) -> None:
         super().__init__(message)
         self.key = key
+
+
+class Unused(NamedTuple):
+    """A key that has no effect. `why` completes "this does nothing, since"."""
+
+    key: Key
+    why: str
 
 
 def spell(key: Key) -> str:

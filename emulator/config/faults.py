@@ -119,22 +119,41 @@ def _link_fault(entry: schema.Fault, key: Key, value: float | None, link: LinkSp
     return Fault(float(entry.at), entry.kind, source=link.source, target=link.target, value=value)
 
 
+def _subject(fault: Fault) -> str:
+    return f"node {fault.node}" if fault.node else f"link {fault.source}->{fault.target}"
+
+
 def _check_sequence(located: Sequence[_Located]) -> None:
     """Each link or node must go down and come back by turns, and stay down for some time."""
     down_since_s: dict[str, float] = {}
+    times = {(_subject(fault), fault.kind, fault.at_s) for _, fault in located}
     for key, fault in located:
-        subject = f"node {fault.node}" if fault.node else f"link {fault.source}->{fault.target}"
+        subject = _subject(fault)
         at = format_quantity(fault.at_s, "time")
+        opposite = UNDOES.get(fault.kind) or UNDONE_BY.get(fault.kind)
+        coincides = (subject, opposite, fault.at_s) in times
         if fault.kind in UNDOES:
             since_s = down_since_s.pop(subject, None)
             if since_s is None or since_s == fault.at_s:
                 harm = UNDOES[fault.kind]
+                if coincides:
+                    raise ConfigError(
+                        key,
+                        f'the "{harm}" and the "{fault.kind}" of {subject} are both at {at}, so it would be '
+                        f'down for no time. Make the "{fault.kind}" later.',
+                    )
                 raise ConfigError(
                     key,
                     f'the "{fault.kind}" of {subject} at {at} follows no "{harm}". '
                     f'Add a "{harm}" at an earlier time, or remove this.',
                 )
         elif fault.kind in UNDONE_BY:
+            if subject in down_since_s and coincides:
+                raise ConfigError(
+                    key,
+                    f'the "{opposite}" and the next "{fault.kind}" of {subject} are both at {at}, and so '
+                    f'act in the order written. Write the "{opposite}" first, or make this later.',
+                )
             if subject in down_since_s:
                 since = format_quantity(down_since_s[subject], "time")
                 raise ConfigError(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from emulator.app_names import BUNDLED_APPS
 from emulator.config import draws, limits, schema
-from emulator.config.errors import ConfigError, Key, spell
+from emulator.config.errors import ConfigError, Key, Unused, spell
 from emulator.config.places import Folder, check_address, check_known, check_name
 from emulator.config.quantities import format_quantity
 from emulator.model.network import Code, LinkSpec, NodeSpec, logical_latency_of
@@ -42,11 +43,28 @@ class Ends(NamedTuple):
         return Ends(self.target, self.source)
 
 
-class _Entry(NamedTuple, Generic[_TableT]):
+@dataclass
+class _Entry(Generic[_TableT]):
     """A table of the document, with its place there."""
 
     key: Key
     table: _TableT
+    used: set[str] = field(default_factory=set)  # the keys whose values some node or link has taken
+
+
+def _unused(entries: Sequence[_Entry[Any]], names: Sequence[str], noun: str) -> Iterator[Unused]:
+    """Those of these keys that the tables set in vain. `noun` is "node" or "link"."""
+    for entry in entries:
+        for name in names:
+            if name in entry.used or getattr(entry.table, name) is None:
+                continue
+            if name in ("wander_time", "jitter_time"):
+                why = f"no {noun} that would take it has any {name.removesuffix('_time')}"
+            elif name in ("offset", "spread"):
+                why = "every node that would take it has an offset or a spread that comes first"
+            else:
+                why = f"every {noun} that would take it has a {name} of its own"
+            yield Unused((*entry.key, name), why)
 
 
 class _Layers:
@@ -58,6 +76,7 @@ class _Layers:
     def get(self, name: str, default: Any = None) -> Any:
         for entry in self._entries:
             if (value := getattr(entry.table, name, None)) is not None:
+                entry.used.add(name)
                 return value
         return default
 
@@ -76,9 +95,16 @@ def stops_clock(wander_ppm: float, offset_ppm: float | Decimal) -> bool:
 
 
 def resolve_nodes(
-    document: schema.Document, topology_nodes: int, folder: Folder, changes: Collection[Key]
+    document: schema.Document,
+    topology_nodes: int,
+    folder: Folder,
+    changes: Collection[Key],
+    unused: list[Unused],
 ) -> dict[str, NodeSpec]:
-    """The topology's nodes, and then the others. Entries in `changes` may change a node, but not add one."""
+    """The topology's nodes, and then the others. Keys that no node takes are added to `unused`.
+
+    Entries in `changes` may change a node, but not add one.
+    """
     entries = _node_entries(document, topology_nodes, changes)
     defaults = _Entry(("defaults", "node"), document.defaults.node)
     common_app = Code(folder.code(document.app.use, ("app", "use"), BUNDLED_APPS), document.app.params)
@@ -92,7 +118,28 @@ def resolve_nodes(
             nodes[name] = _node(name, _Layers(own, defaults), app, document)
     written = [entry for entry in entries.values() if entry is not None]
     _refuse_unused_time([defaults, *written], "wander")
+    layered = [name for name in schema.NodeDefaults.__struct_fields__ if name not in ("app", "params")]
+    unused += _unused([defaults, *written], layered, "node")
+    unused += _unused_apps(document, all(own and own.table.app is not None for own in entries.values()))
     return nodes
+
+
+def _unused_apps(document: schema.Document, all_have_their_own: bool) -> Iterator[Unused]:
+    """The common applications and their parameters, where no node runs them."""
+    defaults = document.defaults.node
+    why = "every node has an app of its own, which gets only that node's params"
+    if all_have_their_own:
+        for name in ("app", "params"):
+            if getattr(defaults, name):
+                yield Unused(("defaults", "node", name), why)
+    elif defaults.app is not None:
+        why = "defaults.node.app takes the place of [app]"
+    else:
+        return
+    if document.app.use != schema.App().use:
+        yield Unused(("app", "use"), why)
+    if document.app.params:
+        yield Unused(("app", "params"), why)
 
 
 def _node_entries(
@@ -213,8 +260,9 @@ def resolve_links(
     pairs: list[tuple[int, int]],
     nodes: Mapping[str, NodeSpec],
     changes: Collection[Key],
+    unused: list[Unused],
 ) -> dict[Ends, LinkSpec]:
-    """`pairs` are the topology's. Entries in `changes` may change a link, but not add one."""
+    """`pairs` are the topology's. `changes` and `unused` are as for `resolve_nodes`."""
     written = [_Entry(("link", index), table) for index, table in enumerate(document.link)]
     entries = _link_entries(written, pairs, nodes, changes)
     defaults = _Entry(("defaults", "link"), document.defaults.link)
@@ -237,6 +285,8 @@ def resolve_links(
                 f"in all. {link.name} holds {link.capacity:,} + {on_wire:,} frames of {link.frame_size:,} "
                 "bytes. Lower capacity, latency or frame_size.",
             )
+    if links:
+        unused += _unused([defaults, *written], schema.LinkDefaults.__struct_fields__, "link")
     return links
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from emulator.config import examples, limits
-from emulator.config.errors import ConfigError, Key, line_of, show, spell
+from emulator.config import effects, examples, limits
+from emulator.config.errors import ConfigError, Key, Unused, line_of, show, spell
 from emulator.config.overrides import Applied, Overrides, apply
 from emulator.config.places import Folder
 from emulator.config.resolving import resolve
@@ -17,6 +18,7 @@ from emulator.config.validation import plain, validate
 from emulator.config.writing import to_document
 from emulator.errors import InputError
 from emulator.model.network import Network
+from emulator.model.warnings import setting_ignored
 from emulator.text import read_text
 from emulator.words import spelling_hint
 
@@ -43,7 +45,12 @@ class Configuration:
         self._name = "network"
         self._folder = "."  # from which paths start
         self._data: Mapping[str, Any]
+        self._earlier_warnings: list[str] = []  # on how a `Network` was written, which it no longer shows
         if isinstance(source, Network):
+            own = set(effects.in_network(source))
+            self._earlier_warnings = [
+                each.message for each in source.setting_warnings if each.message not in own
+            ]
             self._data = to_document(source)
             self._name = source.name
         elif isinstance(source, Mapping):
@@ -63,9 +70,32 @@ class Configuration:
             data = plain(self._data)
             applied = apply(data, overrides)
             folder = Folder(self._folder, check_files, applied.origins)
-            return resolve(validate(data), self._name, folder, applied.entries)
+            document = validate(data)
+            network, unused = resolve(document, self._name, folder, applied.entries)
         except ConfigError as error:
             raise InputError(f"{self._place_of(error.key, applied)}: {error}") from None
+
+        unused = self._meant_in_vain(unused, applied)
+        unused += effects.in_overrides(network, document, applied)
+        messages = [f"{self._place_of(key, applied)}: this does nothing, since {why}." for key, why in unused]
+        messages += effects.in_network(network)
+        return with_ignored(network, [*self._earlier_warnings, *messages])
+
+    def _meant_in_vain(self, unused: list[Unused], applied: Applied) -> list[Unused]:
+        """Leave out the file's keys that only the overrides made useless, since that is what they are for."""
+        overridden = {key[:length] for key in applied.origins for length in range(1, len(key) + 1)}
+        from_the_file = {
+            each.key for each in unused if not (each.key in overridden or applied.origin(each.key))
+        }
+        if not (from_the_file and applied.origins):
+            return unused
+        try:
+            folder = Folder(self._folder, check_files=False)
+            _, unused_anyway = resolve(validate(plain(self._data)), self._name, folder)
+        except ConfigError:  # the file is not whole without its overrides
+            unused_anyway = []
+        replaced = from_the_file - {each.key for each in unused_anyway}
+        return [each for each in unused if each.key not in replaced]
 
     def _place_of(self, key: Key, applied: Applied) -> str:
         """Where the user wrote a key, as in "ring.toml, line 7, link[2].latency"."""
@@ -79,6 +109,12 @@ class Configuration:
         return ", ".join(parts)
 
 
+def with_ignored(network: Network, messages: Iterable[str]) -> Network:
+    """The network with a warning for each message, which says that some setting has no effect."""
+    warnings = tuple(map(setting_ignored, messages))
+    return replace(network, setting_warnings=network.setting_warnings + warnings) if warnings else network
+
+
 def find(source: str | os.PathLike[str]) -> Path:
     """The file meant by a path, by a run directory or by a bundled example's name, in that order."""
     if not isinstance(source, str | os.PathLike):
@@ -89,10 +125,10 @@ def find(source: str | os.PathLike[str]) -> Path:
     path = Path(os.path.expanduser(written))
     if os.path.exists(path) and not os.path.isdir(path):
         return path
-    if written in examples.names():
-        return examples.path(written)
     if written and os.path.isfile(path / "config.toml"):
         return path / "config.toml"
+    if written in examples.names():
+        return examples.path(written)
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder with no config.toml. Name a TOML file, or a run directory.")
     raise InputError(f"{written}: there is no such file or bundled example. {_hint_for_missing(path)}")

@@ -63,14 +63,8 @@ class Applied:
 
 def apply(data: dict[str, Any], overrides: Overrides) -> Applied:
     """Change `data` in place. An empty value, or None, removes its key."""
-    if isinstance(overrides, Mapping):
-        settings = list(overrides.items())
-    elif isinstance(overrides, str):
-        settings = [_parse(overrides)]
-    else:
-        settings = [_parse(text) for text in overrides]
     applied = Applied()
-    for name, value in settings:
+    for name, value in _settings(overrides):
         try:
             key = _locate(data, str(name), applied)
             _assign(data, key, None if value is None else plain(value, key), name, applied)
@@ -79,6 +73,21 @@ def apply(data: dict[str, Any], overrides: Overrides) -> Applied:
     _follow_controller_kind(data, applied)
     _follow_topology_kind(data, applied)
     return applied
+
+
+def names_in(overrides: Overrides) -> dict[str, list[str]]:
+    """The keys that valid overrides give a value, as the user spelt them, each with its dotted parts."""
+    return {str(name): _parts(str(name)) for name, value in _settings(overrides) if value is not None}
+
+
+def _settings(overrides: Overrides) -> list[tuple[str, object]]:
+    if isinstance(overrides, Mapping):
+        return list(overrides.items())
+    return [_parse(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
+
+
+def _parts(name: str) -> list[str]:
+    return [quoted or bare for quoted, bare in _KEY_PART.findall(name)]
 
 
 def _parse(text: str) -> tuple[str, object]:
@@ -94,6 +103,8 @@ def _parse(text: str) -> tuple[str, object]:
         (value,) = tomllib.loads(f"value = {written}", parse_float=WrittenFloat).values()
     except (ValueError, RecursionError):
         return name, written
+    if "params" in name and "#" in written and isinstance(value, int | float):
+        return name, written  # such as 1#2, of which TOML would take the rest for a comment
     takes_a_name = name.rpartition(".")[2] in _NAME_KEYS and "." in name and "params" not in name
     if takes_a_name and isinstance(value, int | float):
         return name, written
@@ -102,7 +113,7 @@ def _parse(text: str) -> tuple[str, object]:
 
 def _locate(data: dict[str, Any], name: str, applied: Applied) -> Key:
     """The place in `data` that a dotted key means. A node or link with no entry yet is given one."""
-    parts = [quoted or bare for quoted, bare in _KEY_PART.findall(name)]
+    parts = _parts(name)
     if not parts:
         raise ConfigError((), "this is not a key. Write it like controller.kp.")
     table, *rest = parts

@@ -7,7 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from emulator.config import limits, pace, schema, topologies
-from emulator.config.errors import ConfigError, Key, show
+from emulator.config.errors import ConfigError, Key, Unused, show
 from emulator.config.faults import resolve_faults
 from emulator.config.graph import Ends, resolve_links, resolve_nodes
 from emulator.config.places import Folder, check_host, check_known, check_name
@@ -27,14 +27,20 @@ from emulator.model.network import (
 from emulator.theory import gains
 
 
-def resolve(document: schema.Document, name: str, folder: Folder, changes: Collection[Key] = ()) -> Network:
-    """`changes` are the [[node]] and [[link]] entries that overrides made, which must add nothing new."""
+def resolve(
+    document: schema.Document, name: str, folder: Folder, changes: Collection[Key] = ()
+) -> tuple[Network, list[Unused]]:
+    """The network, and the keys of which it took nothing.
+
+    `changes` are the [[node]] and [[link]] entries that overrides made, which must add nothing new.
+    """
+    unused: list[Unused] = []
     topology_nodes = 0
     pairs: list[tuple[int, int]] = []
     if document.topology:
         topology_nodes, pairs = topologies.build(document.topology, document.run.seed)
-    nodes = resolve_nodes(document, topology_nodes, folder, changes)
-    links = resolve_links(document, pairs, nodes, changes)
+    nodes = resolve_nodes(document, topology_nodes, folder, changes, unused)
+    links = resolve_links(document, pairs, nodes, changes, unused)
     tasks = _tasks(document, nodes, folder)
     network = Network(
         nodes=tuple(nodes.values()),
@@ -52,7 +58,7 @@ def resolve(document: schema.Document, name: str, folder: Folder, changes: Colle
     if network.run.timing == Timing.LIVE and network.run.slowdown is None:
         run = replace(network.run, slowdown=pace.default_slowdown(network))
         network = replace(network, run=run)
-    return network
+    return network, unused
 
 
 def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folder) -> RunSpec:
