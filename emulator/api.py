@@ -58,7 +58,7 @@ def run(
     A run that fails is returned like any other: look at `Result.ok`. Bad input raises `InputError`. After
     Ctrl-C the directory is written, and then `KeyboardInterrupt` is raised.
     """
-    from emulator.runtime.launcher import launch
+    from emulator.runtime.launcher import check_can_launch, launch
     from emulator.store.waveform import choose
     from emulator.verify import capture
 
@@ -66,6 +66,7 @@ def run(
         given = with_ignored(load(config, overrides), effects.for_run(overrides))
         network, calendar = prepare_with_calendar(given)
         chosen = choose(network, waveform, waveform_ticks)
+        check_can_launch(network)
         with rundir.claim(given, out, force, calendar) as directory:
             gather = partial(collect.from_files, directory, network)
             with _kept_if_interrupted(directory, gather, Command.RUN, report):

@@ -19,9 +19,11 @@ _MOST_STACK_ENTRIES = 40
 
 
 def describe(error: BaseException) -> str:
-    """The last line of the exception's traceback, as in "KeyError: 'gone'"."""
-    last_line = traceback.format_exception_only(error)[-1].strip()
-    return _printable(last_line)[:_MOST_DESCRIPTION_CHARACTERS]
+    """The exception's type and message, as in "KeyError: 'gone'"."""
+    report = traceback.TracebackException(type(error), error, None, compact=True)
+    report.__notes__ = None  # they would come last; the traceback has them
+    *_, last_line = report.format_exception_only()
+    return _printable(last_line.strip())[:_MOST_DESCRIPTION_CHARACTERS]
 
 
 def users_traceback(error: BaseException) -> str | None:

@@ -28,6 +28,7 @@ def export(
 ) -> None:
     """Write a cluster as files for Compose, Swarm or Kubernetes."""
     from emulator.config import load
+    from emulator.config.loading import find
     from emulator.deploy import plan
     from emulator.deploy.export import next_steps, write
 
@@ -37,7 +38,7 @@ def export(
         network, name=name, without=without or (), local_images=local_images, include=include or ()
     )
     folder = out or Path(f"{planned.name}-{platform}")
-    files = write(platform, planned, folder, force=force)
+    files = write(platform, planned, folder, force=force, source=find(config))
     if as_json:
         print(json.dumps({"name": planned.name, "directory": str(folder), "files": files}, indent=2))
         return

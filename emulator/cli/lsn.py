@@ -161,7 +161,7 @@ def draw(
 ) -> None:
     """A picture of the network, or of its extended graph over some ticks."""
     from emulator.lsn import picture
-    from emulator.store.files import replacing
+    from emulator.store.files import is_same_file, replacing
 
     window = None if ticks is None else notation.parse_tick_range(ticks)
     network = _open(file, overrides)
@@ -170,6 +170,8 @@ def draw(
     kind = out.suffix[1:].lower()
     if kind not in picture.FORMATS:
         raise InputError(f"{out}: the name does not say what kind of picture. End it in .svg, .png or .pdf.")
+    if is_same_file(out, file):
+        raise InputError(f"{out} is the file that is being drawn. Choose another --out.")
     if out.exists() and not force:
         raise InputError(f"{out} exists. Add --force to replace it, or choose another --out.")
     with _about(file):

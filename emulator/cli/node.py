@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import json
+import shlex
 import sys
 from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -22,11 +22,9 @@ from emulator.cli.options import (
     SetOption,
 )
 from emulator.cli.verbose import VerboseOption
-from emulator.errors import InputError
-from emulator.words import printed_by
+from emulator.words import listing, printed_by
 
 if TYPE_CHECKING:
-    from emulator.model.network import Network
     from emulator.model.records import NodeRecord
     from emulator.model.warnings import RunWarning
     from emulator.runtime.job import Job
@@ -73,38 +71,17 @@ def node(
     served = {name: split_address(metrics)} if metrics else metrics_addresses(network)
     read_key(network)
     standalone = StandaloneNode(network, name, bind)
-    directory = rundir.make_folder(network.name, out)
-    if _make_room(directory, network, name, force):
-        rundir.write_config(directory, given, calendar)
+    if name in served:
+        from emulator.runtime.exporter import listen
+
+        listen(*served[name]).close()  # so that a port in use is found before any file is replaced
+    directory = rundir.claim_for_node(given, name, out, force, calendar)
     peers = ", ".join(network.peers[name]) or "nobody"
     print(
         f"{name} is up at {network.node(name).address}, and waits for {peers}.", file=sys.stderr, flush=True
     )
     job = Job(network, directory, standalone.addresses, served)
     standalone.run(job, partial(_print, as_json), partial(_conclude, as_json, fail_on_warning))
-
-
-def _make_room(directory: Path, network: Network, name: str, force: bool) -> bool:
-    """Clear this node's earlier results, and no other node's. Returns whether to write config.toml."""
-    from emulator.store import nodefiles, rundir
-    from emulator.store.files import cannot_write
-
-    config = directory / "config.toml"
-    ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in (".json", ".samples")]
-    try:
-        if config.exists() and not config.read_bytes().startswith(rundir.HEADER.encode()):
-            raise InputError(f"{config} was not written by a run, and a run would replace it. Change --out.")
-        merged = [directory / file for file in rundir.MERGED]
-        earlier = [path for path in (*ours, *merged) if path.exists()]
-        if earlier and not force:
-            raise InputError(
-                f"{directory} holds earlier results. Add --force to replace them, or change --out."
-            )
-        for path in earlier:
-            path.unlink(missing_ok=True)
-    except OSError as error:
-        raise cannot_write(directory, error) from None
-    return force or not config.exists()
 
 
 def _say(line: str, to_stderr: bool) -> None:
@@ -137,7 +114,7 @@ def _conclude(
     if as_json:
         line = _as_json(record, warnings)
     else:
-        line = f"{record.name} ran {record.ticks:,} ticks. Next: bittide report {job.directory}"
+        line = f"{record.name} ran {record.ticks:,} ticks. {_next_step(job)}"
     _say(line, to_stderr=False)
     if failure is None:
         return exit_status.FAILED if fail_on_warning and warnings else exit_status.OK
@@ -146,6 +123,20 @@ def _conclude(
     if failure.status == Status.MISMATCH:  # the nodes were given different configurations
         return exit_status.BAD_INPUT
     return exit_status.FAILED
+
+
+def _next_step(job: Job) -> str:
+    """`report` would call a node lost if its files were elsewhere, so those must be fetched first."""
+    from emulator.store.nodefiles import path_of
+
+    network = job.network
+    report = f"bittide report {shlex.quote(str(job.directory))}"
+    elsewhere = [
+        name for name in network.index if not path_of(job.directory, network, name, ".json").exists()
+    ]
+    if not elsewhere:
+        return f"Next: {report}"
+    return f"Next: copy the files of {listing(elsewhere)} into {job.directory / 'nodes'}, then {report}"
 
 
 def _as_json(record: NodeRecord, warnings: list[RunWarning]) -> str:

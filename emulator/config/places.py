@@ -14,6 +14,7 @@ from emulator.words import closest, did_you_mean, quoted, suggestion_among
 
 _NAME = re.compile(r"\w[\w.-]*")
 _HOST_NAME = re.compile(r"\w[\w-]{0,62}(\.\w[\w-]{0,62})*\.?", re.ASCII)
+_STRAY_BYTE = re.compile(r"\\x([89a-f][0-9a-f])")
 _MOST_HOST_CHARACTERS = 253  # as DNS allows
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[^\]]*:[^\]]*)\]|(?P<host>[^:\[\]]+)):(?P<port>[0-9]{1,5})")
 
@@ -39,7 +40,7 @@ class Folder:
         folders = [self.path]
         if any(key[:length] in self.overridden for length in range(1, len(key) + 1)):
             folders.append(os.getcwd())
-        spellings = (os.path.expanduser(written), written.replace("\\", "/"))
+        spellings = (os.path.expanduser(written), written.replace("\\", "/"), _with_stray_bytes(written))
         tried = [os.path.abspath(os.path.join(folder, path)) for folder in folders for path in spellings]
         for path in tried:
             if os.path.isfile(path):
@@ -65,6 +66,16 @@ class Folder:
             raise ConfigError(key, f"{show(written)} does not name code. Write {forms}.")
         hint = suggestion_among("bundled ones", written, bundled)
         raise ConfigError(key, f"{show(written)} is not bundled. {hint} For your own, write {forms}.")
+
+
+def escape_stray_bytes(path: str) -> str:
+    r"""The path with each byte that is not UTF-8 written as in caf\xe9, since TOML cannot hold the byte."""
+    return path.encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
+def _with_stray_bytes(written: str) -> str:
+    """Undoes `escape_stray_bytes`."""
+    return _STRAY_BYTE.sub(lambda match: bytes.fromhex(match[1]).decode(errors="surrogateescape"), written)
 
 
 def _hint_for_missing(path: str) -> str:

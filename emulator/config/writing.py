@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from emulator.config.faults import VALUE_KEYS
+from emulator.config.places import escape_stray_bytes
 from emulator.config.quantities import format_quantity
 from emulator.config.schema import unused_controller_keys
 from emulator.model.network import Code, ControllerSpec, Fault, LinkSpec, Network, NodeSpec, RunSpec, TaskSpec
@@ -86,8 +87,8 @@ class _Paths:
 
     def file(self, path: str | None) -> str | None:
         if path and self.relative_to:
-            return os.path.relpath(path, os.path.realpath(self.relative_to))
-        return path
+            path = os.path.relpath(path, os.path.realpath(self.relative_to))
+        return path and escape_stray_bytes(path)
 
     def use(self, code: Code) -> str:
         if not code.file:

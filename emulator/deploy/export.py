@@ -11,7 +11,8 @@ from emulator.deploy.files import write_tree
 from emulator.deploy.layout import Platform, Role
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
-from emulator.store.files import cannot_write
+from emulator.model.network import Code, Network
+from emulator.store.files import cannot_write, is_same_file
 from emulator.words import listing
 
 _PLATFORMS = {
@@ -21,10 +22,13 @@ _PLATFORMS = {
 }
 
 
-def write(platform: Platform, plan: Plan, folder: Path, *, force: bool) -> list[str]:
+def write(
+    platform: Platform, plan: Plan, folder: Path, *, force: bool, source: Path | None = None
+) -> list[str]:
     """Write the export, and return its files' names. One that is already there unchanged is left alone.
 
-    So exporting into a checkout does not count the package's own files as clashes.
+    So exporting into a checkout does not count the package's own files as clashes. Not even `force`
+    replaces `source`, which is the configuration's file, or a file that it names.
     """
     files = _PLATFORMS[platform](plan) | images.context()
     try:
@@ -33,6 +37,13 @@ def write(platform: Platform, plan: Plan, folder: Path, *, force: bool) -> list[
         raise cannot_write(folder, error) from None
     changed = {name: data for name, data in files.items() if present.get(name) != data}
     clashes = [name for name in changed if name in present]
+    inputs = {source, *_named_files(plan.network)}
+    for name in clashes:
+        if any(is_same_file(folder / name, path) for path in inputs):
+            raise InputError(
+                f"{folder / name} is an input of this export, which would replace it.\n"
+                "Give --out another folder."
+            )
     if clashes and not force:
         raise InputError(
             f"{folder} already has {listing(clashes, 3)}, with other contents.\n"
@@ -40,6 +51,12 @@ def write(platform: Platform, plan: Plan, folder: Path, *, force: bool) -> list[
         )
     write_tree(folder, changed)
     return list(files)
+
+
+def _named_files(network: Network) -> set[str | None]:
+    code = [Code(network.controller.kind), *(node.app for node in network.nodes)]
+    code += [task.code for task in network.tasks if task.code]
+    return {network.run.calendar, network.transport.key_file, *(each.file for each in code)}
 
 
 def next_steps(platform: Platform, plan: Plan, folder: Path) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import errno
+import os
 import re
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -63,11 +65,15 @@ def write_tree(root: Path, files: Files) -> None:
     """Write files that a container's user can read, whatever the umask. `root` guards them on the host."""
     try:
         root.mkdir(parents=True, exist_ok=True)
-        for name, data in files.items():
+        for name in files:  # every folder first, so that one which is refused leaves all files as they were
             for folder in reversed(Path(name).parents[:-1]):
                 if not (root / folder).is_dir():
                     (root / folder).mkdir()
                     (root / folder).chmod(0o755)
+            parent = (root / name).parent
+            if not os.access(parent, os.W_OK):
+                raise cannot_write(parent, PermissionError(errno.EACCES, os.strerror(errno.EACCES)))
+        for name, data in files.items():
             with replacing(root / name) as file:
                 file.write(data)
             (root / name).chmod(0o755 if name.endswith(".sh") else 0o644)

@@ -58,6 +58,7 @@ def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
     else:
         files = compose.files(plan, build=False)
     if earlier:
+        rundir.check_claim(plan.network, out, force, plan.calendar)
         say(f"Replacing the cluster {plan.name}, which has ended")
         down(earlier)
     ports = {compose.port_variable(role): _port(role) for role in plan.roles}

@@ -8,6 +8,7 @@ from __future__ import annotations
 import shutil
 import subprocess
 import tarfile
+from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
 from emulator import api
@@ -15,6 +16,7 @@ from emulator.deploy import docker
 from emulator.deploy.cluster import Cluster
 from emulator.deploy.layout import RESULTS, VOLUME
 from emulator.model.records import RunFailure
+from emulator.store import rundir
 from emulator.store.files import cannot_write, replacing
 from emulator.store.result import Command, Result
 
@@ -62,24 +64,28 @@ def _destination(cluster: Cluster) -> Path:
     """The run's directory or, if something else has since been put there, a new one beside it."""
     first = Path(cluster.directory)
     directory = first
-    ours = (cluster.folder / "config.toml").read_bytes()
+    stored = [cluster.folder / name for name in _DESCRIPTION]
+    ours = {path.name: path.read_bytes() for path in stored if path.exists()}
     attempt = 1
     while _is_taken(directory, ours):
         attempt += 1
         directory = first.with_name(f"{first.name}-{attempt}")
     directory.mkdir(parents=True, exist_ok=True)
-    for name in _DESCRIPTION:
-        if (cluster.folder / name).exists():
-            shutil.copyfile(cluster.folder / name, directory / name)
+    for name, data in ours.items():
+        if not (directory / name).exists():
+            with replacing(directory / name) as file:
+                file.write(data)
     return directory
 
 
-def _is_taken(directory: Path, our_config: bytes) -> bool:
-    """Whether a directory holds a finished run, or a run of another configuration."""
+def _is_taken(directory: Path, ours: Mapping[str, bytes]) -> bool:
+    """Whether a directory holds a finished run, a run of something else, or files that are in the way."""
     if (directory / "summary.json").exists():
         return True
-    config = directory / "config.toml"
-    return config.exists() and config.read_bytes() != our_config
+    present = {name: (directory / name).read_bytes() for name in ours if (directory / name).exists()}
+    if any(data != ours[name] for name, data in present.items()):
+        return True
+    return "config.toml" not in present and any((directory / name).exists() for name in rundir.MERGED)
 
 
 def _place(name: str) -> PurePosixPath | None:

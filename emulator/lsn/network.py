@@ -60,9 +60,11 @@ class LSN:
     @classmethod
     def from_csv(cls, path: str | os.PathLike[str]) -> LSN:
         """Read a table with the columns source, target and logical_latency."""
-        from emulator.lsn.table import read_latencies
+        from emulator.lsn.table import read_latencies, warn_of_lookalikes
 
-        return cls(read_latencies(path))
+        network = cls(read_latencies(path))
+        warn_of_lookalikes(network.nodes, os.fspath(path))
+        return network
 
     def to_csv(self) -> str:
         """The text of a table that `from_csv` reads."""

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import csv
 import io
+import logging
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
 from emulator.errors import InputError
 from emulator.lsn.walk import Link
 from emulator.text import read_text
+from emulator.words import count, listing
+
+_logger = logging.getLogger(__name__)
 
 MAX_BYTES = 64 * 2**20
 MAX_ROWS = 1_000_000
@@ -21,6 +25,7 @@ MAX_NAME_CHARACTERS = 200
 MAX_DIGITS = 2_000
 _MAX_LINE_CHARACTERS = 100_000
 _HEADER_WITHIN_LINES = 100
+_MOST_LOOKALIKES_SHOWN = 3
 
 LATENCY_COLUMNS = ("source", "target", "logical_latency")
 _SYNONYMS = {"from": "source", "to": "target", "λ": "logicallatency", "lambda": "logicallatency"}
@@ -74,6 +79,26 @@ def parse_latencies(text: str, name: str) -> dict[Link, int]:
         latencies[source, target] = latency
         lines[source, target] = line
     return latencies
+
+
+def warn_of_lookalikes(names: Iterable[str], table: str) -> None:
+    """Tell the user of names that were probably meant for one node. Taken as two, they hide its cycles."""
+    spellings: dict[str, list[str]] = {}
+    for name in names:
+        # A # may be meant to comment the row out, and typographic or single quotes are none to CSV.
+        bare = unicodedata.normalize("NFKC", name).casefold().strip("#'\"‘’“” ")
+        spellings.setdefault("".join(bare.split()), []).append(name)
+    groups = [group for bare, group in spellings.items() if bare and len(group) > 1]
+    for group in groups[:_MOST_LOOKALIKES_SHOWN]:
+        _logger.warning(
+            "warning: %s: %s are read as different nodes, but differ only in letter case, spacing, quotes or"
+            " a leading #. If they are one node, spell it one way.",
+            table,
+            listing([repr(name) for name in group]),
+        )
+    if len(groups) > _MOST_LOOKALIKES_SHOWN:
+        more = count(len(groups) - _MOST_LOOKALIKES_SHOWN, "more name")
+        _logger.warning("warning: %s: the same goes for %s.", table, more)
 
 
 def read_offsets(path: str | os.PathLike[str]) -> dict[str, int]:

@@ -47,6 +47,7 @@ from emulator.node.datapath import Computation, Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.mailbox import Mailbox
 from emulator.node.messages import Away, BadMessageError, Credit, Done, Go, Horizon, Message, Up
+from emulator.words import count
 
 _MOST_BLOCK_TICKS = 16_384
 _MOST_BLOCK_BYTES = 2**20  # on one link
@@ -121,6 +122,7 @@ class Node:
         self.wake_s = -math.inf  # when `advance` is next due, even if nothing arrives
         self.first_tick_s: float | None = None
         self.last_tick_s: float | None = None
+        self.rejected_for_key = 0  # datagrams, as its driver reports them, to explain a start that fails
         self._waiting_since_s = math.inf
         self._has_news = False  # a message has come that is more than a piece of a clock
 
@@ -309,10 +311,19 @@ class Node:
         names = ", ".join(missing[:8])
         if len(missing) > 8:
             names += " and others"
+        advice = (
+            "Start every node, with one file and one key, and check that UDP passes between their addresses."
+        )
+        if self.rejected_for_key:
+            has_key = self.network.transport.key_file is not None
+            cause = "not sealed with its key" if has_key else "sealed with a key, and it has none"
+            advice = (
+                f"It rejected {count(self.rejected_for_key, 'datagram')} as {cause}."
+                " Give every node a transport.key_file with the same contents."
+            )
         message = (
             f"{self.name} heard nothing of {names} within run.start_timeout"
-            f" ({self.network.run.start_timeout_s:g} s). Start every node, with one file and one key,"
-            " and check that UDP passes between their addresses."
+            f" ({self.network.run.start_timeout_s:g} s). {advice}"
         )
         return RunFailure(Status.NODE_LOST, message, node=missing[0])
 

@@ -11,7 +11,9 @@ can, by exact type and size, and leaves conversions and complaints to slower met
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import repeat
 from typing import Any
 
@@ -24,6 +26,10 @@ from emulator.programs.app import App
 _ARRAY: Any = np.ndarray
 _UINT8 = np.dtype(np.uint8)
 
+# In a buffer's format (PEP 3118): an object, a pointer, a C string or a function. "Zd" is a complex number.
+_ADDRESS_CODE = re.compile(r"[OP&zX]|Z(?![efdg])")
+_FIELD_NAME = re.compile(r":[^:]*:")
+
 
 class AppCallError(Exception):
     """A mistake in an application that the emulator can put into words. It may name its own tick."""
@@ -31,6 +37,26 @@ class AppCallError(Exception):
     def __init__(self, message: str, tick: int | None = None) -> None:
         super().__init__(message)
         self.tick = tick
+
+
+class AddressesError(ValueError):
+    """A payload holds addresses, which mean nothing to another node and differ from run to run."""
+
+
+def bytes_of(payload: Any) -> bytes:
+    """The contents of anything bytes-like. Anything else raises `TypeError` or `ValueError`."""
+    view = memoryview(payload)
+    if _holds_addresses(view.format):
+        raise AddressesError(
+            "an array of objects or pointers, whose bytes are addresses in memory and not its values."
+            " Give it a numeric dtype, or use int.to_bytes for integers beyond 64 bits"
+        )
+    return view.tobytes()
+
+
+@lru_cache(maxsize=64)
+def _holds_addresses(buffer_format: str) -> bool:
+    return _ADDRESS_CODE.search(_FIELD_NAME.sub("", buffer_format)) is not None
 
 
 class Caller:
@@ -103,7 +129,9 @@ class Caller:
         """Any bytes-like payload, or None, padded with zeros to a whole frame."""
         size = self._frame_size_to(target)
         try:
-            frame = b"" if payload is None else memoryview(payload).tobytes()
+            frame = b"" if payload is None else bytes_of(payload)
+        except AddressesError as error:
+            raise AppCallError(f"sent {target} {error}") from None
         except (TypeError, ValueError):
             raise AppCallError(
                 f"sent {target} a payload of type {type(payload).__name__}, not bytes"

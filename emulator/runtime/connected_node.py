@@ -131,6 +131,7 @@ class ConnectedNode:
             return
         # On a lossy path the transport's timers come every millisecond or so, which the node has no need of.
         self._node_timers_due_s = now_s + self.endpoint.timers.heartbeat_s / 4
+        node.rejected_for_key = self.endpoint.rejected_for_key
         node.handle_timers(now_s)
         self.endpoint.expects_hellos = node.epoch_s is None
         reading_is_due = not self._readings or now_s - self._readings[-1].wall_s >= _READING_EVERY_S

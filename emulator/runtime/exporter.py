@@ -190,10 +190,15 @@ def _hang_up(connection: socket.socket) -> None:
 
 def serve(host: str, port: int, status: Callable[[], NodeStatus]) -> Exporter:
     """Serve /metrics in the background. `status` is called once per scrape, on another thread."""
+    return Exporter(listen(host, port), status)
+
+
+def listen(host: str, port: int) -> socket.socket:
+    """A socket on which to serve metrics, or an `InputError` that says why there can be none."""
     host = host.strip("[]")
     try:
         family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        listener = socket.create_server(address, family=family)
+        return socket.create_server(address, family=family)
     except (OSError, UnicodeError) as error:
         code = getattr(error, "errno", None)
         cause = os.strerror(code) if code and code > 0 else str(error)
@@ -203,4 +208,3 @@ def serve(host: str, port: int, status: Callable[[], NodeStatus]) -> Exporter:
             errno.EMFILE: "Raise the limit with `ulimit -n`.",
         }.get(code or 0, "Set metrics.host to an address of this machine.")
         raise InputError(f"cannot serve metrics on {host} port {port}: {cause}.\n{fix}") from None
-    return Exporter(listener, status)

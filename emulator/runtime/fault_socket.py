@@ -7,6 +7,7 @@ long as the node listens. A request and its answer are one line of JSON each.
 from __future__ import annotations
 
 import json
+import os
 import socket
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,13 +25,14 @@ from emulator.model.network import Fault, FaultKind, Network
 from emulator.node.live import LiveNode
 from emulator.node.node import Stage
 from emulator.runtime.job import Job
-from emulator.store.nodefiles import path_of
+from emulator.store.nodefiles import path_of, read_record
 
 SUFFIX = ".socket"
 _TIMEOUT_S = 10.0
 _RETRY_S = 0.1
 _PROBE_TIMEOUT_S = 1
 _MOST_REQUEST_BYTES = 4096
+_NO_SOCKET = "`bittide fault` could not reach this run"
 
 
 def recipient(fault: Fault) -> str:
@@ -64,7 +66,7 @@ def deliver(directory: Path, network: Network, request: str) -> str:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(_TIMEOUT_S)
             pointer = path_of(directory, network, name, SUFFIX)
-            _connect(connection, pointer.read_text())
+            _connect(connection, os.fsdecode(pointer.read_bytes()))
             connection.sendall(request.encode() + b"\n")
             with connection.makefile() as answers:
                 if answer := answers.readline():
@@ -79,9 +81,20 @@ def deliver(directory: Path, network: Network, request: str) -> str:
         ) from None
     except OSError:
         pass
-    raise InputError(
-        f"{name} is not running in {directory}. A node whose process has died cannot be reached."
-    )
+    raise InputError(_why_unreachable(directory, network, name))
+
+
+def _why_unreachable(directory: Path, network: Network, name: str) -> str:
+    """What the node's own record says of why it does not listen."""
+    record = read_record(directory, network, name)
+    if record is None:
+        return f"{name} is not running in {directory}: it has not started there."
+    if record.finished:
+        return f"{name} is not running in {directory}: its run has ended."
+    for note in record.notes:
+        if note.startswith(_NO_SOCKET):
+            return f"{note} Start the run with TMPDIR set to a short path that you may write to."
+    return f"{name} is not running in {directory}. A node whose process has died cannot be reached."
 
 
 def _connect(connection: socket.socket, path: str) -> None:
@@ -101,7 +114,7 @@ def is_listening(directory: Path) -> bool:
     for pointer in directory.glob(f"nodes/*{SUFFIX}"):
         with suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(_PROBE_TIMEOUT_S)
-            connection.connect(pointer.read_text())
+            connection.connect(pointer.read_bytes())
             return True
     return False
 
@@ -112,16 +125,16 @@ async def serve(job: Job, node: LiveNode, wake: Callable[[], None], task_status:
     with trio.socket.socket(socket.AF_UNIX) as listener:
         try:
             if job.private_folder is None:
-                raise OSError("there is no temporary folder")
+                raise OSError("there is no temporary folder that can hold a socket")
             path = job.private_folder / str(job.network.index[node.name])
             path.unlink(missing_ok=True)
             await listener.bind(str(path))
         except OSError as error:
-            node.record.notes.append(f"`bittide fault` could not reach this run: {error}.")
+            node.record.notes.append(f"{_NO_SOCKET}: {error}.")
             task_status.started()
             return
         listener.listen()
-        pointer.write_text(str(path))
+        pointer.write_bytes(os.fsencode(path))
 
         async def answer(stream: trio.SocketStream) -> None:
             with suppress(trio.BrokenResourceError), trio.move_on_after(_TIMEOUT_S):

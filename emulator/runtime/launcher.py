@@ -31,6 +31,8 @@ MOST_NODES = 1024
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SIGNAL_POLL_S = 0.1
+_MOST_SOCKET_PATH_BYTES = 103  # on macOS; Linux allows 107
+_SHORT_TEMPORARY_FOLDERS = ("/tmp", "/var/tmp")
 
 
 @dataclass
@@ -56,10 +58,23 @@ def private_folder(network: Network) -> Path | None:
     """A folder for the sockets of `bittide fault`. Only a live run has them, and it can do without."""
     if network.run.timing != Timing.LIVE:
         return None
-    try:
-        return Path(tempfile.mkdtemp(prefix="bittide-"))
-    except OSError:
-        return None
+    for parent in None, *_SHORT_TEMPORARY_FOLDERS:  # None is the usual one, which TMPDIR may name
+        with suppress(OSError):
+            folder = Path(tempfile.mkdtemp(prefix="bittide-", dir=parent))
+            if len(os.fsencode(folder / str(len(network.nodes)))) <= _MOST_SOCKET_PATH_BYTES:
+                return folder
+            folder.rmdir()
+    return None
+
+
+def check_can_launch(network: Network) -> None:
+    """Refuse what can be refused before any process starts."""
+    if len(network.nodes) > MOST_NODES:
+        raise InputError(
+            f"`run` starts at most {MOST_NODES} processes, and this network has {len(network.nodes)} nodes."
+            " Use `predict` for its clocks and `twin` for its applications."
+        )
+    read_key(network)
 
 
 def launch(
@@ -70,13 +85,7 @@ def launch(
     on_status: Callable[[NodeStatus], None] | None = None,
     on_print: Callable[[str, int, str], None] | None = None,
 ) -> Ending:
-    """Start one process per node, and return when all have ended."""
-    if len(network.nodes) > MOST_NODES:
-        raise InputError(
-            f"`run` starts at most {MOST_NODES} processes, and this network has {len(network.nodes)} nodes."
-            " Use `predict` for its clocks and `twin` for its applications."
-        )
-    read_key(network)
+    """Start one process per node, and return when all have ended. Call `check_can_launch` first."""
     job = Job(
         network,
         directory.resolve(),

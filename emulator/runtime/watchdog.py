@@ -15,6 +15,7 @@ from time import monotonic
 from typing import NoReturn
 
 from emulator.model.records import RunFailure, timed_out
+from emulator.model.steering import Steering
 from emulator.node.node import Stage
 from emulator.runtime.reports import Departure
 from emulator.runtime.worker import Worker, departure_of, flush_files
@@ -109,8 +110,10 @@ class Watchdog:
     def _timeout_failure(self) -> RunFailure:
         worker = self._worker
         network = worker.job.network
-        stack = traceback.extract_stack(sys._current_frames()[self._loop_thread])
-        if any(frame.name == "correction_ppm" for frame in stack):
+        innermost = sys._current_frames()[self._loop_thread]
+        stack = traceback.extract_stack(innermost)
+        calls_controller = Steering.correction_ppm.__code__  # users' functions may have any name
+        if any(frame.f_code is calls_controller for frame, _ in traceback.walk_stack(innermost)):
             who = "controller"
             tick = network.node(worker.name).start_tick + worker.node.timeline.next_tick
         else:

@@ -20,9 +20,8 @@ import numpy as np
 from emulator.model.network import Network
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App, Frames
-from emulator.programs.calls import BlockCaller
+from emulator.programs.calls import AddressesError, AppCallError, BlockCaller, bytes_of
 from emulator.programs.loading import load
-from emulator.programs.program import AppCallError
 from emulator.tracebacks import describe
 from emulator.words import suggestion
 
@@ -230,8 +229,10 @@ class Follower(App):
             name = channel["task"]
             frames = channel["frames"]
             try:
-                payload = memoryview(returned.get(name, b"")).tobytes()
-            except TypeError:
+                payload = bytes_of(returned.get(name, b""))
+            except AddressesError as error:
+                raise ValueError(f"for {name!r} {error}") from None
+            except (TypeError, ValueError):
                 kind = type(returned[name]).__name__
                 raise TypeError(
                     f"a value of type {kind} for {name!r}. Return bytes or a numpy array"

@@ -13,6 +13,7 @@ from typing import BinaryIO
 from emulator.errors import InputError
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_DISK_BROKEN = (errno.EIO, errno.EROFS, errno.ESTALE)
 _NO_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
 _NO_PROCESSES = (errno.EAGAIN, errno.ENOMEM)
 _FILE_IN_THE_WAY = (errno.ENOTDIR, errno.EEXIST)
@@ -46,6 +47,8 @@ def explain_host_error(error: OSError, directory: Path) -> str:
         return "There are too few file descriptors for this run. Raise the limit with `ulimit -n`."
     if error.errno in _NO_PROCESSES:
         return f"This host cannot start so many processes ({error.strerror}). Use fewer nodes, or `predict`."
+    if not error.filename and error.errno not in (*_DISK_FULL, *_DISK_BROKEN):
+        return f"This host refused the run something that it needs: {error.strerror or error}."
     # A full disk stops every node. Naming the directory, and not each one's file, gives them one message.
     if error.errno in _DISK_FULL or not error.filename:
         return str(cannot_write(directory, error))
@@ -83,6 +86,14 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
     except OSError as error:
         raise cannot_write(path, error) from None
+
+
+def is_same_file(path: Path, other: str | os.PathLike[str] | None) -> bool:
+    """Whether both exist and are one file, by whatever links they are named."""
+    try:
+        return other is not None and path.samefile(other)
+    except (OSError, ValueError):
+        return False
 
 
 def write_text(path: Path, text: str) -> None:

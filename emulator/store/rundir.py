@@ -13,13 +13,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from emulator import config
+from emulator.config import limits
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import RunFailure
 from emulator.store import collect, nodefiles, tables
-from emulator.store.files import cannot_write, partial_target, write_text
+from emulator.store.aside import SetAside, was_left_aside
+from emulator.store.files import cannot_write, is_same_file, partial_target, replacing, write_text
 from emulator.store.result import COLUMNS, Command, Result, dump_summary
-from emulator.words import listing
+from emulator.words import listing, shortened
 
 if TYPE_CHECKING:
     from emulator.scheduler import Calendar
@@ -42,20 +44,81 @@ def claim(
 ) -> Iterator[Path]:
     """Lock a directory for a new run until the block ends.
 
-    It is cleared of earlier results, and holds config.toml and any calendar that the run follows.
+    It is cleared of earlier results, and holds config.toml and any calendar that the run follows. If the
+    block raises before any node has run, the directory is left as it was found.
     """
     directory = make_folder(network.name, out)
+    place = directory.absolute()  # an application may change the working folder
     with _locked(directory):
+        with _removed_if_refused(directory, made=out is None):
+            description = _description(directory, network, calendar)
+            earlier = _replaceable(directory, network, force)
+            try:
+                aside = SetAside(earlier, _leftovers(directory, force))
+            except OSError as error:
+                raise cannot_write(directory, error) from None
         try:
-            _clear(directory, network, force)
+            _write_all(description)
+            yield directory
+        except BaseException:
+            if _has_results(place, network):
+                aside.discard()
+            else:
+                _withdraw(place, network, made=out is None)
+                aside.put_back()
+            raise
+        aside.discard()
+
+
+def check_claim(network: Network, out: Folder | None, force: bool, calendar: Calendar | None) -> None:
+    """Raise what `claim` would, and change nothing. It is for a command that has other things to remove."""
+    directory = Path("runs", "new") if out is None else Path(out)
+    _description(directory, network, calendar)
+    if out is not None and directory.exists():
+        with _locked(directory):
+            _replaceable(directory, network, force)
+
+
+def claim_for_node(
+    network: Network, name: str, out: Folder | None, force: bool, calendar: Calendar | None
+) -> Path:
+    """Make room for one node in a directory that it may share with others, whose files are left alone."""
+    directory = make_folder(network.name, out)
+    with _locked(directory, fcntl.LOCK_SH), _removed_if_refused(directory, made=out is None):
+        description = _description(directory, network, calendar)
+        ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in (".json", ".samples")]
+        earlier = [path for path in (*ours, *(directory / file for file in MERGED)) if path.exists()]
+        try:
+            is_first = not (directory / "config.toml").exists()
+            # Nodes that start together write the same calendar. Any other is not theirs to replace.
+            foreign = [
+                path
+                for path, data in description.items()
+                if is_first and path.name == "calendar.json" and path.exists() and path.read_bytes() != data
+            ]
+            _check_replaceable(directory, network, earlier + foreign, force)
+            aside = SetAside(earlier)
         except OSError as error:
             raise cannot_write(directory, error) from None
         try:
-            write_config(directory, network, calendar)
-            yield directory
-        except InputError:
-            _withdraw(directory, network, made=out is None)
+            if force or is_first:
+                _write_all(description)
+        except BaseException:
+            aside.put_back()
             raise
+        aside.discard()
+        _hold_nodes_folder(directory)
+    return directory
+
+
+def _hold_nodes_folder(directory: Path) -> None:
+    """Keep a new run from replacing the nodes' files until this process ends.
+
+    The lock is not on the directory itself, since `report` may merge the files while some nodes still run.
+    """
+    with suppress(OSError):  # the node's first write says what is wrong with the folder
+        (directory / "nodes").mkdir(exist_ok=True)
+        fcntl.flock(os.open(directory / "nodes", os.O_RDONLY), fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
 def make_folder(name: str, out: Folder | None) -> Path:
@@ -83,12 +146,39 @@ def _make_dated_folder(parent: Path, name: str) -> Path:
             return directory
 
 
-def write_config(directory: Path, network: Network, calendar: Calendar | None = None) -> None:
-    """Store `network` as the user gave it, before its nodes were made to follow the calendar."""
+def _description(directory: Path, network: Network, calendar: Calendar | None) -> dict[Path, bytes]:
+    """The files that say what is run: `network` as the user gave it, and any calendar that it follows.
+
+    What could not be read back is refused here, before anything has been touched.
+    """
+    files = {}
     if calendar is not None:
-        write_text(directory / "calendar.json", calendar.to_json())
-        network = _following_stored_calendar(directory, network)
-    write_text(directory / "config.toml", HEADER + config.dumps(network, relative_to=directory.resolve()))
+        stored = directory / "calendar.json"
+        if not _is_followed(stored, network):
+            files[stored] = calendar.to_json().encode()
+        network = replace(network, run=replace(network.run, calendar=str(directory.resolve() / stored.name)))
+    text = HEADER + config.dumps(network, relative_to=directory.resolve())
+    try:
+        data = text.encode()
+    except UnicodeEncodeError as error:
+        line = text[text.rfind("\n", 0, error.start) + 1 :].partition("\n")[0]
+        raise InputError(
+            f"This setting is not valid Unicode, so config.toml could not hold it: {shortened(line, 200)!a}\n"
+            "Give the text in UTF-8."
+        ) from None
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(
+            f"Written out in full, this configuration takes {len(data):,} bytes, and one of more than"
+            f" {limits.FILE_BYTES:,} cannot be read back.\nMove large params to a file that the code opens."
+        )
+    files[directory / "config.toml"] = data
+    return files
+
+
+def _write_all(files: Mapping[Path, bytes]) -> None:
+    for path, data in files.items():
+        with replacing(path) as file:
+            file.write(data)
 
 
 def _following_stored_calendar(directory: Path, network: Network) -> Network:
@@ -154,8 +244,10 @@ def _outdated(earlier: Result, network: Network) -> bool:
     if earlier.summary.get("command") != Command.NODE:
         return False
     merged = {name for name, node in earlier.summary["nodes"].items() if node.get("pid") is not None}
-    present = {name for name in network.index if nodefiles.read_record(earlier.directory, network, name)}
-    return bool(present) and present >= merged
+    directory = earlier.directory
+    present = {name for name in network.index if nodefiles.read_record(directory, network, name)}
+    sampled = {name for name in present if nodefiles.path_of(directory, network, name, ".samples").exists()}
+    return bool(present) and sampled >= merged
 
 
 def load_config(directory: Path) -> Network:
@@ -178,14 +270,14 @@ def _foreign_nodes(directory: Path, network: Network, fingerprints: dict[str, st
 
 
 @contextmanager
-def _locked(directory: Path) -> Iterator[None]:
+def _locked(directory: Path, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
     try:
         descriptor = os.open(directory, os.O_RDONLY)
     except OSError as error:
         raise cannot_write(directory, error) from None
     try:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(
                 f"Another run is using {directory}. Wait for it to end, or name another directory."
@@ -207,48 +299,94 @@ def _result_files(directory: Path, network: Network) -> list[Path]:
     """The files here that a run makes."""
     names = ["config.toml", *MERGED, *WAVEFORM_FILES]
     # Other programs use these two names as well, so they count only if this run or the last has a use.
-    if network.tasks or _config_mentions(directory, b"calendar.json"):
+    stored_lines = _stored_config(directory).splitlines()
+    has_calendar = network.tasks or b'calendar = "calendar.json"' in stored_lines
+    if has_calendar and not _is_followed(directory / "calendar.json", network):
         names.append("calendar.json")
-    if network.metrics or _config_mentions(directory, b"[metrics]"):
+    if network.metrics or b"[metrics]" in stored_lines:
         names.append(TARGETS_FILE)
     paths = [directory / name for name in names]
-    # The calendar that this run is to follow is its input, even if it lies here.
-    followed = Path(network.run.calendar).resolve() if network.run.calendar else None
-    paths = [path for path in paths if path.exists() and path.resolve() != followed]
-    return paths + _node_files(directory)
+    return [path for path in paths if path.exists()] + _node_files(directory)
 
 
-def _config_mentions(directory: Path, text: bytes) -> bool:
-    """Whether the configuration of an earlier run here holds this text."""
+def _leftovers(directory: Path, force: bool) -> list[Path]:
+    """The hidden files of a run that was killed. What it had set aside is results, and goes only by force."""
+    hidden = [*directory.glob(".*"), *directory.glob("nodes/.*.earlier")]
+    return [path for path in hidden if partial_target(path) or (force and was_left_aside(path))]
+
+
+def _stored_config(directory: Path) -> bytes:
     path = directory / "config.toml"
-    return path.is_file() and text in path.read_bytes()
+    return path.read_bytes() if path.is_file() else b""
 
 
-def _clear(directory: Path, network: Network, force: bool) -> None:
-    """Delete the results of an earlier run, if `force` allows it. The user's own files are never touched."""
-    earlier = _result_files(directory, network)
-    names = {path.name for path in earlier}
-    is_run = "summary.json" in names or _node_files(directory) or _config_mentions(directory, HEADER.encode())
-    if "config.toml" in names and not is_run:
+def _is_followed(path: Path, network: Network) -> bool:
+    """Whether this is the calendar that the run is to follow, which is its input even if it lies here."""
+    return is_same_file(path, network.run.calendar)
+
+
+def _replaceable(directory: Path, network: Network, force: bool) -> list[Path]:
+    """The results of an earlier run, once it is certain that they may all be replaced."""
+    try:
+        if (directory / "nodes").is_dir():
+            with _locked(directory / "nodes"):
+                pass  # no node that was started by hand is still running
+        earlier = _result_files(directory, network)
+        _check_replaceable(directory, network, earlier, force)
+    except OSError as error:
+        raise cannot_write(directory, error) from None
+    return earlier
+
+
+def _check_replaceable(directory: Path, network: Network, earlier: list[Path], force: bool) -> None:
+    """Refuse to replace what is the user's own, or anything at all without `force`."""
+    stored = directory / "config.toml"
+    is_run = HEADER.strip().encode() in _stored_config(directory)
+    if stored.exists() and not is_run:
         raise InputError(
-            f"{directory / 'config.toml'} was not written by a run, and a run would replace it.\n"
-            "Give --out another folder."
+            f"{stored} was not written by a run, and a run would replace it.\nGive --out another folder."
         )
+    for path in earlier:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, where a run writes a file.\nGive --out another folder.")
+        if is_same_file(path, network.transport.key_file) or _is_followed(path, network):
+            raise InputError(
+                f"{path} is an input of this run, and has the name of one of its results.\n"
+                "Rename it, or give --out another folder."
+            )
     if earlier and not force:
+        what = "earlier results" if is_run else "files with the names of a run's results"
         raise InputError(
-            f"{directory} holds earlier results ({listing([path.name for path in earlier], 3)}).\n"
+            f"{directory} holds {what} ({listing([path.name for path in earlier], 3)}).\n"
             "Add --force to replace them, or give --out another folder."
         )
-    half_written = [path for path in directory.glob(".*.part") if partial_target(path)]
-    for path in earlier + half_written:
-        path.unlink()
+
+
+@contextmanager
+def _removed_if_refused(directory: Path, *, made: bool) -> Iterator[None]:
+    """Leave no empty folder under runs/."""
+    try:
+        yield
+    except BaseException:
+        if made:
+            with suppress(OSError):
+                directory.rmdir()
+        raise
+
+
+def _has_results(directory: Path, network: Network) -> bool:
+    """Whether a run has left anything that is worth keeping, as a node's file that cannot be read may be."""
+    try:
+        return (directory / "summary.json").exists() or _some_node_ran(directory, network)
+    except InputError:
+        return True
+    except OSError:
+        return False
 
 
 def _withdraw(directory: Path, network: Network, *, made: bool) -> None:
     """Clear up after a run that could not start, so that the next attempt needs no --force."""
-    with suppress(OSError, InputError):
-        if (directory / "summary.json").exists() or _some_node_ran(directory, network):
-            return
+    with suppress(OSError):
         for path in _result_files(directory, network):
             path.unlink()
         with suppress(OSError):

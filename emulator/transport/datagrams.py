@@ -26,6 +26,19 @@ class BadDatagramError(Exception):
     """No peer in this run could have sent this datagram. It is counted and dropped."""
 
 
+class WrongKeyError(BadDatagramError):
+    """The sender has another key than this node, or only one of the two has a key."""
+
+
+def is_sealed(datagram: bytes) -> bool:
+    """Whether this is a whole body and then as many bytes as a seal has. It needs no key, and proves none."""
+    try:
+        unpack(datagram[: -_COUNTER_BYTES - _CODE_BYTES])
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
 def tag_of(name: str) -> bytes:
     """A hash that stands for a node's name in a hello, so that a hello's size is fixed."""
     return hashlib.blake2b(name.encode(), digest_size=TAG_BYTES).digest()
@@ -46,7 +59,7 @@ class Seal:
         counted = datagram[:-_CODE_BYTES]
         code = datagram[-_CODE_BYTES:]
         if len(counted) < _COUNTER_BYTES or not hmac.compare_digest(code, self._code(counted)):
-            raise BadDatagramError("it was not sealed with this node's key")
+            raise WrongKeyError("it was not sealed with this node's key")
         return counted[:-_COUNTER_BYTES], int.from_bytes(counted[-_COUNTER_BYTES:])
 
     def _code(self, data: bytes) -> bytes:

@@ -21,6 +21,8 @@ from emulator.transport.datagrams import (
     VERSION,
     BadDatagramError,
     Seal,
+    WrongKeyError,
+    is_sealed,
     pack,
     tag_of,
     unpack,
@@ -80,6 +82,7 @@ class Endpoint:
             stream.lossy = self.lossy
 
         self.rejected = 0
+        self.rejected_for_key = 0  # of those
         self.last_rejection = ""  # why, for the log
         self.mismatched_node: str | None = None  # one that was given another configuration
         self.expects_hellos = True
@@ -102,7 +105,9 @@ class Endpoint:
                 fields = unpack(datagram)
                 version, token, ack, sequence, frames, messages, sent_s, retransmits = fields
             except (ValueError, TypeError):
-                raise BadDatagramError("it is malformed, or sealed with a key that this node lacks") from None
+                if not self._seal and is_sealed(datagram):
+                    raise WrongKeyError("it is sealed with a key that this node lacks") from None
+                raise BadDatagramError("it is malformed") from None
             if version != VERSION:
                 raise BadDatagramError("it is of another version")
             if token == HELLO:
@@ -129,6 +134,8 @@ class Endpoint:
             stream.receive(ack, sequence, frames, messages, now_s)
         except BadDatagramError as error:
             self.rejected += 1
+            if isinstance(error, WrongKeyError):
+                self.rejected_for_key += 1
             self.last_rejection = str(error)
             return
 
