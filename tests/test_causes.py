@@ -13,6 +13,7 @@ import pytest
 import emulator
 from emulator import InputError
 from emulator.lsn import LSN
+from emulator.lsn.table import read_offsets
 from emulator.model.records import NodeRecord
 from emulator.programs.calls import AddressesError, bytes_of
 from emulator.runtime import fault_socket
@@ -112,11 +113,20 @@ def test_no_kind_of_program_can_send_an_array_of_objects(tmp_path, tables):
     assert "an array of objects or pointers" in result.summary["error"]["message"]
 
 
-@pytest.mark.parametrize(("name", "warns"), [("N 1", True), ("n1", True), ("# n 1", True), ("n 2", False)])
+@pytest.mark.parametrize(
+    ("name", "warns"),
+    [("N 1", True), ("n1", True), ("# n 1", True), ("'n 1'", True), ("n 1'", False), ("n 2", False)],
+)
 def test_names_that_look_alike_stay_two_nodes_with_a_warning(caplog, name, warns):
     Path("net.csv").write_text(f"source,target,logical_latency\na,n 1,-9\n{name},a,8\n")
     assert LSN.from_csv("net.csv").nodes == ("a", "n 1", name)
     assert (f"'n 1' and {name!r} are read as different nodes" in caplog.text) == warns
+
+
+def test_a_table_of_no_offsets_is_remarked_on(caplog):
+    Path("offsets.csv").write_text("node,offset\n")
+    assert read_offsets("offsets.csv") == {}
+    assert "no node is relabelled" in caplog.text
 
 
 def test_a_long_temporary_folder_does_not_keep_faults_out(tmp_path, monkeypatch):

@@ -32,6 +32,7 @@ _SYNONYMS = {"from": "source", "to": "target", "λ": "logicallatency", "lambda":
 _MINUSES = str.maketrans(dict.fromkeys("−‐‑‒–—﹣", "-"))
 _INVISIBLE = str.maketrans(dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff"))
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_QUOTED = re.compile("['‘“„](.+)['’”“]")  # these are no quotes to CSV
 _DELIMITERS = ",;\t|"
 
 _AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 is a fraction in some countries
@@ -85,9 +86,7 @@ def warn_of_lookalikes(names: Iterable[str], table: str) -> None:
     """Tell the user of names that were probably meant for one node. Taken as two, they hide its cycles."""
     spellings: dict[str, list[str]] = {}
     for name in names:
-        # A # may be meant to comment the row out, and typographic or single quotes are none to CSV.
-        bare = unicodedata.normalize("NFKC", name).casefold().strip("#'\"‘’“” ")
-        spellings.setdefault("".join(bare.split()), []).append(name)
+        spellings.setdefault(_bare_name(name), []).append(name)
     groups = [group for bare, group in spellings.items() if bare and len(group) > 1]
     for group in groups[:_MOST_LOOKALIKES_SHOWN]:
         _logger.warning(
@@ -101,6 +100,14 @@ def warn_of_lookalikes(names: Iterable[str], table: str) -> None:
         _logger.warning("warning: %s: the same goes for %s.", table, more)
 
 
+def _bare_name(name: str) -> str:
+    """A name without what is easily typed by mistake. A lone apostrophe stays, since a' is a fine name."""
+    bare = "".join(unicodedata.normalize("NFKC", name).casefold().split())
+    bare = bare.lstrip("#")  # it may be meant to comment the row out
+    quoted = _QUOTED.fullmatch(bare)
+    return quoted[1] if quoted else bare
+
+
 def read_offsets(path: str | os.PathLike[str]) -> dict[str, int]:
     offsets = {}
     name = os.fspath(path)
@@ -109,6 +116,8 @@ def read_offsets(path: str | os.PathLike[str]) -> dict[str, int]:
         if node in offsets:
             raise InputError(f"{name}, line {line}: {node} already has an offset. Keep one of the two rows.")
         offsets[node] = offset
+    if not offsets:
+        _logger.warning("warning: %s has a header and no rows, so no node is relabelled.", name)
     return offsets
 
 
