@@ -145,3 +145,62 @@ def test_local_classes_failures_and_misuse(session):
 @pytest.mark.parametrize(("options", "words"), [("seed=3", "only the keywords"), ("on='moon'", "not 'moon'")])
 def test_a_wrong_marker_is_refused(session, options, words):
     assert words in session(f"@pytest.mark.bittide({options})\ndef test_it(emulate): pass")[1]
+
+
+WARNED = """
+    from emulator import Script
+
+    class Waits(Script):
+        async def main(self):
+            await self.until(10**6)
+
+    class Ends(Script):
+        async def main(self):
+            return self.seed
+
+    def test_unfinished(emulate):
+        emulate("pair.toml", Waits, ticks=100)
+
+    def test_verify(emulate):
+        emulate("pair.toml", ticks=100, verify=True)
+
+    def test_params(emulate):
+        emulate("pair.toml", ticks=100, params={"size": 1})
+
+    def test_ticks(emulate):
+        emulate("pair.toml", ticks=100, overrides={"run.ticks": 5})
+
+    @pytest.mark.bittide(seeds=[4])
+    def test_seed(emulate):
+        emulate("pair.toml", Ends, ticks=100, overrides={"run.seed": 5})
+
+    @pytest.mark.bittide(seeds=2)
+    def test_marker():
+        pass
+
+    @pytest.mark.bittide(on=["twin", "cluster"], seeds=[3], offsets="50 ppm")
+    def test_sound(emulate):
+        lossy = {"transport.loss": 0.1}
+        emulate("pair.toml", Ends, ticks=100, params={"size": 1}, verify=True, overrides=lossy)
+"""
+
+
+def test_warnings_are_listed_and_fail_a_test_only_when_strict(session):
+    outcomes, output = session(WARNED, "-W", "error")
+    assert list(outcomes.values()) == ["PASSED"] * 8
+    listed = output.partition("bittide warnings")[2]
+    for expected in (
+        "test_unfinished\n  warning: The script of n0 did not finish",
+        "verify=True does nothing on the twin",
+        'The parameter "size" does nothing',
+        "The override of run.ticks does nothing",
+        "The override of run.seed does nothing",
+        "does not use the fixture emulate",
+    ):
+        assert expected in listed
+    assert "test_sound" not in listed
+
+    outcomes, _ = session(WARNED, "--bittide-strict", "--bittide-on", "twin")
+    assert [name for name, outcome in outcomes.items() if outcome == "PASSED"] == [
+        "test_sound[twin-seed3-50ppm]"
+    ]

@@ -26,5 +26,6 @@ def test_the_tutorial_does_what_it_says(tmp_path):
             pattern = ".*".join(map(re.escape, re.split("…\n?", shown)))
             assert re.fullmatch(pattern, done.stdout, re.S), f"{command}\n{done.stdout}{done.stderr}"
             assert done.returncode == ("mismatch" in shown)
+            assert "warning" not in done.stdout + done.stderr, command
             commands.append(command)
     assert commands[-1] == "pytest -q"
