@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import shlex
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,10 +12,12 @@ from typing import Annotated, Any
 
 import typer
 
-from emulator.cli.options import ConfigArgument, JsonOption, SetOption
+from emulator import exit_status
+from emulator.cli.options import ConfigArgument, FailOnWarningOption, JsonOption, SetOption
 from emulator.words import columns, count
 
 _ROWS = 64
+_WITH_THEIR_OWN_ADVICE = ("unchecked", "setting_ignored")  # kinds of warning
 _NODE_HEADING = ["node", "oscillator", "offset", "correction", "expected frequency"]
 _LINK_HEADING = ["link", "logical latency", "capacity", "starts at", "expected occupancy"]
 
@@ -28,6 +31,7 @@ def check(
     overrides: SetOption = None,
     every_row: Annotated[bool, typer.Option("--all", help=f"List every node and link, not {_ROWS}.")] = False,
     as_json: JsonOption = False,
+    fail_on_warning: FailOnWarningOption = False,
 ) -> None:
     """Validate a configuration, say what to expect, and warn if buffers will slip or clocks oscillate."""
     from emulator import api
@@ -45,9 +49,17 @@ def check(
         facts = assess(network, reload)
     if as_json:
         print(json.dumps(facts, indent=2))
-        return
-    for line in _overview(facts, sys.maxsize if every_row else _ROWS):
+    else:
+        _print_facts(facts, sys.maxsize if every_row else _ROWS)
+    if fail_on_warning and facts["warnings"]:
+        raise typer.Exit(exit_status.FAILED)
+
+
+def _print_facts(facts: Mapping[str, Any], most_rows: int) -> None:
+    for line in _overview(facts, most_rows):
         print(line)
+    if facts["links"]:
+        print(_coverage(facts))
     for note in facts["notes"]:
         print(f"note: {note}")
     for warning in facts["warnings"]:
@@ -60,13 +72,34 @@ def _print_conclusion(facts: Mapping[str, Any]) -> None:
         edits = ", ".join(f"{key} = {_toml(value)}" for key, value in facts["fix"].items())
         options = " ".join(f"--set {shlex.quote(setting)}" for setting in _settings(facts["fix"]))
         print(f"To mend it, set {edits}\nor add {options}")
-    elif facts["warnings"]:
-        print("No gain or buffer size that was tried mends it. Look at the links, faults and controller.")
-    else:
-        conclusion = "ok: no buffer is expected to slip."
-        if facts["predicted_ticks"]:
-            conclusion += f" A prediction of {facts['predicted_ticks']:,} ticks agrees."
+    elif not facts["warnings"]:
+        reason = facts["only_this_run"]
+        scope = f" in this run. That may not hold for a longer one: {reason}" if reason else ""
+        conclusion = f"ok: no buffer is expected to slip{scope}."
         typer.secho(conclusion, fg="green", bold=True)
+    elif any(warning["kind"] not in _WITH_THEIR_OWN_ADVICE for warning in facts["warnings"]):
+        print("No gain or buffer size that was tried mends it. Look at the links, faults and controller.")
+
+
+def _coverage(facts: Mapping[str, Any]) -> str:
+    """Which stretch the trial covered, and what is left to theory."""
+    from emulator.model.network import BUNDLED_CONTROLLERS
+
+    predicted = facts["predicted_ticks"]
+    ticks = facts["ticks"]
+    has_theory = facts["controller"]["kind"] in BUNDLED_CONTROLLERS
+    if not predicted:
+        left = "All of this rests on theory alone." if has_theory else "Nothing was checked."
+        return f"The network is too large for a quick prediction. {left}"
+    if facts["prediction_failed"]:
+        return f"A prediction failed within the first {count(predicted, 'tick')}."
+    if ticks and predicted >= ticks:
+        beyond = f", and went on to {predicted:,} ticks" if predicted > ticks else ""
+        return f"A prediction covered the whole run{beyond}."
+    share = (
+        f"the first {predicted:,} of the run's {ticks:,} ticks" if ticks else f"the first {predicted:,} ticks"
+    )
+    return f"A prediction covered {share}." + (" What follows rests on theory alone." if has_theory else "")
 
 
 def _toml(value: object) -> str:
@@ -96,8 +129,8 @@ def _overview(facts: Mapping[str, Any], most_rows: int) -> Iterator[str]:
     yield f"{facts['name']}: {size}, {length}, {facts['timing']} timing{pace}"
     yield _controller_line(controller)
     if facts["frequency_hz"]:
-        digits = _frequency_digits(controller["kp"] or 0)
-        yield f"Expected frequency: {quantity(facts['frequency_hz'], 'Hz', digits)}"
+        when = "" if facts["figures_hold_for_ever"] else ", but it may move on in a longer run"
+        yield f"Expected frequency: {_frequency(facts)}, by {facts['figures_from']}{when}"
     if links and facts["settling_ticks"]:
         yield (
             f"Settling time: {quantity(facts['settling_time_s'], 's', 2)}, "
@@ -120,13 +153,13 @@ def _controller_line(controller: Mapping[str, Any]) -> str:
     return f"Controller: {controller['kind']}; {', '.join(figures)}"
 
 
-def _frequency_digits(kp: float) -> int:
-    """How many digits of a frequency mean anything, given that one frame moves it by kp ppm."""
-    if kp >= 1000:
-        return 4
-    if kp >= 10:
-        return 7
-    return 9
+def _frequency(figures: Mapping[str, Any]) -> str:
+    """A frequency with its uncertainty, and with no more digits than that leaves a meaning."""
+    from emulator.report.wording import quantity, significant
+
+    doubt_ppm = figures["frequency_uncertainty_ppm"]
+    digits = max(2, 8 - math.floor(math.log10(doubt_ppm)))
+    return f"{quantity(figures['frequency_hz'], 'Hz', digits)} ± {significant(doubt_ppm, 2)} ppm"
 
 
 def _node_row(name: str, node: Mapping[str, Any]) -> list[str]:
@@ -136,7 +169,7 @@ def _node_row(name: str, node: Mapping[str, Any]) -> list[str]:
     if not node["frequency_hz"]:
         return [*row, "-", "-"]
     correction_ppm = 1e6 * (node["frequency_hz"] / node["uncorrected_hz"] - 1)
-    return [*row, f"{correction_ppm:+,.2f} ppm", quantity(node["frequency_hz"], "Hz", 9)]
+    return [*row, f"{correction_ppm:+z,.2f} ppm", _frequency(node)]
 
 
 def _link_row(link: Mapping[str, Any]) -> list[str]:
@@ -145,7 +178,7 @@ def _link_row(link: Mapping[str, Any]) -> list[str]:
         str(link["logical_latency"]),
         str(link["capacity"]),
         str(link["start_occupancy"]),
-        "-" if link["occupancy"] is None else f"{link['occupancy']:.1f}",
+        "-" if link["occupancy"] is None else f"{link['occupancy']:.1f} ± {link['occupancy_uncertainty']:,g}",
     ]
 
 

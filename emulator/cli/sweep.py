@@ -5,13 +5,22 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from emulator import exit_status
 from emulator.cli.ending import terminating_like_ctrl_c
-from emulator.cli.options import ConfigArgument, ForceOption, JsonOption, OutOption, SetOption
+from emulator.cli.options import (
+    ConfigArgument,
+    FailOnWarningOption,
+    ForceOption,
+    JsonOption,
+    OutOption,
+    SetOption,
+)
 from emulator.cli.verbose import is_verbose
 from emulator.words import columns, count
 
@@ -23,6 +32,7 @@ if TYPE_CHECKING:
     from emulator.report.sweeps import Done
 
 MOST_LINES = 40
+MOST_WARNINGS = 5
 
 
 def register(app: typer.Typer) -> None:
@@ -49,10 +59,11 @@ def sweep(
     out: OutOption = None,
     force: ForceOption = False,
     as_json: JsonOption = False,
+    fail_on_warning: FailOnWarningOption = False,
 ) -> None:
     """Predict over ranges of settings and seeds.
 
-    Writes a CSV file and a plot of settling time, the buffer depth needed and slips.
+    Writes a CSV file and a plot of settling time, ripple, the buffer depth needed and slips.
     """
     from emulator.analysis.sweep import plan as planning
     from emulator.analysis.sweep.runs import cores, run_all
@@ -60,8 +71,9 @@ def sweep(
 
     done: dict[int, Measures] = {}
     with terminating_like_ctrl_c():
-        plan = planning.plan(config, overrides or (), vary or (), seeds)
-        directory = sweeps.create(plan, out, force)
+        with redirect_stdout(sys.stderr):  # what a user's controller prints as it loads
+            plan = planning.plan(config, overrides or (), vary or (), seeds)
+        directory = sweeps.create(plan, out, force, config)
         try:
             with _progress(len(plan.trials), as_json) as advance:
 
@@ -72,12 +84,13 @@ def sweep(
                 run_all(plan.trials, jobs or cores(), keep)
         finally:  # what had ended is kept, whatever stopped the rest
             if done:
-                sweeps.write_table(directory, plan, done)
-                sweeps.write_plot(directory, plan, done)
+                sweeps.write(directory, plan, done)
                 show = _print_json if as_json else _print_table
                 show(directory, plan, done)
             else:
                 sweeps.withdraw(directory, made=out is None)
+    if fail_on_warning and any(run.warnings for run in done.values()):
+        raise typer.Exit(exit_status.FAILED)
 
 
 @contextmanager
@@ -107,7 +120,7 @@ def _print_json(directory: Path, plan: Plan, done: Done) -> None:
     for position, trial in enumerate(plan.trials):
         if position in done:
             setting = dict(zip(plan.keys, trial.setting, strict=True))
-            runs.append({"setting": setting, "seed": trial.seed, **vars(done[position])})
+            runs.append({"setting": setting, "seed": trial.seed, **asdict(done[position])})
     print(json.dumps({"directory": str(directory), "planned": len(plan.trials), "runs": runs}, indent=2))
 
 
@@ -116,24 +129,38 @@ def _print_table(directory: Path, plan: Plan, done: Done) -> None:
 
     from emulator.model.records import Status
     from emulator.report import sweeps
-    from emulator.report.wording import quantity
+    from emulator.report.wording import quantity, significant
+    from emulator.store.result import Convergence
 
     groups = sweeps.groups(plan, done)
-    rows = [[*plan.keys, "converged", "slipped", "median settling", "depth needed"]]
+    rows = [
+        [*plan.keys, "converged", "too short", "slipped", "median settling", "median ripple", "depth needed"]
+    ]
     for group in groups[:MOST_LINES]:
         runs = len(group.runs)
         settling = quantity(median(group.settling_s), "s", 3) if group.settling_s else "-"
         capacity = f"{max(group.capacities):,}" if len(group.capacities) == runs else "-"
         converged = f"{len(group.settling_s)}/{runs}"
         slipped = f"{group.slips}/{runs}"
-        rows.append([*group.setting, converged, slipped, settling, capacity])
+        too_short = f"{group.too_short}/{runs}"
+        ripple = f"{significant(median(group.ripples_ppm), 3)} ppm" if group.ripples_ppm else "-"
+        rows.append([*group.setting, converged, too_short, slipped, settling, ripple, capacity])
     print(*columns(rows, ">" * len(rows[0])), sep="\n")
+    warnings = list(dict.fromkeys(warning.message for run in done.values() for warning in run.warnings))
+    for message in warnings[:MOST_WARNINGS]:
+        typer.secho(f"warning: {message}", fg="yellow")
     notes = list(plan.notes)
+    if len(warnings) > MOST_WARNINGS:
+        notes.append(f"{count(len(warnings) - MOST_WARNINGS, 'more warning')} in {sweeps.TABLE}.")
     if len(groups) > MOST_LINES:
         notes.append(f"{count(len(groups) - MOST_LINES, 'more setting')} in {sweeps.TABLE}.")
-    unsettled = sum(run.status == Status.OK and not run.converged for run in done.values())
-    if unsettled:
-        notes.append(f"{count(unsettled, 'run')} had not settled by the end. If too short, raise run.ticks.")
+    ended = [done[position] for position in sorted(done) if done[position].status == Status.OK]
+    for convergence, words in (
+        (Convergence.TOO_SHORT, "gave no verdict"),
+        (Convergence.NOT_CONVERGED, "did not converge"),
+    ):
+        if reasons := [run.convergence_reason for run in ended if run.convergence == convergence]:
+            notes.append(f"{count(len(reasons), 'run')} {words}. In the first, {reasons[0]}.")
     failed = [run for run in done.values() if run.status != Status.OK and not run.slips]
     if failed:
         notes.append(f"{count(len(failed), 'run')} ended as {failed[0].status}, such as: {failed[0].message}")

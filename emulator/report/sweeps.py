@@ -8,9 +8,10 @@ import math
 import os
 import re
 import statistics
+import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,7 @@ from emulator.lsn.table import as_text
 from emulator.report.wording import unit_for
 from emulator.store import rundir
 from emulator.store.files import cannot_write, replacing, write_text
+from emulator.store.result import Convergence
 from emulator.words import count
 
 if TYPE_CHECKING:
@@ -48,6 +50,15 @@ class Group:
         return [run.settling_time_s for run in self.runs if run.settling_time_s is not None]
 
     @property
+    def ripples_ppm(self) -> list[float]:
+        return [run.ripple_ppm for run in self.runs if run.ripple_ppm is not None]
+
+    @property
+    def too_short(self) -> int:
+        """How many of the runs were too short to tell whether they converge."""
+        return sum(run.convergence == Convergence.TOO_SHORT for run in self.runs)
+
+    @property
     def capacities(self) -> list[int]:
         """The capacity that each run needed, which sweep.csv calls `depth_needed`."""
         return [run.depth_needed for run in self.runs if run.depth_needed is not None]
@@ -64,29 +75,47 @@ def groups(plan: Plan, done: Done) -> list[Group]:
     return [Group(setting, runs) for setting, runs in found.items()]
 
 
-def create(plan: Plan, out: Path | None, force: bool) -> Path:
-    """Make the sweep's folder, with an empty table in it."""
+def create(plan: Plan, out: Path | None, force: bool, config: str) -> Path:
+    """Make the sweep's folder, with a table in it. An earlier sweep stays until this one has results."""
     directory = rundir.make_folder(f"{plan.name}-sweep", out)
     earlier = [directory / name for name in (TABLE, PLOT) if os.path.lexists(directory / name)]
-    if earlier and not force:
+    if not earlier:
+        write_table(directory, plan, {})  # fails now, and not after an hour, if nothing can be written
+        return directory
+    for path in earlier:
+        if path.is_dir():
+            raise InputError(
+                f"{path} is a folder, and a sweep writes a file there.\nGive --out another folder."
+            )
+        if os.path.realpath(path) == os.path.realpath(os.path.expanduser(config)):
+            raise InputError(f"The sweep would replace its own input, {path}.\nGive --out another folder.")
+    if not force:
         raise InputError(
             f"{directory} holds an earlier sweep.\nAdd --force to replace it, or give --out another folder."
         )
     try:
-        for path in earlier:
-            path.unlink()
+        tempfile.TemporaryFile(dir=directory).close()
     except OSError as error:
         raise cannot_write(directory, error) from None
-    write_table(directory, plan, {})  # fails now, and not after an hour, if nothing can be written
     return directory
 
 
 def withdraw(directory: Path, *, made: bool) -> None:
-    """A sweep that ran nothing leaves nothing that would need --force."""
+    """A sweep that ran nothing leaves nothing of its own that would need --force."""
     with suppress(OSError):
-        (directory / TABLE).unlink()
+        _, *rows = (directory / TABLE).read_bytes().splitlines() or [b""]
+        if not rows:  # or else it is an earlier sweep's
+            (directory / TABLE).unlink()
         if made:
             directory.rmdir()
+
+
+def write(directory: Path, plan: Plan, done: Done) -> None:
+    """Write the table and the plot. An earlier plot never stays beside a new table."""
+    write_table(directory, plan, done)
+    with suppress(OSError):
+        (directory / PLOT).unlink()
+    write_plot(directory, plan, done)
 
 
 def write_table(directory: Path, plan: Plan, done: Done) -> None:
@@ -95,12 +124,14 @@ def write_table(directory: Path, plan: Plan, done: Done) -> None:
     writer.writerow([*map(_cell, plan.keys), "seed", *(field.name for field in fields(Measures))])
     for position in sorted(done):
         trial = plan.trials[position]
-        writer.writerow(map(_cell, (*trial.setting, trial.seed, *astuple(done[position]))))
+        writer.writerow(map(_cell, (*trial.setting, trial.seed, *vars(done[position]).values())))
     write_text(directory / TABLE, text.getvalue())
 
 
 def _cell(value: object) -> object:
     """A value as sweep.csv has it, with text that a spreadsheet would not take for a formula."""
+    if isinstance(value, tuple):  # of warnings
+        value = " ".join(warning.message for warning in value)
     if isinstance(value, bool):
         return str(value).lower()
     return as_text(value) if isinstance(value, str) and not _QUANTITY.fullmatch(value) else value
@@ -122,9 +153,9 @@ def write_plot(directory: Path, plan: Plan, done: Done) -> None:
     times_s = [time_s for group in settings for time_s in group.settling_s]
     scale, unit = unit_for(max(times_s, default=1.0), "s")
     with rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}):
-        figure = Figure(figsize=(9, 9), layout="constrained")
-        panels = figure.subplots(3, sharex=True, height_ratios=(3, 3, 2))
-        settling, capacity, slips = panels
+        figure = Figure(figsize=(9, 11), layout="constrained")
+        panels = figure.subplots(4, sharex=True, height_ratios=(3, 3, 3, 2))
+        settling, ripple, capacity, slips = panels
         place = _place(slips, list(dict.fromkeys(group.setting[0] for group in settings)))
         for number, (others, line) in enumerate(lines.items()):
             line.sort(key=lambda group: place[group.setting[0]])
@@ -133,23 +164,28 @@ def write_plot(directory: Path, plan: Plan, done: Done) -> None:
             _dots_and_medians(
                 settling, x, [[each / scale for each in group.settling_s] for group in line], colour
             )
+            _dots_and_medians(ripple, x, [group.ripples_ppm for group in line], colour)
             _dots_and_medians(capacity, x, [group.capacities for group in line], colour)
             shares = [100 * group.slips / len(group.runs) for group in line]
             slips.plot(x, shares, "o-", color=colour, markersize=5, label=", ".join(others))
         settling.set_ylabel(f"settling time, {unit}")
+        ripple.set_ylabel("ripple of a settled clock, ppm")
         capacity.set_ylabel("buffer depth needed, frames")
         capacity.yaxis.set_major_locator(MaxNLocator(integer=True))
         slips.set(xlabel=across, ylabel="runs that slip, %", ylim=(-5, 105))
         for axes in panels:
             axes.grid(color="#e8ebef")
             axes.set_axisbelow(True)
-        _fit_scale(settling, times_s, "No run converged")
+        all_too_short = all(group.too_short == len(group.runs) for group in settings)
+        why_none = "Every run was too short to tell" if all_too_short else "No run converged"
+        _fit_scale(settling, times_s, why_none)
+        _fit_scale(ripple, [each for group in settings for each in group.ripples_ppm], why_none)
         _fit_scale(capacity, [each for group in settings for each in group.capacities], "No depth is enough")
         if 1 < len(lines) <= MOST_IN_LEGEND:
             figure.legend(title=", ".join(plan.keys[1:]), loc="outside lower center", ncols=4, frameon=False)
         figure.suptitle(f"{plan.name}: {count(len(done), 'run')}", fontweight="bold")
         settling.set_title(
-            "A dot is a run, and a line the median. A run that did not converge has no settling time.",
+            "A dot is a run, and a line the median. Only a converged run has a settling time and ripple.",
             fontsize=10,
             color="#5c6b7a",
         )

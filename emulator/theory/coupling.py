@@ -7,6 +7,7 @@ symmetric L, so in a large group a one-way link counts as half a link each way a
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,6 +55,11 @@ class Group:
         forward = np.sort(self.source * count + self.target)
         backward = np.sort(self.target * count + self.source)
         return np.array_equal(forward, backward)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its one-way links, if it has any, are solved for as what they are."""
+        return self.two_way or self._laplacian is not None
 
     def _in_degrees(self) -> Reals:
         return self.sum_incoming(np.ones(len(self.links)))
@@ -153,6 +159,7 @@ class Rest:
 
     frequency_hz: Reals  # of each node
     occupancy: Reals  # of each link, as a mean
+    phase: Reals  # of each node, in ticks ahead of some point of its group
 
 
 class Coupling:
@@ -211,14 +218,17 @@ class Coupling:
         """The modes of all groups together."""
         return np.concatenate([np.zeros(0, complex), *(group.modes for group in self.groups)])
 
-    def rest(self, kp: float, held_hz: Reals | None = None) -> Rest:
+    def rest(self, kp: float, held_hz: Reals | None = None, limit_ppm: float = math.inf) -> Rest:
         """Solves ω̄ = ωᵘ + 10⁻⁶·kp·ωᵘ·Σ (β − set_point), with β = λ + θ_source − θ_target − l·ω̄, for kp > 0.
 
         `held_hz` takes the place of the first ωᵘ, for a controller that adds a constant correction.
+        If some clock cannot reach that ω̄ within the limit, the others have to come to it, and its buffers
+        take up the error that it no longer acts on.
         """
         held_hz = self.uncorrected_hz if held_hz is None else held_hz
         frequency_hz = held_hz.copy()
         occupancy = self.occupancy.copy()
+        phases = np.zeros(len(held_hz))
         for group in self.groups:
             links = group.links
             latency_s = self.latency_s[links]
@@ -228,13 +238,36 @@ class Coupling:
             # What each buffer would hold if all clocks ran in phase at that mean.
             in_phase = self.relative_latency[links] - latency_s * mean_hz
             offset_frames = (held_hz[group.nodes] - mean_hz) / hz_per_frame
-            balance = group.balance(
-                weight=1 / hz_per_frame + group.sum_incoming(latency_s),
-                demand=offset_frames + group.sum_incoming(in_phase - self.set_point[links]),
-            )
+            weight = 1 / hz_per_frame + group.sum_incoming(latency_s)
+            demand = offset_frames + group.sum_incoming(in_phase - self.set_point[links])
+            balance = group.balance(weight, demand)
+            if balance is not None and limit_ppm < math.inf:
+                low_hz, high_hz = _reach_hz(self.uncorrected_hz[group.nodes], limit_ppm)
+                balance = _within_reach(group, weight, demand, balance, low_hz - mean_hz, high_hz - mean_hz)
             if balance is None:
                 balance = Balance(np.zeros(len(group.nodes)), np.nan)
             phase, shift_hz = balance
             frequency_hz[group.nodes] = mean_hz + shift_hz
+            phases[group.nodes] = phase + 0 * shift_hz  # NaN if there is no rest
             occupancy[links] = in_phase + phase[group.source] - phase[group.target] - latency_s * shift_hz
-        return Rest(frequency_hz, occupancy)
+        return Rest(frequency_hz.clip(*_reach_hz(self.uncorrected_hz, limit_ppm)), occupancy, phases)
+
+
+def _reach_hz(free_hz: Reals, limit_ppm: float) -> tuple[Reals, Reals]:
+    """The lowest and the highest frequency that each clock can be steered to."""
+    return free_hz * (1 - 1e-6 * limit_ppm), free_hz * (1 + 1e-6 * limit_ppm)
+
+
+def _within_reach(
+    group: Group, weight: Reals, demand: Reals, unlimited: Balance, lowest: Reals, highest: Reals
+) -> Balance | None:
+    """The balance whose common part is within every node's bounds. None if the clocks cannot meet."""
+    if lowest.max() > highest.min():
+        return None
+    common = float(np.clip(unlimited.common, lowest.max(), highest.min()))
+    if common == unlimited.common:
+        return unlimited
+    at_limit = (lowest == common) | (highest == common)
+    # There is no solution if the others do not hear those that are at the limit.
+    balance = group.balance(at_limit.astype(np.float64), demand - common * weight)
+    return None if balance is None else Balance(balance.per_node, common)

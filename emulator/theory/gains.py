@@ -15,7 +15,7 @@ from emulator.model.network import Network
 from emulator.theory.rounding import rounded
 
 if TYPE_CHECKING:
-    from emulator.theory.coupling import Coupling
+    from emulator.theory.coupling import Coupling, Reals
 
 GENTLE_LOOP_GAIN = 0.1  # where kp starts
 BRISK_LOOP_GAIN = 0.25  # how far it may rise in order to settle sooner
@@ -76,12 +76,16 @@ def derive_reframe_after(network: Network, coupling: Coupling) -> int:
     return period * max(LEAST_REFRAME_SAMPLES, math.ceil(rounded(samples, "up", digits=3)))
 
 
-def slew_ticks(network: Network, coupling: Coupling) -> float:
-    """How long the furthest oscillator takes to reach its group's mean by `step`s; 0 without a step."""
+def slew_ticks(network: Network, coupling: Coupling, from_hz: Reals | None = None) -> float:
+    """How long the furthest oscillator takes to reach its group's mean by `step`s; 0 without a step.
+
+    They set out from their uncorrected frequencies, unless `from_hz` is given.
+    """
     step_ppm = network.controller.step_ppm
     if step_ppm is None:
         return 0.0
-    groups_hz = (coupling.uncorrected_hz[group.nodes] for group in coupling.groups)
+    from_hz = coupling.uncorrected_hz if from_hz is None else from_hz
+    groups_hz = (from_hz[group.nodes] for group in coupling.groups)
     furthest_ppm = max((1e6 * float(abs(hz.mean() / hz - 1).max()) for hz in groups_hz), default=0.0)
     return network.controller.poll_period * furthest_ppm / step_ppm
 

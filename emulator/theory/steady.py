@@ -7,19 +7,17 @@ frame and the common frequency by about `kp` ppm for each incoming link.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from decimal import Decimal
+from dataclasses import dataclass
 
 import numpy as np
 
-from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, Network
+from emulator.model.control import limit_of
+from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, ControllerSpec, Network
 from emulator.theory import gains
 from emulator.theory.coupling import Coupling, Reals
-from emulator.theory.faults import after_faults
 
 SETTLING_TIME_CONSTANTS = 4  # 2 % of a disturbance is left
 _OVERDAMPED_RATIO = 100  # above this damping ratio, the integral is too slow to lower the peak
-_LOWEST_OFFSET_PPM = -999_000  # a ramp may slow a clock down to this, and never stops it
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ def slowest_time_constant_ticks(network: Network) -> float:
 
 
 def steady_state(network: Network, coupling: Coupling | None = None) -> SteadyState:
-    """The steady state without faults, wander, ramps, jitter or drift. For some of those, see `aged`."""
+    """The steady state without faults, wander, ramps, jitter or drift. `outlook.py` adds those."""
     controller = network.controller
     coupling = coupling or Coupling(network)
     free_hz = coupling.uncorrected_hz
@@ -55,30 +53,32 @@ def steady_state(network: Network, coupling: Coupling | None = None) -> SteadySt
         occupancy = np.where(free_hz[coupling.source] == free_hz[coupling.target], coupling.occupancy, np.nan)
         return SteadyState(free_hz, occupancy, occupancy, time_constant, settling)
 
-    rest = coupling.rest(controller.kp)
+    limit_ppm = usable_limit_ppm(controller)
+    rest = coupling.rest(controller.kp, limit_ppm=limit_ppm)
     frequency_hz = rest.frequency_hz
     occupancy = rest.occupancy
     furthest = rest.occupancy
     if controller.ki or controller.kind == ControllerKind.REFRAMING:
         # Both come to hold the correction that the proportional term had to make.
-        held = coupling.rest(controller.kp, np.where(np.isnan(frequency_hz), free_hz, frequency_hz))
+        held = coupling.rest(
+            controller.kp, np.where(np.isnan(frequency_hz), free_hz, frequency_hz), limit_ppm
+        )
         occupancy = held.occupancy
         if controller.ki:
-            furthest = occupancy + (furthest - occupancy) * _peak_share(network, coupling)
+            furthest = occupancy + (furthest - occupancy) * peak_share(network, coupling)
         else:
             frequency_hz = held.frequency_hz
-    if controller.limit_ppm is not None:
-        for group in coupling.groups:
-            low_hz = free_hz[group.nodes].max() * (1 - 1e-6 * controller.limit_ppm)
-            high_hz = free_hz[group.nodes].min() * (1 + 1e-6 * controller.limit_ppm)
-            if low_hz > high_hz:  # no frequency is within every clock's reach
-                frequency_hz[group.nodes] = np.nan
-                occupancy[group.links] = np.nan
-                furthest[group.links] = np.nan
-            frequency_hz[group.nodes] = frequency_hz[group.nodes].clip(low_hz, high_hz)
     if np.isnan(frequency_hz).any():
         settling = math.inf
     return SteadyState(frequency_hz, occupancy, furthest, time_constant, settling)
+
+
+def usable_limit_ppm(controller: ControllerSpec) -> float:
+    """The largest correction that an oscillator can take: the limit, or the whole steps that fit in it."""
+    limit_ppm = limit_of(controller)
+    if controller.step_ppm is None or limit_ppm == math.inf:
+        return limit_ppm
+    return controller.step_ppm * math.floor(limit_ppm / controller.step_ppm * (1 + 1e-12))
 
 
 def damping_ratio(network: Network, coupling: Coupling) -> float:
@@ -89,7 +89,7 @@ def damping_ratio(network: Network, coupling: Coupling) -> float:
     return controller.kp / 2 * math.sqrt(1e-6 * float(coupling.modes.real.min()) / controller.ki)
 
 
-def _peak_share(network: Network, coupling: Coupling) -> float:
+def peak_share(network: Network, coupling: Coupling) -> float:
     """The slowest mode's peak under PI control, as a share of where kp alone would leave it."""
     ratio = damping_ratio(network, coupling)
     if ratio > _OVERDAMPED_RATIO:
@@ -118,17 +118,3 @@ def drift_ppm_per_tick(network: Network, coupling: Coupling, errors: Reals) -> f
 def duration_s(network: Network, ticks: float) -> float:
     """About how long so many ticks take."""
     return ticks * len(network.nodes) / sum(node.uncorrected_hz for node in network.nodes)
-
-
-def aged(network: Network, time_s: float) -> Network:
-    """The network as its faults, ramps and drifts have left it at this time, with every λ as it was."""
-    left = after_faults(network, [fault for fault in network.faults if fault.at_s <= time_s])
-    nodes = []
-    for node in left.nodes:
-        offset_ppm = float(node.offset_ppm) + node.ramp_ppm_per_s * time_s
-        nodes.append(replace(node, offset_ppm=Decimal(max(offset_ppm, _LOWEST_OFFSET_PPM))))
-    links = []
-    for link in left.links:
-        latency_s = float(link.latency_s) + link.drift_s_per_s * time_s
-        links.append(replace(link, latency_s=Decimal(max(latency_s, 0))))
-    return replace(left, nodes=tuple(nodes), links=tuple(links))

@@ -1,6 +1,7 @@
 """Each warning is shown to be true, and each fix to work, by a prediction of its own."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from emulator.analysis.check import risks
 from emulator.analysis.check.advice import assess
 from emulator.config import load
 from emulator.engines import predict
+from emulator.model.warnings import setting_ignored
 from emulator.store import samples
 from tests.support import CASES
 from tests.support.runs import has_converged
@@ -194,3 +196,49 @@ def test_the_suggested_length_is_enough_to_converge():
     (note,) = advice("ring", {"run.ticks": 100_000})["notes"]
     assert not outcome_of(load("ring"), 100_000)[1]
     assert outcome_of(load("ring"), int(note.removesuffix(".").rpartition(" ")[2]))[1]
+
+
+@pytest.mark.parametrize(("back_at", "slips"), [("29 ms", True), ("16.01 ms", False)])
+def test_a_fault_that_comes_and_goes_after_the_trial_counts_for_as_long_as_it_lasts(
+    back_at, slips, monkeypatch
+):
+    monkeypatch.setattr(risks, "TRIAL_WORK", 2000)
+    fault = {"kind": "frequency", "node": "n0"}
+    config = {
+        "run": {"duration": "30 ms"},
+        "topology": {"kind": "ring", "nodes": 3},
+        "controller": {"kp": 5},
+        "fault": [fault | {"at": "16 ms", "offset": "900 ppm"}, fault | {"at": back_at, "offset": "0 ppm"}],
+    }
+    said = [warning["message"] for warning in advice(config, {})["warnings"]]
+    assert bool(predict.simulate(load(config)).failure) == slips
+    assert ['after the "frequency" fault at 16 ms' in message for message in said] == [True] * slips
+
+
+@pytest.mark.parametrize(("work", "basis", "most_ppm"), [(2000, "prediction", 0.01), (0, "theory", 200)])
+def test_the_frequency_is_within_its_uncertainty(work, basis, most_ppm, monkeypatch):
+    monkeypatch.setattr(risks, "TRIAL_WORK", work)
+    config = {
+        "run": {"ticks": 400_000},
+        "topology": {"kind": "line", "nodes": 2},
+        "defaults": {"link": {"latency": "52 ns"}},  # half a frame, which rounding hides from the controllers
+        "controller": {"kind": "reframing"},
+    }
+    facts = advice(config, {})
+    assert facts["figures_from"] == basis
+    assert 1e6 * abs(facts["frequency_hz"] / 125e6 - 1) <= facts["frequency_uncertainty_ppm"] <= most_ppm
+
+
+def test_a_drift_is_followed_for_as_long_as_the_run_lasts(monkeypatch):
+    monkeypatch.setattr(risks, "TRIAL_WORK", 2000)
+    settings = {"defaults.link.drift": "10 us/s"}
+    brief = advice("ring", settings)
+    assert brief["warnings"] == [] and "drifts make a buffer slip" in brief["only_this_run"]
+    (warning,) = advice("ring", settings | {"run.ticks": None})["warnings"]
+    ticks = int(re.search(r"after about ([\d,]+) ticks", warning["message"])[1].replace(",", ""))
+    assert outcome_of(load("ring", settings), 2 * ticks)[0].failure.tick == pytest.approx(ticks, rel=0.15)
+
+
+def test_a_setting_that_does_nothing_is_a_warning():
+    network = replace(load("paper"), setting_warnings=(setting_ignored("It does nothing."),))
+    assert assess(network, None)["warnings"] == [{"kind": "setting_ignored", "message": "It does nothing."}]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from emulator.analysis import convergence
-from emulator.analysis.sweep.settling import settling_time_s
+from emulator.analysis.sweep.settling import settling
 from emulator.config import load
 from emulator.engines.predict import simulate
 from emulator.store import collect, samples
@@ -152,16 +152,16 @@ def test_the_noise_of_live_timing_is_allowed_only_under_live_timing():
 
 def test_the_answer_does_not_depend_on_how_the_samples_are_chunked(monkeypatch):
     run = predicted(CASES / "paper.toml")
-    whole = settling_time_s(*run)
+    whole = settling(*run).time_s
     monkeypatch.setattr(samples, "CHUNK_ROWS", 7)
-    assert settling_time_s(*run) == whole > 0
+    assert settling(*run).time_s == whole > 0
 
 
 def test_settling_time_is_a_few_time_constants_and_falls_with_the_gain():
     def settling_ticks(kp):
         config = ring(2, 500_000, kp=kp, link={"capacity": 1024})
         config["node"] = [{"name": "n0", "offset": "+2000 ppm"}, {"name": "n1", "offset": "-2000 ppm"}]
-        return settling_time_s(*predicted(config)) * 125e6
+        return settling(*predicted(config)).time_s * 125e6
 
     for kp in 10, 20:
         assert 3 < settling_ticks(kp) / (1e6 / (2 * kp)) < 4  # e^-3.7 of the way is left: 2 %, and a frame

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from emulator.analysis.capacity import with_capacity
@@ -6,6 +8,7 @@ from emulator.analysis.sweep.runs import measure
 from emulator.config import load
 from emulator.engines.predict import simulate
 from emulator.errors import InputError
+from emulator.model.warnings import setting_ignored
 from tests.support import CASES
 
 RING = str(CASES / "speed-ring.toml")
@@ -86,3 +89,22 @@ def test_the_depth_covers_what_happens_between_samples():
     depth = measure(network).depth_needed
     assert simulate(with_capacity(network, depth)).failure is None
     assert simulate(with_capacity(network, depth - 2)).failure is not None
+
+
+def test_a_higher_gain_settles_sooner_and_ripples_more_even_if_buffers_hardly_move():
+    settings = ["topology.nodes=2", "topology.kind=line", "node.n0.offset=30ppm", "node.n1.offset=-30ppm"]
+    low, high = (measure(load("ring", [*settings, f"controller.kp={kp}"])) for kp in (20, 80))
+    assert low.settling_time_s > high.settling_time_s > 0
+    assert (low.ripple_ppm, high.ripple_ppm) == pytest.approx((20, 80), rel=0.01)  # one frame's worth
+
+
+def test_too_short_is_told_from_not_converged():
+    short = measure(load("ring", ["run.ticks=20000"]))
+    apart = measure(load("ring", ["run.ticks=20000", "controller.limit=1ppm"]))
+    assert (short.convergence, apart.convergence) == ("too_short", "not_converged")
+    assert not (short.converged or apart.converged) and "limit" in apart.convergence_reason
+
+
+def test_a_runs_warnings_are_passed_on():
+    network = replace(load("faults", ["run.duration=1ms"]), setting_warnings=(setting_ignored("No effect."),))
+    assert {warning.kind for warning in measure(network).warnings} == {"setting_ignored", "fault_not_reached"}

@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 
 import pytest
@@ -11,7 +12,9 @@ def test_what_to_expect(bittide):
     rows = [line.split() for line in done.stdout.splitlines()]
     assert done.returncode == 0
     assert ["a->b", "-1004945", "96", "40"] in [row[:4] for row in rows]
-    assert "Expected frequency: 125.004" in done.stdout and "Settling time: 7 ms" in done.stdout
+    mhz, ppm = map(float, re.search(r"Expected frequency: (\S+) MHz ± (\S+) ppm", done.stdout).groups())
+    assert 1e6 * abs(mhz / 125.0045 - 1) < ppm < 30
+    assert "Settling time: 7 ms" in done.stdout
     assert rows[-1][0] == "ok:"
 
 
@@ -66,3 +69,16 @@ def test_long_tables_are_cut_short_unless_all_is_asked_for(bittide):
     arguments = ["check", "ring", "--set", "topology={kind='complete', nodes=9}", "--set", "run.ticks=1000"]
     assert "and 8 more" in bittide(*arguments).stdout
     assert "n8->n7" in bittide(*arguments, "--all").stdout
+
+
+def test_a_users_controller_is_ok_only_as_far_as_it_was_tried(bittide, tmp_path):
+    law = "import emulator\nclass Law(emulator.Controller):\n    def update(self, sample):\n"
+    (tmp_path / "law.py").write_text(law + "        return 20 * sample.error\n")
+    arguments = ["check", "ring", "--set", "controller={kind='law.py:Law'}", "--fail-on-warning"]
+    short = bittide(*arguments, "--set", "run.ticks=50000")
+    assert short.returncode == 0 and "covered the whole run" in short.stdout
+    assert "ok: no buffer is expected to slip in this run." in short.stdout
+    endless = bittide(*arguments, "--set", "run.ticks=")
+    assert (
+        endless.returncode == 1 and "could not be checked" in endless.stdout and "ok:" not in endless.stdout
+    )

@@ -28,6 +28,7 @@ def test_a_sweep_writes_a_row_for_each_run_and_a_plot(bittide, tmp_path):
     assert [row["slips"] for row in table] == list("00110000")
     assert [int(row["depth_needed"]) > 64 for row in table] == [row["slips"] == "1" for row in table]
     assert [bool(row["settling_time_s"]) for row in table] == [False] * 4 + [True] * 4
+    assert [bool(row["ripple_ppm"]) for row in table] == [row["convergence"] == "converged" for row in table]
     assert [run["depth_needed"] for run in json.loads(done.stdout)["runs"]] == [
         int(row["depth_needed"]) for row in table
     ]
@@ -35,7 +36,10 @@ def test_a_sweep_writes_a_row_for_each_run_and_a_plot(bittide, tmp_path):
 
     again = bittide("sweep", *SMALL, "--out", "out")
     assert again.returncode == 2 and "--force" in again.stderr
-    assert rows(tmp_path / "out") == table
+    (tmp_path / "law.py").write_text("import no_such_module")
+    forced = bittide("sweep", *SMALL, "--set", "controller={kind='law.py:Law'}", "--out", "out", "--force")
+    assert forced.returncode == 2 and "no_such_module" in forced.stderr
+    assert rows(tmp_path / "out") == table and (tmp_path / "out/sweep.png").exists()
 
 
 def test_a_controller_that_fails_is_a_row_and_its_words_stay_text(bittide, tmp_path):

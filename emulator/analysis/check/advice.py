@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from emulator.analysis.check.figures import Figures, expected_figures
 from emulator.analysis.check.remedies import Reload, mend
-from emulator.analysis.check.risks import Study
+from emulator.analysis.check.risks import Risk, Study
 from emulator.config.quantities import format_quantity
-from emulator.model.network import ControllerKind, Network
+from emulator.model.network import ControllerKind, Network, Timing
+from emulator.model.warnings import RunWarning
 from emulator.theory import steady
 from emulator.theory.rounding import rounded
+from emulator.theory.stages import felt_faults
 
 CONVERGED_SETTLING_TIMES = 2  # so that the last quarter of the run is at rest, and long enough to judge
 
@@ -21,11 +24,13 @@ CONVERGED_SETTLING_TIMES = 2  # so that the last quarter of the run is at rest, 
 def assess(network: Network, reload: Reload) -> dict[str, Any]:
     """What `check --json` prints. A figure that does not apply is None."""
     study = Study(network)
+    figures = expected_figures(study)
     state = study.state
     controller = network.controller
+    warnings: list[RunWarning | Risk] = [*network.setting_warnings, *study.risks]
     fix = mend(study, reload) if study.risks else None
     has_kp = study.has_theory and controller.kind != ControllerKind.NONE
-    one_frequency = bool((state.frequency_hz == state.frequency_hz[0]).all())
+    frequency_hz, doubt_ppm = _common_frequency(figures)
     settling_ticks = _whole_or_none(state.settling_ticks)
     return {
         "format": 1,
@@ -43,18 +48,24 @@ def assess(network: Network, reload: Reload) -> dict[str, Any]:
             "step_ppm": controller.step_ppm,
             "limit_ppm": controller.limit_ppm,
         },
-        "frequency_hz": _finite_or_none(state.frequency_hz[0]) if one_frequency else None,
+        "frequency_hz": frequency_hz,
+        "frequency_uncertainty_ppm": doubt_ppm,
+        "figures_from": figures.basis,
+        "figures_hold_for_ever": _figures_hold_for_ever(study),
         "time_constant_ticks": _whole_or_none(state.time_constant_ticks),
         "settling_ticks": settling_ticks,
         "settling_time_s": None if settling_ticks is None else steady.duration_s(network, settling_ticks),
         "predicted_ticks": study.trial_ticks,
+        "prediction_failed": bool(study.trial and study.trial.failure),
+        "only_this_run": study.only_this_run,
         "nodes": {
             node.name: {
                 "offset_ppm": float(node.offset_ppm),
                 "uncorrected_hz": node.uncorrected_hz,
-                "frequency_hz": _finite_or_none(frequency_hz),
+                "frequency_hz": _finite_or_none(figures.frequency_hz[position]),
+                "frequency_uncertainty_ppm": _rounded_up(figures.frequency_doubt_ppm[position]),
             }
-            for node, frequency_hz in zip(network.nodes, state.frequency_hz, strict=True)
+            for position, node in enumerate(network.nodes)
         },
         "links": [
             {
@@ -63,14 +74,41 @@ def assess(network: Network, reload: Reload) -> dict[str, Any]:
                 "logical_latency": link.logical_latency,
                 "capacity": link.capacity,
                 "start_occupancy": link.occupancy,
-                "occupancy": _finite_or_none(round(occupancy, 3)),
+                "occupancy": _finite_or_none(round(figures.occupancy[position], 3)),
+                "occupancy_uncertainty": _rounded_up(figures.occupancy_doubt[position]),
             }
-            for link, occupancy in zip(network.links, state.occupancy.tolist(), strict=True)
+            for position, link in enumerate(network.links)
         ],
-        "warnings": [{"kind": risk.kind, "message": risk.message} for risk in study.risks],
+        "warnings": [{"kind": each.kind, "message": each.message} for each in warnings],
         "fix": fix,
         "notes": [*_notes_on_the_network(study), *_notes_on_the_length(study)],
     }
+
+
+def _common_frequency(figures: Figures) -> tuple[float | None, float | None]:
+    """The frequency of all running clocks and its uncertainty in ppm, if they agree to within that."""
+    known = ~np.isnan(figures.frequency_hz)
+    if not known.any() or figures.restless:
+        return None, None
+    frequencies_hz = figures.frequency_hz[known]
+    mean_hz = float(frequencies_hz.mean())
+    apart_ppm = 1e6 * abs(frequencies_hz / mean_hz - 1)
+    if (apart_ppm > figures.frequency_doubt_ppm[known]).any():
+        return None, None
+    return mean_hz, _rounded_up((apart_ppm + figures.frequency_doubt_ppm[known]).max())
+
+
+def _figures_hold_for_ever(study: Study) -> bool:
+    """Whether a longer run keeps to the figures. Otherwise they are those of this run's end."""
+    network = study.network
+    ages = any(node.ramp_ppm_per_s for node in network.nodes) or any(
+        link.drift_s_per_s for link in network.links
+    )
+    return not (ages or study.controller.ki or study.has_later_faults)
+
+
+def _rounded_up(uncertainty: float) -> float | None:
+    return _finite_or_none(rounded(float(uncertainty), "up"))
 
 
 def _finite_or_none(value: float) -> float | None:
@@ -92,9 +130,8 @@ def _notes_on_the_network(study: Study) -> Iterator[str]:
         yield f"The network is in {parts:,} parts with no link between them. Each keeps its own frequency."
     if not study.has_theory:
         yield "There is no theory for a controller of your own: `bittide predict` shows what it does."
-    clocks_meet = not np.isnan(study.state.frequency_hz).any()
-    if controller.limit_ppm is not None and study.needed_ppm > controller.limit_ppm and clocks_meet:
-        yield "A clock will stay at the controller's limit, so the buffers may rest elsewhere than shown."
+    if controller.limit_ppm is not None and study.needed_ppm > controller.limit_ppm and not study.never_rests:
+        yield "A clock will come to the controller's limit, and the others will have to meet it there."
     if controller.ki and network.links:
         # A wire that holds a fraction of a frame leaves its buffer that far from a whole set point.
         on_wire = coupling.latency_s * coupling.uncorrected_hz[coupling.source]
@@ -105,8 +142,10 @@ def _notes_on_the_network(study: Study) -> Iterator[str]:
                 "Under PI control, wires that do not hold a whole number of frames can make all clocks creep "
                 f"together, here by up to {1e6 * creep:+.2g} ppm in a million ticks. Reframing does not."
             )
-    if network.faults:
-        yield "The frequencies and occupancies shown are those without the faults."
+    if felt_faults(network):
+        yield "The figures are those after the run's last fault, but the settling time is that of its start."
+    if network.run.timing == Timing.LIVE:
+        yield "All this is for exact timing. Under live timing, a late host can still make nodes stall."
 
 
 def _notes_on_the_length(study: Study) -> Iterator[str]:
@@ -116,8 +155,7 @@ def _notes_on_the_length(study: Study) -> Iterator[str]:
     ticks = network.run.ticks
     if ticks is None:
         return
-    end_s = ticks / study.coupling.uncorrected_hz.min()
-    late = [fault for fault in network.faults if fault.at_s > end_s]
+    late = [fault for fault in network.faults if fault.at_s > study.end_s]
     if late:
         at = format_quantity(late[0].at_s, "time")
         yield f'The "{late[0].kind}" fault at {at} comes after the run has ended.'

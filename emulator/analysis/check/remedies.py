@@ -17,6 +17,7 @@ import numpy as np
 
 from emulator.analysis.capacity import with_capacity
 from emulator.analysis.check.risks import Risk, RiskKind, Setting, Study
+from emulator.analysis.check.trial import Trial
 from emulator.config import pace
 from emulator.config.quantities import format_quantity
 from emulator.errors import InputError
@@ -35,7 +36,8 @@ Reload = Callable[[Mapping[str, object]], Network]
 _Value = TypeVar("_Value")
 
 _ROUNDS = 5  # each deals with one risk
-_MARGIN = 1.25  # a buffer is given this many times the room that it needs ...
+# The second margin is for a restored link, whose λ is the less certain the larger its buffer is.
+_MARGINS = (1.25, 2.5)  # a buffer is given this many times the room that it needs ...
 _SPARE_FRAMES = 2  # ... and this much more ...
 _ROUND_FRAMES = 8  # ... rounded up to a multiple of this
 _MOST_LINK_OVERRIDES = 36  # more would be too many to type
@@ -106,12 +108,19 @@ def _changes(study: Study, risk: Risk, reload: Reload) -> Iterator[Fix]:
         case Setting.SET_POINT:
             wanted = {"set_point": [link.occupancy for link in network.links]}
             yield from _link_changes(network, reload, wanted)
+        case None if risk.kind == RiskKind.UNCHECKED:
+            if controller.limit_ppm is not None and study.has_theory:
+                yield _wider_limit(study)
+            if controller.step_ppm is not None and study.has_theory:
+                yield from _larger_steps(study)
         case None:
             yield from _against_a_slip(study, reload)
 
 
 def _against_a_slip(study: Study, reload: Reload) -> Iterator[Fix]:
     controller = study.controller
+    if study.eventual_slip_ticks is not None and not study.network.run.ticks:
+        return  # no buffer is large enough for ever
     if controller.kind == ControllerKind.NONE:
         proportional: Fix = {"controller.kind": ControllerKind.PROPORTIONAL.value}
         yield proportional | {"controller.kp": reload(proportional).controller.kp}
@@ -139,7 +148,7 @@ def _gains(study: Study) -> list[float]:
 
 def _might_hold(study: Study, kp: float) -> bool:
     """Whether theory allows this kp. If it does not, that spares a trial."""
-    return Study(replace(study.network, controller=replace(study.controller, kp=kp))).holds_in_theory
+    return Study(replace(study.network, controller=replace(study.controller, kp=kp))).might_hold
 
 
 def _larger_steps(study: Study) -> Iterator[Fix]:
@@ -170,14 +179,20 @@ def _larger_buffers(study: Study, reload: Reload) -> Iterator[Fix]:
         falls[alike] = largest_move
         rises[alike] = largest_move
 
+    for margin in _MARGINS if network.faults else _MARGINS[:1]:
+        yield from _link_changes(network, reload, _sizes_for(network, margin * falls, margin * rises))
+
+
+def _sizes_for(network: Network, falls: Reals, rises: Reals) -> dict[str, list[int]]:
+    """For each key of a link, the values with which every buffer can fall and rise this far."""
     wanted: dict[str, list[int]] = {"capacity": [], "occupancy": [], "set_point": []}
     for link, fall, rise in zip(network.links, falls, rises, strict=True):
-        occupancy = max(link.occupancy, _with_margin(fall))
-        headroom = max(link.capacity - link.occupancy, _with_margin(rise))
+        occupancy = max(link.occupancy, _with_spare(fall))
+        headroom = max(link.capacity - link.occupancy, _with_spare(rise))
         wanted["capacity"].append(occupancy + headroom)
         wanted["occupancy"].append(occupancy)
         wanted["set_point"].append(link.set_point + occupancy - link.occupancy)
-    yield from _link_changes(network, reload, wanted)
+    return wanted
 
 
 def _expected_moves(study: Study) -> tuple[Reals, Reals] | None:
@@ -190,7 +205,7 @@ def _expected_moves(study: Study) -> tuple[Reals, Reals] | None:
     rises = np.nan_to_num(study.reach.high - study.coupling.occupancy)
     if not study.trial_ticks:
         return falls, rises
-    outcome = study.trial(with_capacity(network, _TRIAL_CAPACITY))
+    outcome = Trial(with_capacity(network, _TRIAL_CAPACITY), study.trial_ticks)
     if outcome.failure:
         return None
     for position, link in enumerate(network.links):
@@ -202,8 +217,8 @@ def _expected_moves(study: Study) -> tuple[Reals, Reals] | None:
     return falls, rises
 
 
-def _with_margin(frames: float) -> int:
-    return _ROUND_FRAMES * math.ceil((_MARGIN * frames + _SPARE_FRAMES) / _ROUND_FRAMES)
+def _with_spare(frames: float) -> int:
+    return _ROUND_FRAMES * math.ceil((frames + _SPARE_FRAMES) / _ROUND_FRAMES)
 
 
 def _commonest(values: Iterable[_Value]) -> _Value:

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
-from typing import NamedTuple
+from itertools import islice
 
 import numpy as np
 
+from emulator.analysis.check.trial import Trial
 from emulator.config import limits, pace
 from emulator.config.quantities import format_quantity
-from emulator.engines import predict
-from emulator.engines.outcome import Outcome
 from emulator.engines.requirements import has_imperfections
 from emulator.enums import TextEnum
-from emulator.model.network import BUNDLED_CONTROLLERS, Fault, FaultKind, LinkSpec, Network, Timing
+from emulator.model.network import BUNDLED_CONTROLLERS, LinkSpec, Network, Timing
 from emulator.model.records import SLIPS, RunFailure, Status
 from emulator.theory import gains, steady
 from emulator.theory.coupling import Coupling, Reals
+from emulator.theory.faults import after_faults
+from emulator.theory.outlook import Outlook, Passage, Range, Seen
 from emulator.theory.rounding import rounded
+from emulator.theory.stages import disturbances_s, felt_faults, stages
 
 RINGING_LOOP_GAIN = 0.5
 RINGING_DAMPING_RATIO = 0.4  # below this, a swing overshoots by more than a quarter
@@ -30,6 +32,8 @@ HASTY_SHARE = 0.1  # a host is unlikely to keep up with less than this share of 
 TRIAL_TIME_CONSTANTS = 8
 TRIAL_WORK = 150_000  # samples × (nodes + links) in one trial: about a second
 LEAST_TRIAL_SAMPLES = 20  # a network so large that the work allows fewer gets no trial
+_MOST_STAGES = 64  # that are searched for the correction that the clocks need
+_TRIAL_GROWTH = 4  # a trial that ends before the network rests is made this many times longer
 
 _IN_A_LONGER_RUN = ", in a longer run than this"
 
@@ -42,6 +46,7 @@ class RiskKind(TextEnum):
     LIMIT = "limit"  # the limit on corrections keeps the clocks apart
     DRIFT = "drift"  # the integral moves all clocks for ever
     SLIP = "slip"  # the trial fails, or theory takes a buffer past its end
+    UNCHECKED = "unchecked"  # neither the trial nor theory covers some of the run
     PACE = "pace"  # the host cannot keep up with live timing
 
 
@@ -65,13 +70,6 @@ class Risk:
     blamed: Setting | None = None  # None if no one setting is clearly the cause
 
 
-class Reach(NamedTuple):
-    """The least and the most that theory expects in each buffer. NaN for one that never comes to rest."""
-
-    low: Reals
-    high: Reals
-
-
 class Study:
     """One network's theory and its trial, which is a short prediction. Each is worked out on first use."""
 
@@ -90,7 +88,7 @@ class Study:
         """All that may go wrong, with causes before their effects."""
         slip = self._slip()
         slow_step = self._slow_step() if slip else None
-        found = [*self.loop_risks, self._limit(), slow_step, slip, self._pace()]
+        found = [*self.loop_risks, self._limit(), slow_step, slip or self._unchecked(), self._pace()]
         # Of two equal risks, the later one takes the earlier one's place.
         distinct = {risk: risk for risk in found if risk}
         return list(distinct.values())
@@ -106,92 +104,105 @@ class Study:
     # The trial
 
     @cached_property
-    def _conclusive_ticks(self) -> float:
-        """How long a run must be to show all that will ever happen in it."""
-        if self.never_rests or has_imperfections(self.network):
-            return math.inf
-        last_fault_ticks = self._last_fault_s * float(self.coupling.uncorrected_hz.max())
-        disturbed_ticks = max(last_fault_ticks, self.controller.reframe_after or 0)
-        return disturbed_ticks + TRIAL_TIME_CONSTANTS * self.state.time_constant_ticks
-
-    @property
-    def _last_fault_s(self) -> float:
-        return max((fault.at_s for fault in self.network.faults), default=0.0)
+    def end_s(self) -> float:
+        """When the run ends. For one that does not, when it will have settled after its last disturbance."""
+        network = self.network
+        if network.run.ticks:
+            return network.run.ticks / float(self.coupling.uncorrected_hz.min())
+        time_constant = self.state.time_constant_ticks
+        settling_ticks = TRIAL_TIME_CONSTANTS * time_constant if time_constant < math.inf else 0
+        return disturbances_s(network)[-1] + steady.duration_s(network, settling_ticks)
 
     @cached_property
-    def trial_ticks(self) -> int:
-        """The trial's length: the whole run and on until it settles, within the budget. 0 for no trial."""
+    def has_later_faults(self) -> bool:
+        """Whether the run ends before a fault that a longer one would feel."""
+        return any(fault.at_s > self.end_s for fault in felt_faults(self.network))
+
+    @cached_property
+    def trial(self) -> Trial | None:
+        """The whole run and on until the network rests, as far as the budget allows."""
         network = self.network
         samples = TRIAL_WORK // (len(network.nodes) + len(network.links))
         if samples < LEAST_TRIAL_SAMPLES or not network.links:
-            return 0
-        wanted = self._conclusive_ticks
-        if network.run.ticks:
-            wanted = max(wanted, network.run.ticks) if wanted < math.inf else network.run.ticks
-        return math.ceil(min(wanted, samples * self.controller.poll_period, limits.TICKS))
+            return None
+        most_ticks = min(samples * self.controller.poll_period, limits.TICKS)
+        if has_imperfections(network) or self.state.settling_ticks == math.inf:  # no trial would see a rest
+            return Trial(network, min(network.run.ticks or most_ticks, most_ticks))
+        settling_ticks = TRIAL_TIME_CONSTANTS * self.state.time_constant_ticks
+        wanted = disturbances_s(network)[-1] * float(self.coupling.uncorrected_hz.max()) + settling_ticks
+        trial = Trial(network, math.ceil(min(max(wanted, network.run.ticks or 0), most_ticks)))
+        while not (trial.failure or trial.windows) and 2 * trial.ticks <= most_ticks:
+            trial = Trial(network, min(_TRIAL_GROWTH * trial.ticks, most_ticks))
+        return trial
 
-    @cached_property
-    def trial_failure(self) -> RunFailure | None:
-        return self.trial(self.network).failure if self.trial_ticks else None
+    @property
+    def trial_ticks(self) -> int:
+        return self.trial.ticks if self.trial else 0
 
-    def trial(self, network: Network) -> Outcome:
-        """Predict the studied network, or a variant of it, for `trial_ticks`."""
-        # Rows are still kept for new extremes of occupancy, which is all that is wanted of them.
-        run = replace(network.run, ticks=self.trial_ticks, record_every=self.trial_ticks)
-        return predict.simulate(replace(network, run=run))
+    @property
+    def trial_covers_the_run(self) -> bool:
+        return self.trial_ticks >= self._run_ticks
 
     # What theory expects
 
     @cached_property
-    def reach(self) -> Reach:
-        network = self.network
-        coupling = self.coupling
-        levels = [coupling.occupancy, self.state.occupancy, self.state.furthest]
-        ramps = any(node.ramp_ppm_per_s for node in network.nodes)
-        drifts = any(link.drift_s_per_s for link in network.links)
-        if self.controller.kp and (network.faults or ramps or drifts):
-            levels.append(self._occupancy_at_the_end())
-        # While the oscillators step toward each other, their difference fills or drains the buffer.
-        levels.append(coupling.occupancy + self._slewed_frames)
-        low = np.min(levels, axis=0)
-        high = np.max(levels, axis=0)
-        for fault in network.faults:
-            if fault.kind == FaultKind.LATENCY:
-                level = self._occupancy_just_after(fault)
-                low = np.minimum(low, level)
-                high = np.maximum(high, level)
-        jitter_s = np.array([link.jitter_s for link in network.links])
-        jitter_frames = jitter_s * coupling.uncorrected_hz[coupling.source]
-        return Reach(low - jitter_frames, high + jitter_frames)
+    def outlook(self) -> Outlook | None:
+        """Theory from where the trial ends. None for a controller of the user's."""
+        if not self.has_theory:
+            return None
+        return Outlook(self.network, self.coupling, self.trial.seen if self.trial else Seen(), self.end_s)
 
-    def _occupancy_at_the_end(self) -> Reals:
-        """Where the buffers rest once faults, ramps and drifts have acted. One that is down counts as new."""
-        network = self.network
-        end_s = steady.duration_s(network, network.run.ticks) if network.run.ticks else self._last_fault_s
-        later = steady.aged(network, end_s)
-        resting = steady.steady_state(later).occupancy
-        by_name = {link.name: frames for link, frames in zip(later.links, resting, strict=True)}
-        return np.array([by_name.get(link.name, link.occupancy) for link in network.links], float)
+    @cached_property
+    def _passages(self) -> list[Passage]:
+        return self.outlook.passages if self.outlook else []
 
-    def _occupancy_just_after(self, fault: Fault) -> Reals:
-        """A wire that grows takes its frames from one buffer, before the clocks can share out the loss."""
-        assert fault.source and fault.target and fault.value is not None
-        coupling = self.coupling
-        index = self.network.index
-        struck = (coupling.source == index[fault.source]) & (coupling.target == index[fault.target])
-        grown_frames = (fault.value - coupling.latency_s) * coupling.uncorrected_hz[coupling.source]
-        return self.state.occupancy - np.where(struck, grown_frames, 0)
+    @cached_property
+    def reach(self) -> Range:
+        """The least and the most that theory allows each buffer after the trial."""
+        bounds = [self.coupling.occupancy, *(bound for passage in self._passages for bound in passage.reach)]
+        return Range(np.min(bounds, axis=0), np.max(bounds, axis=0))
 
     @property
     def never_rests(self) -> bool:
         """Whether theory finds no rest for some buffer."""
         return bool(np.isnan(self.reach.low).any())
 
+    @property
+    def might_hold(self) -> bool:
+        """Whether theory alone, with no trial, has every buffer head for a level between empty and full."""
+        passages = Outlook(self.network, self.coupling, Seen(), self.end_s).passages
+        return all(self._fits(passage.heading) or self._fits(passage.reach) for passage in passages)
+
+    def _fits(self, levels: Range) -> bool:
+        return bool(((levels.low >= 0) & (levels.high <= self.coupling.capacity)).all())
+
     @cached_property
-    def holds_in_theory(self) -> bool:
-        """Whether theory, if there is any, keeps every buffer between empty and full."""
-        low, high = self.reach
-        return not self.has_theory or bool(((low >= 0) & (high <= self.coupling.capacity)).all())
+    def _rests_in_the_trial(self) -> bool:
+        """Whether the trial has shown all that will ever happen, so that theory has nothing to add."""
+        return self.trial is not None and self.trial.wobble_frames is not None
+
+    @cached_property
+    def eventual_slip_ticks(self) -> float | None:
+        """About when ramps and drifts take a buffer to an end, if the run goes on for that long."""
+        time_s = self.outlook.eventual_slip_s() if self.outlook else None
+        return None if time_s is None else rounded(time_s / steady.duration_s(self.network, 1))
+
+    @cached_property
+    def only_this_run(self) -> str | None:
+        """Why a longer run may slip even if this one does not, as a clause. None if it cannot."""
+        network = self.network
+        if not network.links or self._rests_in_the_trial:
+            return None
+        if not self.has_theory:
+            return "there is no theory for a controller of your own"
+        if not self._passages:
+            return "there are too many faults for theory to follow"
+        if self.eventual_slip_ticks is not None:
+            return f"ramps or drifts make a buffer slip after about {self.eventual_slip_ticks:,.0f} ticks"
+        has_limit = self.controller.limit_ppm is not None
+        if self.controller.ki and has_limit and not all(group.two_way for group in self.coupling.groups):
+            return "the integrals may creep to where controller.limit keeps some clock from following"
+        return next((passage.doubt for passage in self._passages if passage.doubt), None)
 
     @cached_property
     def _gain_per_tick(self) -> Reals:
@@ -219,31 +230,77 @@ class Study:
 
     @cached_property
     def needed_ppm(self) -> float:
-        """The largest correction at rest, were there no limit."""
+        """The largest correction at rest in any stage, were there no limit."""
         if not self.controller.kp:
             return 0.0
-        corrections = self.coupling.rest(self.controller.kp).frequency_hz / self.coupling.uncorrected_hz - 1
-        return 1e6 * float(np.nan_to_num(abs(corrections)).max())
+        needed = 0.0
+        for stage in islice(stages(self.network), _MOST_STAGES):
+            coupling = Coupling(stage.network) if self.network.faults else self.coupling
+            corrections = coupling.rest(self.controller.kp).frequency_hz / coupling.uncorrected_hz - 1
+            needed = max(needed, 1e6 * float(np.nan_to_num(abs(corrections)).max(initial=0)))
+        return needed
 
     # The risks. Each method gives None if the network does not run its risk.
 
     def _slip(self) -> Risk | None:
-        if self.trial_failure:
-            return Risk(RiskKind.SLIP, self._describe_trial_failure(self.trial_failure))
-        if self.holds_in_theory or self.trial_ticks >= self._conclusive_ticks:
+        if self.trial and self.trial.failure:
+            return Risk(RiskKind.SLIP, self._describe_trial_failure(self.trial.failure))
+        if self._rests_in_the_trial:
             return None
-        when = _IN_A_LONGER_RUN if self.trial_ticks >= self._run_ticks else ""
-        if self.never_rests:
-            what = f"A buffer will slip{when}." if self.controller.kp else self._describe_uncontrolled_slip()
-            return Risk(RiskKind.SLIP, f"{what} {self._why_no_rest()}")
-        low, high = self.reach
+        doubtful = [passage for passage in self._passages if not self._fits(passage.reach)]
+        if doubtful:
+            certain = (passage for passage in doubtful if not self._fits(passage.heading))
+            return Risk(RiskKind.SLIP, self._describe_passage(next(certain, doubtful[0])))
+        if self.eventual_slip_ticks is not None and self.eventual_slip_ticks <= self._run_ticks:
+            message = (
+                f"A buffer will slip after about {self.eventual_slip_ticks:,.0f} ticks, as ramps or drifts "
+                "never stop moving it. To end the run before that, set run.ticks."
+            )
+            return Risk(RiskKind.SLIP, message)
+        return None
+
+    def _unchecked(self) -> Risk | None:
+        """A part of the run that neither the trial nor theory can vouch for."""
+        if self.trial_covers_the_run or not self.only_this_run:
+            return None
+        reason: str | None = self.only_this_run
+        if self._passages and self.network.run.ticks:
+            within = (passage for passage in self._passages if passage.stage.start_s < self.end_s)
+            reason = next((passage.doubt for passage in within if passage.doubt), None)
+        if reason is None:
+            return None
+        part = f"The run after its first {self.trial_ticks:,} ticks" if self.trial_ticks else "The run"
+        message = f"{part} could not be checked: {reason}. `bittide predict` shows what happens in it."
+        return Risk(RiskKind.UNCHECKED, message)
+
+    def _describe_passage(self, passage: Passage) -> str:
+        stage = passage.stage
+        lasts = stage.end_s == math.inf
+        when = ""
+        if faults := [fault for fault in felt_faults(self.network) if fault.at_s <= stage.start_s]:
+            when = f' after the "{faults[-1].kind}" fault at {format_quantity(faults[-1].at_s, "time")}'
+        if self.trial_covers_the_run or (self.network.run.ticks and self._fits_within_the_run):
+            when += _IN_A_LONGER_RUN
+        if np.isnan(passage.heading.low).any():
+            if lasts and not (self.controller.kp or self.network.faults or has_imperfections(self.network)):
+                return f"{self._describe_uncontrolled_slip()} {self._why_no_rest()}"
+            return f"A buffer {'will' if lasts else 'may'} slip{when}. {self._why_no_rest()}"
+        heads_out = not self._fits(passage.heading)
+        low, high = passage.heading if heads_out else passage.reach
         worst = int(np.argmax(np.maximum(-low, high - self.coupling.capacity)))
         link = self.network.links[worst]
-        if low[worst] < 0:
-            what = f"{Status.UNDERFLOW}{when}: {_heading_for(low[worst], link)}"
-        else:
-            what = f"{Status.OVERFLOW}{when}: {_heading_for(high[worst], link)}"
-        return Risk(RiskKind.SLIP, f"Link {link.name} will {what}.")
+        slip, level = (Status.UNDERFLOW, low[worst]) if low[worst] < 0 else (Status.OVERFLOW, high[worst])
+        if heads_out:
+            return f"Link {link.name} {'will' if lasts else 'may'} {slip}{when}: {_heading_for(level, link)}."
+        frames = math.floor(level) if level < 0 else math.ceil(level)
+        return (
+            f"Link {link.name} may {slip}{when}: theory cannot rule out {frames:,} frames, "
+            f"in a buffer that holds 0 to {link.capacity:,}."
+        )
+
+    @property
+    def _fits_within_the_run(self) -> bool:
+        return all(self._fits(each.reach) for each in self._passages if each.stage.start_s < self.end_s)
 
     def _describe_uncontrolled_slip(self) -> str:
         """With no control, every buffer moves at a constant rate. This tells of the first to reach an end."""
@@ -272,7 +329,10 @@ class Study:
         what = f"Link {link.name} will {failure.status} at tick {failure.tick}"
         if failure.tick - network.node(link.target).start_tick >= self._run_ticks:
             what += _IN_A_LONGER_RUN
-        level = float(self.state.furthest[position])
+        if any(fault.at_s <= (failure.time_s or 0) for fault in felt_faults(network)):
+            level = float(link.occupancy)  # the steady state, which knows of no faults, would explain nothing
+        else:
+            level = float(self.state.furthest[position])
         if level < 0 or level > link.capacity:
             what += f": {_heading_for(level, link)}"
         sentences = [f"{what}."]
@@ -287,6 +347,8 @@ class Study:
             return "Nothing corrects the difference between the clocks."
         if self._limit():
             return "The clocks cannot meet."
+        if self.controller.limit_ppm is not None:
+            return "The clocks cannot meet within controller.limit, or a node follows two that disagree."
         return "A node follows two clocks that cannot hear each other. Add a link between them."
 
     def _fast_loop(self) -> Risk | None:
@@ -343,7 +405,9 @@ class Study:
 
     def _limit(self) -> Risk | None:
         limit_ppm = self.controller.limit_ppm
-        if limit_ppm is None or self.needed_ppm <= limit_ppm or not np.isnan(self.state.frequency_hz).any():
+        if limit_ppm is None or self.needed_ppm <= steady.usable_limit_ppm(self.controller):
+            return None
+        if not (self.never_rests or np.isnan(self.state.frequency_hz).any()):
             return None
         return Risk(
             RiskKind.LIMIT,
@@ -353,8 +417,15 @@ class Study:
         )
 
     def _drift(self) -> Risk | None:
-        errors = self.coupling.occupancy - self.coupling.set_point
-        per_tick = steady.drift_ppm_per_tick(self.network, self.coupling, errors)
+        if not self.controller.ki:
+            return None
+        left = after_faults(self.network, self.network.faults)
+        coupling = Coupling(left) if self.network.faults else self.coupling
+        # A wire that a fault has lengthened keeps frames that its buffer began with.
+        latencies_s = {link.name: float(link.latency_s) for link in self.network.links}
+        grown_s = coupling.latency_s - np.array([latencies_s[link.name] for link in left.links])
+        lost = (grown_s * coupling.uncorrected_hz[coupling.source]).round()
+        per_tick = steady.drift_ppm_per_tick(left, coupling, coupling.occupancy - lost - coupling.set_point)
         if not per_tick:
             return None
         return Risk(

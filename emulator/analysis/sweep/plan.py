@@ -8,10 +8,11 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from emulator.config import load
+from emulator.config.loading import Configuration
 from emulator.engines.requirements import require_end
 from emulator.errors import InputError
 from emulator.model.network import BUNDLED_CONTROLLERS, Network
+from emulator.programs.loading import load_controller
 
 MOST_RUNS = 100_000
 
@@ -33,13 +34,13 @@ _EXAMPLE = "--vary controller.kp=0.5,1,2"
 class Trial:
     """One run of a sweep."""
 
-    config: str
+    config: Configuration  # as it was read once: it may be a pipe, or be edited while the sweep runs
     overrides: tuple[str, ...]
     setting: tuple[str, ...]  # the value of each varied key, as typed
     seed: int
 
     def network(self) -> Network:
-        return load(self.config, [*self.overrides, f"run.seed={self.seed}"])
+        return self.config.resolve([*self.overrides, f"run.seed={self.seed}"])
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Plan:
 
 
 def plan(config: str, overrides: Sequence[str], vary: Sequence[str], seeds: int) -> Plan:
-    """Plan a sweep. Every combination is loaded, so that a bad value is found before anything runs."""
+    """Plan a sweep. Every run and controller is loaded, so that a bad one is found before anything runs."""
     varied: dict[str, list[str]] = {}
     for text in vary:
         key, values = parse_vary(text)
@@ -65,15 +66,18 @@ def plan(config: str, overrides: Sequence[str], vary: Sequence[str], seeds: int)
     total = seeds * math.prod(map(len, varied.values()))
     if total > MOST_RUNS:
         raise InputError(f"This sweep has {total:,} runs, and the limit is {MOST_RUNS:,}. Vary less.")
+    configuration = Configuration(config)
     trials: list[Trial] = []
     seed_matters = False
     for setting in itertools.product(*varied.values()):
         changes = (*overrides, *(f"{key}={value}" for key, value in zip(varied, setting, strict=True)))
-        network = load(config, changes)
+        network = configuration.resolve(changes)
         require_end(network, "sweep")
-        trials += [Trial(config, changes, setting, network.run.seed + step) for step in range(seeds)]
-        if seeds > 1 and not seed_matters:
-            seed_matters = _may_differ(network, trials[-1].network())
+        load_controller(network.controller)
+        own = [Trial(configuration, changes, setting, network.run.seed + step) for step in range(seeds)]
+        for trial in own[1:]:
+            seed_matters |= _may_differ(network, trial.network())
+        trials += own
     notes = []
     if seeds > 1 and not seed_matters:
         notes.append("Every seed gives the same run: nothing here is drawn, as `spread` would be.")

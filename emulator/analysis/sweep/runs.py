@@ -1,4 +1,4 @@
-"""Many predictions on all cores, each reduced to its settling time, the capacity it needs and its slip."""
+"""Many predictions on all cores, each reduced to its settling, the capacity it needs and its slip."""
 
 from __future__ import annotations
 
@@ -16,12 +16,16 @@ from multiprocessing.connection import Connection
 
 from emulator.analysis.capacity import capacity_needed
 from emulator.analysis.sweep.plan import Trial
-from emulator.analysis.sweep.settling import settling_time_s
+from emulator.analysis.sweep.settling import Settling, settling
+from emulator.analysis.warnings import warnings_of
 from emulator.engines.outcome import Outcome
 from emulator.engines.predict import simulate
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import SLIPS, Status
+from emulator.model.warnings import RunWarning
+from emulator.store.collect import Run
+from emulator.store.result import Convergence
 from emulator.store.samples import in_memory
 
 _QUEUED_PER_WORKER = 2  # enough that no worker waits for its next trial
@@ -43,16 +47,22 @@ class Measures:
     kp: float
     ki: float
     message: str | None
+    convergence: Convergence
+    convergence_reason: str | None  # why a run that did not fail has not converged
+    ripple_ppm: float | None
+    warnings: tuple[RunWarning, ...]
 
 
 def measure(network: Network) -> Measures:
     outcome = simulate(network)
     failure = outcome.failure
-    settling_s = None
-    if failure is None:
-        events = [event for record in outcome.records for event in record.events]
-        events.sort(key=lambda event: event.time_s)
-        settling_s = settling_time_s(network, in_memory(outcome.samples), events)
+    events = sorted(
+        (event for record in outcome.records for event in record.events), key=lambda event: event.time_s
+    )
+    samples = in_memory(outcome.samples)
+    settled = Settling(Convergence.NOT_CONVERGED) if failure else settling(network, samples, events)
+    settling_s = settled.time_s
+    records = {record.name: record for record in outcome.records}
     slipped = failure is not None and failure.status in SLIPS
     return Measures(
         status=failure.status if failure else Status.OK,
@@ -66,6 +76,10 @@ def measure(network: Network) -> Measures:
         kp=network.controller.kp,
         ki=network.controller.ki,
         message=failure.message if failure else None,
+        convergence=settled.convergence,
+        convergence_reason=settled.reason,
+        ripple_ppm=settled.ripple_ppm,
+        warnings=tuple(warnings_of(Run(network, records, samples, events, failure))),
     )
 
 
