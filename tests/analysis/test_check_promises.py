@@ -57,7 +57,7 @@ def wrong_figures(network, facts, outcome):
         # A mean over a stretch is itself uncertain, by the hops of a few samples.
         own_doubt_ppm = 1e6 * np.ptp(rows["frequency_hz"]) / mean_hz * 2 / len(rows)
         # And clocks that part by less than a frame in the whole run have not yet noticed each other.
-        own_doubt_ppm += 1e6 / LONG_TICKS
+        own_doubt_ppm += 1e6 / (rows["k"][-1] * POLL_PERIOD)
         if 1e6 * abs(mean_hz / node["frequency_hz"] - 1) > node["frequency_uncertainty_ppm"] + own_doubt_ppm:
             yield name, mean_hz, node
         links = [link for link in facts["links"] if link["target"] == name]
