@@ -1,4 +1,8 @@
-"""The default application. It measures every logical latency, and checks it on every frame."""
+"""The default application. It measures every logical latency, and checks it on every frame.
+
+A link's λ is read from the first stamp that arrives, at the start and after each restore, and is then
+compared with the λ that the link is meant to have. From there on, every frame must be the one that is due.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,8 @@ _STAMP_BYTES = 8
 _TABLE_BYTES = 1 << 17  # of stamped frames that are made at a time
 _HISTORY_BYTES = _TABLE_BYTES // 8  # of frames already sent that such a table keeps
 _SHOWN_BYTES = 16  # of a wrong frame, in the error
+_PATIENCE_TICKS = 65_536  # for a first stamp that is late, and that will show by how much
+_AGREEING_STAMPS = 16  # in a row are no work of corruption: at any rate, its chance is below 10⁻²⁰
 
 
 class _Stamps:
@@ -52,6 +58,51 @@ class _Stamps:
             self.table = np.tile(rows, repeats)[:, : self.frame_size].tobytes()
 
 
+class _Meter:
+    """Reads λ from the stamps on one link, from the time that the link comes up."""
+
+    def __init__(self, link: Link, first_sent: int | None) -> None:
+        """`first_sent` is the source's first tick, if the first stamp to arrive should be that tick's."""
+        self.first_sent = first_sent
+        self.overdue: AppCallError | None = None  # for the first idle frame that should have been a stamp
+        self._link = link
+        self._period: int = 2 ** (8 * min(link.frame_size, _STAMP_BYTES) - 1)  # ticks until stamps repeat
+        self._latest: int | None = None  # the λ that the latest frame under corruption showed
+        self._agreeing = 0  # how many frames in a row have shown it
+
+    def read(self, frame: bytes, now: int) -> int | None:
+        """The λ that a frame shows, or None if it is no stamp.
+
+        A stamp holds only the low bits of a tick. If they are those of the source's first tick, that gives
+        the rest. Otherwise all that can be done is to take the nearest to the λ that is expected.
+        """
+        if not frame[0] % 2 or not frame.startswith(frame[_STAMP_BYTES:]):
+            return None
+        low_bits = int.from_bytes(frame[:_STAMP_BYTES], "little") // 2
+        if self.first_sent is not None and self.first_sent % self._period == low_bits:
+            return now - self.first_sent
+        expected = self._link.logical_latency
+        half = self._period // 2
+        return expected + (now - low_bits - expected + half) % self._period - half
+
+    def read_corrupted(self, frame: bytes, now: int) -> int | None:
+        """As `read`, where any stamp may lie. An unexpected λ is believed once enough in a row show it."""
+        self.first_sent = None
+        latency = self.read(frame, now)
+        self._agreeing = self._agreeing + 1 if latency == self._latest else 1
+        self._latest = latency
+        if latency == self._link.logical_latency or self._agreeing >= _AGREEING_STAMPS:
+            return latency
+        return None
+
+    def give_up(self) -> None:
+        """Wait no longer for a stamp that is overdue, if one is."""
+        error = self.overdue
+        self.overdue = None
+        if error:
+            raise error
+
+
 class _BytesCaller(BlockCaller):
     """The probe's fast path. It works on bytes, and makes no arrays while every frame is as expected."""
 
@@ -87,6 +138,10 @@ class Probe(App):
     def setup(self) -> None:
         self._links = list(self.inputs.values())
         self._measured: dict[str, int | None] = dict.fromkeys(self.inputs)
+        restarted = self.start_tick != self.start_ticks[self.node]
+        self._meters = [
+            _Meter(link, None if restarted else self.start_ticks[link.source]) for link in self._links
+        ]
         self._damaged = self.counter("corrupt_frames", "Frames that a corrupt fault changed.")
         self.steady: list[int | None] = [None] * len(self._links)  # each λ measured, and not cut since
         frame_sizes = [link.frame_size for link in self.outputs.values()]
@@ -103,10 +158,14 @@ class Probe(App):
     def link_down(self, now: int, source: str) -> None:
         """The link may come back with another λ, so that must be measured again."""
         index = list(self.inputs).index(source)
+        self._meters[index].give_up()
+        self._meters[index] = _Meter(self._links[index], first_sent=None)
         self.steady[index] = None
         self.expected[index] = _Stamps(self._links[index].frame_size)
 
     def result(self) -> dict[str, int | None]:
+        for meter in self._meters:
+            meter.give_up()
         return self._measured
 
     def examine(self, i: int, now: int, data: bytes) -> None:
@@ -125,18 +184,63 @@ class Probe(App):
         wrong = (frames != expected).any(axis=1)
         if link._corrupted:
             self._damaged.inc(int(wrong.sum()))
-        elif wrong.any():
-            at = int(wrong.argmax())
-            raise AppCallError(
-                f"read {frames[at, :_SHOWN_BYTES].tobytes().hex()} from {link.source},"
-                f" where λ = {link.logical_latency} calls for {expected[at, :_SHOWN_BYTES].tobytes().hex()}",
-                now + at,
-            )
-        good = np.flatnonzero(~wrong & frames.any(axis=1))  # as expected, and not idle
-        if len(good):
-            latency = _decode(frames[good[0]], now + int(good[0]), link.logical_latency)
-            self._measured[link.source] = latency
+            if latency is None and link.up:
+                self._measure_corrupted(i, now, frames)
+            return
+        error = None
+        if wrong.any():
+            row = int(wrong.argmax())
+            error = _wrong_frame(link, now + row, frames[row], expected[row])
+        if latency is None and link.up:
+            self._measure(i, now, frames, error)
+        elif error:
+            raise error
+
+    def _measure(self, i: int, now: int, frames: Frames, error: AppCallError | None) -> None:
+        """Look for the link's first stamp. `error` is for the first wrong frame here, if there is one.
+
+        Idle frames in the place of stamps are borne for a while, since a λ that is too great begins so.
+        """
+        meter = self._meters[i]
+        error = meter.overdue or error
+        busy_rows = np.flatnonzero(frames.any(axis=1))
+        if not len(busy_rows):
+            meter.overdue = error
+            if error and error.tick is not None and now + len(frames) - error.tick > _PATIENCE_TICKS:
+                meter.give_up()
+            return
+        meter.overdue = None
+        row = int(busy_rows[0])
+        latency = meter.read(frames[row].tobytes(), now + row)
+        if latency is not None:
+            self._compare(i, latency, now + row, error.tick if error else now + row)
+        if error:
+            raise error
+
+    def _measure_corrupted(self, i: int, now: int, frames: Frames) -> None:
+        meter = self._meters[i]
+        meter.give_up()
+        for tick, frame in enumerate(frames, now):
+            latency = meter.read_corrupted(frame.tobytes(), tick)
+            if latency is not None:
+                self._compare(i, latency, tick, tick)
+                return
+
+    def _compare(self, i: int, latency: int, read_tick: int, first_wrong_tick: int | None) -> None:
+        """Record a λ that a stamp has shown, and raise an error unless the link is meant to have it."""
+        link = self._links[i]
+        self._measured[link.source] = latency
+        if latency == link.logical_latency:
             self.steady[i] = latency
+            return
+        configured = self._resolved.inputs[self.node][i].logical_latency
+        meant = "the configuration gives" if link.logical_latency == configured else "its restore gave"
+        raise AppCallError(
+            f"measured λ = {latency} on {link.source}->{link.target},"
+            f" where {meant} λ = {link.logical_latency}: the frame read on tick {read_tick}"
+            f" has the stamp of {link.source}'s tick {read_tick - latency}",
+            first_wrong_tick,
+        )
 
     def _due(self, link: Link, stamps: _Stamps, now: int, count: int) -> Frames:
         """What the link should give: idle frames outside its source's ticks, and while it is down."""
@@ -152,10 +256,9 @@ class Probe(App):
         return due
 
 
-def _decode(frame: Frames, now: int, near: int) -> int:
-    """The λ that a frame shows. A stamp holds a tick's low bits, so take the one nearest to `near`."""
-    stamp = frame[:_STAMP_BYTES].tobytes()
-    period = 2 ** (8 * len(stamp) - 1)  # the ticks after which the stamps repeat
-    latency = now - int.from_bytes(stamp, "little") // 2
-    difference = (latency - near + period // 2) % period - period // 2
-    return int(near + difference)
+def _wrong_frame(link: Link, tick: int, frame: Frames, due: Frames) -> AppCallError:
+    return AppCallError(
+        f"read {frame[:_SHOWN_BYTES].tobytes().hex()} from {link.source},"
+        f" where λ = {link.logical_latency} calls for {due[:_SHOWN_BYTES].tobytes().hex()}",
+        tick,
+    )

@@ -61,5 +61,5 @@ def _check_link_fault(fault: Fault, link: LinkSpec) -> None:
     elif fault.kind == FaultKind.CORRUPT:
         if fault.value is None or not 0 <= fault.value <= 1:
             raise InputError("A rate is the chance that each bit flips, from 0 to 1.")
-    elif fault.kind not in LINK_FAULTS:
+    elif fault.kind not in LINK_FAULTS or fault.value is not None:
         raise InputError(NOT_A_FAULT)

@@ -52,14 +52,14 @@ class Oscillator:
         return rate_hz
 
     def finalise(self, phase: float | None = None) -> None:
-        """Apply the faults that come before the next correction, and put the clock's horizon there.
+        """Apply the faults up to the moment of the next correction, and put the clock's horizon there.
 
         `phase` is where that correction will begin to hold, if it has changed; `math.inf` if none will.
         """
         clock = self.clock
         if phase is not None:
             self._horizon_phase = phase
-        while self._faults and self._faults[0].at_s < clock.time_at(self._horizon_phase):
+        while self._faults and self._faults[0].at_s <= clock.time_at(self._horizon_phase):
             self._apply_fault(self._faults.pop(0))
         clock.horizon_s = clock.time_at(self._horizon_phase)
 
@@ -74,7 +74,9 @@ class Oscillator:
             self._base_hz = float(Fraction(self._spec.frequency_hz) * (1 + offset))
         # A live fault may come after the next piece is already planned, and pieces must stay in order.
         at_s = max(fault.at_s, clock.times[-1])
-        phase = min(clock.phase_at(at_s), self._horizon_phase)
+        phase = self._horizon_phase  # exactly, if the fault falls on it, so that the horizon does not move
+        if at_s < clock.time_at(phase):
+            phase = min(clock.phase_at(at_s), phase)
         self._begin_piece(at_s, max(phase, clock.phases[-1]))
 
     def _begin_piece(self, time_s: float, phase: float) -> float:

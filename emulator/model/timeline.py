@@ -104,6 +104,8 @@ class Timeline:
         self.stop_s = math.inf  # the time of the earliest failure known
         self.done = False
         self.crashed = False
+        self.changes_process = False  # set by a running node, whose process ends with each crash
+        self.awaits_successor = False  # the node clears this once a new process has taken it over
         self._last_sample_taken = False
         self._controller_began = 0  # the ticks run when the controller began
         self._agenda: list[_PlannedFault] = []  # in order of time
@@ -244,8 +246,12 @@ class Timeline:
         return True
 
     def _pass_fault(self, time_s: float, ticks: int, ticks_run: int) -> bool:
+        # A restart must wait for the new process: a controller made in the old one would be lost with it.
+        if self.awaits_successor:
+            return False
         # A fault may bring a link back, so the links that are down are waited for as well.
-        if ticks > ticks_run or not self._advance_to(time_s, ticks, list(self.buffers.values())):
+        awaited = list(self.buffers.values())
+        if ticks > ticks_run or not self._advance_to(time_s, ticks, awaited, before_tick=True):
             return False
         if time_s > self.stop_s:  # the search has just found a slip
             self.done = True
@@ -262,12 +268,14 @@ class Timeline:
         self.done = True
         return True
 
-    def _advance_to(self, time_s: float, ticks: int, awaited: list[ElasticBuffer]) -> bool:
+    def _advance_to(
+        self, time_s: float, ticks: int, awaited: list[ElasticBuffer], before_tick: bool = False
+    ) -> bool:
         """Search for slips up to a time and move there, unless an awaited source's clock is not yet final."""
         if self._exact:
             if any(buffer.source.horizon_s < buffer.departure(time_s) for buffer in awaited):
                 return False
-            self._search_until(time_s, ticks)
+            self._search_until(time_s, ticks, before_tick)
         self.time_s = time_s
         return True
 
@@ -300,13 +308,16 @@ class Timeline:
 
     # Slips.
 
-    def _search_until(self, until_s: float, ticks: int) -> None:
-        """Search the ticks before a time, and find what overflows between the last of them and then."""
+    def _search_until(self, until_s: float, ticks: int, before_tick: bool = False) -> None:
+        """Search the ticks before a time, and find what overflows between the last of them and then.
+
+        A tick at that very time is searched too, unless `before_tick`: a fault comes first, and may spare it.
+        """
         for buffer in self.working_buffers():
             self._search(buffer, ticks)
             if buffer.checked == ticks and ticks < self.ticks:
                 slip = buffer.first_slip(self.clock, ticks, ticks + 1, buffer.link.capacity)
-                if slip and slip.time_s <= until_s:
+                if slip and slip.time_s <= until_s and not (before_tick and slip.kind == Status.UNDERFLOW):
                     self.stop(slip_failure(self.network, buffer.link, slip))
 
     def _search(self, buffer: ElasticBuffer, ticks: int) -> None:
@@ -345,6 +356,7 @@ class Timeline:
             return
         self._record(event)
         self.crashed = crashes
+        self.awaits_successor = crashes and self.changes_process
         self._controller_began = ticks
         self.steering.reset()
         switch = self.outages.cut if crashes else self.outages.restore

@@ -24,7 +24,8 @@ A failure ends the run at once if it has no place in emulated time, as with a lo
 always under live timing.
 
 A "crash" fault is no stage. The node stays RUNNING, but is `handing_over` until a new process, without
-the application, has taken it over to keep its oscillator and its links going.
+the application, has taken it over to keep its oscillator and its links going. Its restart
+waits for that, however soon it is due, so no application or controller ever has to change processes.
 """
 
 from __future__ import annotations
@@ -99,6 +100,7 @@ class Node:
         }
         oscillator = Oscillator(network.node(name), network.run.seed)
         self.timeline = Timeline(network, name, law, oscillator, self._source_clocks)
+        self.timeline.changes_process = True
         incoming = {link.source: self.mailboxes[link.source].frames_in for link in inputs}
         outgoing = {link.target: self.mailboxes[link.target].frames_out for link in outputs}
         self.datapath = Datapath(network, name, program, incoming, outgoing)
@@ -209,6 +211,7 @@ class Node:
         """Begin or end the change of process that follows a crash, and warn the peers of the silence."""
         self._tell_all(Away(handing_over))
         self.handing_over = handing_over
+        self.timeline.awaits_successor = handing_over
         self.wake_s = -math.inf
 
     def take_result(self) -> None:

@@ -98,9 +98,11 @@ class ConnectedNode:
         return endpoint.take()
 
     def prepare_handover(self) -> None:
-        """Let go of the user's code, so that this object can be pickled for another process to take over."""
+        """Let go of the user's code, so that this object can be pickled for another process to take over.
+
+        The crash has already ended the application and the controller, and no restart has been passed since.
+        """
         self.program.print_to(None)
-        self.node.timeline.steering.reset()
         self.node.timeline.steering.law = None
 
     def take_over(self) -> None:

@@ -8,11 +8,13 @@ import pytest
 
 import emulator
 from emulator.engines import by_node
+from emulator.errors import InputError
+from emulator.model.faults import check_fault
 from emulator.model.network import Code, Fault
 from emulator.model.records import DOWN
 from tests.support import naive
 from tests.support.memory import MemoryCluster
-from tests.support.networks import random_network, tied_network
+from tests.support.networks import brief_outages, flickering_network, random_network, tied_network
 
 
 def kept_rows(outcome, name):
@@ -25,8 +27,8 @@ def kept_events(record):
     return [event for event in record.events if event.time_s <= stop_s]
 
 
-def check_predict(network):
-    expected, outcome = naive.simulate(network), by_node.simulate(network)
+def check_predict(network, expected=None):
+    expected, outcome = expected or naive.simulate(network), by_node.simulate(network)
     failure = outcome.failure
     assert (failure and (failure.status, failure.link, failure.tick)) == expected.slip
     assert {record.name: record.ticks for record in outcome.records} == expected.ticks
@@ -40,7 +42,9 @@ def check_predict(network):
                     occupancies[link.source, link.target, tick] = occupancy
     assert occupancies == expected.occupancies
     assert frequencies.keys() == expected.corrections.keys()
-    if not network.faults:
+    for sample, frequency_hz in expected.frequencies.items():
+        assert frequencies[sample] == pytest.approx(float(frequency_hz), rel=1e-12), sample
+    if not network.faults:  # this takes in the corrections whose delay outlasts the run
         for (name, tick), correction in expected.corrections.items():
             chosen_hz = network.node(name).uncorrected_hz * (1 + float(correction) / 1e6)
             assert frequencies[name, tick] == pytest.approx(chosen_hz, rel=1e-12)
@@ -59,19 +63,23 @@ def check_cluster(network, outcome, seed):
     return cluster
 
 
+def check_all(network, seed, expected=None):
+    """The model against `predict`, that against a cluster, and the frames that the cluster read."""
+    print("seed", seed)
+    expected, outcome = check_predict(network, expected)
+    cluster = check_cluster(network, outcome, seed)
+    if not expected.slip:
+        for name, reads in expected.reads.items():
+            assert [tuple(read) for read in cluster.records[name].result or []] == reads
+    return expected
+
+
 @pytest.mark.parametrize("faults", [False, True], ids=["plain", "faults"])
 @pytest.mark.parametrize("first_seed", range(0, 80, 20))
 def test_predict_and_clusters_agree_with_the_model(first_seed, faults):
     endings = Counter()
     for seed in range(first_seed, first_seed + 20):
-        print("seed", seed)
-        network = random_network(seed, faults)
-        expected, outcome = check_predict(network)
-        cluster = check_cluster(network, outcome, seed)
-        endings[bool(expected.slip)] += 1
-        if not expected.slip:
-            for name, reads in expected.reads.items():
-                assert [tuple(read) for read in cluster.records[name].result or []] == reads
+        endings[bool(check_all(random_network(seed, faults), seed).slip)] += 1
     assert endings[False], "these seeds try no clean run"
     assert endings[True] or faults, "these seeds try no slip"
 
@@ -87,20 +95,85 @@ def test_imperfect_clusters_agree_with_predict_and_satisfy_the_probe(seed):
     check_cluster(network, by_node.simulate(network), seed)
 
 
-@pytest.mark.parametrize("seed", range(30))
-def test_outages_shorter_than_a_buffer_agree_with_predict(seed):
-    network = random_network(seed, faults=True)
-    squeezed = [replace(fault, at_s=fault.at_s / 40) for fault in network.faults]
-    again = [replace(fault, at_s=fault.at_s + 3e-5) for fault in squeezed]
-    network = replace(network, faults=(*squeezed, *again))
-    check_cluster(network, by_node.simulate(network), seed)
+@pytest.mark.parametrize("seed", range(20, 45))
+def test_outages_shorter_than_a_buffer_agree_with_the_model(seed):
+    check_all(brief_outages(seed), seed)
+
+
+@pytest.mark.parametrize("seed", range(50))
+def test_outages_on_top_of_each_other_agree_with_the_model(seed):
+    check_all(flickering_network(seed), seed)
 
 
 @pytest.mark.parametrize("first_seed", range(0, 200, 50))
-def test_clusters_settle_ties_as_predict_does(first_seed):
+def test_clusters_settle_rounded_ties_as_predict_does(first_seed):
     for seed in range(first_seed, first_seed + 50):
+        print("seed", seed)
         network = tied_network(seed)
         check_cluster(network, by_node.simulate(network), seed)
+
+
+@pytest.mark.parametrize("first_seed", range(0, 250, 50))
+def test_predict_and_clusters_settle_exact_ties_as_the_model_does(first_seed):
+    compared = 0
+    for seed in range(first_seed, first_seed + 50):
+        network = tied_network(seed, binary=True)
+        expected = naive.simulate(network)
+        if not expected.rounded_tie:
+            check_all(network, seed, expected)
+            compared += 1
+    assert compared >= 45, "too many of these seeds leave a tie to rounding"
+
+
+def pair(faults, link=None, **tables):
+    """Two nodes of 1,024 Hz, at which floats hold the time of every tick and sample exactly."""
+    defaults = {"node": {"frequency": "1024 Hz"}, "link": {"latency": "5 ms", **(link or {})}}
+    common = {"run": {"ticks": 60}, "topology": {"kind": "line", "nodes": 2}, "defaults": defaults}
+    faults = [{"at": f"{ticks / 1024:.20f} s", **fault} for ticks, fault in faults]
+    return emulator.load(common | {"fault": faults} | tables)
+
+
+class Unpicklable(emulator.Controller):
+    """Its correction depends on how many samples it has seen, and a generator keeps the count."""
+
+    def setup(self):
+        self.counts = (count for count in range(1, 1000))
+
+    def update(self, sample):
+        return 100.0 * next(self.counts)
+
+
+@pytest.mark.parametrize("kind", ["pi", f"{__name__}:Unpicklable"])
+@pytest.mark.parametrize("times", [(9.6, 9.8), (9.6, 9.7, 9.8, 9.9), (9.6, 9.8, 10.2, 10.4)])
+def test_a_controller_that_begins_before_the_next_tick_keeps_its_state(kind, times):
+    kinds = ["crash", "restart"] * 2
+    faults = [(at, {"kind": kinds[i], "node": "n0"}) for i, at in enumerate(times)]
+    gains = {"kp": 100, "ki": 0.1} if kind == "pi" else {}
+    network = pair(faults, {"set_point": 30}, controller={"kind": kind, "poll_period": 10, **gains})
+    cluster = check_cluster(network, by_node.simulate(network), 0)
+    assert cluster.takeovers == ["n0"] * (len(times) // 2)
+
+
+def test_a_cut_at_the_moment_of_a_tick_spares_it_an_underflow():
+    link = {"occupancy": 0, "latency": "1.2 ms"}  # the first frame comes just after the first tick
+    for at, status in [(0.5, None), (0.51, "underflow")]:
+        network = pair([(at, {"kind": "cut", "between": ["n0", "n1"]})], link)
+        failure = by_node.simulate(network).failure
+        assert (failure and failure.status) == status
+
+
+def test_a_sample_at_the_moment_of_a_frequency_fault_has_the_new_frequency():
+    fault = {"kind": "frequency", "node": "n0", "offset": "1000 ppm"}
+    outcome = by_node.simulate(pair([(10, fault)], controller={"kind": "none", "poll_period": 10}))
+    frequencies = {row[0]: row[2] for row in kept_rows(outcome, "n0")}
+    assert frequencies[1] == pytest.approx(1024 * 1.001)
+
+
+@pytest.mark.parametrize("kind", ["cut", "restore"])
+def test_a_fault_that_takes_no_value_is_refused_with_one(kind):
+    check_fault(Fault(0.0, kind, source="n0", target="n1"), pair([]))
+    with pytest.raises(InputError):
+        check_fault(Fault(0.0, kind, source="n0", target="n1", value=1.0), pair([]))
 
 
 def test_a_slip_ends_a_run_that_has_a_link_down_and_a_fault_ahead():

@@ -1,6 +1,7 @@
 """The model, stated again as plainly as possible: every frame is an object in a queue.
 
-It shares no code with the emulator, and computes to 60 digits.
+It shares no code with the emulator, and computes to 60 digits. Whatever falls on one moment happens in
+this order: arrivals, news of a source's crash or restart, faults, samples, ticks, and changes of latency.
 """
 
 import math
@@ -9,15 +10,22 @@ from dataclasses import dataclass, field
 from decimal import Decimal, localcontext
 
 HALF = Decimal("0.5")
+NEARLY = 1 + Decimal("1e-13")  # floats may not tell apart two times that are within this ratio
+
+# A frame is the number of ticks that its source had gone through before it, or else one of these idle ones.
+EARLY = -1  # in flight at the start
+FILLER = -2  # put in by a restore
 
 
 @dataclass
 class Outcome:
     occupancies: dict = field(default_factory=dict)  # (source, target, tick) -> frames
     corrections: dict = field(default_factory=dict)  # (node, tick) -> ppm
+    frequencies: dict = field(default_factory=dict)  # (node, tick) -> Hz, once the sample's delay is over
     reads: dict = field(default_factory=dict)  # node -> [(tick, source, the tick that sent it)]
     slip: tuple | None = None  # kind, link, tick
     ticks: dict = field(default_factory=dict)
+    rounded_tie: bool = False  # two things coincided at a time that no float holds, so either may come first
 
 
 class Node:
@@ -28,8 +36,11 @@ class Node:
         self.time, self.phase = Decimal(0), -HALF
         self.next_phase = Decimal(0)
         self.ticks = 0
+        self.ticks_run = set()  # those on which its application sent something
         self.alive = True
+        self.sampled = {}  # phase at which a sample's delay is over -> its tick
         self.reset()
+        self.plan()
 
     def reset(self):
         self.due = {}  # phase -> correction
@@ -43,34 +54,47 @@ class Node:
         self.phase += (time - self.time) * self.hz
         self.time = time
 
-    def next_time(self):
-        return self.time + (self.next_phase - self.phase) / self.hz
+    def plan(self):
+        """Work out when the next tick or half tick comes, after any change to the clock."""
+        self.next_time = self.time + (self.next_phase - self.phase) / self.hz
 
 
 class Link:
     def __init__(self, spec, source):
         self.spec, self.latency = spec, spec.latency_s
-        self.buffer = deque([None] * spec.occupancy)
+        self.buffer = deque([EARLY] * spec.occupancy)
         on_wire = [
             (n + HALF) / source.hz + self.latency
             for n in range(-1, -2 - math.ceil(self.latency * source.hz), -1)
         ]
-        self.wire = deque((time, None) for time in reversed(on_wire) if time > 0)
+        self.wire = deque((time, EARLY) for time in reversed(on_wire) if time > 0)
         self.count = spec.occupancy  # arrivals less ticks: what the buffer would hold had it never been cut
         self.down = set()
+        self.leftovers = deque()  # what the buffer held when the link went down
+        self.news = deque()  # (time of arrival, "crash" or "restart", the source's next frame)
+        self.clear_at = Decimal(0)  # nothing that is sent from now on can arrive before this
 
-    def send(self, time, what):
-        self.wire.append(
-            (max([time + self.latency, *(arrival for arrival, _ in list(self.wire)[-1:])]), what)
-        )
+    def arrival(self, time):
+        self.clear_at = max(time + self.latency, self.clear_at)
+        return self.clear_at
 
-    def switch(self, reason, up):
+    def switch(self, reason, up, first_lost=math.inf):
         was_down = bool(self.down)
         (self.down.discard if up else self.down.add)(reason)
+        if self.down and not was_down:
+            kept = [frame for frame in self.buffer if frame < first_lost]
+            self.leftovers += kept[len(self.leftovers) :]
+            self.buffer.clear()
         if was_down and not self.down:
             if not self.spec.capacity / 4 <= self.count <= 3 * self.spec.capacity / 4:
                 self.count = max(self.spec.capacity // 2, 1)
-            self.buffer += [None] * (self.count - len(self.buffer))
+            self.buffer += [FILLER] * self.count
+
+    def read(self):
+        """A leftover takes the place of the buffer's own frame."""
+        self.count -= 1
+        frame = self.buffer.popleft() if self.buffer else FILLER
+        return self.leftovers.popleft() if self.leftovers else frame
 
 
 def control(spec, node, error):
@@ -106,95 +130,129 @@ class Model:
         self.network, self.ticks = network, network.run.ticks
         self.nodes = {spec.name: Node(spec) for spec in network.nodes}
         self.links = [Link(spec, self.nodes[spec.source]) for spec in network.links]
+        self.inputs = {name: [k for k in self.links if k.spec.target == name] for name in self.nodes}
+        self.outputs = {name: [k for k in self.links if k.spec.source == name] for name in self.nodes}
         self.outcome = Outcome(reads={name: [] for name in self.nodes})
+        self.slips = []  # (kind, target, link, tick)
 
     def run(self):
         faults = deque(self.network.faults)
-        while not self.outcome.slip and any(node.next_phase < self.ticks for node in self.nodes.values()):
-            events = [(node.next_time(), self.half_tick, node) for node in self.nodes.values()]
-            events += [(link.wire[0][0], self.arrive, link) for link in self.links if link.wire]
-            events += [(Decimal(faults[0].at_s), self.suffer, faults)] if faults else []
-            time, act, subject = min(events, key=lambda event: event[0])
-            act(time, subject)
+        nodes = list(self.nodes.values())
+        before = Decimal(-1)
+        while not self.slips and any(node.next_phase < self.ticks for node in nodes):
+            node_times = [node.next_time for node in nodes]
+            other_times = [queue[0][0] for link in self.links for queue in (link.wire, link.news) if queue]
+            other_times += [Decimal(faults[0].at_s)] if faults else []
+            time = min(node_times + other_times)
+            due = [node for node, at in zip(nodes, node_times, strict=True) if at == time]
+            nearly_tied = time < before * NEARLY
+            tied = len(due) + other_times.count(time) > 1
+            if nearly_tied or (tied and due and Decimal(float(time)) != time):
+                self.outcome.rounded_tie = True
+            now_faults = []
+            while faults and Decimal(faults[0].at_s) == time:
+                now_faults.append(faults.popleft())
+            self.pass_moment(time, due, now_faults)
+            before = time
+        if self.slips:
+            kind, _, link, tick = min(self.slips)
+            self.outcome.slip = kind, link, tick
         self.outcome.ticks = {name: min(node.ticks, self.ticks) for name, node in self.nodes.items()}
         return self.outcome
 
-    def into(self, name):
-        return [link for link in self.links if link.spec.target == name]
+    def pass_moment(self, time, due, faults):
+        ticking = [node for node in due if node.next_phase % 1 == 0]
+        for link in self.links:
+            while link.wire and link.wire[0][0] == time:
+                self.arrive(link, link.wire.popleft()[1], self.nodes[link.spec.target] in ticking)
+            while link.news and link.news[0][0] == time:
+                _, kind, next_frame = link.news.popleft()
+                link.switch("source", kind == "restart", first_lost=next_frame)
+        for fault in faults:
+            if fault.kind != "latency":
+                self.suffer(time, fault)
+                if fault.node:
+                    self.nodes[fault.node].plan()
+        for node in due:
+            node.time, node.phase = time, node.next_phase
+            node.next_phase += HALF
+            if node in ticking:
+                self.look_for_underflow(node)
+            else:
+                self.half_tick(node)
+            node.plan()
+        for node in ticking if not self.slips else ():
+            self.tick(time, node)
+        for fault in faults:
+            if fault.kind == "latency":
+                link = self.link_of(fault)
+                link.arrival(time)  # nothing overtakes the change on the old wire
+                link.latency = Decimal(fault.value)
 
-    def out_of(self, name):
-        return [link for link in self.links if link.spec.source == name]
+    def link_of(self, fault):
+        return next(link for link in self.inputs[fault.target] if link.spec.source == fault.source)
 
-    def arrive(self, time, link):
-        what, target = link.wire.popleft()[1], self.nodes[link.spec.target]
-        if what == "change":
-            return
-        if what in ("crash", "restart"):
-            link.switch("source", what == "restart")
-            return
+    def slip(self, kind, link):
+        target = self.nodes[link.spec.target]
+        if target.ticks < self.ticks:
+            self.slips.append((kind, link.spec.target, link.spec.name, target.spec.start_tick + target.ticks))
+
+    def arrive(self, link, frame, target_ticks_now):
         link.count += 1
         if not link.down:
-            if len(link.buffer) == link.spec.capacity and target.ticks < self.ticks:
-                self.outcome.slip = "overflow", link.spec.name, target.spec.start_tick + target.ticks
-            link.buffer.append(what)
+            if len(link.buffer) >= link.spec.capacity + target_ticks_now:
+                self.slip("overflow", link)
+            link.buffer.append(frame)
 
-    def half_tick(self, time, node):
-        node.time, node.phase = time, node.next_phase
-        node.next_phase += HALF
-        if node.phase % 1 == 0:
-            self.tick(time, node)
-            return
-        control_spec = self.network.controller
+    def look_for_underflow(self, node):
+        for link in self.inputs[node.spec.name]:
+            if not link.buffer and not link.down:
+                self.slip("underflow", link)
+
+    def half_tick(self, node):
+        name, control_spec = node.spec.name, self.network.controller
         if node.alive and node.ticks % control_spec.poll_period == 0 and node.ticks <= self.ticks:
-            label, links = (
-                node.spec.start_tick + node.ticks,
-                [k for k in self.into(node.spec.name) if not k.down],
-            )
+            label = node.spec.start_tick + node.ticks
+            links = [link for link in self.inputs[name] if not link.down]
             for link in links:
-                self.outcome.occupancies[link.spec.source, link.spec.target, label] = len(link.buffer)
+                self.outcome.occupancies[link.spec.source, name, label] = len(link.buffer)
             correction = control(control_spec, node, sum(len(k.buffer) - k.spec.set_point for k in links))
             node.due[node.phase + control_spec.delay] = correction
-            self.outcome.corrections[node.spec.name, label] = correction
+            node.sampled[node.phase + control_spec.delay] = label
+            self.outcome.corrections[name, label] = correction
         node.correction = node.due.pop(node.phase, node.correction)
+        if node.phase in node.sampled:
+            self.outcome.frequencies[name, node.sampled.pop(node.phase)] = node.hz
 
     def tick(self, time, node):
         name, label = node.spec.name, node.spec.start_tick + node.ticks
         running = node.alive and node.ticks < self.ticks
-        for link in self.into(name) if running else ():
-            if not link.buffer and not link.down:
-                self.outcome.slip = min(self.outcome.slip or ("z",), ("underflow", link.spec.name, label))
-        if self.outcome.slip:
-            return
-        for link in self.into(name):
-            link.count -= 1
-            sent = link.buffer.popleft() if link.buffer else None
-            if running and sent is not None:
-                self.outcome.reads[name].append((label, link.spec.source, sent))
-        for link in self.out_of(name):
-            link.send(time, label if running else None)
+        for link in self.inputs[name]:
+            frame, source = link.read(), self.nodes[link.spec.source]
+            if running and frame in source.ticks_run:
+                self.outcome.reads[name].append((label, link.spec.source, source.spec.start_tick + frame))
+        if running:
+            node.ticks_run.add(node.ticks)
+        for link in self.outputs[name]:
+            link.wire.append((link.arrival(time), node.ticks))
         node.ticks += 1
 
-    def suffer(self, time, faults):
-        fault = faults.popleft()
+    def suffer(self, time, fault):
         if fault.node is None:
-            link = next(link for link in self.into(fault.target) if link.spec.source == fault.source)
-            if fault.kind == "latency":
-                link.send(time, "change")  # nothing overtakes the change on the old wire
-                link.latency = Decimal(fault.value)
-            else:
-                link.switch("cut", fault.kind == "restore")
+            self.link_of(fault).switch("cut", fault.kind == "restore")
             return
         node = self.nodes[fault.node]
         node.move_to(time)
         if fault.kind == "frequency":
             node.own_hz = node.spec.frequency_hz * (1 + Decimal(fault.value) / 10**6)
             return
+        if node.alive == (fault.kind == "restart"):
+            return
         node.alive, node.correction = fault.kind == "restart", Decimal(0)
         node.reset()
-        self.outcome.reads[fault.node] = []  # a fresh application remembers nothing
-        for link in self.into(fault.node):
-            if not node.alive:
-                link.buffer.clear()
-            link.switch("target", node.alive)
-        for link in self.out_of(fault.node):
-            link.send(time, fault.kind)
+        if node.next_phase < self.ticks:
+            self.outcome.reads[fault.node] = []  # a fresh application remembers nothing
+        for link in self.inputs[fault.node]:
+            link.switch("target", node.alive, first_lost=EARLY)
+        for link in self.outputs[fault.node]:
+            link.news.append((link.arrival(time), fault.kind, node.ticks))

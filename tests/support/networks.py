@@ -91,38 +91,93 @@ def random_network(seed, faults=False, imperfect=False):
     return Network(tuple(nodes), tuple(links), controller, RunSpec(ticks=ticks, seed=seed), faults=planned)
 
 
-def tied_network(seed):
-    """Round numbers throughout, so that ticks, arrivals, samples, faults and the end keep coinciding."""
+def brief_outages(seed):
+    """A random network whose outages are over before a buffer has drained, and come twice."""
+    network = random_network(seed, faults=True)
+    squeezed = [replace(fault, at_s=fault.at_s / 40) for fault in network.faults]
+    again = [replace(fault, at_s=fault.at_s + 3e-5) for fault in squeezed]
+    return replace(network, faults=(*squeezed, *again))
+
+
+def flickering_network(seed):
+    """Outages of a tenth of a tick to ten ticks, on top of each other, with buffers far from half full."""
+    network = random_network(seed, faults=True)
+    draw = random.Random(-seed)
+    links = []
+    for link in network.links:
+        occupancy = draw.randint(3, link.capacity - 3)
+        latency = link.logical_latency + occupancy - link.occupancy
+        links.append(replace(link, occupancy=occupancy, logical_latency=latency))
+    places = [(("crash", "restart"), {"node": node.name}) for node in network.nodes]
+    places += [(("cut", "restore"), {"source": link.source, "target": link.target}) for link in links]
+    faults = [replace(fault, at_s=fault.at_s / 10) for fault in network.faults if fault.value is not None]
+    for kinds, place in places:
+        at_s = draw.uniform(0, 3e-5)
+        for kind in kinds * draw.randint(0, 3):
+            at_s += 10 ** draw.uniform(-7, -5)
+            faults.append(Fault(at_s, kind, **place))
+    return replace(
+        network,
+        links=tuple(links),
+        controller=replace(network.controller, poll_period=draw.choice([1, 1, 3, 10])),
+        run=replace(network.run, ticks=min(network.run.ticks, 120)),
+        faults=tuple(sorted(faults, key=lambda fault: fault.at_s)),
+    )
+
+
+def tied_network(seed, binary=False):
+    """Round numbers throughout, so that ticks, arrivals, samples, faults and the end keep coinciding.
+
+    Decimal numbers leave each tie to rounding. With `binary`, floats hold them exactly, so that a tie has
+    one right answer, for as long as no correction has moved the clocks.
+    """
     draw = random.Random(seed)
+    hz = 2**20 if binary else 10**6
     ticks = draw.choice([1, 10, 50, 200])
-    offsets = draw.choice([[0], [0, 1000, -20_000, 250_000, -200_000]])
+    unequal = [0, 0, 0, 1_000_000, -500_000] if binary else [0, 1000, -20_000, 250_000, -200_000]
+    offsets = draw.choice([[0], unequal])
     nodes = [
-        NodeSpec(f"n{i}", Decimal(10**6), Decimal(draw.choice(offsets)), app=LOGGER)
+        NodeSpec(f"n{i}", Decimal(hz), Decimal(draw.choice(offsets)), app=LOGGER)
         for i in range(draw.randint(2, 4))
     ]
     links, faults = [], []
+    moments = [0, 0.25, 0.5, 1, 5, 9.5, 9.625, 9.75, 10, 20, 40, ticks / 2, ticks - 0.5, ticks + 50]
+    moments_s = sorted({moment / hz for moment in moments})
 
     def alternate(kinds, **place):
-        times = draw.sample(
-            [0, 0.25, 0.5, 1, 5, 9.5, 10, 20, 40, ticks / 2, ticks - 0.5, ticks + 50], draw.randint(0, 3)
-        )
-        faults.extend(Fault(at * 1e-6, kinds[i % 2], **place) for i, at in enumerate(sorted(times)))
+        times_s = sorted(draw.sample(moments_s, draw.randint(0, 4)))
+        faults.extend(Fault(at_s, kinds[i % 2], **place) for i, at_s in enumerate(times_s))
 
     for source, target in permutations(nodes, 2):
         if draw.random() < 0.6:
             capacity = draw.choice([1, 2, 4, 16, 32, 32])
             occupancy = draw.choice([capacity // 2] * 5 + [0, capacity])
-            latency_s = Decimal(draw.choice(["0.001", "0.5", "1", "1.5", "30.5"])) / 10**6
+            latency_s = Decimal(draw.choice([2**-10, 0.5, 1, 1.5, 30.5])) / hz
             latency = logical_latency_of(source, target, latency_s, occupancy)
+            set_point = occupancy + draw.choice([0, 0, 0, 1])
             links.append(
-                LinkSpec(source.name, target.name, latency_s, latency, capacity, occupancy, occupancy, 12)
+                LinkSpec(source.name, target.name, latency_s, latency, capacity, occupancy, set_point, 12)
             )
+            ends = {"source": source.name, "target": target.name}
             if draw.random() < 0.5:
-                alternate(("cut", "restore"), source=source.name, target=target.name)
-    if draw.random() < 0.4:
+                alternate(("cut", "restore"), **ends)
+            if draw.random() < 0.1:
+                faults.append(
+                    Fault(draw.choice(moments_s), "latency", value=draw.choice([1, 3]) / hz, **ends)
+                )
+    if draw.random() < 0.6:
         alternate(("crash", "restart"), node=draw.choice(nodes).name)
+    if draw.random() < 0.3:
+        offset_ppm = float(draw.choice(unequal))
+        faults.append(Fault(draw.choice(moments_s), "frequency", draw.choice(nodes).name, value=offset_ppm))
     controller = ControllerSpec(
-        kp=draw.choice([0, 1000]), poll_period=draw.choice([1, 10, 1000]), delay=draw.choice([0, 25])
+        draw.choice(["proportional", "pi", "reframing"]),
+        kp=draw.choice([0, 1000, 1000]),
+        ki=draw.choice([0, 2]),
+        poll_period=draw.choice([1, 10, 10, 1000]),
+        delay=draw.choice([0, 0, 10, 25]),
+        reframe_after=draw.choice([10, 40]),
+        step_ppm=draw.choice([None, None, 317.0]),
     )
     faults.sort(key=lambda fault: fault.at_s)
     return Network(tuple(nodes), tuple(links), controller, RunSpec(ticks=ticks), faults=tuple(faults))
@@ -140,7 +195,7 @@ def _random_faults(draw, nodes, links, duration_s):
     faults = []
 
     def outage(down, up, **place):
-        # Long enough for a buffer to drain, after which the model's queue and the emulator must agree.
+        # Long enough for a buffer to drain. `brief_outages` and `flickering_network` have shorter ones.
         at_s = draw.uniform(0, duration_s)
         faults.append(Fault(at_s, down, **place))
         if draw.random() < 0.8:
