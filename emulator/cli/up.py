@@ -24,7 +24,6 @@ from emulator.errors import InputError
 
 if TYPE_CHECKING:
     from emulator.deploy.cluster import Cluster
-    from emulator.model.network import Network
 
 
 def _say(text: str) -> None:
@@ -61,7 +60,7 @@ def up(
     with terminating_like_ctrl_c() as received:
         cluster = lifecycle.up(planned, out, force=force, say=_say)
         if wait or remove:
-            _wait_and_finish(cluster, remove, as_json, fail_on_warning, received, network)
+            _wait_and_finish(cluster, remove, as_json, fail_on_warning, received)
         described = status.describe(cluster)
         failed = [name for name, node in described["nodes"].items() if node["exit_code"]]
         if as_json:
@@ -86,7 +85,7 @@ def _pages(cluster: Cluster) -> list[str]:
 
 
 def _wait_and_finish(
-    cluster: Cluster, remove: bool, as_json: bool, fail_on_warning: bool, received: list[int], given: Network
+    cluster: Cluster, remove: bool, as_json: bool, fail_on_warning: bool, received: list[int]
 ) -> NoReturn:
     """Wait for the run to end or be stopped, write its results, and exit as `bittide run` would."""
     from emulator.deploy import lifecycle
@@ -110,8 +109,6 @@ def _wait_and_finish(
         lifecycle.remove(cluster)
     else:
         _say(f"The containers stay until `bittide down {cluster.name}`.")
-    if status is None and fail_on_warning and given.setting_warnings:
-        status = exit_status.FAILED  # the containers' resolved configuration no longer shows these
     finish(result, as_json, fail_on_warning, status)
 
 

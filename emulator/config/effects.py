@@ -99,13 +99,17 @@ def _among(overrides: Overrides, unused: tuple[str, ...]) -> Iterator[str]:
 
 
 def _unknown_params(network: Network) -> Iterator[str]:
-    seen = set()
+    """Parameters that no node can read. One may well be given to all nodes for the sake of a few."""
+    settled = set()  # those that some node may read, and those that have had their warning
+    for node in network.nodes:
+        known = BUNDLED_PARAMS.get(node.app.use)
+        settled |= {name for name in node.app.params if known is None or name in known}
     for node in network.nodes:
         known = BUNDLED_PARAMS.get(node.app.use)
         for name in node.app.params:
-            if known is None or name in known or (node.app.use, name) in seen:
+            if name in settled:
                 continue
-            seen.add((node.app.use, name))
+            settled.add(name)
             if network.tasks:
                 why = "the nodes run tasks. Give it to a [[task]] in its params."
             elif known:

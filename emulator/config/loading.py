@@ -45,7 +45,7 @@ class Configuration:
         self._name = "network"
         self._folder = "."  # from which paths start
         self._data: Mapping[str, Any]
-        self._earlier_warnings: list[str] = []  # on how a `Network` was written, which it no longer shows
+        self._earlier_warnings: list[str] = []  # those that `_data` cannot show
         if isinstance(source, Network):
             own = set(effects.in_network(source))
             self._earlier_warnings = [
@@ -58,6 +58,11 @@ class Configuration:
         else:
             path = find(source)
             self._text = read_text(path, limit_bytes=limits.FILE_BYTES)
+            if os.fspath(source) in examples.names() and path == Path(source, "config.toml"):
+                self._earlier_warnings.append(
+                    f"The bundled example {source} is not used, since a folder here has its name and a"
+                    f" config.toml. Write ./{source} if you mean that folder, or else rename it."
+                )
             self._title = str(path)
             self._name = path.stem
             self._folder = os.path.realpath(path.parent)
@@ -84,9 +89,8 @@ class Configuration:
     def _meant_in_vain(self, unused: list[Unused], applied: Applied) -> list[Unused]:
         """Leave out the file's keys that only the overrides made useless, since that is what they are for."""
         overridden = {key[:length] for key in applied.origins for length in range(1, len(key) + 1)}
-        from_the_file = {
-            each.key for each in unused if not (each.key in overridden or applied.origin(each.key))
-        }
+        from_the_file = {each.key for each in unused} - overridden
+        from_the_file = {key for key in from_the_file if not applied.origin(key)}
         if not (from_the_file and applied.origins):
             return unused
         try:

@@ -103,7 +103,7 @@ def _parse(text: str) -> tuple[str, object]:
         (value,) = tomllib.loads(f"value = {written}", parse_float=WrittenFloat).values()
     except (ValueError, RecursionError):
         return name, written
-    if "params" in name and "#" in written and isinstance(value, int | float):
+    if isinstance(value, int | float) and "#" in written.split()[0]:
         return name, written  # such as 1#2, of which TOML would take the rest for a comment
     takes_a_name = name.rpartition(".")[2] in _NAME_KEYS and "." in name and "params" not in name
     if takes_a_name and isinstance(value, int | float):

@@ -27,7 +27,9 @@ class SetAside:
         try:
             for path in paths:
                 original = path.absolute()  # an application may change the working folder
-                self._hidden[original] = original.rename(original.with_name(f".{path.name}.{mark}.earlier"))
+                hidden = original.with_name(f".{path.name}.{mark}.earlier")
+                with suppress(FileNotFoundError):  # another node of the same run was quicker
+                    self._hidden[original] = original.rename(hidden)
         except BaseException:
             self.put_back()
             raise

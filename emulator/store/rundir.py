@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import fcntl
+import json
+import logging
 import os
 import re
 import time
@@ -14,9 +16,10 @@ from typing import TYPE_CHECKING, Any
 
 from emulator import config
 from emulator.config import limits
+from emulator.config.loading import with_ignored
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import RunFailure
+from emulator.model.records import RunFailure, Status
 from emulator.store import collect, nodefiles, tables
 from emulator.store.aside import SetAside, was_left_aside
 from emulator.store.files import cannot_write, is_same_file, partial_target, replacing, write_text
@@ -26,9 +29,13 @@ from emulator.words import listing, shortened
 if TYPE_CHECKING:
     from emulator.scheduler import Calendar
 
+_logger = logging.getLogger(__name__)
+
 Folder = str | os.PathLike[str]
 
 HEADER = "# The resolved configuration of a run. Running this file repeats it.\n"
+# A resolved configuration no longer shows what was set in vain, so its comments keep that for a later merge.
+_WARNING_COMMENT = "# warning: "
 WAVEFORM_FILES = ("waveform.vcd", "waveform.csv")
 MERGED = ("summary.json", *COLUMNS, "report.html")
 """The files that are made from the nodes' own files, and can be made again."""
@@ -45,7 +52,8 @@ def claim(
     """Lock a directory for a new run until the block ends.
 
     It is cleared of earlier results, and holds config.toml and any calendar that the run follows. If the
-    block raises before any node has run, the directory is left as it was found.
+    block raises before any node has run, the directory is left as it was found. So it is if a run that
+    would replace earlier results is interrupted that soon, and `KeyboardInterrupt` is then raised.
     """
     directory = make_folder(network.name, out)
     place = directory.absolute()  # an application may change the working folder
@@ -60,12 +68,18 @@ def claim(
         try:
             _write_all(description)
             yield directory
+            if earlier and _was_stopped_at_once(place):
+                raise KeyboardInterrupt
         except BaseException:
-            if _has_results(place, network):
+            stopped_at_once = bool(earlier) and _was_stopped_at_once(place)
+            if _has_results(place, network) and not stopped_at_once:
                 aside.discard()
-            else:
-                _withdraw(place, network, made=out is None)
-                aside.put_back()
+                raise
+            _withdraw(place, network, made=out is None)
+            aside.put_back()
+            if stopped_at_once:
+                _logger.warning("Stopped with nothing to show, so %s keeps its earlier results.", directory)
+                raise KeyboardInterrupt from None  # with no result, since the directory no longer has it
             raise
         aside.discard()
 
@@ -91,11 +105,11 @@ def claim_for_node(
         try:
             is_first = not (directory / "config.toml").exists()
             # Nodes that start together write the same calendar. Any other is not theirs to replace.
-            foreign = [
-                path
-                for path, data in description.items()
-                if is_first and path.name == "calendar.json" and path.exists() and path.read_bytes() != data
-            ]
+            foreign = []
+            stored = directory / "calendar.json"
+            is_written = is_first and stored in description
+            if is_written and stored.exists() and stored.read_bytes() != description[stored]:
+                foreign.append(stored)
             _check_replaceable(directory, network, earlier + foreign, force)
             aside = SetAside(earlier)
         except OSError as error:
@@ -118,7 +132,9 @@ def _hold_nodes_folder(directory: Path) -> None:
     """
     with suppress(OSError):  # the node's first write says what is wrong with the folder
         (directory / "nodes").mkdir(exist_ok=True)
-        fcntl.flock(os.open(directory / "nodes", os.O_RDONLY), fcntl.LOCK_SH | fcntl.LOCK_NB)
+        descriptor = os.open(directory / "nodes", os.O_RDONLY)
+        os.set_inheritable(descriptor, True)  # a "crash" fault replaces this process's program
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
 def make_folder(name: str, out: Folder | None) -> Path:
@@ -157,7 +173,8 @@ def _description(directory: Path, network: Network, calendar: Calendar | None) -
         if not _is_followed(stored, network):
             files[stored] = calendar.to_json().encode()
         network = replace(network, run=replace(network.run, calendar=str(directory.resolve() / stored.name)))
-    text = HEADER + config.dumps(network, relative_to=directory.resolve())
+    comments = [f"{_WARNING_COMMENT}{json.dumps(each.message)}\n" for each in network.setting_warnings]
+    text = HEADER + "".join(comments) + config.dumps(network, relative_to=directory.resolve())
     try:
         data = text.encode()
     except UnicodeEncodeError as error:
@@ -254,7 +271,17 @@ def load_config(directory: Path) -> Network:
     path = directory / "config.toml"
     if not path.is_file():
         raise InputError(f"{directory} has no config.toml, so it is not the directory of a run.")
-    return replace(config.load(path, check_files=False), name=directory.resolve().name)
+    network = replace(config.load(path, check_files=False), name=directory.resolve().name)
+    return with_ignored(network, _stored_warnings(directory))
+
+
+def _stored_warnings(directory: Path) -> Iterator[str]:
+    for line in _stored_config(directory).decode(errors="replace").splitlines():
+        if not line.startswith("#"):
+            return
+        if line.startswith(_WARNING_COMMENT):
+            with suppress(ValueError):  # a comment of the user's own
+                yield str(json.loads(line.removeprefix(_WARNING_COMMENT)))
 
 
 def _foreign_nodes(directory: Path, network: Network, fingerprints: dict[str, str]) -> list[str]:
@@ -382,6 +409,16 @@ def _has_results(directory: Path, network: Network) -> bool:
         return True
     except OSError:
         return False
+
+
+def _was_stopped_at_once(directory: Path) -> bool:
+    """Whether the directory has the summary of an interrupted run in which no tick is on record."""
+    try:
+        result = Result(directory)
+    except InputError:
+        return False
+    nodes = result.summary["nodes"].values()
+    return result.status == Status.INTERRUPTED and not any(node["ticks"] for node in nodes)
 
 
 def _withdraw(directory: Path, network: Network, *, made: bool) -> None:

@@ -74,6 +74,7 @@ def test_a_setting_without_effect_gives_one_warning(tables, overrides, expected)
     ("tables", "overrides"),
     [
         ({}, ["run.ticks="]),
+        ({}, ["node.n0.app=life", "node.n0.params.tile=4", "node.n1.params.tile=4"]),
         ({}, ["run.ticks=5", "run.duration="]),
         ({}, ["run.timing=live", "run.strict=false"]),
         ({}, ["run.seed=2", "defaults.node.spread=5ppm"]),
@@ -139,6 +140,8 @@ def test_a_run_directory_comes_before_an_example_of_the_same_name(tmp_path, monk
     assert len(emulator.load("paper").nodes) == 4
     emulator.predict(PAIR, out="ring", report=False)
     assert len(emulator.load("ring").nodes) == 2
+    assert "example ring is not used" in emulator.load("ring").setting_warnings[0].message
+    assert emulator.load("./ring").setting_warnings == ()
 
 
 @pytest.mark.parametrize(

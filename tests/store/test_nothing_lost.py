@@ -184,3 +184,28 @@ def test_draw_does_not_replace_its_own_table(bittide):
     Path("net.svg").write_text("source,target,logical_latency\na,b,1\n")
     assert "is being drawn" in bittide("lsn", "draw", "net.svg", "--force").stderr
     assert Path("net.svg").read_text().startswith("source")
+
+
+def test_ctrl_c_during_a_prediction_keeps_the_earlier_results(old, monkeypatch, caplog):
+    def interrupted(network):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("emulator.engines.predict.simulate", interrupted)
+    before = contents(old)
+    with pytest.raises(KeyboardInterrupt):
+        emulator.predict(PAPER, out=old, force=True)
+    assert contents(old) == before
+    assert "keeps its earlier results" in caplog.text
+
+
+def test_a_file_that_another_node_has_just_set_aside_is_no_error(old):
+    paths = [old / "summary.json", old / "clocks.csv"]
+    SetAside(paths[:1]).discard()
+    SetAside(paths).discard()
+    assert not any(path.exists() for path in paths)
+
+
+def test_a_merge_of_the_nodes_files_still_knows_what_was_set_in_vain():
+    network = emulator.load(PAPER, ["run.strict=false"])
+    (warning,) = api.merge(as_if_by_hand(network), report=False).warnings
+    assert "--set run.strict" in warning["message"]
