@@ -5,8 +5,8 @@ Its window is the last quarter of the time since the last disturbance, which is 
 reframing. That window must hold the part's slowest time constant, or the run is too short to tell.
 
 - Nothing keeps the clocks apart or the buffers moving for ever. `obstacles.py` looks for that.
-- No buffer moves by more than whole frames force it to, plus 2 % of the largest swing in the run, and none
-  is creeping toward an end that is as near as that.
+- No buffer moves by more than whole frames force it to, plus 2 % of the largest swing in the run.
+- Neighbouring clocks agree: neither is the faster all the while, by enough to matter to their buffer.
 - The common frequency neither moves by more than a frame of error moves it, nor keeps up a steady trend,
   as it does under PI control when the set points cannot be met.
 
@@ -28,6 +28,7 @@ from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKin
 from emulator.model.records import Event
 from emulator.store.result import Convergence
 from emulator.store.samples import Samples
+from emulator.theory import stages
 from emulator.theory.faults import after_faults, as_fault
 from emulator.theory.rounding import rounded
 from emulator.theory.steady import slowest_time_constant_ticks
@@ -108,10 +109,9 @@ def part_frequencies(network: Network, samples: Samples, events: Sequence[Event]
 
 def _last_disturbance_s(network: Network, events: Sequence[Event]) -> float:
     """The time of the last fault that clocks can feel. A node that restarts also reframes again."""
-    controller = network.controller
-    reframing_s = 0.0
-    if controller.kind == ControllerKind.REFRAMING and controller.reframe_after:
-        reframing_s = controller.reframe_after / min(node.uncorrected_hz for node in network.nodes)
+    reframing_s = stages.reframing_s(network)
+    if reframing_s == math.inf:
+        reframing_s = 0.0
     times_s = [
         event.time_s + reframing_s if event.kind == FaultKind.RESTART else event.time_s
         for event in events
@@ -161,26 +161,34 @@ def _movement(network: Network, part: Network, windows: Mapping[str, Window], sw
     """What was still moving in a part at the end, as a clause, or None if all was at rest."""
     if not _buffers_rest(part, list(windows.values()), swing):
         return "the buffers were still moving at the end"
-    if creeping := _creeping_to_an_end(network, windows, swing):
+    if creeping := _creeping_buffer(network, windows, swing, _noise_frames(part)):
         return creeping
     if not _frequency_rests(part, list(windows.values())):
         return "the buffers are at rest, but the common frequency was still moving at the end"
     return None
 
 
-def _creeping_to_an_end(network: Network, windows: Mapping[str, Window], swing: int) -> str | None:
-    """A buffer that has less room left than it may still move, and whose clocks used it up all the while."""
-    may_move = ROUNDING_FRAMES + SWING_SHARE * swing
+def _creeping_buffer(network: Network, windows: Mapping[str, Window], swing: int, noise: float) -> str | None:
+    """A link with one clock ahead of the other in every eighth, if that matters to its buffer.
+
+    It does if it comes to more than a frame, or if the buffer has less room left than it may still move.
+    """
+    may_move = ROUNDING_FRAMES / 2 + SWING_SHARE * swing
     for name, window in windows.items():
-        for column, low, spread in zip(
-            window.columns, window.low.tolist(), window.spread.tolist(), strict=True
-        ):
+        for position, column in enumerate(window.columns):
             link = network.inputs[name][column]
-            if low <= may_move and (windows[link.source].frequency_hz < window.frequency_hz).all():
-                return f"the buffer of {link.name} was nearly empty at the end, and still draining"
-            nearly_full = low + spread >= link.capacity - may_move
-            if nearly_full and (windows[link.source].frequency_hz > window.frequency_hz).all():
-                return f"the buffer of {link.name} was nearly full at the end, and still filling"
+            source = windows[link.source]
+            if (source.frequency_hz < window.frequency_hz).all():
+                movement = "draining"
+                room = window.low[position]
+            elif (source.frequency_hz > window.frequency_hz).all():
+                movement = "filling"
+                room = link.capacity - window.low[position] - window.spread[position]
+            else:
+                continue
+            moved = abs(source.mean_hz / window.mean_hz - 1) * window.ticks
+            if moved > may_move + noise or room <= may_move:
+                return f"the buffer of {link.name} was still {movement} at the end"
     return None
 
 
@@ -274,7 +282,11 @@ def _integrals_wind_up(part: Network, windows: Sequence[Window]) -> bool:
     """
     if any(window.limited for window in windows):
         return False
-    total = np.sum([window.error for window in windows], axis=0)  # in each eighth of the window
+    # Where wires hold parts of frames, rare errors of one frame can push every integral the same way.
+    errors = np.array([window.error for window in windows])
+    if errors.any(axis=1).all() and ((errors <= 0).all() or (errors >= 0).all()):
+        return True
+    total = errors.sum(axis=0)  # in each eighth of the window
     tolerance = 0.25 + 0.05 * len(windows)  # what rounding leaves in a settled network, by experiment
     swing = max(window.swing for window in windows)
     tolerance += SWING_SHARE * swing + _noise_frames(part) * len(part.links)

@@ -6,15 +6,17 @@ tests look at causes, not at occupancies. Each gives its reason as a clause for 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
+
 from emulator.analysis.window import Window
 from emulator.lsn import LSN
 from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, Network, NodeSpec
+from emulator.theory import steady
 from emulator.words import listing
 
 _SAME_FREQUENCY = 1e-12  # a relative difference that is only rounding
@@ -56,6 +58,11 @@ def in_the_window(part: Network, windows: Mapping[str, Window]) -> str | None:
     A group of nodes that responds to no clock outside it sets its own frequency, and *leads* those that
     hear it. All leaders must run at one frequency, and every other clock must be able to reach that.
     """
+    # Even a settled buffer is a frame out now and then, and that may be enough to start the swings.
+    most_error = max(float(np.maximum(window.spread, 1).sum()) for window in windows.values())
+    if steady.integral_outruns_step(part.controller, most_error):
+        return steady.WINDING_UP
+
     leaders = _leaders(responsive(part, windows))
     frequencies_hz = [fmean(windows[name].mean_hz for name in group) for group in leaders]
     fastest_hz = max(frequencies_hz)
@@ -71,10 +78,11 @@ def in_the_window(part: Network, windows: Mapping[str, Window]) -> str | None:
     # The mean of clocks that steer each other is known only to within one tick over the window.
     steer_each_other = len(leading) > len(leaders)
     doubt_hz = fastest_hz / min(window.ticks for window in windows.values()) if steer_each_other else 0.0
-    doubt_hz -= fastest_hz * _SAME_FREQUENCY
+    rounding_hz = fastest_hz * _SAME_FREQUENCY
     for node in part.nodes:
         reach = _reach(part, node)
-        if node.name not in leading and not reach.low_hz + doubt_hz <= fastest_hz <= reach.high_hz - doubt_hz:
+        room_hz = min(fastest_hz - reach.low_hz, reach.high_hz - fastest_hz) + rounding_hz
+        if node.name not in leading and room_hz < doubt_hz:
             return f"controller.limit leaves {node.name} no room to follow {leaders[0][0]}"
     return None
 
@@ -97,11 +105,8 @@ def _reach(part: Network, node: NodeSpec) -> _Reach:
     controller = part.controller
     # Any other controller may hold a correction that it made before its links were cut.
     has_nothing_to_go_by = controller.kind == ControllerKind.PROPORTIONAL and not part.inputs[node.name]
-    most_ppm = math.inf if controller.limit_ppm is None else controller.limit_ppm
-    if _is_uncontrolled(part) or has_nothing_to_go_by:
-        most_ppm = 0.0
-    elif controller.step_ppm and controller.limit_ppm is not None:
-        most_ppm = controller.step_ppm * math.floor(most_ppm / controller.step_ppm * (1 + _SAME_FREQUENCY))
+    cannot_move = _is_uncontrolled(part) or has_nothing_to_go_by
+    most_ppm = 0.0 if cannot_move else steady.usable_limit_ppm(controller)
     most_hz = node.uncorrected_hz * 1e-6 * most_ppm
     return _Reach(node.name, node.uncorrected_hz - most_hz, node.uncorrected_hz + most_hz)
 

@@ -76,7 +76,9 @@ class _Meter:
         A stamp holds only the low bits of a tick. If they are those of the source's first tick, that gives
         the rest. Otherwise all that can be done is to take the nearest to the λ that is expected.
         """
-        if not frame[0] % 2 or not frame.startswith(frame[_STAMP_BYTES:]):
+        is_odd = frame[0] % 2 == 1
+        repeats_its_stamp = frame.startswith(frame[_STAMP_BYTES:])
+        if not (is_odd and repeats_its_stamp):
             return None
         low_bits = int.from_bytes(frame[:_STAMP_BYTES], "little") // 2
         if self.first_sent is not None and self.first_sent % self._period == low_bits:

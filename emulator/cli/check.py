@@ -17,7 +17,6 @@ from emulator.cli.options import ConfigArgument, FailOnWarningOption, JsonOption
 from emulator.words import columns, count
 
 _ROWS = 64
-_WITH_THEIR_OWN_ADVICE = ("unchecked", "setting_ignored")  # kinds of warning
 _NODE_HEADING = ["node", "oscillator", "offset", "correction", "expected frequency"]
 _LINK_HEADING = ["link", "logical latency", "capacity", "starts at", "expected occupancy"]
 
@@ -68,16 +67,20 @@ def _print_facts(facts: Mapping[str, Any], most_rows: int) -> None:
 
 
 def _print_conclusion(facts: Mapping[str, Any]) -> None:
+    from emulator.analysis.check.risks import RiskKind
+    from emulator.model.warnings import WarningKind
+
+    risks = {warning["kind"] for warning in facts["warnings"]} - {WarningKind.SETTING_IGNORED}
     if facts["fix"]:
         edits = ", ".join(f"{key} = {_toml(value)}" for key, value in facts["fix"].items())
         options = " ".join(f"--set {shlex.quote(setting)}" for setting in _settings(facts["fix"]))
         print(f"To mend it, set {edits}\nor add {options}")
-    elif not facts["warnings"]:
+    elif not risks:
         reason = facts["only_this_run"]
         scope = f" in this run. That may not hold for a longer one: {reason}" if reason else ""
         conclusion = f"ok: no buffer is expected to slip{scope}."
         typer.secho(conclusion, fg="green", bold=True)
-    elif any(warning["kind"] not in _WITH_THEIR_OWN_ADVICE for warning in facts["warnings"]):
+    elif risks - {RiskKind.UNCHECKED}:  # that kind has its own advice
         print("No gain or buffer size that was tried mends it. Look at the links, faults and controller.")
 
 
@@ -92,7 +95,7 @@ def _coverage(facts: Mapping[str, Any]) -> str:
         left = "All of this rests on theory alone." if has_theory else "Nothing was checked."
         return f"The network is too large for a quick prediction. {left}"
     if facts["prediction_failed"]:
-        return f"A prediction failed within the first {count(predicted, 'tick')}."
+        return f"A prediction of up to {count(predicted, 'tick')} ended early, as the warning below says."
     if ticks and predicted >= ticks:
         beyond = f", and went on to {predicted:,} ticks" if predicted > ticks else ""
         return f"A prediction covered the whole run{beyond}."

@@ -248,7 +248,7 @@ class Coupling:
                 balance = Balance(np.zeros(len(group.nodes)), np.nan)
             phase, shift_hz = balance
             frequency_hz[group.nodes] = mean_hz + shift_hz
-            phases[group.nodes] = phase + 0 * shift_hz  # NaN if there is no rest
+            phases[group.nodes] = np.where(np.isnan(shift_hz), np.nan, phase)
             occupancy[links] = in_phase + phase[group.source] - phase[group.target] - latency_s * shift_hz
         return Rest(frequency_hz.clip(*_reach_hz(self.uncorrected_hz, limit_ppm)), occupancy, phases)
 

@@ -29,6 +29,7 @@ _STAGE_OVERHEAD = 1000
 _ALWAYS_AFFORDABLE_STAGES = 8
 _STRAY_SHARE = 0.3  # of the largest move: how far a buffer that moves less is pushed about on its way
 _SETTLED_TIME_CONSTANTS = 6
+_FULL_SWING_LAG = 8  # time constants of lag, from which a stepping clock overshoots by its whole move
 _MOST_HOLDS = 4
 _WANDER_DEVIATIONS = 2  # of a wander's bound, which makes three and a half standard deviations
 _EVER_S = 1e10  # three centuries
@@ -216,11 +217,13 @@ class Outlook:
             may_keep = high >= quarter and low <= 3 * quarter
             if high - low <= 2 * quarter:
                 shift = 2 * quarter - (low + high) / 2
-                self._latency_doubt[position] += (high - low) / 2 + may_keep * abs(shift) / 2
-                shift /= 1 + may_keep
+                self._latency_doubt[position] += (high - low) / 2
+                if may_keep:  # λ either stays or changes by this much, so take the middle
+                    shift /= 2
+                    self._latency_doubt[position] += abs(shift)
             else:  # its ends have parted by who knows how much, so go by the phases within each part
                 shift = 2 * quarter - self._at_rest[position]
-                self._latency_doubt[position] = may_keep * quarter + self._unsettled_frames
+                self._latency_doubt[position] = self._unsettled_frames + (quarter if may_keep else 0)
             self._relative_latency[position] += shift
             low, high = middle_half if may_keep else (2 * quarter - 1, 2 * quarter + 1)
         self._now.low[position] = low
@@ -257,7 +260,11 @@ class Outlook:
         reach, moved_frames = self._reach(stage, coupling, heading, headroom_ppm)
         time_constant = gains.time_constant_ticks(self._network, coupling)
         if moved_frames > ROUNDING_FRAMES:  # a clock with little room to its limit moves a buffer slowly
-            time_constant += 1e6 * moved_frames / headroom_ppm / 4 if headroom_ppm > 0 else math.inf
+            time_constant += (
+                1e6 * moved_frames / headroom_ppm / steady.SETTLING_TIME_CONSTANTS
+                if headroom_ppm > 0
+                else math.inf
+            )
         left = 0.0 if ticks == math.inf else min(1.0, 2 * math.exp(-ticks / time_constant))
         after = Range(
             resting.low + left * np.minimum(reach.low - resting.low, 0),
@@ -329,7 +336,14 @@ class Outlook:
             now = _hull(*now, now.low + slewed, now.high + slewed)
             samples_to_follow = self._controller.kp * largest / step_ppm
             lag = max(slew_ticks, samples_to_follow * self._controller.poll_period)
-            swing = min(1.0, lag * 1e-6 * self._controller.kp * float(abs(coupling.modes).max(initial=0)) / 8)
+            swing = min(
+                1.0,
+                lag
+                * 1e-6
+                * self._controller.kp
+                * float(abs(coupling.modes).max(initial=0))
+                / _FULL_SWING_LAG,
+            )
             overshoot += swing * np.maximum(moves, abs(slewed))
         return _hull(*now, *heading.widened(overshoot)).widened(stray), largest
 
@@ -337,9 +351,8 @@ class Outlook:
         """The most frames that a buffer gains or loses on a tick. Control only brings clocks together."""
         nodes = self._nodes_of(stage)
         links = self._links_of(stage)
-        if len(nodes) < len(
-            self._network.nodes
-        ):  # a crashed node's clock runs free, at any offset it has had
+        # A crashed node's clock runs free, at any offset that it has had.
+        if len(nodes) < len(self._network.nodes):
             offsets = [
                 fault.value or 0.0 for fault in self._network.faults if fault.kind == FaultKind.FREQUENCY
             ]
@@ -374,7 +387,8 @@ class Outlook:
         if not (kp and coupling.groups):
             return ROUNDING_FRAMES
         # Each of these acts like a small unknown offset of every oscillator, which the buffers must carry.
-        offset_ppm = self._wander_ppm.max() * (1 + self._reframed) + (self._controller.step_ppm or 0) / 2
+        wanders = 2 if self._reframed else 1  # reframing holds on to the wander of its own moment
+        offset_ppm = self._wander_ppm.max() * wanders + (self._controller.step_ppm or 0) / 2
         spreading = _WANDER_DEVIATIONS / math.sqrt(float(coupling.modes.real.min()))
         return ROUNDING_FRAMES + float(offset_ppm) * min(len(stage.network.nodes), max(spreading, 1)) / kp
 
@@ -407,10 +421,8 @@ class Outlook:
 
     def _doubt(self, coupling: Coupling, rest: Rest, doubt_ppm: float, moved_frames: float) -> str | None:
         controller = self._controller
-        if controller.ki and controller.step_ppm and coupling.groups:
-            steps_to_follow = controller.kp * max(moved_frames, 1) / controller.step_ppm
-            if steps_to_follow * controller.poll_period > controller.kp / controller.ki:
-                return "the integrals may wind up faster than the oscillators can step, and swing ever wider"
+        if coupling.groups and steady.integral_outruns_step(controller, max(moved_frames, 1)):
+            return steady.WINDING_UP
         if self._reframed_lagging:
             return "the nodes may reframe while the oscillators are still stepping toward each other"
         wander_ppm = float(self._wander_ppm.max())

@@ -16,6 +16,7 @@ from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, Controll
 from emulator.theory import gains
 from emulator.theory.coupling import Coupling, Reals
 
+WINDING_UP = "the integrals may wind up faster than the oscillators can step, and swing ever wider"
 SETTLING_TIME_CONSTANTS = 4  # 2 % of a disturbance is left
 _OVERDAMPED_RATIO = 100  # above this damping ratio, the integral is too slow to lower the peak
 
@@ -79,6 +80,16 @@ def usable_limit_ppm(controller: ControllerSpec) -> float:
     if controller.step_ppm is None or limit_ppm == math.inf:
         return limit_ppm
     return controller.step_ppm * math.floor(limit_ppm / controller.step_ppm * (1 + 1e-12))
+
+
+def integral_outruns_step(controller: ControllerSpec, error_frames: float) -> bool:
+    """Whether so much error winds an integral up by more than a step in a sample.
+
+    The oscillator then falls ever further behind its controller, and the swings may grow until a slip.
+    """
+    if not (controller.ki and controller.step_ppm):
+        return False
+    return controller.ki * error_frames * controller.poll_period > controller.step_ppm
 
 
 def damping_ratio(network: Network, coupling: Coupling) -> float:

@@ -24,10 +24,9 @@ def judged(network):
     return judge_clocks(network, run.samples, run.events)
 
 
-@pytest.mark.parametrize("first_seed", [0, 100, 200])
-def test_a_longer_run_never_takes_converged_back(first_seed):
+def verdicts_that_hold(seeds):
     verdicts = Counter()
-    for seed in range(first_seed, first_seed + 100):
+    for seed in seeds:
         network = emulator.load(awkward_config(seed))
         short = judged(network)
         verdicts[short and short.convergence] += 1
@@ -38,6 +37,24 @@ def test_a_longer_run_never_takes_converged_back(first_seed):
         assert long.convergence == "converged", f"{long.reason}, {seed=}"
         for name, window in short.windows.items():
             assert window.level == pytest.approx(long.windows[name].level, abs=2), f"{name} moves on, {seed=}"
+    return verdicts
+
+
+def test_an_integral_that_outruns_the_steps_is_not_trusted_for_a_quiet_window():
+    assert not verdicts_that_hold([970, 1012, 1350, 2940, 3604, 3764, 3999])["converged"]
+
+
+def test_integrals_that_rare_errors_all_push_one_way_have_not_converged():
+    assert verdicts_that_hold([901]) == {"not_converged": 1}
+
+
+def test_a_buffer_that_rests_near_an_end_has_converged_all_the_same():
+    assert verdicts_that_hold([711]) == {"converged": 1}
+
+
+@pytest.mark.parametrize("first_seed", [0, 100, 200])
+def test_a_longer_run_never_takes_converged_back(first_seed):
+    verdicts = verdicts_that_hold(range(first_seed, first_seed + 100))
     assert min(verdicts[each] for each in ("converged", "not_converged", "too_short")) >= 10
 
 

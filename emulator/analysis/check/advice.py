@@ -142,7 +142,7 @@ def _notes_on_the_network(study: Study) -> Iterator[str]:
                 "Under PI control, wires that do not hold a whole number of frames can make all clocks creep "
                 f"together, here by up to {1e6 * creep:+.2g} ppm in a million ticks. Reframing does not."
             )
-    if felt_faults(network):
+    if any(fault.at_s <= study.end_s for fault in felt_faults(network)):
         yield "The figures are those after the run's last fault, but the settling time is that of its start."
     if network.run.timing == Timing.LIVE:
         yield "All this is for exact timing. Under live timing, a late host can still make nodes stall."

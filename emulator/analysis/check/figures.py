@@ -40,7 +40,7 @@ def expected_figures(study: Study) -> Figures:
     """Those of the trial if it saw the network come to rest as the run leaves it, and else of theory."""
     theory = _by_theory(study, study.outlook.ending if study.outlook else None)
     if study.trial and study.trial.windows and not study.has_later_faults:
-        return _by_trial(study.trial, theory)
+        return _by_trial(study.trial, theory, is_the_run=study.trial.ticks == study.network.run.ticks)
     return theory
 
 
@@ -56,7 +56,7 @@ def _by_theory(study: Study, ending: Ending | None) -> Figures:
     return Figures(Basis.THEORY, middle_hz, doubt_ppm, (low + high) / 2, (high - low) / 2, ending.restless)
 
 
-def _by_trial(trial: Trial, theory: Figures) -> Figures:
+def _by_trial(trial: Trial, theory: Figures, *, is_the_run: bool) -> Figures:
     network = trial.network
     frequency_hz = np.full(len(network.nodes), np.nan)
     occupancy = np.full(len(network.links), np.nan)
@@ -68,6 +68,15 @@ def _by_trial(trial: Trial, theory: Figures) -> Figures:
         occupancy[links] = window.level
         spread[links] = window.spread
 
+    if trial.wobble_frames is None and is_the_run and network.controller.ki:
+        # An integral's figures are only for the end of the run, and the trial has seen that very end.
+        doubt_ppm = frequency_hz.copy()
+        for name, window in trial.windows.items():
+            strayed_hz = float(abs(window.frequency_hz - window.mean_hz).max())
+            doubt_ppm[network.index[name]] = max(1e6 * strayed_hz / window.mean_hz, _FINEST_PPM)
+        return Figures(
+            Basis.PREDICTION, frequency_hz, doubt_ppm, occupancy, np.maximum(spread, _LOCKED_FRAMES)
+        )
     if trial.wobble_frames is None:
         # The clocks may yet go anywhere that theory allows them.
         from_theory_ppm = 1e6 * abs(frequency_hz / theory.frequency_hz - 1)

@@ -15,7 +15,7 @@ from emulator.config import limits, pace
 from emulator.config.quantities import format_quantity
 from emulator.engines.requirements import has_imperfections
 from emulator.enums import TextEnum
-from emulator.model.network import BUNDLED_CONTROLLERS, LinkSpec, Network, Timing
+from emulator.model.network import BUNDLED_CONTROLLERS, FaultKind, LinkSpec, Network, Timing
 from emulator.model.records import SLIPS, RunFailure, Status
 from emulator.theory import gains, steady
 from emulator.theory.coupling import Coupling, Reals
@@ -108,10 +108,32 @@ class Study:
         """When the run ends. For one that does not, when it will have settled after its last disturbance."""
         network = self.network
         if network.run.ticks:
-            return network.run.ticks / float(self.coupling.uncorrected_hz.min())
+            return self._latest_end_s(network.run.ticks)
         time_constant = self.state.time_constant_ticks
         settling_ticks = TRIAL_TIME_CONSTANTS * time_constant if time_constant < math.inf else 0
         return disturbances_s(network)[-1] + steady.duration_s(network, settling_ticks)
+
+    def _latest_end_s(self, ticks: int) -> float:
+        """When the slowest oscillator has run so many ticks, as faults and ramps may slow it on the way."""
+        network = self.network
+        slowest_hz = float(self.coupling.uncorrected_hz.min())
+        time_s = 0.0
+        ticks_left = float(ticks)
+        for fault in network.faults:
+            if fault.kind != FaultKind.FREQUENCY or fault.node is None or fault.value is None:
+                continue
+            ticks_until = (fault.at_s - time_s) * slowest_hz
+            if ticks_until >= ticks_left:
+                break
+            ticks_left -= ticks_until
+            time_s = fault.at_s
+            slowest_hz = min(
+                slowest_hz, float(network.node(fault.node).frequency_hz) * (1 + 1e-6 * fault.value)
+            )
+        end_s = time_s + ticks_left / slowest_hz
+        # A falling ramp lengthens the run by less than the share of the frequency that it has taken by then.
+        lost_share = -1e-6 * end_s * min(0.0, *(node.ramp_ppm_per_s for node in network.nodes))
+        return end_s * (1 + min(lost_share, 1.0))
 
     @cached_property
     def has_later_faults(self) -> bool:
@@ -282,7 +304,8 @@ class Study:
         if self.trial_covers_the_run or (self.network.run.ticks and self._fits_within_the_run):
             when += _IN_A_LONGER_RUN
         if np.isnan(passage.heading.low).any():
-            if lasts and not (self.controller.kp or self.network.faults or has_imperfections(self.network)):
+            steers = self.controller.kp or self.controller.ki
+            if lasts and not (steers or self.network.faults or has_imperfections(self.network)):
                 return f"{self._describe_uncontrolled_slip()} {self._why_no_rest()}"
             return f"A buffer {'will' if lasts else 'may'} slip{when}. {self._why_no_rest()}"
         heads_out = not self._fits(passage.heading)
@@ -343,6 +366,8 @@ class Study:
         return " ".join(sentences)
 
     def _why_no_rest(self) -> str:
+        if self.controller.ki and not self.controller.kp:
+            return "With no kp, nothing damps the swings that the integral makes."
         if not self.controller.kp:
             return "Nothing corrects the difference between the clocks."
         if self._limit():

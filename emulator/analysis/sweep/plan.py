@@ -14,6 +14,7 @@ from emulator.errors import InputError
 from emulator.model.network import BUNDLED_CONTROLLERS, Network
 from emulator.programs.loading import load_controller
 
+_SEEDS_TRIED_FIRST = 16  # of each setting, before any run. All of a large sweep's would take minutes.
 MOST_RUNS = 100_000
 
 _NUMBER = r"[-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d{1,3})?"
@@ -75,7 +76,7 @@ def plan(config: str, overrides: Sequence[str], vary: Sequence[str], seeds: int)
         require_end(network, "sweep")
         load_controller(network.controller)
         own = [Trial(configuration, changes, setting, network.run.seed + step) for step in range(seeds)]
-        for trial in own[1:]:
+        for trial in own[1:_SEEDS_TRIED_FIRST]:
             seed_matters |= _may_differ(network, trial.network())
         trials += own
     notes = []
