@@ -156,14 +156,18 @@ def twin(
         ):
             with capture.frames(directory, network, chosen, verify=False) as frames:
                 began_s = time.perf_counter()
-                records, notes = with_predicted_faults(
+                records = with_predicted_faults(
                     network, taps=frames.taps, on_print=on_print or _print_to_stdout()
                 )
                 wall_s = time.perf_counter() - began_s
                 finished = frames.finish(collect.from_records(network, records))
-            notes = [*notes, *finished.notes]
             result = conclude(
-                directory, finished.run, command=Command.TWIN, report=report, wall_s=wall_s, notes=notes
+                directory,
+                finished.run,
+                command=Command.TWIN,
+                report=report,
+                wall_s=wall_s,
+                notes=finished.notes,
             )
     if result.status == Status.INTERRUPTED:
         raise Interrupted(result)

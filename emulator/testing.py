@@ -13,7 +13,6 @@ from __future__ import annotations
 import itertools
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -86,6 +85,7 @@ class Emulate:
         """
         __tracebackhide__ = True
         from emulator import api
+        from emulator.config.effects import without_seed_warning
         from emulator.config.loading import with_ignored
         from emulator.programs.loading import providing
         from emulator.report.verdict_text import headline, warning_lines
@@ -94,8 +94,8 @@ class Emulate:
             network = self._varied(self._beside_test(config), overrides, ticks)
             network, classes = self._with_apps(network, app, params or {})
             if app or self._variant.relabel is True or isinstance(self._variant.offsets, str):
-                network = _knowing_that_the_seed_is_used(network)
-            network = with_ignored(network, self._arguments_in_vain(network, overrides, ticks, verify))
+                network = without_seed_warning(network)  # the marker or the application draws from it
+            network = with_ignored(network, self._arguments_in_vain(network, app, overrides, ticks, verify))
             self.start_ticks = dict(network.start_ticks)
             options: dict[str, Any] = {
                 "waveform": waveform,
@@ -120,13 +120,19 @@ class Emulate:
         return result
 
     def _arguments_in_vain(
-        self, network: Network, overrides: Overrides, ticks: int | None, verify: bool
+        self, network: Network, app: object, overrides: Overrides, ticks: int | None, verify: bool
     ) -> Iterator[str]:
         """A message for each argument that has no effect in any of the test's repetitions."""
         from emulator.config import effects
         from emulator.config.overrides import names_in
 
-        for name in names_in(overrides):
+        for name, parts in names_in(overrides).items():
+            *_, key = parts
+            chooses_app = name == "app.use" or (key == "app" and "params" not in parts)
+            if chooses_app and app and not isinstance(app, Mapping):
+                yield f"The override of {name} does nothing, since emulate() is given the application."
+            if key in ("offset", "spread") and "node" in parts[:2] and isinstance(self._variant.offsets, str):
+                yield f"The override of {name} does nothing, since the marker's offsets take its place."
             if ticks is not None and name in ("run.ticks", "run.duration"):
                 yield f"The override of {name} does nothing, since ticks={ticks} gives the length too."
             if self._variant.seed is not None and name == "run.seed":
@@ -221,14 +227,6 @@ class Emulate:
             use += "_"
         classes[use] = app
         return use
-
-
-def _knowing_that_the_seed_is_used(network: Network) -> Network:
-    """The loader cannot see what the marker draws, nor an application that it is told of only later."""
-    from emulator.config.effects import NOTHING_IS_DRAWN
-
-    kept = tuple(warning for warning in network.setting_warnings if NOTHING_IS_DRAWN not in warning.message)
-    return replace(network, setting_warnings=kept)
 
 
 def _in_importable_package(module: str, file: str) -> bool:
@@ -336,6 +334,8 @@ def _variants(
     places = _choices(on, str, 'has on="twin" or on="cluster"')
     if not set(places) <= set(_PLACES):
         _refuse(f'has on="twin" or on="cluster", and not {on!r:.80}')
+    if isinstance(seeds, int) and seeds < 1:
+        _refuse(f"has seeds as a count of 1 or more, and not {seeds}")
     if isinstance(seeds, int):
         seeds = range(1, seeds + 1)
     combinations = itertools.product(

@@ -174,6 +174,10 @@ WARNED = """
     def test_seed(emulate):
         emulate("pair.toml", Ends, ticks=100, overrides={"run.seed": 5})
 
+    @pytest.mark.bittide(offsets="9 ppm")
+    def test_offset_and_app(emulate):
+        emulate("pair.toml", Ends, ticks=100, overrides={"node.n0.offset": "7 ppm", "app.use": "life"})
+
     @pytest.mark.bittide(seeds=2)
     def test_marker():
         pass
@@ -187,7 +191,7 @@ WARNED = """
 
 def test_warnings_are_listed_and_fail_a_test_only_when_strict(session):
     outcomes, output = session(WARNED, "-W", "error")
-    assert list(outcomes.values()) == ["PASSED"] * 8
+    assert list(outcomes.values()) == ["PASSED"] * 9
     listed = output.partition("bittide warnings")[2]
     for expected in (
         "test_unfinished\n  warning: The script of n0 did not finish",
@@ -195,6 +199,8 @@ def test_warnings_are_listed_and_fail_a_test_only_when_strict(session):
         'The parameter "size" does nothing',
         "The override of run.ticks does nothing",
         "The override of run.seed does nothing",
+        "The override of node.n0.offset does nothing",
+        "The override of app.use does nothing",
         "does not use the fixture emulate",
     ):
         assert expected in listed

@@ -28,7 +28,7 @@ from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKin
 from emulator.model.records import Event
 from emulator.store.result import Convergence
 from emulator.store.samples import Samples
-from emulator.theory import stages
+from emulator.theory import gains, stages
 from emulator.theory.faults import after_faults, as_fault
 from emulator.theory.rounding import rounded
 from emulator.theory.steady import slowest_time_constant_ticks
@@ -37,6 +37,7 @@ AMPLE_TIME_CONSTANTS = 6  # after these, a mode moves by under 1 % of its swing 
 SWING_SHARE = 0.02  # of the largest swing in the run: what a settled buffer may still move
 SPREAD_SHARE = 0.001  # of the oscillators' spread: a trend in the common frequency that is beneath notice
 ROUNDING_FRAMES = 2  # a settled buffer shows a frame either side of its level
+LOCKED_FRAMES = 0.01  # by which clocks that have met may still creep in one window
 LIVE_NOISE_S = 0.0005  # wall time by which a host misdates frames
 
 
@@ -87,6 +88,8 @@ def judge_clocks(network: Network, samples: Samples, events: Sequence[Event] = (
             movement = _movement(network, part, own, swing)
         if movement or obstacle:
             return Judgement(Convergence.NOT_CONVERGED, ", and ".join(filter(None, [movement, obstacle])))
+        if part.nodes[0].name in windows and not _is_known_to_settle(part):
+            too_short = too_short or _clocks_yet_to_meet(part, windows)
     if too_short:
         return Judgement(Convergence.TOO_SHORT, too_short)
     return Judgement(Convergence.CONVERGED, windows=windows)
@@ -155,6 +158,27 @@ def _require_ticks(window: Window, time_constant_ticks: float, since: str) -> No
     if window.ticks < time_constant_ticks:
         ample = rounded(AMPLE_TIME_CONSTANTS * time_constant_ticks)
         raise _TooShortError(f"the run is too short to tell; allow about {ample:,.0f} ticks{since}")
+
+
+def _is_known_to_settle(part: Network) -> bool:
+    """Whether theory vouches for what the loop will do about a difference that it has not yet noticed."""
+    controller = part.controller
+    if controller.kind not in BUNDLED_CONTROLLERS:
+        return False
+    return controller.kp * gains.loop_gain_per_kp(part) <= gains.RINGING_LOOP_GAIN
+
+
+def _clocks_yet_to_meet(part: Network, windows: Mapping[str, Window]) -> str | None:
+    """A controller sees only whole frames, so it may not have been tried by a small difference yet."""
+    for link in part.links:
+        source = windows[link.source]
+        target = windows[link.target]
+        gained_hz = source.frequency_hz - target.frequency_hz
+        is_steady = (gained_hz > 0).all() or (gained_hz < 0).all()
+        gained_frames = abs(source.mean_hz / target.mean_hz - 1) * target.ticks
+        if is_steady and gained_frames > LOCKED_FRAMES:
+            return f"the clocks of {link.source} and {link.target} have yet to meet; run longer to tell"
+    return None
 
 
 def _movement(network: Network, part: Network, windows: Mapping[str, Window], swing: int) -> str | None:

@@ -6,6 +6,7 @@ tests look at causes, not at occupancies. Each gives its reason as a clause for 
 
 from __future__ import annotations
 
+import heapq
 from collections.abc import Mapping
 from dataclasses import replace
 from statistics import fmean
@@ -43,13 +44,27 @@ def in_the_settings(part: Network) -> str | None:
     fast = max(reaches, key=lambda reach: reach.low_hz)
     slow = min(reaches, key=lambda reach: reach.high_hz)
     if fast.low_hz <= slow.high_hz * (1 + _SAME_FREQUENCY):
-        return None
+        return _wander_past_reach(part, reaches)
     if _is_uncontrolled(part):
         return "nothing steers the clocks, and their oscillators differ"
     gap = _gap(fast.low_hz, slow.high_hz)
     if not (part.inputs[fast.node] or part.inputs[slow.node]):
         return f"{fast.node} and {slow.node} hear no other clock, and stay {gap} apart"
-    return f"controller.limit keeps the clocks of {fast.node} and {slow.node} at least {gap} apart"
+    limit = "controller.limit, in whole steps," if part.controller.step_ppm else "controller.limit"
+    return f"{limit} keeps the clocks of {fast.node} and {slow.node} at least {gap} apart"
+
+
+def _wander_past_reach(part: Network, reaches: list[_Reach]) -> str | None:
+    """Two clocks that can meet now may be unable to, once their oscillators have wandered apart."""
+    certain = []  # what each can reach wherever its oscillator wanders
+    for node, reach in zip(part.nodes, reaches, strict=True):
+        wander_hz = 1e-6 * node.wander_ppm * node.uncorrected_hz
+        certain.append(_Reach(node.name, reach.low_hz + wander_hz, reach.high_hz - wander_hz))
+    for fast in heapq.nlargest(2, certain, key=lambda reach: reach.low_hz):
+        for slow in heapq.nsmallest(2, certain, key=lambda reach: reach.high_hz):
+            if fast is not slow and fast.low_hz > slow.high_hz * (1 + _SAME_FREQUENCY):
+                return f"wander can take {fast.node} and {slow.node} further apart than they can be steered"
+    return None
 
 
 def in_the_window(part: Network, windows: Mapping[str, Window]) -> str | None:
@@ -71,8 +86,8 @@ def in_the_window(part: Network, windows: Mapping[str, Window]) -> str | None:
         fast = leaders[frequencies_hz.index(fastest_hz)][0]
         slow = leaders[frequencies_hz.index(slowest_hz)][0]
         held = [name for name in (fast, slow) if windows[name].always_limited]
-        why = f"controller.limit holds {listing(held)}" if held else "neither follows the other"
-        return f"the clocks of {fast} and {slow} stay {_gap(fastest_hz, slowest_hz)} apart, as {why}"
+        why = f"controller.limit was holding {listing(held)}" if held else "neither follows the other"
+        return f"the clocks of {fast} and {slow} were {_gap(fastest_hz, slowest_hz)} apart, as {why}"
 
     leading = {name for group in leaders for name in group}
     # The mean of clocks that steer each other is known only to within one tick over the window.
@@ -83,7 +98,9 @@ def in_the_window(part: Network, windows: Mapping[str, Window]) -> str | None:
         reach = _reach(part, node)
         room_hz = min(fastest_hz - reach.low_hz, reach.high_hz - fastest_hz) + rounding_hz
         if node.name not in leading and room_hz < doubt_hz:
-            return f"controller.limit leaves {node.name} no room to follow {leaders[0][0]}"
+            return (
+                f"{node.name} was at or near the end of its room to follow {leaders[0][0]} within the limit"
+            )
     return None
 
 

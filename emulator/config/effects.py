@@ -7,6 +7,7 @@ where their tables are resolved.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from emulator.app_names import BUNDLED_PARAMS
 from emulator.config.errors import Unused, show
@@ -16,7 +17,7 @@ from emulator.config.schema import Document, TopologyKind
 from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKind, Network, Timing
 from emulator.words import listing, spelling_hint
 
-NOTHING_IS_DRAWN = "nothing is drawn at random. An offset is drawn only for a node that has a spread instead"
+_NOTHING_IS_DRAWN = "nothing is drawn at random. An offset is drawn only for a node that has a spread instead"
 
 # What each engine has no use for: whole tables, and keys of a table as "table.key".
 _OF_PROCESSES = (
@@ -65,7 +66,13 @@ def in_overrides(network: Network, document: Document, applied: Applied) -> Iter
             ("run", "strict"), 'a slip always ends a run under exact timing. Set run.timing = "live"'
         )
     if ("run", "seed") in applied.origins and not _draws_anything(network, document):
-        yield Unused(("run", "seed"), NOTHING_IS_DRAWN)
+        yield Unused(("run", "seed"), _NOTHING_IS_DRAWN)
+
+
+def without_seed_warning(network: Network) -> Network:
+    """For a caller that sets the seed unasked, or that has a use for it which the loader cannot see."""
+    kept = tuple(warning for warning in network.setting_warnings if _NOTHING_IS_DRAWN not in warning.message)
+    return replace(network, setting_warnings=kept)
 
 
 def for_predict(overrides: Overrides) -> Iterator[str]:

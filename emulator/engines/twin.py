@@ -76,11 +76,11 @@ def simulate(
 
 def with_predicted_faults(
     network: Network, *, taps: Iterable[Tap] = (), on_print: OnPrint | None = None
-) -> tuple[list[NodeRecord], list[str]]:
-    """As `simulate`, with each fault on the tick that `predict` gives it. Also returns notes for the user."""
+) -> list[NodeRecord]:
+    """As `simulate`, with each fault on the tick that `predict` gives it."""
     require_end(network, "twin")
     if not network.faults:
-        return simulate(network, taps=taps, on_print=on_print), []
+        return simulate(network, taps=taps, on_print=on_print)
     from emulator.engines import predict
 
     # Only the events are wanted, so keep as few samples as can be.
@@ -88,7 +88,7 @@ def with_predicted_faults(
     try:
         outcome = predict.simulate(sparse)
     except KeyboardInterrupt:
-        return [NodeRecord(name, failure=_INTERRUPTED) for name in network.index], []
+        return [NodeRecord(name, failure=_INTERRUPTED) for name in network.index]
     failure = outcome.failure
     end_s = math.inf if failure is None or failure.time_s is None else failure.time_s
     events = [event for record in outcome.records for event in record.events if event.time_s <= end_s]
@@ -97,15 +97,10 @@ def with_predicted_faults(
     if failure is None:
         for record, predicted in zip(records, outcome.records, strict=True):
             record.faults_not_reached = predicted.faults_not_reached
-        return records, []
-    if any(predicted.faults_not_reached for predicted in outcome.records):
-        message = (
-            f"Some faults were not replayed, since a run would end as {failure.status} before they came."
-        )
-        records[0].warnings.append(RunWarning(WarningKind.FAULT_NOT_REACHED, message, failure.node))
-    return records, [
-        f"A run would end as {failure.status}, so no later fault was replayed. {failure.message}"
-    ]
+        return records
+    message = f"A run would end as {failure.status}, so no later fault was replayed. {failure.message}"
+    records[0].warnings.append(RunWarning(WarningKind.RUN_WOULD_FAIL, message, failure.node))
+    return records
 
 
 def _pass_on(on_print: OnPrint, node: str, tick: int, line: str) -> None:

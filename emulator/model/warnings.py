@@ -11,6 +11,7 @@ class WarningKind(TextEnum):
     """The kinds in summary.json, with the gravest first. docs/runs.md says when each is given."""
 
     NODE_DIED = "node_died"
+    RUN_WOULD_FAIL = "run_would_fail"
     IDLE_APPLICATION = "idle_application"
     UNFINISHED_SCRIPT = "unfinished_script"
     TASK_NEVER_RAN = "task_never_ran"

@@ -14,30 +14,40 @@ from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App
 from emulator.programs.script import Script
 
-_OTHER_HOOKS = ("setup", "result", "link_down", "link_up")
+_HOOKS = ("setup", "result", "link_down", "link_up", "tick", "block")
+_OTHER_NAMES = {"setup": ("init", "initialise", "initialize", "start")}
 _MAIN_LOOP_NAMES = ("main", "run", "step", "update", "loop", "process", "execute", "receive", "frame")
 _PREFIXES = ("on_", "get_", "handle_", "do_")
 _LEAST_LIKENESS = 0.8  # about one wrong letter in five
 
 
 def misnamed_methods(app: App) -> Iterator[RunWarning]:
-    """A warning for each method that nothing calls, and that looks meant for a hook which the class lacks."""
+    """A warning for each piece of an application that looks meant for a hook, and that nothing runs."""
     cls = type(app)
+    whose = f"{cls.__name__}, the application of {app.node},"
     has_no_ticks = not (_defines(app, "tick") or _defines(app, "block") or isinstance(app, Script))
-    for name, method in _uncalled_methods(cls).items():
-        whose = f"{cls.__name__}, the application of {app.node},"
-        hook = next((hook for hook in _OTHER_HOOKS if _resembles(name, hook)), None)
-        if hook and not _defines(app, hook):
-            message = f"{whose} has a method {name}, which is never called. Did you mean {hook}?"
-            yield RunWarning(WarningKind.UNCALLED_METHOD, message, app.node)
-        elif has_no_ticks and _looks_like_a_tick(name, method):
+    idle = f"{whose} does nothing: it has no tick or block"
+    methods = _own_methods(cls)
+    for name in _uncalled(cls, methods):
+        if has_no_ticks and _looks_like_a_tick(name, methods[name]):
             fix = "Name it tick(self, now, inbox)"
-            if inspect.iscoroutinefunction(method):
+            if inspect.iscoroutinefunction(methods[name]):
                 fix = "Derive the class from Script, and name it main"
-            message = f"{whose} does nothing: it has no tick or block, and {name} is never called. {fix}."
+            message = f"{idle}, and {name} is never called. {fix}."
             yield RunWarning(WarningKind.IDLE_APPLICATION, message, app.node)
-        elif isinstance(app, Script) and _resembles(name, "tick"):
-            message = f"{whose} has a method {name}, which is never called. A Script runs only its main."
+        elif hook := _hook_meant(app, name):
+            is_foreign = isinstance(app, Script) and hook in ("tick", "block")
+            fix = "A Script runs only its main." if is_foreign else f"Did you mean {hook}?"
+            message = f"{whose} has a method {name}, which is never called. {fix}"
+            yield RunWarning(WarningKind.UNCALLED_METHOD, message, app.node)
+
+    for name, method in methods.items():
+        inner_functions = {each.co_name for each in method.__code__.co_consts if isinstance(each, CodeType)}
+        if has_no_ticks and inner_functions & {"tick", "block"}:
+            message = f"{idle} of its own, but one is indented within {name}."
+            yield RunWarning(WarningKind.IDLE_APPLICATION, message, app.node)
+        if name in ("setup", "link_down", "link_up") and inspect.isgeneratorfunction(method):
+            message = f"{whose} has a yield in {name}, so none of that method runs."
             yield RunWarning(WarningKind.UNCALLED_METHOD, message, app.node)
 
 
@@ -47,19 +57,41 @@ def _defines(app: App, hook: str) -> bool:
     return hook in vars(app) or getattr(type(app), hook) not in ours
 
 
-def _uncalled_methods(cls: type[App]) -> dict[str, FunctionType]:
-    """The public methods that are the user's own, and that none of the others mentions."""
+def _hook_meant(app: App, name: str) -> str | None:
+    """The hook that a method resembles, unless its own class or a subclass has the hook too."""
+    for hook in _HOOKS:
+        if hook in vars(app) or not any(
+            _resembles(name, each) for each in (hook, *_OTHER_NAMES.get(hook, ()))
+        ):
+            continue
+        rivals = ("tick", "block") if hook in ("tick", "block") else (hook,)
+        for base in type(app).__mro__:
+            if any(rival in vars(base) for rival in rivals):
+                break
+            if name in vars(base):
+                return hook
+    return None
+
+
+def _own_methods(cls: type[App]) -> dict[str, FunctionType]:
     methods: dict[str, FunctionType] = {}
     for base in reversed(cls.__mro__):
         if base not in (App, Script):
             methods |= {name: value for name, value in vars(base).items() if inspect.isfunction(value)}
-    mentioned = {name for method in methods.values() for name in _names_in(inspect.unwrap(method))}
-    ours = Script if issubclass(cls, Script) else App
-    return {
-        name: method
-        for name, method in methods.items()
-        if not (name.startswith("_") or name in mentioned or hasattr(ours, name))
+    return methods
+
+
+def _uncalled(cls: type[App], methods: dict[str, FunctionType]) -> list[str]:
+    """The methods that neither the emulator nor Python calls, and that no code of the class mentions."""
+    functions = [value for base in cls.__mro__ if base not in (App, Script) for value in vars(base).values()]
+    functions += [value.fget for value in functions if isinstance(value, property)]
+    mentioned = {
+        name for each in functions if inspect.isfunction(each) for name in _names_in(inspect.unwrap(each))
     }
+    ours = Script if issubclass(cls, Script) else App
+    return [
+        name for name in methods if not (name.startswith("__") or name in mentioned or hasattr(ours, name))
+    ]
 
 
 def _names_in(function: object) -> Iterator[str]:
@@ -75,7 +107,7 @@ def _names_in(function: object) -> Iterator[str]:
 
 
 def _resembles(name: str, hook: str) -> bool:
-    plain = name.lower()
+    plain = name.lower().lstrip("_")
     for prefix in _PREFIXES:
         plain = plain.removeprefix(prefix)
     return SequenceMatcher(None, plain.replace("_", ""), hook.replace("_", "")).ratio() >= _LEAST_LIKENESS

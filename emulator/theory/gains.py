@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 GENTLE_LOOP_GAIN = 0.1  # where kp starts
 BRISK_LOOP_GAIN = 0.25  # how far it may rise in order to settle sooner
 HIGHEST_LOOP_GAIN = 0.4  # how far it may rise in order to keep the buffers from slipping
+RINGING_LOOP_GAIN = 0.5  # above this, the loop may ring or run away
 BRISK_SAMPLES = 100  # a time constant of this many samples is short enough
 SHARE_OF_ROOM = 0.5  # of the frames between a buffer's start and its nearer end, that it may use at rest
 SLEW_RATIO = 3.0  # how many times faster than a `step` can follow the derived loop may be

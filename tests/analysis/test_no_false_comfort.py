@@ -78,6 +78,15 @@ THREE = [{"name": "a", "offset": "0.1 ppm"}, {"name": "b"}, {"name": "c"}]
             "controller.limit keeps the clocks of a and b at least 0.2 ppm apart",
         ),
         (pair("5 ppm", "-5 ppm", controller={"limit": "5.5 ppm", "step": "2 ppm"}), "at least 2 ppm apart"),
+        (
+            pair(
+                "0 ppm",
+                "0 ppm",
+                controller={"limit": "10 ppm"},
+                defaults={"node": {"wander": "100 ppm", "wander_time": "1 s"}},
+            ),
+            "further apart than they can be steered",
+        ),
         (pair("0.01 ppm", "0 ppm", controller={"kind": "none"}), "nothing steers the clocks"),
         (pair("0.01 ppm", "0 ppm", controller={"kp": 0}), "nothing steers the clocks"),
         (pair("0 ppm", "0 ppm", defaults={"link": {"drift": "1 ns/s"}}), "keeps drifting"),
@@ -88,7 +97,7 @@ THREE = [{"name": "a", "offset": "0.1 ppm"}, {"name": "b"}, {"name": "c"}]
         ),
         (
             pair("1 ppm", "0 ppm", controller={"limit": "2 ppm"}, defaults={"link": {"set_point": 10}}),
-            "stay 1 ppm apart, as controller.limit holds a and b",
+            "were 1 ppm apart, as controller.limit was holding a and b",
         ),
     ],
 )
@@ -105,6 +114,23 @@ def test_a_clock_that_stays_at_the_limit_can_lead_the_others():
     judgement = judged(emulator.load(tables))
     assert judgement.convergence == "converged"
     assert [window.always_limited for window in judgement.windows.values()] == [True, False]
+
+
+def test_a_loop_that_would_run_away_is_not_trusted_before_it_has_acted():
+    tables = pair("1 ppm", "-1 ppm", controller={"kp": 1200})
+    assert judged(emulator.load(tables, {"run.ticks": 200_000})).convergence == "too_short"
+    assert judged(emulator.load(tables, {"run.ticks": 2_000_000})) is None
+
+
+@pytest.mark.parametrize(("most_ppm", "verdict"), [(10, "too_short"), (40, "converged")])
+def test_a_users_controller_must_have_brought_the_clocks_together(most_ppm, verdict, tmp_path):
+    (tmp_path / "law.py").write_text(
+        "from emulator import Controller\n"
+        "class Clip(Controller):\n"
+        f"    def update(self, sample): return max(-{most_ppm}, min(50 * sample.error, {most_ppm}))\n"
+    )
+    tables = pair("11 ppm", "-11 ppm", controller={"kind": f"{tmp_path}/law.py:Clip"})
+    assert judged(emulator.load(tables, {"run.ticks": 1_000_000})).convergence == verdict
 
 
 def test_a_run_that_ends_before_it_reframes_cannot_tell():

@@ -60,6 +60,14 @@ def test_a_script_that_ends_on_the_last_tick_or_is_endless_gives_none(with_app, 
         ("def go(self, now, inbox): assert False", "idle_application", "go is never called"),
         ("def blocks(self, a, b): assert False", "idle_application", "blocks is never called"),
         ("async def run(self): assert False", "idle_application", "Derive the class from Script"),
+        ("def _tick(self, now, inbox): assert False", "idle_application", "_tick is never called"),
+        (
+            "def setup(self):\n        def tick(self, now, inbox): pass",
+            "idle_application",
+            "indented within setup",
+        ),
+        ("def init(self): assert False", "uncalled_method", "Did you mean setup?"),
+        ("def setup(self): yield", "uncalled_method", "has a yield"),
         ("def results(self): assert False", "uncalled_method", "Did you mean result?"),
         ("def setUp(self): assert False", "uncalled_method", "Did you mean setup?"),
         ("def on_link_down(self, now, source): assert False", "uncalled_method", "Did you mean link_down?"),
@@ -69,6 +77,13 @@ def test_a_method_with_the_wrong_name(body, kind, advice, with_app, warned):
     ((found, node, message),) = warned(emulator.twin, with_app(f"class A(App):\n    {body}\n"))
     assert (found, node) == (kind, "n0")
     assert advice in message
+
+
+def test_a_misspelt_override_of_an_inherited_tick(with_app, warned):
+    source = "class B(App):\n    def tick(self, now, inbox): pass\n"
+    source += "class A(B):\n    def tik(self, now, inbox): pass\n"
+    ((kind, _, message),) = warned(emulator.twin, with_app(source))
+    assert (kind, "Did you mean tick?" in message) == ("uncalled_method", True)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +141,7 @@ def test_the_twin_says_that_it_dropped_the_faults_after_a_slip(warned):
         "fault": [{"at": "16 us", "kind": "crash", "node": "n0"}],
     }
     ((kind, _, message),) = warned(emulator.twin, tables)
-    assert (kind, "not replayed" in message) == ("fault_not_reached", True)
+    assert (kind, "no later fault was replayed" in message) == ("run_would_fail", True)
 
 
 def test_a_task_whose_first_start_is_after_the_end(tmp_path):

@@ -82,3 +82,8 @@ def test_a_users_controller_is_ok_only_as_far_as_it_was_tried(bittide, tmp_path)
     assert (
         endless.returncode == 1 and "could not be checked" in endless.stdout and "ok:" not in endless.stdout
     )
+
+
+def test_a_setting_without_effect_does_not_hide_the_conclusion(bittide):
+    lines = bittide("check", "paper", "--set", "run.strict=false").stdout.splitlines()
+    assert lines[-2].startswith("warning:") and lines[-1].startswith("ok: no buffer is expected to slip")

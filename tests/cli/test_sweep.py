@@ -69,3 +69,17 @@ def test_no_worker_outlives_the_sweep(tmp_path, number):
     if number != signal.SIGKILL:
         assert (status, running.stderr) == (128 + number, "")
         assert [row["run.ticks"] for row in rows(running.out)] == ["100"]
+
+
+@pytest.mark.parametrize(
+    ("options", "warning"),
+    [
+        (["--vary", "controller.kp=5000,7000"], None),
+        (["--vary", "transport.loss=0,0.1"], "transport.loss does nothing"),
+        (["--set", "controller.kp=5", "--vary", "controller.kp=5000,7000"], "a later --set or --vary"),
+    ],
+)
+def test_it_warns_of_just_the_settings_that_do_nothing(bittide, options, warning):
+    done = bittide("sweep", "paper", *options, "--jobs", 1, "--fail-on-warning")
+    assert done.returncode == bool(warning)
+    assert warning in done.stdout if warning else "warning" not in done.stdout

@@ -106,9 +106,9 @@ def test_predicted_faults_are_replayed_and_a_restart_is_a_new_application():
         {"at": "1600 ns", "kind": "restart", "node": "a"},
     ]
     network = network_of({"ab": 8, "ba": 8}, ticks=300, fault=faults)
-    records, notes = running(Diary, network, with_predicted_faults)
+    records = running(Diary, network, with_predicted_faults)
     found = results_in(records)
-    assert notes == []
+    assert not any(record.warnings for record in records)
     assert found["a"]["began"] == 200
     assert found["b"]["told"] == [["down", 108, "a"], ["up", 208, "a", 8]]
     assert found["b"]["a"] == [0] * 8 + list(range(1, 101)) + [0] * 100 + list(range(201, 293))
@@ -141,8 +141,10 @@ def test_through_random_outages_each_tick_reads_what_the_events_call_for(seed):
 def test_it_says_when_a_slip_comes_before_a_fault():
     fault = [{"at": "1 s", "kind": "cut", "between": ["a", "b"]}]
     network = load(network_of({"ab": 2, "ba": 2}, 1000, fault=fault), {"node.a.offset": "100000 ppm"})
-    _, (note,) = running(Diary, network, with_predicted_faults)
-    assert "no later fault was replayed" in note
+    (warning,) = [
+        each for record in running(Diary, network, with_predicted_faults) for each in record.warnings
+    ]
+    assert "no later fault was replayed" in warning.message
 
 
 def test_the_earliest_error_is_reported_whichever_is_met_first():

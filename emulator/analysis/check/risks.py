@@ -24,7 +24,6 @@ from emulator.theory.outlook import Outlook, Passage, Range, Seen
 from emulator.theory.rounding import rounded
 from emulator.theory.stages import disturbances_s, felt_faults, stages
 
-RINGING_LOOP_GAIN = 0.5
 RINGING_DAMPING_RATIO = 0.4  # below this, a swing overshoots by more than a quarter
 SWINGING_SLEW_RATIO = 8  # a loop that is this much faster than a stepping oscillator keeps overshooting ...
 SWINGING_FRAMES = 2  # ... which matters once it moves a buffer by more than this
@@ -378,12 +377,12 @@ class Study:
 
     def _fast_loop(self) -> Risk | None:
         loop_gain = self.controller.kp * gains.loop_gain_per_kp(self.network)
-        if loop_gain <= RINGING_LOOP_GAIN:
+        if loop_gain <= gains.RINGING_LOOP_GAIN:
             return None
         return Risk(
             RiskKind.RING,
             f"The clocks will ring{', or run away' if loop_gain > 1 else ''}: this kp gives a loop gain "
-            f"of {loop_gain:.2g}, which should stay under {RINGING_LOOP_GAIN}.",
+            f"of {loop_gain:.2g}, which should stay under {gains.RINGING_LOOP_GAIN}.",
             Setting.KP,
         )
 

@@ -8,7 +8,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from emulator.config.loading import Configuration
+from emulator.config.effects import for_predict, without_seed_warning
+from emulator.config.loading import Configuration, with_ignored
+from emulator.config.overrides import names_in
 from emulator.engines.requirements import require_end
 from emulator.errors import InputError
 from emulator.model.network import BUNDLED_CONTROLLERS, Network
@@ -41,7 +43,15 @@ class Trial:
     seed: int
 
     def network(self) -> Network:
-        return self.config.resolve([*self.overrides, f"run.seed={self.seed}"])
+        network = self.config.resolve([*self.overrides, f"run.seed={self.seed}"])
+        if "run.seed" not in names_in(self.overrides):  # it is the sweep that sets it, not the user
+            network = without_seed_warning(network)
+        names = [name for override in self.overrides for name in names_in(override)]
+        twice = dict.fromkeys(name for name in names if names.count(name) > 1)
+        replaced = [
+            f"--set {name} does nothing, since a later --set or --vary replaces it." for name in twice
+        ]
+        return with_ignored(network, [*replaced, *for_predict(self.overrides)])
 
 
 @dataclass(frozen=True)
