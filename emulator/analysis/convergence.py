@@ -38,6 +38,7 @@ SWING_SHARE = 0.02  # of the largest swing in the run: what a settled buffer may
 SPREAD_SHARE = 0.001  # of the oscillators' spread: a trend in the common frequency that is beneath notice
 ROUNDING_FRAMES = 2  # a settled buffer shows a frame either side of its level
 LOCKED_FRAMES = 0.01  # by which clocks that have met may still creep in one window
+WHOLE_WIRE_FRAMES = 1e-9  # only rounding keeps a wire this near from holding a whole number of frames
 LIVE_NOISE_S = 0.0005  # wall time by which a host misdates frames
 
 
@@ -48,6 +49,7 @@ class Judgement:
     convergence: Convergence
     reason: str | None = None  # a clause for the user
     windows: Mapping[str, Window] = field(default_factory=dict)
+    may_creep: bool = False  # the clocks will stay together, but their common frequency may not stay put
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,8 @@ def judge_clocks(network: Network, samples: Samples, events: Sequence[Event] = (
             too_short = too_short or _clocks_yet_to_meet(part, windows)
     if too_short:
         return Judgement(Convergence.TOO_SHORT, too_short)
-    return Judgement(Convergence.CONVERGED, windows=windows)
+    may_creep = any(_may_creep(part, windows) for part in parts)
+    return Judgement(Convergence.CONVERGED, windows=windows, may_creep=may_creep)
 
 
 def part_frequencies(network: Network, samples: Samples, events: Sequence[Event] = ()) -> list[PartFrequency]:
@@ -158,6 +161,18 @@ def _require_ticks(window: Window, time_constant_ticks: float, since: str) -> No
     if window.ticks < time_constant_ticks:
         ample = rounded(AMPLE_TIME_CONSTANTS * time_constant_ticks)
         raise _TooShortError(f"the run is too short to tell; allow about {ample:,.0f} ticks{since}")
+
+
+def _may_creep(part: Network, windows: Mapping[str, Window]) -> bool:
+    """Whether PI control may yet move all the clocks together, in steps too rare for a window to show.
+
+    Where a wire on a cycle holds part of a frame, clocks that slide a frame apart give an error that no
+    other error cancels. Whether they ever do again cannot be told from the samples so far.
+    """
+    if part.controller.kind != ControllerKind.PI or len(part.links) < len(part.nodes):
+        return False
+    on_wires = np.array([float(link.latency_s) * windows[link.source].mean_hz for link in part.links])
+    return bool(abs(on_wires - on_wires.round()).max() > WHOLE_WIRE_FRAMES)
 
 
 def _is_known_to_settle(part: Network) -> bool:

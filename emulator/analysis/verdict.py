@@ -47,4 +47,9 @@ def judge(run: Run, *, clocked: bool) -> Verdict:
     if clocks.reason and status in (Status.OK, Status.INTERRUPTED):
         too_short = clocks.convergence == Convergence.TOO_SHORT
         notes.append(f"{'No verdict on the clocks' if too_short else 'Not converged'}: {clocks.reason}.")
+    if clocks.may_creep and status in (Status.OK, Status.INTERRUPTED):
+        notes.append(
+            "The clocks agree and the buffers rest. Under PI control, their common frequency may still creep"
+            " in a longer run."
+        )
     return Verdict(status, warnings, clocks.convergence, parts, notes)

@@ -13,6 +13,7 @@ from emulator.store import collect, samples
 from tests.support.awkward import awkward_config
 
 LONGER = 20
+ONLY_THE_COMMON_FREQUENCY = "the buffers are at rest, but the common frequency was still moving at the end"
 
 
 def judged(network):
@@ -34,6 +35,9 @@ def verdicts_that_hold(seeds):
             continue
         long = judged(replace(network, run=replace(network.run, ticks=LONGER * network.run.ticks)))
         assert long, f"a buffer slips later, {seed=}"
+        if short.may_creep and long.reason == ONLY_THE_COMMON_FREQUENCY:  # as the verdict said that it might
+            verdicts["crept"] += 1
+            continue
         assert long.convergence == "converged", f"{long.reason}, {seed=}"
         for name, window in short.windows.items():
             assert window.level == pytest.approx(long.windows[name].level, abs=2), f"{name} moves on, {seed=}"
@@ -46,6 +50,12 @@ def test_an_integral_that_outruns_the_steps_is_not_trusted_for_a_quiet_window():
 
 def test_integrals_that_rare_errors_all_push_one_way_have_not_converged():
     assert verdicts_that_hold([901]) == {"not_converged": 1}
+
+
+def test_a_creep_that_the_window_cannot_show_is_foretold(tmp_path):
+    assert verdicts_that_hold([2215, 2641]) == {"converged": 2, "crept": 2}
+    (note,) = emulator.predict(awkward_config(2641), out=tmp_path, report=False).summary["notes"]
+    assert "common frequency may still creep" in note
 
 
 def test_a_buffer_that_rests_near_an_end_has_converged_all_the_same():

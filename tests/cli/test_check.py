@@ -87,3 +87,16 @@ def test_a_users_controller_is_ok_only_as_far_as_it_was_tried(bittide, tmp_path)
 def test_a_setting_without_effect_does_not_hide_the_conclusion(bittide):
     lines = bittide("check", "paper", "--set", "run.strict=false").stdout.splitlines()
     assert lines[-2].startswith("warning:") and lines[-1].startswith("ok: no buffer is expected to slip")
+
+
+def test_the_doubt_covers_the_swings_of_clocks_that_step(bittide, tmp_path):
+    (tmp_path / "swings.toml").write_text("""
+        run.ticks = 100_000
+        controller = { kind = "reframing", step = "0.01 ppm" }
+        node = [{ name = "n0", offset = "0.45 ppm" }, { name = "n1", offset = "-0.72 ppm" },
+                { name = "n2", offset = "-0.87 ppm" }, { name = "n3", offset = "0.25 ppm" }]
+        link = [{ between = ["n1", "n0"] }, { source = "n2", target = "n1" },
+                { between = ["n3", "n0"], set_point = 40 }, { source = "n1", target = "n3" }]
+    """)
+    (line,) = [line for line in bittide("check", "swings.toml").stdout.splitlines() if line.startswith("n3 ")]
+    assert float(line.split()[-2]) > 1  # ppm, where theory alone gives 0.001

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,7 +41,20 @@ def expected_figures(study: Study) -> Figures:
     theory = _by_theory(study, study.outlook.ending if study.outlook else None)
     if study.trial and study.trial.windows and not study.has_later_faults:
         return _by_trial(study.trial, theory, is_the_run=study.trial.ticks == study.network.run.ticks)
+    should_have_settled = study.trial_ticks > study.state.settling_ticks
+    if study.trial and study.controller.step_ppm and should_have_settled and not study.trial.failure:
+        return _with_swings(theory, study.trial)
     return theory
+
+
+def _with_swings(theory: Figures, trial: Trial) -> Figures:
+    """Clocks that step can swing about their mean for longer than theory expects, as the trial shows."""
+    doubt_ppm = theory.frequency_doubt_ppm.copy()
+    for name, position in trial.network.index.items():
+        rows = trial.samples[name]
+        late_hz = rows["frequency_hz"][len(rows) // 2 :]
+        doubt_ppm[position] += 1e6 * abs(late_hz / theory.frequency_hz[position] - 1).max(initial=0)
+    return replace(theory, frequency_doubt_ppm=doubt_ppm)
 
 
 def _by_theory(study: Study, ending: Ending | None) -> Figures:
