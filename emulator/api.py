@@ -24,9 +24,10 @@ from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import NodeRecord, NodeStatus, RunFailure, Status
 from emulator.programs import loading
+from emulator.report.result import Result
 from emulator.runtime import targets
 from emulator.store import collect, rundir
-from emulator.store.result import Command, Interrupted, Result, Terminated
+from emulator.store.result import Command, Interrupted, Terminated
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
@@ -193,7 +194,8 @@ def conclude(
 ) -> Result:
     """The last steps of every kind of run: judge it, store its tables and summary, and draw its report."""
     summary = summarise(ended, command=command, wall_s=wall_s, verified=verified, notes=notes)
-    result = rundir.write_results(directory, ended, summary)
+    rundir.write_results(directory, ended, summary)
+    result = Result(directory)
     if report:
         from emulator.report import page, traces
 
@@ -221,9 +223,10 @@ def report_on(directory: Path) -> tuple[Result, bool]:
     """Draw the report of an earlier run. Also says whether its nodes' files had to be merged first."""
     from emulator.report import page, traces
 
-    with rundir.reopen(directory) as (network, result):
-        if result is None:
+    with rundir.reopen(directory) as (network, stored):
+        if stored is None:
             return merge(directory, network), True
+        result = Result(directory)
         page.write(result, network, traces.from_tables(result, network))
         return result, False
 

@@ -15,12 +15,12 @@ from emulator.words import printed_by
 
 if TYPE_CHECKING:
     from emulator.model.network import Network
-    from emulator.store.result import Result
+    from emulator.store.result import StoredRun
 
 _COLOURS = {"good": "green", "fair": "yellow", "bad": "red"}
 
 
-def run_and_finish(work: Callable[[], Result], as_json: bool, fail_on_warning: bool) -> NoReturn:
+def run_and_finish(work: Callable[[], StoredRun], as_json: bool, fail_on_warning: bool) -> NoReturn:
     """Call one of the API's functions, and `finish` with its result even if a signal stops it."""
     from emulator.store.result import Interrupted, Terminated
 
@@ -58,7 +58,7 @@ def terminating_like_ctrl_c() -> Iterator[list[int]]:
         signal.signal(signal.SIGTERM, before)
 
 
-def finish(result: Result, as_json: bool, fail_on_warning: bool, status: int | None = None) -> NoReturn:
+def finish(result: StoredRun, as_json: bool, fail_on_warning: bool, status: int | None = None) -> NoReturn:
     """Print the verdict, or the summary as JSON, and exit: with `status`, or else 0 or 1 as the run went."""
     from emulator.report.verdict_text import headline, warning_lines
 
@@ -80,7 +80,7 @@ def finish(result: Result, as_json: bool, fail_on_warning: bool, status: int | N
     raise typer.Exit(status)
 
 
-def _print_verdict(result: Result) -> None:
+def _print_verdict(result: StoredRun) -> None:
     from emulator.report.verdict_text import findings, headline, result_lines, tone, warning_lines
     from emulator.store.rundir import WAVEFORM_FILES
 

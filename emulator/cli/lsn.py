@@ -253,9 +253,9 @@ def _from_configuration(source: str, overrides: list[str] | None) -> LSN:
 
 def _nodes_of_run(directory: Path) -> list[str]:
     """Every node of a run. Its table alone would leave out a node that has no link."""
-    from emulator.store.result import Result
+    from emulator.store.result import StoredRun
 
-    return list(Result(directory).summary["nodes"]) if (directory / "summary.json").exists() else []
+    return list(StoredRun(directory).summary["nodes"]) if (directory / "summary.json").exists() else []
 
 
 def _is_example(name: str) -> bool:

@@ -19,7 +19,7 @@ from emulator.cli.twin import WaveformOption, WaveformTicksOption
 from emulator.cli.verbose import VerboseOption
 
 if TYPE_CHECKING:
-    from emulator.store.result import Result
+    from emulator.report.result import Result
 
 
 def register(app: typer.Typer) -> None:

@@ -24,11 +24,12 @@ from emulator.exit_status import BAD_INPUT, FAILED, OK, after_signal
 from emulator.model.network import OnNodeLost
 from emulator.model.records import RunFailure, Status
 from emulator.model.warnings import RunWarning, WarningKind
+from emulator.report.result import Result
 from emulator.runtime import logs
 from emulator.runtime.job import read_key
 from emulator.store import rundir
 from emulator.store.files import cannot_write
-from emulator.store.result import Command, Result
+from emulator.store.result import Command
 from emulator.words import count
 
 Say = Callable[[str], None]

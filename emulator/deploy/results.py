@@ -16,9 +16,10 @@ from emulator.deploy import docker
 from emulator.deploy.cluster import Cluster
 from emulator.deploy.layout import RESULTS, VOLUME
 from emulator.model.records import RunFailure
+from emulator.report.result import Result
 from emulator.store import rundir
 from emulator.store.files import cannot_write, replacing
-from emulator.store.result import Command, Result
+from emulator.store.result import Command
 
 _DESCRIPTION = ("config.toml", "calendar.json")
 

@@ -16,7 +16,7 @@ from emulator.report.plots import Plots
 from emulator.report.traces import Traces
 from emulator.report.wording import quantity
 from emulator.store.files import write_text
-from emulator.store.result import IN_ONE_PROCESS, Command, Result
+from emulator.store.result import IN_ONE_PROCESS, Command, StoredRun
 from emulator.words import count, listing, shortened
 
 MOST_ROWS = 512
@@ -41,7 +41,7 @@ class _Html(str):
     """Markup. Any other string in a table's cell is text, and is escaped."""
 
 
-def write(result: Result, network: Network, traces: Traces) -> None:
+def write(result: StoredRun, network: Network, traces: Traces) -> None:
     """Write report.html into the run's directory."""
     summary = result.summary
     events = list(iter(result.events))  # given the table itself, list() would read it twice
@@ -105,7 +105,7 @@ def _settings(summary: Mapping[str, Any], network: Network) -> str:
     return " · ".join([*parts, f"seed {network.run.seed}"])
 
 
-def _plots(result: Result, network: Network, events: Sequence[Event], traces: Traces) -> list[str]:
+def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces: Traces) -> list[str]:
     if result.summary.get("command") == Command.TWIN:
         return []
     if not traces.phases:

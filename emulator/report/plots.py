@@ -13,7 +13,7 @@ from emulator.model.records import Event, Status
 from emulator.report.chart import Chart, Moment
 from emulator.report.traces import OPENING, Traces, envelope, smoothed_frequency, smoothed_occupancy
 from emulator.report.wording import describe_event, quantity, unit_for
-from emulator.store.result import Result
+from emulator.store.result import StoredRun
 from emulator.store.samples import Chunk
 from emulator.words import listing
 
@@ -24,7 +24,7 @@ PPM_UP_TO = 0.02  # clocks further than this from their nominal frequency are pl
 class Plots:
     """Draws the charts of one run, for the whole of it or for its opening."""
 
-    def __init__(self, result: Result, network: Network, events: Sequence[Event], traces: Traces) -> None:
+    def __init__(self, result: StoredRun, network: Network, events: Sequence[Event], traces: Traces) -> None:
         self._network = network
         self._events = events
         self._traces = traces

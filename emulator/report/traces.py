@@ -10,7 +10,7 @@ import numpy as np
 
 from emulator.model.network import LinkSpec, Network, NodeSpec
 from emulator.store import tables
-from emulator.store.result import Result
+from emulator.store.result import StoredRun
 from emulator.store.samples import CHUNK_ROWS, Chunk, Samples
 
 MOST_NODES = 64
@@ -76,7 +76,7 @@ class _Bins:
 class _Collector:
     """Chooses the nodes and links to plot, and gathers their series into `Traces`."""
 
-    def __init__(self, result: Result, network: Network) -> None:
+    def __init__(self, result: StoredRun, network: Network) -> None:
         self.nodes = _chosen_nodes(result, network)
         self.links = _chosen_links(result, network)
         end_s = result.summary.get("emulated_s") or 0.0
@@ -105,7 +105,7 @@ class _Collector:
         return Traces(self._ends_s[stretch], phases, buffers)
 
 
-def from_samples(result: Result, network: Network, samples: Samples) -> Traces:
+def from_samples(result: StoredRun, network: Network, samples: Samples) -> Traces:
     """The traces of a run whose samples are still at hand, which is quicker than reading its tables."""
     collector = _Collector(result, network)
     period = float(network.controller.poll_period)
@@ -118,7 +118,7 @@ def from_samples(result: Result, network: Network, samples: Samples) -> Traces:
     return collector.traces()
 
 
-def from_tables(result: Result, network: Network) -> Traces:
+def from_tables(result: StoredRun, network: Network) -> Traces:
     """The same from the CSV files, for a directory that is finished."""
     collector = _Collector(result, network)
     starts = {node.name: node.start_tick for node in collector.nodes}
@@ -142,7 +142,7 @@ def _chunks(points: Iterable[tuple[float, int]]) -> Iterator[tuple[Chunk, Chunk]
         yield table[:, 0], table[:, 1]
 
 
-def _chosen_nodes(result: Result, network: Network) -> list[NodeSpec]:
+def _chosen_nodes(result: StoredRun, network: Network) -> list[NodeSpec]:
     """From the slowest oscillator to the fastest, with any that failed or met a fault."""
     named = [(result.summary.get("error") or {}).get("node"), *(event.node for event in result.events)]
     wanted = [name for name in named if name and name in network.index]
@@ -151,7 +151,7 @@ def _chosen_nodes(result: Result, network: Network) -> list[NodeSpec]:
     return [node for node in network.nodes if node.name in chosen]
 
 
-def _chosen_links(result: Result, network: Network) -> list[LinkSpec]:
+def _chosen_links(result: StoredRun, network: Network) -> list[LinkSpec]:
     """The emptiest and the fullest, and a spread between them, with any that failed or met a fault."""
     entries = [entry for entry in result.summary["links"] if entry.get("occupancy_min") is not None]
     if not entries:

@@ -1,4 +1,4 @@
-"""`Result`: a run directory, as Python sees it."""
+"""A finished run directory, as Python reads it."""
 
 from __future__ import annotations
 
@@ -159,8 +159,12 @@ class Rows(Sequence[Row], Generic[Row]):
         return f"<rows of {self.path}>"
 
 
-class Result:
-    """The summary and traces of a run. `Result(directory)` opens an earlier one."""
+class StoredRun:
+    """The summary and tables of a run.
+
+    This is all that the layers below the report need. Users are always handed its subclass
+    `emulator.Result`, which can also draw the run.
+    """
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self.directory = Path(directory)
@@ -189,16 +193,13 @@ class Result:
         """Why the run may not show what you think that it shows. Each has `kind`, `message` and `node`."""
         return list(self.summary.get("warnings", ()))
 
-    def __repr__(self) -> str:
-        return f"<Result {self.status} in {self.directory}>"
-
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a run, and its directory has been written."""
 
     status = after_signal(signal.SIGINT)
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: StoredRun) -> None:
         super().__init__(f"the run so far is in {result.directory}")
         self.result = result
 
@@ -206,7 +207,7 @@ class Interrupted(KeyboardInterrupt):
 class Terminated(SystemExit):
     """SIGTERM or the like stopped a run, and its directory has been written."""
 
-    def __init__(self, result: Result, number: int) -> None:
+    def __init__(self, result: StoredRun, number: int) -> None:
         self.status = after_signal(number)
         super().__init__(self.status)
         self.result = result

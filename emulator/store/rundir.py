@@ -23,7 +23,7 @@ from emulator.model.records import RunFailure, Status
 from emulator.store import collect, nodefiles, tables
 from emulator.store.aside import SetAside, was_left_aside
 from emulator.store.files import cannot_write, is_same_file, partial_target, replacing, write_text
-from emulator.store.result import COLUMNS, Command, Result, dump_summary
+from emulator.store.result import COLUMNS, Command, StoredRun, dump_summary
 from emulator.words import listing, shortened
 
 if TYPE_CHECKING:
@@ -203,7 +203,7 @@ def _following_stored_calendar(directory: Path, network: Network) -> Network:
     return replace(network, run=replace(network.run, calendar=str(path))) if path.exists() else network
 
 
-def write_results(directory: Path, run: collect.Run, summary: Mapping[str, Any]) -> Result:
+def write_results(directory: Path, run: collect.Run, summary: Mapping[str, Any]) -> None:
     """Write the tables, and then the summary, whose presence marks the directory as finished."""
     try:
         tables.write(directory, run.network, run.samples, run.events)
@@ -214,7 +214,6 @@ def write_results(directory: Path, run: collect.Run, summary: Mapping[str, Any])
         raise InputError(
             f"{error}\nThe nodes' files are kept: `bittide report {directory}` merges them."
         ) from None
-    return Result(directory)
 
 
 def read_run(directory: Path, network: Network, failure: RunFailure | None) -> collect.Run:
@@ -231,7 +230,7 @@ def read_run(directory: Path, network: Network, failure: RunFailure | None) -> c
 
 
 @contextmanager
-def reopen(directory: Path) -> Iterator[tuple[Network, Result | None]]:
+def reopen(directory: Path) -> Iterator[tuple[Network, StoredRun | None]]:
     """Lock the directory of an earlier run, and give its network and its result.
 
     The result is None if it has yet to be made, or made again, from the nodes' own files.
@@ -240,7 +239,7 @@ def reopen(directory: Path) -> Iterator[tuple[Network, Result | None]]:
         cause = "is a file" if directory.exists() else "does not exist"
         raise InputError(f"{directory} {cause}. Name the directory of a run, such as one under runs/.")
     with _locked(directory):
-        result = Result(directory) if (directory / "summary.json").exists() else None
+        result = StoredRun(directory) if (directory / "summary.json").exists() else None
         network = load_config(directory)
         if result and _outdated(result, network):
             result = None
@@ -252,7 +251,7 @@ def reopen(directory: Path) -> Iterator[tuple[Network, Result | None]]:
         yield network, result
 
 
-def _outdated(earlier: Result, network: Network) -> bool:
+def _outdated(earlier: StoredRun, network: Network) -> bool:
     """Whether to merge the nodes' files again.
 
     Since the last merge, nodes that were started by hand may have ended, run again or had files copied in.
@@ -414,7 +413,7 @@ def _has_results(directory: Path, network: Network) -> bool:
 def _was_stopped_at_once(directory: Path) -> bool:
     """Whether the directory has the summary of an interrupted run in which no tick is on record."""
     try:
-        result = Result(directory)
+        result = StoredRun(directory)
     except InputError:
         return False
     nodes = result.summary["nodes"].values()

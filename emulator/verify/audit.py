@@ -20,7 +20,7 @@ from emulator.model.elastic_buffer import occupancy_frames
 from emulator.model.network import FaultKind, LinkSpec, Network, Timing
 from emulator.model.records import Event
 from emulator.model.wire import Wire
-from emulator.store.result import BufferRow, Result
+from emulator.store.result import BufferRow, StoredRun
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class _Answer(NamedTuple):
     because: str
 
 
-def audit(run: Result | str | os.PathLike[str]) -> Audit:
+def audit(run: StoredRun | str | os.PathLike[str]) -> Audit:
     """Judge a run, given as its result or its directory."""
-    result = run if isinstance(run, Result) else Result(run)
+    result = run if isinstance(run, StoredRun) else StoredRun(run)
     network = config.load(result.directory / "config.toml", check_files=False)
     try:
         realizable = _realizable(result, network)
@@ -57,7 +57,7 @@ def audit(run: Result | str | os.PathLike[str]) -> Audit:
     return Audit(realizable.holds, realizable.because, conserved.holds, conserved.because)
 
 
-def _realizable(result: Result, network: Network) -> _Answer:
+def _realizable(result: StoredRun, network: Network) -> _Answer:
     if result.status in CLOCK_FAILURES:
         return _Answer(False, result.summary["error"]["message"])
     stalls = sum(node["stalls"] or 0 for node in result.summary["nodes"].values())
@@ -102,7 +102,7 @@ class _LinkHistory:
         )
 
 
-def _link_histories(result: Result, network: Network) -> dict[tuple[str, str], _LinkHistory]:
+def _link_histories(result: StoredRun, network: Network) -> dict[tuple[str, str], _LinkHistory]:
     """Every link's history, by its source and its target."""
     histories = {(link.source, link.target): _LinkHistory(network, link) for link in network.links}
     for fault in network.faults:
@@ -114,7 +114,7 @@ def _link_histories(result: Result, network: Network) -> dict[tuple[str, str], _
     return histories
 
 
-def _conserved(result: Result, network: Network) -> _Answer:
+def _conserved(result: StoredRun, network: Network) -> _Answer:
     if network.run.timing != Timing.EXACT or network.run.record_every != 1:
         return _probed(result, network)
     clocks = _clocks(result, network)
@@ -143,7 +143,7 @@ def _conserved(result: Result, network: Network) -> _Answer:
     return _Answer(True, because)
 
 
-def _clocks(result: Result, network: Network) -> dict[str, Clock]:
+def _clocks(result: StoredRun, network: Network) -> dict[str, Clock]:
     """Each node's phase, final up to when the first correction that was not recorded would hold."""
     period = network.controller.poll_period
     delay = network.controller.delay
@@ -164,7 +164,7 @@ def _clocks(result: Result, network: Network) -> dict[str, Clock]:
     return clocks
 
 
-def _probed(result: Result, network: Network) -> _Answer:
+def _probed(result: StoredRun, network: Network) -> _Answer:
     """Without every sample on one time scale, the evidence is `probe`, which checks each frame's number."""
     cannot_tell = _Answer(
         None,

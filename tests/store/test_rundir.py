@@ -11,8 +11,8 @@ from emulator import api
 from emulator.engines.predict import simulate
 from emulator.errors import InputError
 from emulator.model.records import Event, RunFailure
+from emulator.report.result import Result
 from emulator.store import nodefiles, rundir, samples
-from emulator.store.result import Result
 from tests.support import CASES
 from tests.support.runs import new_directory
 
