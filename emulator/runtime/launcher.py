@@ -10,7 +10,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -23,12 +22,12 @@ from emulator.model.records import NodeStatus, RunFailure, Status, Tap
 from emulator.runtime import logs
 from emulator.runtime.job import Job, metrics_addresses, read_key
 from emulator.runtime.reports import AllEnded, Handover, Printed, Refusal, Report
+from emulator.runtime.signals import catching_signals
 from emulator.store.files import explain_host_error
 
 _logger = logging.getLogger(__name__)
 
 MOST_NODES = 1024
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SIGNAL_POLL_S = 0.1
 _MOST_SOCKET_PATH_BYTES = 103  # on macOS; Linux allows 107
@@ -41,6 +40,10 @@ class Ending:
 
     failure: RunFailure | None = None
     signal: int | None = None
+
+    def remember(self, number: int) -> None:
+        """Keep the first signal to stop."""
+        self.signal = self.signal or number
 
 
 def interruption(number: int) -> RunFailure:
@@ -112,7 +115,7 @@ def supervise(
     refusal: Refusal | None = None
     descriptors = [handover.socket_descriptor] if handover else []
     try:
-        with _catching_signals(ending), _fork_server(descriptors) as server:
+        with catching_signals(ending.remember), _fork_server(descriptors) as server:
             with suppress(OSError):
                 server.send((job, handover))
             for report in _reports(server, ending):
@@ -159,25 +162,6 @@ def _reports(server: Connection, ending: Ending) -> Iterator[Report]:
         if isinstance(report, AllEnded):
             return
         yield report
-
-
-@contextmanager
-def _catching_signals(ending: Ending) -> Iterator[None]:
-    """Put the first signal to stop in `ending`, so that the run can end in good order."""
-
-    def remember(number: int, frame: object) -> None:
-        ending.signal = ending.signal or number
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = [signal.signal(number, remember) for number in STOP_SIGNALS]
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-    try:
-        yield
-    finally:
-        for number, handler in zip(STOP_SIGNALS, before, strict=True):
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
 @contextmanager

@@ -18,8 +18,9 @@ from emulator.model.records import NodeRecord
 from emulator.programs.program import OnPrint
 from emulator.runtime import logs
 from emulator.runtime.job import Address, Job
-from emulator.runtime.launcher import STOP_SIGNALS, interruption, private_folder, python_command, supervise
+from emulator.runtime.launcher import interruption, private_folder, python_command, supervise
 from emulator.runtime.reports import Crashed, Departure, Finished, Handover, Refusal
+from emulator.runtime.signals import STOP_SIGNALS, heeded_stop_signals, on_stop
 from emulator.runtime.udp import bind, split_address
 from emulator.runtime.watchdog import Watchdog
 from emulator.runtime.worker import Worker, departure_of, flush_files
@@ -85,10 +86,11 @@ class StandaloneNode:
             worker = Worker(job, self._name, self._udp, on_print, None)
 
             def interrupt(number: int, frame: object) -> None:
+                on_stop(number)
                 self._signal = self._signal or number
                 worker.order(interruption(number))
 
-            for number in STOP_SIGNALS:
+            for number in heeded_stop_signals():
                 signal.signal(number, interrupt)
             Watchdog(worker, leave).start()
             return worker.run()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import fcntl
 import json
 import logging
 import os
@@ -23,6 +22,7 @@ from emulator.model.records import RunFailure, Status
 from emulator.store import collect, nodefiles, tables
 from emulator.store.aside import SetAside, was_left_aside
 from emulator.store.files import cannot_write, is_same_file, partial_target, replacing, write_text
+from emulator.store.locks import hold_nodes_folder, locked
 from emulator.store.result import COLUMNS, Command, StoredRun, dump_summary
 from emulator.words import listing, shortened
 
@@ -57,7 +57,7 @@ def claim(
     """
     directory = make_folder(network.name, out)
     place = directory.absolute()  # an application may change the working folder
-    with _locked(directory):
+    with locked(directory):
         with _removed_if_refused(directory, made=out is None):
             description = _description(directory, network, calendar)
             earlier = _replaceable(directory, network, force)
@@ -89,7 +89,7 @@ def check_claim(network: Network, out: Folder | None, force: bool, calendar: Cal
     directory = Path("runs", "new") if out is None else Path(out)
     _description(directory, network, calendar)
     if out is not None and directory.exists():
-        with _locked(directory):
+        with locked(directory):
             _replaceable(directory, network, force)
 
 
@@ -98,7 +98,7 @@ def claim_for_node(
 ) -> Path:
     """Make room for one node in a directory that it may share with others, whose files are left alone."""
     directory = make_folder(network.name, out)
-    with _locked(directory, fcntl.LOCK_SH), _removed_if_refused(directory, made=out is None):
+    with locked(directory, shared=True), _removed_if_refused(directory, made=out is None):
         description = _description(directory, network, calendar)
         ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in (".json", ".samples")]
         earlier = [path for path in (*ours, *(directory / file for file in MERGED)) if path.exists()]
@@ -121,20 +121,8 @@ def claim_for_node(
             aside.put_back()
             raise
         aside.discard()
-        _hold_nodes_folder(directory)
+        hold_nodes_folder(directory)
     return directory
-
-
-def _hold_nodes_folder(directory: Path) -> None:
-    """Keep a new run from replacing the nodes' files until this process ends.
-
-    The lock is not on the directory itself, since `report` may merge the files while some nodes still run.
-    """
-    with suppress(OSError):  # the node's first write says what is wrong with the folder
-        (directory / "nodes").mkdir(exist_ok=True)
-        descriptor = os.open(directory / "nodes", os.O_RDONLY)
-        os.set_inheritable(descriptor, True)  # a "crash" fault replaces this process's program
-        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
 def make_folder(name: str, out: Folder | None) -> Path:
@@ -238,7 +226,7 @@ def reopen(directory: Path) -> Iterator[tuple[Network, StoredRun | None]]:
     if not directory.is_dir():
         cause = "is a file" if directory.exists() else "does not exist"
         raise InputError(f"{directory} {cause}. Name the directory of a run, such as one under runs/.")
-    with _locked(directory):
+    with locked(directory):
         result = StoredRun(directory) if (directory / "summary.json").exists() else None
         network = load_config(directory)
         if result and _outdated(result, network):
@@ -295,26 +283,6 @@ def _foreign_nodes(directory: Path, network: Network, fingerprints: dict[str, st
     return [name for name, fingerprint in fingerprints.items() if fingerprint != expected]
 
 
-@contextmanager
-def _locked(directory: Path, mode: int = fcntl.LOCK_EX) -> Iterator[None]:
-    try:
-        descriptor = os.open(directory, os.O_RDONLY)
-    except OSError as error:
-        raise cannot_write(directory, error) from None
-    try:
-        try:
-            fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"Another run is using {directory}. Wait for it to end, or name another directory."
-            ) from None
-        except OSError:
-            pass  # a file system without locks, such as some network mounts
-        yield
-    finally:
-        os.close(descriptor)
-
-
 def _node_files(directory: Path) -> list[Path]:
     """The files that nodes have written here, with any that a kill left half written."""
     paths = directory.glob("nodes/*")
@@ -355,7 +323,7 @@ def _replaceable(directory: Path, network: Network, force: bool) -> list[Path]:
     """The results of an earlier run, once it is certain that they may all be replaced."""
     try:
         if (directory / "nodes").is_dir():
-            with _locked(directory / "nodes"):
+            with locked(directory / "nodes"):
                 pass  # no node that was started by hand is still running
         earlier = _result_files(directory, network)
         _check_replaceable(directory, network, earlier, force)
