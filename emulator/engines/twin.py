@@ -230,6 +230,7 @@ class _Twin:
         except KeyboardInterrupt:
             self._failure = self._failure or _INTERRUPTED
         for node in nodes:
+            self._call(node, node.program.end)
             node.record.ticks = min(node.datapath.ticks_run, self._failed_at.tick)
             node.record.failure = self._failure
             node.program.print_to(None)  # hands on a last line that has no end
@@ -237,7 +238,7 @@ class _Twin:
 
     def _place(self) -> object:
         """A value that changes for as long as the applications make progress."""
-        return self._turns, self._current.program.now
+        return self._turns, self._current.program.now, self._current.program.host.signs_of_life
 
     def _run_ticks(self, nodes: Sequence[_Node]) -> None:
         while True:

@@ -40,6 +40,9 @@ class Computation(Protocol):
     def result(self) -> Any:
         """What the application has to say at the end."""
 
+    def end(self) -> None:
+        """Let the application clear up. Nothing is asked of it afterwards."""
+
 
 class Datapath:
     """Runs a node's ticks: takes frames from its queues, calls its application, and sends what that returns.

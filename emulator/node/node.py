@@ -32,6 +32,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import Enum
 
 from emulator.model.clock import Clock
@@ -215,10 +217,17 @@ class Node:
         self.wake_s = -math.inf
 
     def take_result(self) -> None:
-        """Ask the application for its result. An error there fails the run, unless it has failed already."""
+        """Take the application's result, and end it. An error fails the run, unless it has failed already."""
         self.result_taken = True
-        try:
+        with self._failing_on_error():
             self.record.result = self.datapath.program.result()
+        with self._failing_on_error():
+            self.datapath.program.end()
+
+    @contextmanager
+    def _failing_on_error(self) -> Iterator[None]:
+        try:
+            yield
         except ProgramError as error:
             if self.record.failure is None:
                 self.fail(error.failure)

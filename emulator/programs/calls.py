@@ -32,11 +32,15 @@ _FIELD_NAME = re.compile(r":[^:]*:")
 
 
 class AppCallError(Exception):
-    """A mistake in an application that the emulator can put into words. It may name its own tick."""
+    """A mistake in an application that the emulator can put into words.
 
-    def __init__(self, message: str, tick: int | None = None) -> None:
+    It may name its own tick, and have `details` to show in place of a traceback.
+    """
+
+    def __init__(self, message: str, tick: int | None = None, details: str | None = None) -> None:
         super().__init__(message)
         self.tick = tick
+        self.details = details
 
 
 class AddressesError(ValueError):
@@ -105,6 +109,12 @@ class Caller:
     def work_left_undone(self) -> list[RunWarning]:
         """What the application had still to do when the run ended."""
         return []
+
+    def stop(self) -> None:
+        """The application has run its last tick, and its `teardown` comes next."""
+
+    def crash(self) -> None:
+        """A fault has struck the application, which is now discarded."""
 
     def _as_dict(self, outbox: object) -> dict[str, Any]:
         if not isinstance(outbox, Mapping):

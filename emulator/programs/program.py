@@ -11,10 +11,12 @@ makes a new instance if there is none, as at the start or after a restart, and c
 from __future__ import annotations
 
 import copy
+import inspect
 import json
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from emulator.errors import InputError
@@ -22,8 +24,9 @@ from emulator.model.network import FaultKind, LinkSpec, Network
 from emulator.model.records import AppMetric, Event, MetricKind, RunFailure, Status
 from emulator.model.warnings import RunWarning
 from emulator.node.datapath import ProgramError
-from emulator.programs.app import Counter, Link
+from emulator.programs.app import App, Counter, Link
 from emulator.programs.calls import AppCallError, BlockCaller, Caller, caller_for
+from emulator.programs.host import Host
 from emulator.programs.loading import load_app
 from emulator.programs.misnamed import misnamed_methods
 from emulator.programs.printing import LineWriter
@@ -42,7 +45,10 @@ def _link(spec: LinkSpec) -> Link:
 class Program:
     """One node's application. Every call into the user's code either returns or raises `ProgramError`."""
 
-    def __init__(self, network: Network, name: str, on_print: OnPrint | None = None) -> None:
+    def __init__(
+        self, network: Network, name: str, on_print: OnPrint | None = None, folder: Path | None = None
+    ) -> None:
+        self.host = Host(folder)
         self._network = network
         self._name = name
         self._inputs = {link.source: _link(link) for link in network.inputs[name]}
@@ -60,7 +66,9 @@ class Program:
             self._writer.finish()
         if on_print:
             self._writer = LineWriter(partial(on_print, self._name), lambda: self.now)
+            self.host.print = partial(on_print, self._name)
         else:
+            self.host.print = Host(None).print
             self._writer = None
 
     @property
@@ -80,6 +88,8 @@ class Program:
     def tell(self, event: Event) -> None:
         """Record a fault. The application hears of it before its next tick."""
         if event.kind in (FaultKind.CRASH, FaultKind.RESTART):
+            if self._caller:
+                self._caller.crash()
             self._caller = None
             self._crashed = event.kind == FaultKind.CRASH
             self._start_tick = event.tick
@@ -136,6 +146,25 @@ class Program:
             sys.stderr = stderr
             if self._writer:
                 self._writer.finish()
+
+    def end(self) -> None:
+        """Call the application's `teardown`, if there is an application, and let go of it."""
+        caller = self._caller
+        self._start_tick = self.now
+        self._crashed = True
+        try:
+            if caller:
+                try:
+                    caller.stop()
+                finally:
+                    _tear_down(caller.app)
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            raise ProgramError(self._failure(error, "in teardown()", None)) from error
+        finally:
+            self._caller = None
+            self.host.close()
 
     def metrics(self) -> tuple[AppMetric, ...]:
         """The application's own counters and gauges. This is safe to call from another thread."""
@@ -211,6 +240,7 @@ class Program:
             seed=network.run.seed,
             _metrics={},
             _resolved=network,
+            _host=self.host,
         )
         self._caller = caller_for(app)
         app.setup()
@@ -239,6 +269,7 @@ class Program:
         elif isinstance(error, AppCallError):
             what = str(error)
             traceback = users_traceback(error.__cause__) if error.__cause__ else None
+            traceback = error.details or traceback
             if error.tick is not None:
                 tick = error.tick
                 when = f"at tick {tick}"
@@ -246,6 +277,18 @@ class Program:
             what = f"raised {describe(error)}"
         message = f"The application of {self._name}, {when}, {what.rstrip('.')}."
         return RunFailure(Status.APP_ERROR, message, node=self._name, tick=tick, traceback=traceback)
+
+
+def _tear_down(app: App) -> None:
+    """Call `teardown`, unless the name is the application's own, for something that is no such method."""
+    method = app.teardown
+    if not inspect.ismethod(method) or inspect.iscoroutinefunction(method):
+        return
+    try:
+        inspect.signature(method).bind()
+    except TypeError:
+        return
+    method()
 
 
 def _as_json(value: object) -> Any:

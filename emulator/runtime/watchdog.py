@@ -88,8 +88,14 @@ class Watchdog:
     def _progress(self) -> object:
         """A value that is different once a call into users' code has returned."""
         node = self._worker.node
-        tick = self._worker.connected.program.now
-        return (tick, node.datapath.ticks_run, node.timeline.next_tick, node.stage is Stage.RUNNING)
+        program = self._worker.connected.program
+        return (
+            program.now,
+            program.host.signs_of_life,
+            node.datapath.ticks_run,
+            node.timeline.next_tick,
+            node.stage is Stage.RUNNING,
+        )
 
     def _answer_peers(self, now_s: float) -> None:
         """Send the heartbeats and acknowledgements that the loop is late with."""
