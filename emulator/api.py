@@ -21,6 +21,7 @@ from emulator.config import effects, load
 from emulator.config.loading import with_ignored
 from emulator.engines.requirements import require_end
 from emulator.errors import InputError
+from emulator.host import require_unix
 from emulator.model.network import Network
 from emulator.model.records import NodeRecord, NodeStatus, RunFailure, Status
 from emulator.programs import loading
@@ -59,6 +60,7 @@ def run(
     A run that fails is returned like any other: look at `Result.ok`. Bad input raises `InputError`. After
     Ctrl-C the directory is written, and then `KeyboardInterrupt` is raised.
     """
+    require_unix("emulator.run")
     from emulator.runtime.launcher import check_can_launch, launch
     from emulator.store.waveform import choose
     from emulator.verify import capture

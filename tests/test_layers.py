@@ -29,6 +29,7 @@ LAYERS = [
     "model",
     "lsn",
     "app_names",
+    "host",
     "tracebacks",
     "words",
     "text",

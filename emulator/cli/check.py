@@ -13,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from emulator import exit_status
+from emulator.cli import streams
 from emulator.cli.options import ConfigArgument, FailOnWarningOption, JsonOption, SetOption
 from emulator.words import columns, count
 
@@ -37,6 +38,8 @@ def check(
     from emulator.analysis.check.advice import assess
     from emulator.config.loading import Configuration
 
+    if as_json:
+        streams.reserve_output_for_json()
     configuration = Configuration(config)  # read once: it may be a pipe
     network = configuration.resolve(overrides or ())
 
@@ -47,7 +50,7 @@ def check(
         api.prepare(network)
         facts = assess(network, reload)
     if as_json:
-        print(json.dumps(facts, indent=2))
+        streams.print_json(json.dumps(facts, indent=2))
     else:
         _print_facts(facts, sys.maxsize if every_row else _ROWS)
     if fail_on_warning and facts["warnings"]:

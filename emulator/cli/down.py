@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from emulator.cli import streams
 from emulator.cli.cluster_options import NameArgument
 from emulator.cli.options import JsonOption
 from emulator.errors import InputError
@@ -25,6 +26,8 @@ def down(
     from emulator.deploy import lifecycle
     from emulator.report.verdict_text import headline, warning_lines
 
+    if as_json:
+        streams.reserve_output_for_json()
     chosen = clusters.named(name)
     if len(chosen) > 1 and not every:
         names = ", ".join(cluster.name for cluster in chosen)
@@ -44,7 +47,7 @@ def down(
                 print(headline(result.summary), *warning_lines(result.summary), sep="\n")
                 print(f"Results: {result.directory}")
     if as_json:
-        print(json.dumps({"removed": removed}, indent=2))
+        streams.print_json(json.dumps({"removed": removed}, indent=2))
     elif not chosen:
         print("There is no cluster to remove.")
 

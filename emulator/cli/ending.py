@@ -5,12 +5,14 @@ from __future__ import annotations
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, NoReturn
 
 import typer
 
 from emulator import exit_status
+from emulator.cli import streams
+from emulator.runtime import signals
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
@@ -24,9 +26,9 @@ def run_and_finish(work: Callable[[], StoredRun], as_json: bool, fail_on_warning
     """Call one of the API's functions, and `finish` with its result even if a signal stops it."""
     from emulator.store.result import Interrupted, Terminated
 
-    # Under --json, what a user's controller prints goes to standard error.
-    redirection = redirect_stdout(sys.stderr) if as_json else nullcontext()
-    with terminating_like_ctrl_c() as received, redirection:
+    if as_json:
+        streams.reserve_output_for_json()
+    with terminating_like_ctrl_c() as received:
         try:
             result = work()
             status = None
@@ -38,24 +40,30 @@ def run_and_finish(work: Callable[[], StoredRun], as_json: bool, fail_on_warning
 
 @contextmanager
 def terminating_like_ctrl_c() -> Iterator[list[int]]:
-    """Within the block, SIGTERM raises `KeyboardInterrupt`, and its number joins the list that is yielded.
+    """Within the block, SIGTERM and SIGHUP raise `KeyboardInterrupt`, and join the list that is yielded.
 
     If the exception leaves the block, the command exits with the status for the signal that caused it.
     """
     received: list[int] = []
 
-    def stop(number: int, frame: object) -> NoReturn:
+    def stop(number: int) -> None:
+        # A terminal that closes may send SIGHUP twice. Unlike a second Ctrl-C, that is no call for haste.
+        if signals.is_hangup(number) and signals.first_stop():
+            return
+        signals.on_stop(number)
         received.append(number)
         raise KeyboardInterrupt
 
-    before = signal.signal(signal.SIGTERM, stop)
+    numbers = [number for number in signals.heeded_stop_signals() if number != signal.SIGINT]
     try:
-        yield received
+        with signals.handling(numbers, stop):
+            yield received
     except KeyboardInterrupt:
         stopper = received[0] if received else signal.SIGINT
         raise typer.Exit(exit_status.after_signal(stopper)) from None
     finally:
-        signal.signal(signal.SIGTERM, before)
+        if signals.first_stop() and sys.platform != "win32":
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)  # the command is ending already
 
 
 def finish(result: StoredRun, as_json: bool, fail_on_warning: bool, status: int | None = None) -> NoReturn:
@@ -67,7 +75,7 @@ def finish(result: StoredRun, as_json: bool, fail_on_warning: bool, status: int 
     if error.get("traceback"):
         print(error["traceback"].rstrip(), file=sys.stderr)
     if as_json:
-        sys.stdout.write((result.directory / "summary.json").read_text(encoding="utf-8-sig"))
+        streams.print_json((result.directory / "summary.json").read_text(encoding="utf-8-sig"))
         if error:
             print(headline(summary), file=sys.stderr)
         for line in warning_lines(summary):

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from emulator.cli import streams
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
 from emulator.cli.ending import say_setting_warnings
 from emulator.cli.options import ConfigArgument, JsonOption, SetOption
@@ -32,6 +33,8 @@ def export(
     from emulator.deploy import plan
     from emulator.deploy.export import next_steps, write
 
+    if as_json:
+        streams.reserve_output_for_json()
     network = load(config, overrides or ())
     say_setting_warnings(network)
     planned = plan.make(
@@ -40,7 +43,9 @@ def export(
     folder = out or Path(f"{planned.name}-{platform}")
     files = write(platform, planned, folder, force=force, source=find(config))
     if as_json:
-        print(json.dumps({"name": planned.name, "directory": str(folder), "files": files}, indent=2))
+        streams.print_json(
+            json.dumps({"name": planned.name, "directory": str(folder), "files": files}, indent=2)
+        )
         return
     print(f"Wrote the cluster {planned.name} to {folder.resolve()}. To run it:")
     for step in next_steps(platform, planned, folder):

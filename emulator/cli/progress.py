@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import time
 from collections.abc import Iterator
@@ -10,15 +9,16 @@ from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from emulator.cli.ending import printer
+from emulator.cli.redrawing import Redrawn, can_redraw, on_ctrl_z
 from emulator.cli.verbose import is_verbose
 from emulator.model.network import Network
 from emulator.model.records import NodeState, NodeStatus
 from emulator.report.wording import opening
-from emulator.runtime import logs
+from emulator.runtime import logs, signals
 from emulator.words import count, printed_by
 
 if TYPE_CHECKING:
-    from rich.live import Live
+    from rich.text import Text
 
 REFRESHES_PER_S = 5
 SPARE_LINES = 2  # of the window, which the moving view leaves free
@@ -52,6 +52,15 @@ class Plain:
     def close(self) -> None:
         pass
 
+    def suspend(self) -> None:
+        """Stop the process, for Ctrl-Z. The pause does not count towards the time that is shown."""
+        stopped_s = time.monotonic()
+        self._stop_process()
+        self._began_s += time.monotonic() - stopped_s
+
+    def _stop_process(self) -> None:
+        signals.suspend()
+
     def _open(self) -> None:
         """Print the opening line. It waits until the nodes are up, so that bad input gets only its error."""
         if not (self._opened or self._quiet):
@@ -78,72 +87,61 @@ class Moving(Plain):
 
     def __init__(self, network: Network, as_json: bool) -> None:
         super().__init__(network, as_json)
-        self._live: Live | None = None  # None until the first status comes
+        self._screen = Redrawn(sys.stdout, self._picture)
         self._waiting: list[str] = []  # lines to print with the next redraw, since each print costs one
         self._next_redraw_s = 0.0
 
     def on_print(self, node: str, tick: int, line: str) -> None:
-        if self._live is None:
-            super().on_print(node, tick, line)
-        else:
+        if self.statuses:
             self._waiting.append(printed_by(node, tick, line))
             self._show()
+        else:
+            super().on_print(node, tick, line)
 
     def on_warning(self, line: str) -> None:
-        if self._live is None:
-            print(line, file=sys.stderr, flush=True)
-        else:
+        if self.statuses:
             self._waiting.append(line)
-            self._draw(self._live)
+            self._draw()
+        else:
+            print(line, file=sys.stderr, flush=True)
 
     def close(self) -> None:
-        if self._live:
-            self._draw(self._live)
-            self._live.stop()
+        if self.statuses:
+            self._draw()
+            self._screen.erase()
+
+    def _stop_process(self) -> None:
+        self._screen.suspend()
 
     def _show(self) -> None:
         from emulator.cli.terminal import ENDED_STATES
 
-        if self._live is None:
-            from rich.console import Console
-            from rich.live import Live
-
-            self._live = Live(
-                console=Console(file=sys.stdout, highlight=False),
-                auto_refresh=False,
-                transient=True,
-                redirect_stdout=False,
-                redirect_stderr=False,
-                vertical_overflow="crop",
-            )
-            self._live.start()
         states = [status.state for status in self.statuses.values()]
         ended = self._all_have_reported() and all(state in ENDED_STATES for state in states)
         if ended or time.monotonic() >= self._next_redraw_s:
-            self._draw(self._live)
+            self._draw()
             self._next_redraw_s = time.monotonic() + 1 / REFRESHES_PER_S
 
-    def _draw(self, live: Live) -> None:
+    def _draw(self) -> None:
+        lines = self._waiting
+        self._waiting = []
+        self._screen.draw(lines)
+
+    def _picture(self, width: int, height: int) -> Text:
         from emulator.cli.terminal import picture
 
-        width, height = live.console.size
         elapsed_s = time.monotonic() - self._began_s
-        live.update(picture(self.network, self.statuses, elapsed_s, width, height - SPARE_LINES))
-        if self._waiting:
-            live.console.out("\n".join(self._waiting))
-            self._waiting.clear()
-        else:
-            live.refresh()
+        return picture(self.network, self.statuses, elapsed_s, width, height - SPARE_LINES)
 
 
 @contextmanager
 def watching(network: Network, as_json: bool) -> Iterator[Plain]:
     """The view that suits standard output, for the length of one run."""
-    can_redraw = sys.stdout.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
-    moves = can_redraw and not as_json and not is_verbose()
+    moves = can_redraw(sys.stdout) and not as_json and not is_verbose()
     view = Moving(network, as_json) if moves else Plain(network, as_json)
-    try:
-        with logs.shown_by(view.on_warning) if isinstance(view, Moving) else nullcontext():
+    warnings = logs.shown_by(view.on_warning) if isinstance(view, Moving) else nullcontext()
+    with on_ctrl_z(view.suspend), warnings:
+        try:
             yield view
-    finally:
-        view.close()
+        finally:
+            view.close()

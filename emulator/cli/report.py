@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from emulator import exit_status
+from emulator.cli import streams
 from emulator.cli.ending import finish
 from emulator.cli.options import FailOnWarningOption, JsonOption
 
@@ -25,6 +26,8 @@ def report(
     """
     from emulator import api
 
+    if as_json:
+        streams.reserve_output_for_json()
     result, merged = api.report_on(directory)
     judged = merged or fail_on_warning
     finish(result, as_json, fail_on_warning, status=None if judged else exit_status.OK)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from emulator.cli import streams
 from emulator.cli.ending import say_setting_warnings
 from emulator.cli.options import ConfigArgument, JsonOption, SetOption
 from emulator.words import columns
@@ -45,10 +46,15 @@ def schedule(
     from emulator.config import load
     from emulator.scheduler import compile, read
 
+    if as_json:
+        streams.reserve_output_for_json()
     network = replace(load(config, overrides or ()), name=config)  # so that a refusal names the file
     say_setting_warnings(network)
     calendar = read(check, network) if check else compile(network, solver=solver)
-    print(calendar.to_json() if as_json else _as_text(network, calendar), end="")
+    if as_json:
+        streams.print_json(calendar.to_json())
+    else:
+        print(_as_text(network, calendar), end="")
 
 
 def _as_text(network: Network, calendar: Calendar) -> str:

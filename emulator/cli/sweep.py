@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator import exit_status
+from emulator.cli import streams
 from emulator.cli.ending import terminating_like_ctrl_c
 from emulator.cli.options import (
     ConfigArgument,
@@ -21,6 +22,7 @@ from emulator.cli.options import (
     OutOption,
     SetOption,
 )
+from emulator.cli.redrawing import Redrawn, can_redraw, on_ctrl_z
 from emulator.cli.verbose import is_verbose
 from emulator.words import columns, count
 
@@ -69,6 +71,8 @@ def sweep(
     from emulator.analysis.sweep.runs import cores, run_all
     from emulator.report import sweeps
 
+    if as_json:
+        streams.reserve_output_for_json()
     done: dict[int, Measures] = {}
     with terminating_like_ctrl_c():
         with redirect_stdout(sys.stderr):  # what a user's controller prints as it loads
@@ -96,7 +100,7 @@ def sweep(
 @contextmanager
 def _progress(total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, and elsewhere a line at each quarter, on standard error."""
-    if is_verbose() or not sys.stderr.isatty():
+    if is_verbose() or not can_redraw(sys.stderr):
 
         def line(done: int) -> None:
             quarters = 4 * done // total
@@ -106,13 +110,23 @@ def _progress(total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
 
         yield line
         return
-    from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
     parts = (BarColumn(), MofNCompleteColumn(), "runs", TimeRemainingColumn(), "left")
-    with Progress(*parts, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
-        task = bar.add_task("", total=total)
-        yield lambda done: bar.update(task, completed=done)
+    bar = Progress(*parts)
+    task = bar.add_task("", total=total)
+    screen = Redrawn(sys.stderr, lambda width, height: bar.get_renderable())
+
+    def advance(done: int) -> None:
+        bar.update(task, completed=done)
+        screen.draw()
+
+    with on_ctrl_z(screen.suspend):
+        try:
+            screen.draw()
+            yield advance
+        finally:
+            screen.erase()
 
 
 def _print_json(directory: Path, plan: Plan, done: Done) -> None:
@@ -121,7 +135,9 @@ def _print_json(directory: Path, plan: Plan, done: Done) -> None:
         if position in done:
             setting = dict(zip(plan.keys, trial.setting, strict=True))
             runs.append({"setting": setting, "seed": trial.seed, **asdict(done[position])})
-    print(json.dumps({"directory": str(directory), "planned": len(plan.trials), "runs": runs}, indent=2))
+    streams.print_json(
+        json.dumps({"directory": str(directory), "planned": len(plan.trials), "runs": runs}, indent=2)
+    )
 
 
 def _print_table(directory: Path, plan: Plan, done: Done) -> None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 from emulator import exit_status
+from emulator.cli import streams
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
 from emulator.cli.ending import finish, say_setting_warnings, terminating_like_ctrl_c
 from emulator.cli.options import (
@@ -50,6 +51,8 @@ def up(
     from emulator.config import load
     from emulator.deploy import lifecycle, plan, status
 
+    if as_json:
+        streams.reserve_output_for_json()
     if fail_on_warning and not (wait or remove):
         raise InputError("--fail-on-warning needs the run's verdict. Add --wait or --rm.")
     network = load(config, overrides or ())
@@ -64,7 +67,7 @@ def up(
         described = status.describe(cluster)
         failed = [name for name, node in described["nodes"].items() if node["exit_code"]]
         if as_json:
-            print(json.dumps(described, indent=2))
+            streams.print_json(json.dumps(described, indent=2))
         else:
             if failed:
                 print(f"The cluster {cluster.name} started, but {failed[0]} has failed.")

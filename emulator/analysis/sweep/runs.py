@@ -6,11 +6,12 @@ import itertools
 import multiprocessing
 import os
 import signal
+import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 
@@ -29,6 +30,7 @@ from emulator.store.result import Convergence
 from emulator.store.samples import in_memory
 
 _QUEUED_PER_WORKER = 2  # enough that no worker waits for its next trial
+_MOST_WORKERS_ON_WINDOWS = 61  # Python's pool refuses more
 _WAKE_EVERY_S = 0.5  # so that Ctrl-C is noticed even if another thread received it
 
 
@@ -107,18 +109,19 @@ def run_all(trials: Sequence[Trial], jobs: int, on_done: Callable[[int, Measures
     context = multiprocessing.get_context("spawn")
     workers_end, own_end = context.Pipe(duplex=False)
     jobs = min(jobs, len(trials))
+    if sys.platform == "win32":
+        jobs = min(jobs, _MOST_WORKERS_ON_WINDOWS)
     waiting = enumerate(trials)
     running: dict[Future[Measures], int] = {}
-    pool = ProcessPoolExecutor(jobs, mp_context=context, initializer=_set_up_worker, initargs=(workers_end,))
+    with _terminal_signals_blocked():  # the pool starts a process that tracks its semaphores
+        pool = ProcessPoolExecutor(
+            jobs, mp_context=context, initializer=_set_up_worker, initargs=(workers_end,)
+        )
     try:
         while True:
-            # A worker inherits the mask, so Ctrl-C reaches only this process.
-            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-            try:
+            with _terminal_signals_blocked():
                 for position, trial in itertools.islice(waiting, _QUEUED_PER_WORKER * jobs - len(running)):
                     running[pool.submit(_work, trial)] = position
-            finally:
-                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             if not running:
                 break
             for future in wait(running, timeout=_WAKE_EVERY_S, return_when=FIRST_COMPLETED).done:
@@ -136,12 +139,26 @@ def run_all(trials: Sequence[Trial], jobs: int, on_done: Callable[[int, Measures
         workers_end.close()
 
 
+@contextmanager
+def _terminal_signals_blocked() -> Iterator[None]:
+    """A process started within the block inherits the mask, so Ctrl-C and a hangup reach only this one."""
+    if sys.platform == "win32":
+        yield
+        return
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 def _set_up_worker(pipe: Connection) -> None:
     def exit_once_closed() -> None:
-        with suppress(EOFError):
+        with suppress(EOFError, OSError):
             pipe.recv()
         os._exit(1)
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows has no mask
     # What a user's controller prints goes to standard error, clear of the sweep's JSON.
     os.dup2(2, 1)
     threading.Thread(target=exit_once_closed, daemon=True).start()

@@ -1,0 +1,110 @@
+"""The command's standard streams. They are set up once, here, so that no `print` needs to take care."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TextIO
+
+from emulator import exit_status
+from emulator.cli.outlet import Outlet
+
+_STDIN = 0
+_STDOUT = 1
+_STDERR = 2
+
+
+@dataclass(frozen=True)
+class _Streams:
+    """The command's own streams, which stay the same whatever becomes of `sys.stdout` and `sys.stderr`."""
+
+    output: TextIO
+    errors: TextIO
+    outlets: tuple[Outlet, Outlet]
+
+
+_own: _Streams | None = None  # None unless this process is the `bittide` command
+
+
+def take_over() -> None:
+    """Put `sys.stdout` and `sys.stderr` on outlets. Call this before anything opens a file."""
+    global _own
+    closed = _fill_closed_descriptors()
+    output = Outlet(_STDOUT, was_closed=_STDOUT in closed, on_loss=_say_output_is_lost)
+    errors = Outlet(_STDERR, was_closed=_STDERR in closed, on_loss=lambda cause: None)
+    _own = _Streams(_as_text(output, like=sys.stdout), _as_text(errors, like=sys.stderr), (output, errors))
+    sys.stdout = _own.output
+    sys.stderr = _own.errors
+
+
+def reserve_output_for_json() -> None:
+    """For the rest of the process, only `print_json` reaches standard output.
+
+    All else goes to standard error, be it from `print`, native code, a child process or an exit handler.
+    """
+    if _own:
+        os.dup2(_STDERR, _STDOUT)
+        sys.stdout = _own.errors
+
+
+def print_json(text: str) -> None:
+    """Print a JSON document on standard output, in UTF-8 whatever the locale."""
+    output = _own.output if _own else sys.stdout
+    output.flush()
+    output.buffer.write(text.removesuffix("\n").encode(errors="backslashreplace") + b"\n")
+
+
+def settle(status: int) -> int:
+    """Write what is left, and return the status to exit with, which is not 0 if any output went missing."""
+    if _own is None:
+        return status
+    for outlet in _own.outlets:
+        outlet.raises_broken_pipe = False
+    _own.output.flush()
+    _own.errors.flush()
+    if status != exit_status.OK:
+        return status
+    if any(outlet.has_lost for outlet in _own.outlets):
+        return exit_status.BAD_INPUT
+    if any(outlet.has_no_reader for outlet in _own.outlets):
+        return exit_status.FAILED
+    return status
+
+
+def _say_output_is_lost(cause: str) -> None:
+    if _own:
+        with suppress(BrokenPipeError):
+            print(f"Cannot write to standard output: {cause}. Some output is lost.", file=_own.errors)
+
+
+def _fill_closed_descriptors() -> list[int]:
+    """Open the null device as each standard descriptor that is closed, so that no file takes its number."""
+    closed = []
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= _STDERR:
+        os.set_inheritable(descriptor, True)
+        closed.append(descriptor)
+    os.close(descriptor)
+    for descriptor in closed:  # Python has left its stream as None
+        name = ("stdin", "stdout", "stderr")[descriptor]
+        mode = "r" if descriptor == _STDIN else "w"
+        stream = open(descriptor, mode, encoding="utf-8", closefd=False)  # noqa: SIM115
+        setattr(sys, name, stream)
+        setattr(sys, f"__{name}__", stream)
+    return closed
+
+
+def _as_text(outlet: Outlet, *, like: TextIO) -> TextIO:
+    """A text stream with the encoding and the buffering that Python chose for the one that it replaces."""
+    errors = "backslashreplace"  # λ and µ under an ASCII locale
+    if isinstance(like, io.TextIOWrapper):
+        like.reconfigure(errors=errors)  # it stays within reach, as `sys.__stdout__` or `sys.__stderr__`
+    return io.TextIOWrapper(
+        outlet,
+        encoding=like.encoding,
+        errors=errors,
+        line_buffering=bool(like.line_buffering) or outlet.fileno() == _STDERR,
+        write_through=getattr(like, "write_through", False),
+    )
