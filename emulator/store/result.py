@@ -8,9 +8,9 @@ import os
 import signal
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import zip_longest
+from itertools import starmap, zip_longest
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, overload
 
 import msgspec
 
@@ -18,6 +18,11 @@ from emulator.enums import TextEnum
 from emulator.errors import InputError
 from emulator.exit_status import after_signal
 from emulator.model.records import Event, Status
+from emulator.store.columns import Column, Columns, to_numpy, to_pandas
+
+if TYPE_CHECKING:
+    import pandas
+    from numpy.typing import NDArray
 
 FORMAT = 1
 """The version of the run directory. It rises only when an older reader would misread a file."""
@@ -74,26 +79,32 @@ class LatencyRow(NamedTuple):
     logical_latency: int
 
 
-def _optional(parse: Callable[[str], object]) -> Callable[[str], object]:
-    """A parser that also reads an empty field, as None."""
-    return lambda text: parse(text) if text else None
-
-
-COLUMNS: Mapping[str, Mapping[str, Callable[[str], object]]] = {
-    "clocks.csv": {"node": str, "tick": int, "time_s": float, "frequency_hz": float},
-    "buffers.csv": {"source": str, "target": str, "tick": int, "time_s": float, "occupancy": int},
-    "latencies.csv": {"source": str, "target": str, "logical_latency": int},
+COLUMNS: Mapping[str, Columns] = {
+    "clocks.csv": {
+        "node": Column(str),
+        "tick": Column(int),
+        "time_s": Column(float),
+        "frequency_hz": Column(float),
+    },
+    "buffers.csv": {
+        "source": Column(str),
+        "target": Column(str),
+        "tick": Column(int),
+        "time_s": Column(float),
+        "occupancy": Column(int),
+    },
+    "latencies.csv": {"source": Column(str), "target": Column(str), "logical_latency": Column(int)},
     "events.csv": {
-        "kind": str,
-        "node": str,
-        "tick": int,
-        "time_s": float,
-        "source": _optional(str),
-        "logical_latency": _optional(int),
-        "value": _optional(float),
+        "kind": Column(str),
+        "node": Column(str),
+        "tick": Column(int),
+        "time_s": Column(float),
+        "source": Column(str, optional=True),
+        "logical_latency": Column(int, optional=True),
+        "value": Column(float, optional=True),
     },
 }
-"""Each table's columns, in the order of its row type's fields, and how to read them."""
+"""Each table's columns, in the order of its row type's fields."""
 
 
 class Rows(Sequence[Row], Generic[Row]):
@@ -105,6 +116,17 @@ class Rows(Sequence[Row], Generic[Row]):
         self._optional = optional
 
     def __iter__(self) -> Iterator[Row]:
+        return starmap(self._make, self._values())
+
+    def to_numpy(self) -> NDArray[Any]:
+        """A structured array, with a field for each column."""
+        return to_numpy(COLUMNS[self.path.name], self._values())
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A frame, with the same columns. It needs pandas, which the emulator does not install."""
+        return to_pandas(COLUMNS[self.path.name], self._values())
+
+    def _values(self) -> Iterator[list[object]]:
         if self._optional and not self.path.exists():
             return
         columns = COLUMNS[self.path.name]
@@ -115,15 +137,14 @@ class Rows(Sequence[Row], Generic[Row]):
                 header = next(reader, [])
                 if not set(columns) <= set(header):
                     raise ValueError(f"the header should be {','.join(columns)}")
-                parsers = [(header.index(name), parse) for name, parse in columns.items()]
+                parsers = [(header.index(name), column.parser()) for name, column in columns.items()]
                 for fields in reader:
                     line = reader.line_num
                     if not fields:  # a blank line
                         continue
                     if len(fields) != len(header):
                         raise ValueError(f"{len(fields)} fields, where the header has {len(header)}")
-                    values = [parse(fields[position]) for position, parse in parsers]
-                    yield self._make(*values)
+                    yield [parse(fields[position]) for position, parse in parsers]
         except OSError as error:
             raise InputError(f"{self.path}: {error.strerror}. Restore it, or repeat the run.") from None
         except (ValueError, csv.Error) as error:
@@ -169,11 +190,11 @@ class StoredRun:
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self.directory = Path(directory)
         self.summary: dict[str, Any] = _read_summary(self.directory / "summary.json")
-        home = self.directory.absolute()  # the rows are read later, perhaps from another working folder
-        self.clocks = Rows(home / "clocks.csv", ClockRow)
-        self.buffers = Rows(home / "buffers.csv", BufferRow)
-        self.latencies = Rows(home / "latencies.csv", LatencyRow)
-        self.events = Rows(home / "events.csv", Event, optional=True)
+        self._home = self.directory.absolute()  # files are read later, perhaps from another working folder
+        self.clocks = Rows(self._home / "clocks.csv", ClockRow)
+        self.buffers = Rows(self._home / "buffers.csv", BufferRow)
+        self.latencies = Rows(self._home / "latencies.csv", LatencyRow)
+        self.events = Rows(self._home / "events.csv", Event, optional=True)
 
     @property
     def status(self) -> str:
