@@ -126,7 +126,11 @@ def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces:
         caption += (
             f" Shown: {len(traces.phases)} of {len(network.nodes):,} nodes, from the slowest to the fastest."
         )
-    body = plots.frequency(traces) + legend + (opening + plots.frequency(close_up) if close_up else "")
+    body = (
+        plots.frequency(traces).svg()
+        + legend
+        + (opening + plots.frequency(close_up).svg() if close_up else "")
+    )
     sections = [_section("Frequency", caption, body)]
     if traces.buffers:
         capacity = wording.span([link.capacity for link in network.links])
@@ -136,7 +140,7 @@ def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces:
             caption += (
                 f" Shown: {len(traces.buffers)} of {len(network.links):,}, with the emptiest and the fullest."
             )
-        body = plots.occupancy(traces) + (opening + plots.occupancy(close_up) if close_up else "")
+        body = plots.occupancy(traces).svg() + (opening + plots.occupancy(close_up).svg() if close_up else "")
         sections.append(_section("Occupancy", caption, body))
     return sections
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ MOST_MARKS = 60
 PPM_UP_TO = 0.02  # clocks further than this from their nominal frequency are plotted in hertz
 
 
+class Plot(NamedTuple):
+    """A chart with what it needs to stand outside the report."""
+
+    title: str
+    chart: Chart
+    nodes: dict[int, str]  # those whose colours it uses, by their index
+
+
 class Plots:
     """Draws the charts of one run, for the whole of it or for its opening."""
 
@@ -33,6 +42,26 @@ class Plots:
         self._reframed_s = self._reframing_time_s()
         fault_times_s = {event.time_s for event in events if event.kind != FaultKind.CORRUPT}
         self._breaks_s = [*fault_times_s, *self._reframed_s]  # no smoothing reaches across these
+
+    def by_name(self) -> dict[str, Plot]:
+        """Every chart that the report has of this run."""
+        traces = self._traces
+        close_up = self.close_up()
+        plots = {}
+        for name, draw, shown, total, things in (
+            ("frequency", self.frequency, len(traces.phases), len(self._network.nodes), "nodes"),
+            ("occupancy", self.occupancy, len(traces.buffers), len(self._network.links), "links"),
+        ):
+            if not shown:
+                continue
+            chart = draw(traces)
+            nodes = {line.node: self._network.nodes[line.node].name for line in chart.lines}
+            title = name if shown == total else f"{name} of {shown} of the {total:,} {things}"
+            plots[name] = Plot(title, chart, nodes)
+            if close_up:
+                opening = f"{title} in the first {quantity(close_up.end_s, 's', 3)}"
+                plots[f"{name}_start"] = Plot(opening, draw(close_up), nodes)
+        return plots
 
     def close_up(self) -> Traces | None:
         """The opening of the run, if the buffers had done their moving by its middle."""
@@ -52,7 +81,7 @@ class Plots:
         negligible = max(0.15 * whole, min(whole, 1.5))  # in frames
         return opening if max(late_moves) < negligible else None
 
-    def frequency(self, traces: Traces) -> str:
+    def frequency(self, traces: Traces) -> Chart:
         network = self._network
         curves = {
             name: smoothed_frequency(network.node(name), phase, self._breaks_s, traces.end_s)
@@ -75,9 +104,9 @@ class Plots:
         for name, (time_s, values) in curves.items():
             parts = _while_up(time_s, self._outages(name, None, FaultKind.CRASH, FaultKind.RESTART))
             chart.line([(time_s[at], (values[at] - zero) / scale) for at in parts], network.index[name], name)
-        return chart.svg()
+        return chart
 
-    def occupancy(self, traces: Traces) -> str:
+    def occupancy(self, traces: Traces) -> Chart:
         low = min(float(each.low.min(initial=link.occupancy)) for link, each in traces.buffers.items())
         high = max(float(each.high.max(initial=link.occupancy)) for link, each in traces.buffers.items())
         capacities = sorted({link.capacity for link in traces.buffers})
@@ -103,7 +132,7 @@ class Plots:
             )
             title = f"{link.source} → {link.target}, of capacity {link.capacity}"
             chart.line([(time_s[at], frames[at]) for at in parts], self._network.index[link.target], title)
-        return chart.svg()
+        return chart
 
     def _chart(self, traces: Traces, low: float, high: float, label: str, *, whole: bool = False) -> Chart:
         """An empty chart with the faults marked, and with the run's failure if it shows the whole run."""
