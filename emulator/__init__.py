@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from emulator.model.control import Controller, Sample
     from emulator.programs.app import App
     from emulator.programs.script import Script
+    from emulator.studies import check, sweep
     from emulator.verify.audit import audit
 
 __all__ = [
@@ -25,11 +26,13 @@ __all__ = [
     "Sample",
     "Script",
     "audit",
+    "check",
     "load",
     "lsn",
     "predict",
     "run",
     "schedule",
+    "sweep",
     "twin",
 ]
 
@@ -41,10 +44,12 @@ _HOMES = {
     "Sample": "model.control",
     "Script": "programs.script",
     "audit": "verify.audit",
+    "check": "studies",
     "load": "config",
     "predict": "api",
     "run": "api",
     "schedule": "api",
+    "sweep": "studies",
     "twin": "api",
 }
 

@@ -12,6 +12,7 @@ LAYERS = [
     "cli",
     "deploy",
     "testing",
+    "studies",
     "api",
     "runtime",
     "verify",

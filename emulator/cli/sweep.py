@@ -6,7 +6,6 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -24,17 +23,9 @@ from emulator.cli.options import (
 )
 from emulator.cli.redrawing import Redrawn, can_redraw, on_ctrl_z
 from emulator.cli.verbose import is_verbose
-from emulator.words import columns, count
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
-    from emulator.analysis.sweep.plan import Plan
-    from emulator.analysis.sweep.runs import Measures
-    from emulator.report.sweeps import Done
-
-MOST_LINES = 40
-MOST_WARNINGS = 5
+    from emulator.report.sweep import Sweep
 
 
 def register(app: typer.Typer) -> None:
@@ -67,45 +58,42 @@ def sweep(
 
     Writes a CSV file and a plot of settling time, ripple, the buffer depth needed and slips.
     """
-    from emulator.analysis.sweep import plan as planning
-    from emulator.analysis.sweep.runs import cores, run_all
-    from emulator.report import sweeps
+    from emulator import studies
 
     if as_json:
         streams.reserve_output_for_json()
-    done: dict[int, Measures] = {}
+    show = _print_json if as_json else _print_table
     with terminating_like_ctrl_c():
-        with redirect_stdout(sys.stderr):  # what a user's controller prints as it loads
-            plan = planning.plan(config, overrides or (), vary or (), seeds)
-        directory = sweeps.create(plan, out, force, config)
         try:
-            with _progress(len(plan.trials), as_json) as advance:
-
-                def keep(position: int, measures: Measures) -> None:
-                    done[position] = measures
-                    advance(len(done))
-
-                run_all(plan.trials, jobs or cores(), keep)
-        finally:  # what had ended is kept, whatever stopped the rest
-            if done:
-                sweeps.write(directory, plan, done)
-                show = _print_json if as_json else _print_table
-                show(directory, plan, done)
-            else:
-                sweeps.withdraw(directory, made=out is None)
-    if fail_on_warning and any(run.warnings for run in done.values()):
+            # What a user's controller prints as it loads goes to standard error.
+            with redirect_stdout(sys.stderr), _progress(as_json) as advance:
+                swept = studies.sweep(
+                    config,
+                    vary=vary or (),
+                    seeds=seeds,
+                    jobs=jobs,
+                    overrides=overrides or (),
+                    out=out,
+                    force=force,
+                    on_progress=advance,
+                )
+        except (studies.SweepInterrupted, studies.SweepFailed) as stopped:
+            show(stopped.result)
+            raise
+        show(swept)
+    if fail_on_warning and swept.warnings:
         raise typer.Exit(exit_status.FAILED)
 
 
 @contextmanager
-def _progress(total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
+def _progress(quiet: bool) -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal, and elsewhere a line at each quarter, on standard error."""
     if is_verbose() or not can_redraw(sys.stderr):
 
-        def line(done: int) -> None:
+        def line(done: int, total: int) -> None:
             quarters = 4 * done // total
             quarters_before = 4 * (done - 1) // total
-            if not quiet and quarters > quarters_before:
+            if done and not quiet and quarters > quarters_before:
                 print(f"{done:,} of {total:,} runs", file=sys.stderr)
 
         yield line
@@ -114,72 +102,25 @@ def _progress(total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
 
     parts = (BarColumn(), MofNCompleteColumn(), "runs", TimeRemainingColumn(), "left")
     bar = Progress(*parts)
-    task = bar.add_task("", total=total)
+    task = bar.add_task("", total=None)
     screen = Redrawn(sys.stderr, lambda width, height: bar.get_renderable())
 
-    def advance(done: int) -> None:
-        bar.update(task, completed=done)
+    def advance(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
         screen.draw()
 
     with on_ctrl_z(screen.suspend):
         try:
-            screen.draw()
             yield advance
         finally:
             screen.erase()
 
 
-def _print_json(directory: Path, plan: Plan, done: Done) -> None:
-    runs = []
-    for position, trial in enumerate(plan.trials):
-        if position in done:
-            setting = dict(zip(plan.keys, trial.setting, strict=True))
-            runs.append({"setting": setting, "seed": trial.seed, **asdict(done[position])})
-    streams.print_json(
-        json.dumps({"directory": str(directory), "planned": len(plan.trials), "runs": runs}, indent=2)
-    )
+def _print_json(swept: Sweep) -> None:
+    found = {"directory": str(swept.directory), "planned": swept.planned, "runs": swept.runs}
+    streams.print_json(json.dumps(found, indent=2))
 
 
-def _print_table(directory: Path, plan: Plan, done: Done) -> None:
-    from statistics import median
-
-    from emulator.model.records import Status
-    from emulator.report import sweeps
-    from emulator.report.wording import quantity, significant
-    from emulator.store.result import Convergence
-
-    groups = sweeps.groups(plan, done)
-    rows = [
-        [*plan.keys, "converged", "too short", "slipped", "median settling", "median ripple", "depth needed"]
-    ]
-    for group in groups[:MOST_LINES]:
-        runs = len(group.runs)
-        settling = quantity(median(group.settling_s), "s", 3) if group.settling_s else "-"
-        capacity = f"{max(group.capacities):,}" if len(group.capacities) == runs else "-"
-        converged = f"{len(group.settling_s)}/{runs}"
-        slipped = f"{group.slips}/{runs}"
-        too_short = f"{group.too_short}/{runs}"
-        ripple = f"{significant(median(group.ripples_ppm), 3)} ppm" if group.ripples_ppm else "-"
-        rows.append([*group.setting, converged, too_short, slipped, settling, ripple, capacity])
-    print(*columns(rows, ">" * len(rows[0])), sep="\n")
-    warnings = list(dict.fromkeys(warning.message for run in done.values() for warning in run.warnings))
-    for message in warnings[:MOST_WARNINGS]:
-        typer.secho(f"warning: {message}", fg="yellow")
-    notes = list(plan.notes)
-    if len(warnings) > MOST_WARNINGS:
-        notes.append(f"{count(len(warnings) - MOST_WARNINGS, 'more warning')} in {sweeps.TABLE}.")
-    if len(groups) > MOST_LINES:
-        notes.append(f"{count(len(groups) - MOST_LINES, 'more setting')} in {sweeps.TABLE}.")
-    ended = [done[position] for position in sorted(done) if done[position].status == Status.OK]
-    for convergence, words in (
-        (Convergence.TOO_SHORT, "gave no verdict"),
-        (Convergence.NOT_CONVERGED, "did not converge"),
-    ):
-        if reasons := [run.convergence_reason for run in ended if run.convergence == convergence]:
-            notes.append(f"{count(len(reasons), 'run')} {words}. In the first, {reasons[0]}.")
-    failed = [run for run in done.values() if run.status != Status.OK and not run.slips]
-    if failed:
-        notes.append(f"{count(len(failed), 'run')} ended as {failed[0].status}, such as: {failed[0].message}")
-    if len(done) < len(plan.trials):
-        notes.append(f"Stopped after {len(done):,} of {count(len(plan.trials), 'run')}.")
-    print(*notes, f"Table: {directory / sweeps.TABLE}", f"Plot: {directory / sweeps.PLOT}", sep="\n")
+def _print_table(swept: Sweep) -> None:
+    for line in str(swept).splitlines():
+        typer.secho(line, fg="yellow" if line.startswith("warning: ") else None)

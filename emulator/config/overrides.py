@@ -7,7 +7,7 @@ import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from emulator.config import schema
 from emulator.config.errors import ConfigError, Key, show, spell
@@ -16,7 +16,15 @@ from emulator.config.validation import WrittenFloat, check_key, plain
 from emulator.errors import InputError
 from emulator.words import suggestion_among
 
-Overrides = Mapping[str, object] | Sequence[str]
+
+class Setting(NamedTuple):
+    """One override whose value is a Python object, and so needs no parsing."""
+
+    name: str
+    value: object
+
+
+Overrides = Mapping[str, object] | Sequence[str | Setting]
 
 # The lists of tables, each with an example of how to name a key in it.
 _LISTS = {
@@ -64,7 +72,7 @@ class Applied:
 def apply(data: dict[str, Any], overrides: Overrides) -> Applied:
     """Change `data` in place. An empty value, or None, removes its key."""
     applied = Applied()
-    for name, value in _settings(overrides):
+    for name, value in settings_in(overrides):
         try:
             key = _locate(data, str(name), applied)
             _assign(data, key, None if value is None else plain(value, key), name, applied)
@@ -77,13 +85,15 @@ def apply(data: dict[str, Any], overrides: Overrides) -> Applied:
 
 def names_in(overrides: Overrides) -> dict[str, list[str]]:
     """The keys that valid overrides give a value, as the user spelt them, each with its dotted parts."""
-    return {str(name): _parts(str(name)) for name, value in _settings(overrides) if value is not None}
+    return {str(name): _parts(str(name)) for name, value in settings_in(overrides) if value is not None}
 
 
-def _settings(overrides: Overrides) -> list[tuple[str, object]]:
+def settings_in(overrides: Overrides) -> list[Setting]:
+    """Overrides of any form as a list, to which more can be added."""
     if isinstance(overrides, Mapping):
-        return list(overrides.items())
-    return [_parse(text) for text in ([overrides] if isinstance(overrides, str) else overrides)]
+        return [Setting(name, value) for name, value in overrides.items()]
+    listed = [overrides] if isinstance(overrides, str) else overrides
+    return [each if isinstance(each, Setting) else Setting(*_parse(each)) for each in listed]
 
 
 def _parts(name: str) -> list[str]:

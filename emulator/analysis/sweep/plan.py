@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import itertools
+import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from emulator.config.effects import for_predict, without_seed_warning
-from emulator.config.loading import Configuration, with_ignored
-from emulator.config.overrides import names_in
+from emulator.config.errors import ConfigError
+from emulator.config.loading import Configuration, Source, with_ignored
+from emulator.config.overrides import Overrides, Setting, names_in, settings_in
+from emulator.config.validation import plain
 from emulator.engines.requirements import require_end
 from emulator.errors import InputError
 from emulator.model.network import BUNDLED_CONTROLLERS, Network
 from emulator.programs.loading import load_controller
+
+Vary = Mapping[str, Iterable[object]] | Sequence[str]
+"""Each key with its values, or the arguments of --vary."""
 
 _SEEDS_TRIED_FIRST = 16  # of each setting, before any run. All of a large sweep's would take minutes.
 MOST_RUNS = 100_000
@@ -31,6 +38,7 @@ _QUOTED_TEXT_OR_CHARACTER = re.compile(r""""[^"]*"|'[^']*'|.""", re.DOTALL)
 _LOG_DIGITS = 6  # significant digits of the values in a log range ...
 _LINEAR_DIGITS = 12  # ... and in any other
 _EXAMPLE = "--vary controller.kp=0.5,1,2"
+_PYTHON_EXAMPLE = 'vary={"controller.kp": [0.5, 1, 2]}'
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,7 @@ class Trial:
     """One run of a sweep."""
 
     config: Configuration  # as it was read once: it may be a pipe, or be edited while the sweep runs
-    overrides: tuple[str, ...]
+    overrides: tuple[Setting, ...]
     setting: tuple[str, ...]  # the value of each varied key, as typed
     seed: int
 
@@ -46,7 +54,7 @@ class Trial:
         network = self.config.resolve([*self.overrides, f"run.seed={self.seed}"])
         if "run.seed" not in names_in(self.overrides):  # it is the sweep that sets it, not the user
             network = without_seed_warning(network)
-        names = [name for override in self.overrides for name in names_in(override)]
+        names = [name for override in self.overrides for name in names_in([override])]
         twice = dict.fromkeys(name for name in names if names.count(name) > 1)
         replaced = [
             f"--set {name} does nothing, since a later --set or --vary replaces it." for name in twice
@@ -62,29 +70,32 @@ class Plan:
     keys: tuple[str, ...]
     trials: tuple[Trial, ...]
     notes: tuple[str, ...]
+    controllers: frozenset[str]  # every controller.kind
 
 
-def plan(config: str, overrides: Sequence[str], vary: Sequence[str], seeds: int) -> Plan:
+def plan(config: Source, overrides: Overrides, vary: Vary, seeds: int) -> Plan:
     """Plan a sweep. Every run and controller is loaded, so that a bad one is found before anything runs."""
-    varied: dict[str, list[str]] = {}
-    for text in vary:
-        key, values = parse_vary(text)
+    varied: dict[str, dict[str, Setting]] = {}
+    for key, choices in _choices(vary):
         if key in varied:
             raise InputError(f"--vary names {key} twice. List all its values in one, as in {_EXAMPLE}.")
-        varied[key] = values
+        varied[key] = choices
     if "run.seed" in varied and seeds > 1:
         raise InputError("--seeds and --vary run.seed both choose the seeds. Keep one of them.")
     total = seeds * math.prod(map(len, varied.values()))
     if total > MOST_RUNS:
         raise InputError(f"This sweep has {total:,} runs, and the limit is {MOST_RUNS:,}. Vary less.")
     configuration = Configuration(config)
+    fixed = settings_in(overrides)
     trials: list[Trial] = []
+    controllers = set()
     seed_matters = False
     for setting in itertools.product(*varied.values()):
-        changes = (*overrides, *(f"{key}={value}" for key, value in zip(varied, setting, strict=True)))
+        changes = (*fixed, *(varied[key][value] for key, value in zip(varied, setting, strict=True)))
         network = configuration.resolve(changes)
         require_end(network, "sweep")
         load_controller(network.controller)
+        controllers.add(network.controller.kind)
         own = [Trial(configuration, changes, setting, network.run.seed + step) for step in range(seeds)]
         for trial in own[1:_SEEDS_TRIED_FIRST]:
             seed_matters |= _may_differ(network, trial.network())
@@ -92,7 +103,45 @@ def plan(config: str, overrides: Sequence[str], vary: Sequence[str], seeds: int)
     notes = []
     if seeds > 1 and not seed_matters:
         notes.append("Every seed gives the same run: nothing here is drawn, as `spread` would be.")
-    return Plan(network.name, tuple(varied), tuple(trials), tuple(notes))
+    return Plan(network.name, tuple(varied), tuple(trials), tuple(notes), frozenset(controllers))
+
+
+def _choices(vary: Vary) -> Iterator[tuple[str, dict[str, Setting]]]:
+    """Each varied key, with the override for each of its values under that value's text."""
+    if not isinstance(vary, Mapping):
+        yield from map(_typed_choices, [vary] if isinstance(vary, str) else vary)
+        return
+    for key, values in vary.items():
+        if isinstance(values, str):
+            yield _typed_choices(f"{key}={values}")
+        else:
+            yield key, _listed_choices(key, values)
+
+
+def _typed_choices(text: object) -> tuple[str, dict[str, Setting]]:
+    if not isinstance(text, str):
+        raise InputError(f"vary cannot hold {text!r}. Give each key its values, as in {_PYTHON_EXAMPLE}.")
+    key, values = parse_vary(text)
+    return key, dict(zip(values, settings_in([f"{key}={value}" for value in values]), strict=True))
+
+
+def _listed_choices(key: str, values: object) -> dict[str, Setting]:
+    is_list = isinstance(values, Iterable) and not isinstance(values, Mapping)
+    # One past the limit is enough for the sweep to be refused.
+    listed = list(itertools.islice(cast(Iterable[object], values), MOST_RUNS + 1)) if is_list else []
+    if not 0 < len(listed) <= MOST_RUNS:
+        raise InputError(
+            f"vary needs a list of 1 to {MOST_RUNS:,} values for {key}, as in {_PYTHON_EXAMPLE}."
+        )
+    choices = {}
+    for value in listed:
+        try:
+            simple = None if value is None else plain(value)
+        except ConfigError as error:
+            raise InputError(f"vary, {key}: {error}") from None
+        text = simple if isinstance(simple, str) else json.dumps(simple, default=str)
+        choices[text] = Setting(key, simple)
+    return choices
 
 
 def _may_differ(one: Network, other: Network) -> bool:

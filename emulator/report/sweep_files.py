@@ -17,16 +17,18 @@ from typing import TYPE_CHECKING
 
 from emulator.analysis.sweep.plan import Plan
 from emulator.analysis.sweep.runs import Measures
+from emulator.config.loading import Source
 from emulator.errors import InputError
 from emulator.lsn.table import as_text
 from emulator.report.wording import unit_for
 from emulator.store import rundir
-from emulator.store.files import cannot_write, replacing, write_text
+from emulator.store.files import cannot_write, is_same_file, replacing, write_text
 from emulator.store.result import Convergence
 from emulator.words import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 TABLE = "sweep.csv"
 PLOT = "sweep.png"
@@ -75,7 +77,7 @@ def groups(plan: Plan, done: Done) -> list[Group]:
     return [Group(setting, runs) for setting, runs in found.items()]
 
 
-def create(plan: Plan, out: Path | None, force: bool, config: str) -> Path:
+def create(plan: Plan, out: Path | None, force: bool, config: Source) -> Path:
     """Make the sweep's folder, with a table in it. An earlier sweep stays until this one has results."""
     directory = rundir.make_folder(f"{plan.name}-sweep", out)
     earlier = [directory / name for name in (TABLE, PLOT) if os.path.lexists(directory / name)]
@@ -87,7 +89,7 @@ def create(plan: Plan, out: Path | None, force: bool, config: str) -> Path:
             raise InputError(
                 f"{path} is a folder, and a sweep writes a file there.\nGive --out another folder."
             )
-        if os.path.realpath(path) == os.path.realpath(os.path.expanduser(config)):
+        if isinstance(config, str | os.PathLike) and is_same_file(path, os.path.expanduser(config)):
             raise InputError(f"The sweep would replace its own input, {path}.\nGive --out another folder.")
     if not force:
         raise InputError(
@@ -138,8 +140,14 @@ def _cell(value: object) -> object:
 
 
 def write_plot(directory: Path, plan: Plan, done: Done) -> None:
+    from emulator.report.figure import picture
+
+    with replacing(directory / PLOT) as file:
+        file.write(picture(lambda: plot(plan, done), "png"))
+
+
+def plot(plan: Plan, done: Done) -> Figure:
     """The first varied key runs across, with a line for each setting of the others."""
-    from matplotlib import rc_context
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
@@ -152,45 +160,43 @@ def write_plot(directory: Path, plan: Plan, done: Done) -> None:
         lines.setdefault(group.setting[1:], []).append(group)
     times_s = [time_s for group in settings for time_s in group.settling_s]
     scale, unit = unit_for(max(times_s, default=1.0), "s")
-    with rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}):
-        figure = Figure(figsize=(9, 11), layout="constrained")
-        panels = figure.subplots(4, sharex=True, height_ratios=(3, 3, 3, 2))
-        settling, ripple, capacity, slips = panels
-        place = _place(slips, list(dict.fromkeys(group.setting[0] for group in settings)))
-        for number, (others, line) in enumerate(lines.items()):
-            line.sort(key=lambda group: place[group.setting[0]])
-            x = [place[group.setting[0]] for group in line]
-            colour = f"C{number}"
-            _dots_and_medians(
-                settling, x, [[each / scale for each in group.settling_s] for group in line], colour
-            )
-            _dots_and_medians(ripple, x, [group.ripples_ppm for group in line], colour)
-            _dots_and_medians(capacity, x, [group.capacities for group in line], colour)
-            shares = [100 * group.slips / len(group.runs) for group in line]
-            slips.plot(x, shares, "o-", color=colour, markersize=5, label=", ".join(others))
-        settling.set_ylabel(f"settling time, {unit}")
-        ripple.set_ylabel("ripple of a settled clock, ppm")
-        capacity.set_ylabel("buffer depth needed, frames")
-        capacity.yaxis.set_major_locator(MaxNLocator(integer=True))
-        slips.set(xlabel=across, ylabel="runs that slip, %", ylim=(-5, 105))
-        for axes in panels:
-            axes.grid(color="#e8ebef")
-            axes.set_axisbelow(True)
-        all_too_short = all(group.too_short == len(group.runs) for group in settings)
-        why_none = "Every run was too short to tell" if all_too_short else "No run converged"
-        _fit_scale(settling, times_s, why_none)
-        _fit_scale(ripple, [each for group in settings for each in group.ripples_ppm], why_none)
-        _fit_scale(capacity, [each for group in settings for each in group.capacities], "No depth is enough")
-        if 1 < len(lines) <= MOST_IN_LEGEND:
-            figure.legend(title=", ".join(plan.keys[1:]), loc="outside lower center", ncols=4, frameon=False)
-        figure.suptitle(f"{plan.name}: {count(len(done), 'run')}", fontweight="bold")
-        settling.set_title(
-            "A dot is a run, and a line the median. Only a converged run has a settling time and ripple.",
-            fontsize=10,
-            color="#5c6b7a",
+    figure = Figure(figsize=(9, 11), layout="constrained")
+    panels = figure.subplots(4, sharex=True, height_ratios=(3, 3, 3, 2))
+    settling, ripple, capacity, slips = panels
+    place = _place(slips, list(dict.fromkeys(group.setting[0] for group in settings)))
+    for number, (others, line) in enumerate(lines.items()):
+        line.sort(key=lambda group: place[group.setting[0]])
+        x = [place[group.setting[0]] for group in line]
+        colour = f"C{number}"
+        _dots_and_medians(
+            settling, x, [[each / scale for each in group.settling_s] for group in line], colour
         )
-        with replacing(directory / PLOT) as file:
-            figure.savefig(file, format="png", dpi=110)
+        _dots_and_medians(ripple, x, [group.ripples_ppm for group in line], colour)
+        _dots_and_medians(capacity, x, [group.capacities for group in line], colour)
+        shares = [100 * group.slips / len(group.runs) for group in line]
+        slips.plot(x, shares, "o-", color=colour, markersize=5, label=", ".join(others))
+    settling.set_ylabel(f"settling time, {unit}")
+    ripple.set_ylabel("ripple of a settled clock, ppm")
+    capacity.set_ylabel("buffer depth needed, frames")
+    capacity.yaxis.set_major_locator(MaxNLocator(integer=True))
+    slips.set(xlabel=across, ylabel="runs that slip, %", ylim=(-5, 105))
+    for axes in panels:
+        axes.grid(color="#e8ebef")
+        axes.set_axisbelow(True)
+    all_too_short = all(group.too_short == len(group.runs) for group in settings)
+    why_none = "Every run was too short to tell" if all_too_short else "No run converged"
+    _fit_scale(settling, times_s, why_none)
+    _fit_scale(ripple, [each for group in settings for each in group.ripples_ppm], why_none)
+    _fit_scale(capacity, [each for group in settings for each in group.capacities], "No depth is enough")
+    if 1 < len(lines) <= MOST_IN_LEGEND:
+        figure.legend(title=", ".join(plan.keys[1:]), loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle(f"{plan.name}: {count(len(done), 'run')}", fontweight="bold")
+    settling.set_title(
+        "A dot is a run, and a line the median. Only a converged run has a settling time and ripple.",
+        fontsize=10,
+        color="#5c6b7a",
+    )
+    return figure
 
 
 def _place(axes: Axes, values: Sequence[str]) -> dict[str, float]:
