@@ -20,14 +20,16 @@ from emulator.analysis.summary import summarise
 from emulator.config import effects, load
 from emulator.config.loading import with_ignored
 from emulator.engines.requirements import require_end
-from emulator.errors import InputError
+from emulator.guard.client import surroundings
 from emulator.host import require_unix
 from emulator.model.network import Network
 from emulator.model.records import NodeRecord, NodeStatus, RunFailure, Status
 from emulator.programs import loading
+from emulator.programs.given import Applications, with_apps
+from emulator.programs.printing import is_traced_by_debugger
 from emulator.report.result import Result
 from emulator.runtime import targets
-from emulator.store import collect, rundir
+from emulator.store import collect, nodefiles, rundir
 from emulator.store.result import Command, Interrupted, Terminated
 from emulator.words import printed_by
 
@@ -45,6 +47,8 @@ OnPrint: TypeAlias = Callable[[str, int, str], None]
 def run(
     config: Config,
     *,
+    app: Applications = None,
+    params: Mapping[str, Any] | None = None,
     out: rundir.Folder | None = None,
     overrides: Overrides = (),
     force: bool = False,
@@ -57,6 +61,7 @@ def run(
 ) -> Result:
     """Run a process for each node, and write a run directory.
 
+    `app` is an application for every node, or a dictionary of them by node, in place of the configuration's.
     A run that fails is returned like any other: look at `Result.ok`. Bad input raises `InputError`. After
     Ctrl-C the directory is written, and then `KeyboardInterrupt` is raised.
     """
@@ -65,9 +70,12 @@ def run(
     from emulator.store.waveform import choose
     from emulator.verify import capture
 
-    with loading.scope():
-        given = with_ignored(load(config, overrides), effects.for_run(overrides))
-        network, calendar = prepare_with_calendar(given)
+    loading.refuse_while_loading("run")
+    given, classes = with_apps(load(config, overrides), app, params, Path())
+    given = with_ignored(given, effects.for_run(overrides))
+    network, calendar = following_calendar(given)
+    with loading.providing(classes):
+        pickled = loading.pickled(loading.code_of(network))
         chosen = choose(network, waveform, waveform_ticks)
         check_can_launch(network)
         with rundir.claim(given, out, force, calendar) as directory:
@@ -79,10 +87,13 @@ def run(
                         network,
                         directory,
                         taps=frames.taps,
+                        pickled=pickled,
                         on_status=on_status,
                         on_print=on_print or _print_to_stdout(),
                     )
                     ran = gather(ending.failure)
+                    for warning in ending.warnings:
+                        ran.records[str(warning.node)].warnings.append(warning)
                     checked = frames.finish(ran)
                 result = conclude(
                     directory,
@@ -114,26 +125,24 @@ def predict(
     from emulator.engines.predict import simulate
     from emulator.store.samples import in_memory
 
-    with loading.scope():
-        network = with_ignored(load(config, overrides), effects.for_predict(overrides))
-        require_end(network, "predict")
-        loading.load_controller(network.controller)
-        with (
-            rundir.claim(network, out, force) as directory,
-            _kept_if_interrupted(directory, _gather_nothing(network), Command.PREDICT, report),
-        ):
-            began_s = time.perf_counter()
-            outcome = simulate(network)
-            wall_s = time.perf_counter() - began_s
-            ended = collect.from_records(
-                network, outcome.records, in_memory(outcome.samples), outcome.failure
-            )
-            return conclude(directory, ended, command=Command.PREDICT, report=report, wall_s=wall_s)
+    network = with_ignored(load(config, overrides), effects.for_predict(overrides))
+    require_end(network, "predict")
+    with (
+        rundir.claim(network, out, force) as directory,
+        _kept_if_interrupted(directory, _gather_nothing(network), Command.PREDICT, report),
+    ):
+        began_s = time.perf_counter()
+        outcome = simulate(network)
+        wall_s = time.perf_counter() - began_s
+        ended = collect.from_records(network, outcome.records, in_memory(outcome.samples), outcome.failure)
+        return conclude(directory, ended, command=Command.PREDICT, report=report, wall_s=wall_s)
 
 
 def twin(
     config: Config,
     *,
+    app: Applications = None,
+    params: Mapping[str, Any] | None = None,
     out: rundir.Folder | None = None,
     overrides: Overrides = (),
     force: bool = False,
@@ -142,26 +151,36 @@ def twin(
     waveform_ticks: range | str | None = None,
     on_print: OnPrint | None = None,
 ) -> Result:
-    """Run the applications alone, in this process, on the equivalent synchronous system."""
+    """Run the applications alone, in this process, on the equivalent synchronous system.
+
+    The arguments are those of `run`.
+    """
     from emulator.engines.twin import with_predicted_faults
     from emulator.store.waveform import choose
     from emulator.verify import capture
 
-    with loading.scope():
-        given = load(config, overrides)
-        given = with_ignored(given, effects.for_twin(given, overrides))
-        require_end(given, "twin")
-        network, calendar = prepare_with_calendar(given)
+    given, classes = with_apps(load(config, overrides), app, params, Path())
+    loading.refuse_while_loading("twin", given)
+    given = with_ignored(given, effects.for_twin(given, overrides))
+    require_end(given, "twin")
+    network, calendar = following_calendar(given)
+    with loading.providing(classes):
         chosen = choose(network, waveform, waveform_ticks)
         with (
             rundir.claim(given, out, force, calendar) as directory,
             _kept_if_interrupted(directory, _gather_nothing(network), Command.TWIN, report),
         ):
             with capture.frames(directory, network, chosen, verify=False) as frames:
-                began_s = time.perf_counter()
-                records = with_predicted_faults(
-                    network, taps=frames.taps, on_print=on_print or _print_to_stdout()
+                simulate = partial(
+                    with_predicted_faults,
+                    network,
+                    taps=frames.taps,
+                    on_print=on_print or _print_to_stdout(),
+                    folder_of=partial(nodefiles.folder_of, directory.absolute(), network),
+                    on_error=surroundings.on_error,
                 )
+                began_s = time.perf_counter()
+                records = _in_safest_process(network, simulate)
                 wall_s = time.perf_counter() - began_s
                 finished = frames.finish(collect.from_records(network, records))
             result = conclude(
@@ -241,19 +260,28 @@ def prepare(network: Network, *, solver: bool = True) -> Network:
 
 def prepare_with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Calendar | None]:
     """As `prepare`, together with the calendar if the network has tasks."""
-    calendar = None
-    if network.tasks:
-        from emulator.scheduler import with_calendar
-
-        network, calendar = with_calendar(network, solver=solver)
-    loading.load_controller(network.controller)
-    distinct_apps = {node.app.use: node.app for node in network.nodes}
-    for code in distinct_apps.values():
-        loading.load_app(code)
-    for task in network.tasks:
-        if task.code and not callable(loading.load(task.code)):
-            raise InputError(f"Task {task.name}: {task.code.use} must be a function of (iteration, inputs).")
+    network, calendar = following_calendar(network, solver=solver)
+    loading.try_loading(network)
     return network, calendar
+
+
+def following_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Calendar | None]:
+    """A network with tasks gets a calendar, and applications that follow it."""
+    if not network.tasks:
+        return network, None
+    from emulator.scheduler import with_calendar
+
+    return with_calendar(network, solver=solver)
+
+
+def _in_safest_process(network: Network, simulate: Callable[[], list[NodeRecord]]) -> list[NodeRecord]:
+    """The command runs users' code in a child, so that it can report even a crash in native code."""
+    may_fork = surroundings.is_command and hasattr(os, "fork") and not is_traced_by_debugger()
+    if not (may_fork and loading.runs_users_code(network)):
+        return simulate()
+    from emulator.runtime import twin_process
+
+    return twin_process.run(network, simulate)
 
 
 @contextmanager

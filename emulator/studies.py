@@ -50,10 +50,10 @@ def check(config: api.Config, *, overrides: api.Overrides = ()) -> Check:
     def reload(fix: Mapping[str, object]) -> Network:
         return configuration.resolve([*given, *check_text.as_settings(fix)])
 
-    with loading.scope():
-        network = configuration.resolve(given)
-        api.prepare(network)
-        return Check(assess(network, reload))
+    network = configuration.resolve(given)
+    loading.refuse_while_loading("check", network)
+    api.prepare(network)
+    return Check(assess(network, reload))
 
 
 def sweep(
@@ -75,32 +75,32 @@ def sweep(
     seeds = _at_least_one("seeds", seeds)
     jobs = workers.cores() if jobs is None else _at_least_one("jobs", jobs)
     done: dict[int, Measures] = {}
-    with loading.scope():
-        planned = plan(config, overrides, vary, seeds)
+    loading.refuse_while_loading("sweep")
+    planned = plan(config, overrides, vary, seeds)
 
-        def keep(position: int, measures: Measures) -> None:
-            done[position] = measures
-            if on_progress:
-                on_progress(len(done), len(planned.trials))
+    def keep(position: int, measures: Measures) -> None:
+        done[position] = measures
+        if on_progress:
+            on_progress(len(done), len(planned.trials))
 
-        directory = sweep_files.create(planned, None if out is None else Path(out), force, config)
-        try:
-            if on_progress:
-                on_progress(0, len(planned.trials))
-            workers.run_all(planned, jobs, keep)
-        except KeyboardInterrupt:
-            if done:
-                raise SweepInterrupted(Sweep(directory, planned, done)) from None
-            raise
-        except InputError as error:
-            if done:
-                raise SweepFailed(error, Sweep(directory, planned, done)) from None
-            raise
-        finally:  # what had ended is kept, whatever stopped the rest
-            if done:
-                sweep_files.write(directory, planned, done)
-            else:
-                sweep_files.withdraw(directory, made=out is None)
+    directory = sweep_files.create(planned, None if out is None else Path(out), force, config)
+    try:
+        if on_progress:
+            on_progress(0, len(planned.trials))
+        workers.run_all(planned, jobs, keep)
+    except KeyboardInterrupt:
+        if done:
+            raise SweepInterrupted(Sweep(directory, planned, done)) from None
+        raise
+    except InputError as error:
+        if done:
+            raise SweepFailed(error, Sweep(directory, planned, done)) from None
+        raise
+    finally:  # what had ended is kept, whatever stopped the rest
+        if done:
+            sweep_files.write(directory, planned, done)
+        else:
+            sweep_files.withdraw(directory, made=out is None)
     return Sweep(directory, planned, done)
 
 

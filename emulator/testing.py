@@ -11,11 +11,12 @@ only once a test calls the fixture.
 from __future__ import annotations
 
 import itertools
-import sys
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pytest
 
@@ -24,11 +25,11 @@ from emulator.errors import InputError
 if TYPE_CHECKING:
     from emulator.api import Config, Overrides, Result
     from emulator.model.network import Network
-    from emulator.programs.app import App
+    from emulator.programs.given import Applications
 
 __all__ = ["Emulate"]
 
-_Application: TypeAlias = "type[App] | str"
+_REAL_STDERR = pytest.StashKey[int]()  # a descriptor that pytest does not capture
 _WARNING_PROPERTY = "bittide_warning"  # a test's report carries these, even from another process
 _RELABEL_TICKS = 10**6  # a start tick moves by up to this, either way
 
@@ -69,7 +70,7 @@ class Emulate:
     def __call__(
         self,
         config: Config,
-        app: _Application | Mapping[str, _Application] | None = None,
+        app: Applications = None,
         *,
         ticks: int | None = None,
         params: Mapping[str, Any] | None = None,
@@ -87,12 +88,14 @@ class Emulate:
         from emulator import api
         from emulator.config.effects import without_seed_warning
         from emulator.config.loading import with_ignored
+        from emulator.programs.given import with_apps
         from emulator.programs.loading import providing
         from emulator.report.verdict_text import headline, warning_lines
+        from emulator.tracebacks import users_frames
 
         try:
             network = self._varied(self._beside_test(config), overrides, ticks)
-            network, classes = self._with_apps(network, app, params or {})
+            network, classes = with_apps(network, app, params, self._home)
             if app or self._variant.relabel is True or isinstance(self._variant.offsets, str):
                 network = without_seed_warning(network)  # the marker or the application draws from it
             network = with_ignored(network, self._arguments_in_vain(network, app, overrides, ticks, verify))
@@ -103,10 +106,10 @@ class Emulate:
                 "out": self._folders.mktemp("bittide"),
                 "report": False,
             }
-            if self.on == _Place.CLUSTER:
-                result = api.run(network, verify=verify, **options)
-            else:
-                with providing(classes):
+            with providing(classes), self._surroundings() as errors:
+                if self.on == _Place.CLUSTER:
+                    result = api.run(network, verify=verify, **options)
+                else:
                     result = api.twin(network, **options)
         except InputError as error:
             raise InputError(str(error)) from None  # the message says it all
@@ -114,10 +117,26 @@ class Emulate:
         self._test.user_properties += [(_WARNING_PROPERTY, line) for line in warnings]
         if check and not result.ok:
             traceback = result.summary["error"].get("traceback") or ""
-            pytest.fail(f"{traceback}{headline(result.summary)}\nThe run is in {result.directory}")
+            message = f"{traceback}{headline(result.summary)}\nThe run is in {result.directory}"
+            if errors:
+                raise pytest.fail.Exception(message).with_traceback(users_frames(errors[-1]))
+            pytest.fail(message)
         if warnings and self._test.config.getoption("bittide_strict"):
             pytest.fail("\n".join([*warnings, f"The run is in {result.directory}"]))
         return result
+
+    @contextmanager
+    def _surroundings(self) -> Iterator[list[BaseException]]:
+        """Fit a run into pytest. Under --pdb, the list gets the exception that fails the twin."""
+        from emulator.guard.client import surroundings
+
+        errors: list[BaseException] = []
+        config = self._test.config
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(surroundings, "report_descriptor", config.stash.get(_REAL_STDERR, 2))
+            if config.getoption("usepdb", default=False):
+                patch.setattr(surroundings, "on_error", errors.append)
+            yield errors
 
     def _arguments_in_vain(
         self, network: Network, app: object, overrides: Overrides, ticks: int | None, verify: bool
@@ -154,6 +173,7 @@ class Emulate:
         """The network with this variant's seed, offsets and start ticks."""
         from emulator.config import draws, load
         from emulator.config.quantities import parse_quantity
+        from emulator.programs.given import check_nodes
 
         offsets = self._variant.offsets
         relabel = self._variant.relabel
@@ -171,7 +191,7 @@ class Emulate:
                 name: draws.below(2 * _RELABEL_TICKS + 1, seed, f"relabel:{name}") - _RELABEL_TICKS
                 for name in network.index
             }
-        _check_nodes(network, [*(offsets or ()), *(relabel or ())])
+        check_nodes(network, [*(offsets or ()), *(relabel or ())])
         for name, offset in (offsets or {}).items():
             changes[f'node."{name}".offset'] = offset
         for name, shift in (relabel or {}).items():
@@ -179,72 +199,6 @@ class Emulate:
         if not (offsets or relabel):
             return network
         return load(config, _joined(overrides, changes))
-
-    def _with_apps(
-        self,
-        network: Network,
-        app: _Application | Mapping[str, _Application] | None,
-        params: Mapping[str, Any],
-    ) -> tuple[Network, dict[str, type[App]]]:
-        """The network with these applications, and the classes among them by the names that it uses."""
-        from emulator.config import load
-
-        apps: Mapping[str, _Application] = {}
-        if isinstance(app, Mapping):
-            apps = app
-        elif app:
-            apps = dict.fromkeys(network.index, app)
-        _check_nodes(network, apps)
-        classes: dict[str, type[App]] = {}
-        changes: dict[str, object] = {}
-        for node in network.nodes:
-            given = apps.get(node.name)
-            if given is not None or params:
-                changes[f'node."{node.name}".app'] = self._use(given or node.app.use, classes)
-                changes[f'node."{node.name}".params'] = {**node.app.params, **params}
-        return load(network, changes), classes
-
-    def _use(self, app: _Application, classes: dict[str, type[App]]) -> str:
-        """The name by which a configuration knows an application. A class is also entered in `classes`."""
-        from emulator.programs.app import App
-
-        if isinstance(app, str):
-            file, _, name = app.rpartition(":")
-            return f"{self._home / file}:{name}" if (self._home / file).is_file() else app
-        if not (isinstance(app, type) and issubclass(app, App)):
-            raise InputError(f'{app!r:.80} is no application. Give a subclass of App, or "file.py:Class".')
-        module = sys.modules.get(app.__module__)
-        if self.on == _Place.CLUSTER and getattr(module, app.__name__, None) is not app:
-            raise InputError(
-                f"A node's own process cannot find {app.__qualname__}, which is in a function or a class."
-                " Move it to the top level of its module, and hand it what it needs through params."
-            )
-        place = getattr(module, "__file__", None) or ""
-        if not place.endswith(".py") or _in_importable_package(app.__module__, place):
-            place = app.__module__
-        use = f"{place}:{app.__name__}"
-        while use in classes and classes[use] is not app:  # another class has the same name
-            use += "_"
-        classes[use] = app
-        return use
-
-
-def _in_importable_package(module: str, file: str) -> bool:
-    """Such a module must be imported by its name, or its relative imports would fail."""
-    *parents, _ = module.split(".")
-    folders = Path(file).parents
-    if not parents or len(parents) >= len(folders) or not (folders[0] / "__init__.py").exists():
-        return False
-    above_package = folders[len(parents)]
-    return any(Path(entry).absolute() == above_package for entry in sys.path)
-
-
-def _check_nodes(network: Network, names: Iterable[str]) -> None:
-    from emulator.words import suggestion
-
-    for name in names:
-        if name not in network.index:
-            raise InputError(f"There is no node {name!r}. {suggestion(str(name), network.index)}")
 
 
 def _joined(overrides: Overrides, changes: Mapping[str, object]) -> Overrides:
@@ -275,6 +229,9 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    with suppress(OSError):  # nothing is captured yet
+        config.stash[_REAL_STDERR] = os.dup(2)
+        config.add_cleanup(lambda: os.close(config.stash[_REAL_STDERR]))
     config.addinivalue_line(
         "markers",
         "bittide(on='twin', seeds=None, offsets=None, relabel=False): repeat a test that uses `emulate`",

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import os
 import traceback
 from pathlib import Path
+from types import TracebackType
 
 _PACKAGE = Path(__file__).parent
 # A frame is the emulator's own if the name of its file starts with one of these.
 _MACHINERY = (
     str(_PACKAGE / "model"),
     str(_PACKAGE / "node"),
-    *(str(_PACKAGE / "programs" / name) for name in ("program.py", "calls.py", "script.py", "loading.py")),
+    *(str(_PACKAGE / "programs" / name) for name in ("program.py", "calls.py", "script.py")),
+    *(str(_PACKAGE / "programs" / name) for name in ("loading.py", "folders.py", "pickling.py")),
     "<frozen importlib",
 )
 _MOST_TRACEBACK_CHARACTERS = 20_000
@@ -33,6 +36,22 @@ def users_traceback(error: BaseException) -> str | None:
     if not report.stack:
         return None
     return _printable("".join(report.format()))[-_MOST_TRACEBACK_CHARACTERS:]
+
+
+def users_frames(error: BaseException) -> TracebackType | None:
+    """The user's part of a traceback, for a debugger. An error of ours may have it in its cause."""
+    entries = []
+    entry = error.__traceback__
+    while entry:
+        if not entry.tb_frame.f_code.co_filename.startswith((f"{_PACKAGE}{os.sep}", *_MACHINERY)):
+            entries.append(entry)
+        entry = entry.tb_next
+    if not entries and error.__cause__:
+        return users_frames(error.__cause__)
+    chain = None
+    for each in reversed(entries):
+        chain = TracebackType(chain, each.tb_frame, each.tb_lasti, each.tb_lineno)
+    return chain
 
 
 def users_stack(stack: traceback.StackSummary) -> str | None:

@@ -23,6 +23,7 @@ LAYERS = [
     "apps",
     "scheduler",
     "programs",
+    "guard",
     "config",
     "theory",
     "transport",
@@ -31,6 +32,7 @@ LAYERS = [
     "lsn",
     "app_names",
     "host",
+    "interpreter",
     "tracebacks",
     "words",
     "text",
@@ -84,7 +86,7 @@ def test_only_the_commands_print():
         for layer, path, node in statements()
         if layer != "cli" and isinstance(node, ast.Name) and node.id in ("print", "typer")
     }
-    assert printing == {"programs/loading.py"}  # it passes on what a user's file prints as it loads
+    assert printing == set()
 
 
 def test_help_loads_no_heavy_library():

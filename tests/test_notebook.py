@@ -52,6 +52,13 @@ def test_a_cell_shows_its_verdict_and_its_plots(outputs, cell, verdict, images):
     assert len(shown(outputs[cell]).images) == images
 
 
+def test_a_class_from_a_cell_runs_on_the_twin_and_on_a_cluster(outputs):
+    for cell in "app", "app-cluster":
+        printed = "".join(output.get("text", "") for output in outputs[cell])
+        assert sorted(printed.splitlines()) == [f"[n{index} @ 0] saying hello" for index in range(4)]
+    assert outputs["app-cluster"][-1].data["text/plain"] == "True"
+
+
 def test_the_plots_are_saved(outputs, folder):
     files = "".join(output.text for output in outputs["save"]).split()
     assert [(folder / file).read_bytes()[:5] for file in files] == [b"<?xml"] * 2

@@ -177,5 +177,5 @@ GAIN = threading.Lock()
 emulator.sweep(pair, overrides={"controller.kind": "__main__:Law"})
 """
     done = run_script(tmp_path, LAW + ending)
-    assert "InputError: __main__:Law cannot be sent" in done.stderr and "lock" in done.stderr
+    assert "InputError: Law cannot be sent" in done.stderr and "lock" in done.stderr
     assert list(tmp_path.glob("runs/*")) == []

@@ -138,7 +138,7 @@ def test_local_classes_failures_and_misuse(session):
         "test_expected_to_fail": "PASSED",
         "test_no_such_node": "FAILED",
     }, output
-    for words in "Move it to the top level", "of n0, at tick 3", "assert (3 + 1) != 4", "no node 'n7'":
+    for words in "assert [] == [-9, -8]", "of n0, at tick 3", "assert (3 + 1) != 4", "no node 'n7'":
         assert words in output
 
 

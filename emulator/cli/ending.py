@@ -28,13 +28,14 @@ def run_and_finish(work: Callable[[], StoredRun], as_json: bool, fail_on_warning
 
     if as_json:
         streams.reserve_output_for_json()
-    with terminating_like_ctrl_c() as received:
+    with terminating_like_ctrl_c():
         try:
             result = work()
             status = None
         except (Interrupted, Terminated) as stopped:
             result = stopped.result
-            status = exit_status.after_signal(received[0]) if received else stopped.status
+            stopper = signals.first_stop()
+            status = exit_status.after_signal(stopper) if stopper else stopped.status
     finish(result, as_json, fail_on_warning, status)
 
 

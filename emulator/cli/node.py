@@ -6,13 +6,14 @@ import json
 import shlex
 import sys
 from contextlib import suppress
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from emulator import exit_status
+from emulator.cli import streams
 from emulator.cli.options import (
     ConfigArgument,
     FailOnWarningOption,
@@ -56,7 +57,7 @@ def node(
     Start every node of CONFIG like this, in any order. Give them one --out, or copy their nodes/ folders
     into one, and `bittide report` merges them.
     """
-    from emulator.api import prepare_with_calendar
+    from emulator.api import following_calendar
     from emulator.config import load
     from emulator.runtime.job import Job, metrics_addresses, read_key
     from emulator.runtime.standalone import StandaloneNode
@@ -64,79 +65,91 @@ def node(
     from emulator.store import rundir
 
     if as_json:
-        sys.stdout = sys.stderr  # for what a controller prints
+        streams.reserve_output_for_json()
     given = load(config, overrides or ())
     # Every host must arrive at one calendar, whether or not it has the solver.
-    network, calendar = prepare_with_calendar(given, solver=False)
+    network, calendar = following_calendar(given, solver=False)
     served = {name: split_address(metrics)} if metrics else metrics_addresses(network)
     read_key(network)
-    standalone = StandaloneNode(network, name, bind)
+    presenter = _Presenter(as_json, fail_on_warning)
+    standalone = StandaloneNode(network, name, bind, presenter)
     if name in served:
         from emulator.runtime.exporter import listen
 
         listen(*served[name]).close()  # so that a port in use is found before any file is replaced
-    directory = rundir.claim_for_node(given, name, out, force, calendar)
-    peers = ", ".join(network.peers[name]) or "nobody"
-    print(
-        f"{name} is up at {network.node(name).address}, and waits for {peers}.", file=sys.stderr, flush=True
-    )
-    job = Job(network, directory, standalone.addresses, served)
-    standalone.run(job, partial(_print, as_json), partial(_conclude, as_json, fail_on_warning))
+    with standalone.with_code_loaded():
+        presenter.directory = rundir.claim_for_node(given, name, out, force, calendar)
+        job = Job(network, presenter.directory.absolute(), standalone.addresses, served)
+        peers = ", ".join(network.peers[name]) or "nobody"
+        _say(f"{name} is up at {network.node(name).address}, and waits for {peers}.", to_stderr=True)
+    standalone.run(job)
 
 
 def _say(line: str, to_stderr: bool) -> None:
     """Print a line if anyone still reads it. A reader that has gone is no reason to end the whole cluster."""
     with suppress(BrokenPipeError):
-        print(line, file=sys.__stderr__ if to_stderr else sys.__stdout__, flush=True)
+        print(line, file=sys.stderr if to_stderr else sys.stdout, flush=True)
 
 
-def _print(as_json: bool, node: str, tick: int, line: str) -> None:
-    _say(printed_by(node, tick, line), to_stderr=as_json)
+@dataclass
+class _Presenter:
+    """What the user sees of the node."""
 
+    as_json: bool
+    fail_on_warning: bool
+    directory: Path = Path()  # as the user named it
 
-def _conclude(
-    as_json: bool, fail_on_warning: bool, job: Job, record: NodeRecord | Refusal, signal: int | None
-) -> int:
-    """Say how the node ended, and return the exit status."""
-    from emulator.analysis.warnings import known_to_one_node
-    from emulator.model.records import Status
-    from emulator.runtime.reports import Refusal
+    def on_print(self, node: str, tick: int, line: str) -> None:
+        _say(printed_by(node, tick, line), to_stderr=self.as_json)
 
-    if isinstance(record, Refusal):
-        _say(record.message, to_stderr=True)
-        return exit_status.BAD_INPUT
-    failure = record.failure
-    if failure:
-        _say(f"{failure.traceback or ''}{failure.status}: {failure.message}", to_stderr=True)
-    warnings = known_to_one_node(job.network, record)
-    for warning in warnings:
-        _say(f"warning: {warning.message}", to_stderr=True)
-    if as_json:
-        line = _as_json(record, warnings)
-    else:
-        line = f"{record.name} ran {record.ticks:,} ticks. {_next_step(job)}"
-    _say(line, to_stderr=False)
-    if failure is None:
-        return exit_status.FAILED if fail_on_warning and warnings else exit_status.OK
-    if signal:
-        return exit_status.after_signal(signal)
-    if failure.status == Status.MISMATCH:  # the nodes were given different configurations
-        return exit_status.BAD_INPUT
-    return exit_status.FAILED
+    def suspend(self) -> None:
+        streams.hand_back()
 
+    def resume(self) -> None:
+        streams.take_over()
 
-def _next_step(job: Job) -> str:
-    """`report` would call a node lost if its files were elsewhere, so those must be fetched first."""
-    from emulator.store.nodefiles import path_of
+    def conclude(self, job: Job, outcome: NodeRecord | Refusal, signal: int | None) -> int:
+        return streams.settle(self._say_how_it_ended(job, outcome, signal))
 
-    network = job.network
-    report = f"bittide report {shlex.quote(str(job.directory))}"
-    elsewhere = [
-        name for name in network.index if not path_of(job.directory, network, name, ".json").exists()
-    ]
-    if not elsewhere:
-        return f"Next: {report}"
-    return f"Next: copy the files of {listing(elsewhere)} into {job.directory / 'nodes'}, then {report}"
+    def _say_how_it_ended(self, job: Job, record: NodeRecord | Refusal, signal: int | None) -> int:
+        from emulator.analysis.warnings import known_to_one_node
+        from emulator.model.records import Status
+        from emulator.runtime.reports import Refusal
+
+        if isinstance(record, Refusal):
+            _say(record.message, to_stderr=True)
+            return exit_status.BAD_INPUT
+        failure = record.failure
+        if failure:
+            _say(f"{failure.traceback or ''}{failure.status}: {failure.message}", to_stderr=True)
+        warnings = known_to_one_node(job.network, record)
+        for warning in warnings:
+            _say(f"warning: {warning.message}", to_stderr=True)
+        if self.as_json:
+            with suppress(BrokenPipeError):
+                streams.print_json(_as_json(record, warnings))
+        else:
+            _say(f"{record.name} ran {record.ticks:,} ticks. {self._next_step(job)}", to_stderr=False)
+        if failure is None:
+            return exit_status.FAILED if self.fail_on_warning and warnings else exit_status.OK
+        if signal:
+            return exit_status.after_signal(signal)
+        if failure.status == Status.MISMATCH:  # the nodes were given different configurations
+            return exit_status.BAD_INPUT
+        return exit_status.FAILED
+
+    def _next_step(self, job: Job) -> str:
+        """`report` would call a node lost if its files were elsewhere, so those must be fetched first."""
+        from emulator.store.nodefiles import path_of
+
+        network = job.network
+        report = f"bittide report {shlex.quote(str(self.directory))}"
+        elsewhere = [
+            name for name in network.index if not path_of(job.directory, network, name, ".json").exists()
+        ]
+        if not elsewhere:
+            return f"Next: {report}"
+        return f"Next: copy the files of {listing(elsewhere)} into {self.directory / 'nodes'}, then {report}"
 
 
 def _as_json(record: NodeRecord, warnings: list[RunWarning]) -> str:

@@ -27,6 +27,7 @@ class _Streams:
 
 
 _own: _Streams | None = None  # None unless this process is the `bittide` command
+_reserved_output: int | None = None  # standard output, while descriptor 1 leads to standard error
 
 
 def take_over() -> None:
@@ -45,9 +46,17 @@ def reserve_output_for_json() -> None:
 
     All else goes to standard error, be it from `print`, native code, a child process or an exit handler.
     """
+    global _reserved_output
     if _own:
+        _reserved_output = os.dup(_STDOUT)
         os.dup2(_STDERR, _STDOUT)
         sys.stdout = _own.errors
+
+
+def hand_back() -> None:
+    """Leave the descriptors as they were found, for a program that is to replace this one."""
+    if _reserved_output is not None:
+        os.dup2(_reserved_output, _STDOUT)
 
 
 def print_json(text: str) -> None:

@@ -53,7 +53,9 @@ def twin(
     The results are those of a run. breakpoint() in an application opens the debugger.
     """
     from emulator import api
+    from emulator.guard.client import surroundings
 
+    surroundings.is_command = True
     run_and_finish(
         lambda: api.twin(
             config,

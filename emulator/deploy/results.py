@@ -92,10 +92,12 @@ def _is_taken(directory: Path, ours: Mapping[str, bytes]) -> bool:
 def _place(name: str) -> PurePosixPath | None:
     """Where a file of the volume goes. What applications wrote in their working folder goes to files/."""
     path = PurePosixPath(*PurePosixPath(name).parts[1:])
+    if len(path.parts) > 2 and path.parts[0] == "nodes" and path.parts[1].endswith(".files"):
+        return None if ".." in path.parts else path  # an application's own folder
     if not path.parts or any(part.startswith(".") for part in path.parts) or str(path) in _DESCRIPTION:
         return None
     if path.parts[0] == "nodes":
-        return path if path.suffix in (".json", ".samples") else None
+        return path if path.suffix in (".json", ".samples", ".stack") else None
     return "files" / path
 
 

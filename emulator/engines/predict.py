@@ -6,13 +6,18 @@ large ones that have no faults or imperfections.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from emulator.engines import arrays, by_node
 from emulator.engines.outcome import Outcome
 from emulator.engines.requirements import require_end
 from emulator.model.network import Network
+from emulator.programs import loading
 
 
 def simulate(network: Network) -> Outcome:
     """Predict a run, with the engine that suits the network."""
     require_end(network, "predict")
-    return arrays.simulate(network) if arrays.suits(network) else by_node.simulate(network)
+    loading.refuse_while_loading("predict", replace(network, nodes=(), tasks=()))
+    with loading.scope():
+        return arrays.simulate(network) if arrays.suits(network) else by_node.simulate(network)

@@ -15,21 +15,23 @@ import sys
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import PurePath
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from emulator.engines.requirements import require_end
-from emulator.engines.watchdog import Overdue, watching
+from emulator.engines.sharing import Seat, SharedProcess
+from emulator.engines.watchdog import watching
 from emulator.errors import InputError
+from emulator.guard.beacon import NODE
 from emulator.model.network import Network
 from emulator.model.records import Event, NodeRecord, RunFailure, Status, Tap, timed_out
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
-from emulator.programs import loading
+from emulator.programs.interrupting import Overdue
 from emulator.programs.program import OnPrint, Program
 from emulator.store.taps import attached, node_of
 from emulator.tracebacks import users_stack
@@ -49,18 +51,22 @@ def simulate(
     until: Mapping[str, int] | None = None,
     results_of: Collection[str] | None = None,
     listeners: Iterable[tuple[Tap, Callable[[bytes], object]]] = (),
+    folder_of: Callable[[str], Path] | None = None,
+    on_error: Callable[[BaseException], None] | None = None,
 ) -> list[NodeRecord]:
     """Run the applications, with the faults that `events` tell of. Ctrl-C gives records that say so.
 
     With `until`, each node runs that many ticks, or as many of them as its sources allow. `results_of`
     names the nodes to ask for a result, if not all. `listeners` are taps whose frames go to a function.
+    Without `folder_of`, the nodes get scratch folders. `on_error` is given the exception behind a failure.
     """
     if until is None:
         require_end(network, "twin")
     if on_print:
         on_print = partial(_pass_on, on_print)
-    with loading.scope(), ExitStack() as stack:
-        twin = _Twin(network, events, on_print, until)
+    process = SharedProcess(network, on_print, folder_of)
+    with process.hosting(), ExitStack() as stack:
+        twin = _Twin(network, events, process, until, on_error)
         taps_at = defaultdict(list)
         for tap in taps:
             taps_at[node_of(tap)].append(tap)
@@ -74,13 +80,11 @@ def simulate(
         return twin.run(results_at)
 
 
-def with_predicted_faults(
-    network: Network, *, taps: Iterable[Tap] = (), on_print: OnPrint | None = None
-) -> list[NodeRecord]:
+def with_predicted_faults(network: Network, **options: Any) -> list[NodeRecord]:
     """As `simulate`, with each fault on the tick that `predict` gives it."""
     require_end(network, "twin")
     if not network.faults:
-        return simulate(network, taps=taps, on_print=on_print)
+        return simulate(network, **options)
     from emulator.engines import predict
 
     # Only the events are wanted, so keep as few samples as can be.
@@ -92,7 +96,7 @@ def with_predicted_faults(
     failure = outcome.failure
     end_s = math.inf if failure is None or failure.time_s is None else failure.time_s
     events = [event for record in outcome.records for event in record.events if event.time_s <= end_s]
-    records = simulate(network, events=events, taps=taps, on_print=on_print)
+    records = simulate(network, events=events, **options)
 
     if failure is None:
         for record, predicted in zip(records, outcome.records, strict=True):
@@ -133,15 +137,17 @@ class _FailureOrder(NamedTuple):
 class _Node:
     """One node of the twin: its application, and the datapath between that and the delay lines."""
 
-    def __init__(
-        self, network: Network, name: str, lines: Mapping[str, bytearray], on_print: OnPrint | None, end: int
-    ) -> None:
+    def __init__(self, network: Network, seat: Seat, lines: Mapping[str, bytearray], end: int) -> None:
+        name = seat.name
         inputs = network.inputs[name]
         outputs = network.outputs[name]
         self.name = name
         self.spec = network.node(name)
         self.end = end  # the ticks that it is to run
-        self.program = Program(network, name, on_print)
+        self.index = network.index[name]
+        self.seat = seat
+        self.console = seat.host.console
+        self.program = Program(network, name, seat.host)
         incoming = {link.source: lines[link.name] for link in inputs}
         outgoing = {link.target: lines[link.name] for link in outputs}
         self.datapath = Datapath(network, name, self.program, incoming, outgoing)
@@ -192,22 +198,25 @@ class _Twin:
         self,
         network: Network,
         events: Iterable[Event],
-        on_print: OnPrint | None,
+        process: SharedProcess,
         until: Mapping[str, int] | None,
+        on_error: Callable[[BaseException], None] | None,
     ) -> None:
+        self._process = process
+        self._output = process.output
+        self._on_error = on_error
         self._network = network
         self._may_stop_short = until is not None  # a node may end before its targets have what they need
         lines = {link.name: bytearray() for link in network.links}
         ends = until or dict.fromkeys(network.index, network.run.ticks or 0)
-        self.nodes = {name: _Node(network, name, lines, on_print, ends[name]) for name in network.index}
+        self.nodes = {name: _Node(network, seat, lines, ends[name]) for name, seat in process.seats.items()}
         self._has_faults = False
         for event in events:
             self.nodes[event.node].datapath.schedule(event)
             self.nodes[event.node].record.events.append(event)
             self._has_faults = True
-        folders = {PurePath(node.app.file).parent for node in network.nodes if node.app.file}
-        self._many_folders = len(folders) > 1
         self._current = next(iter(self.nodes.values()))
+        self._beacon = self._current.seat.host.beacon
         self._turns = 0
         self._failure: RunFailure | None = None
         self._failed_at = _FailureOrder(UNBOUNDED, "")
@@ -216,29 +225,77 @@ class _Twin:
         """Run every node. One is asked for its result if it has run the ticks that `results_at` gives it."""
         nodes = list(self.nodes.values())
         try:
-            with watching(self._place, self._network.run.app_timeout_s):
-                for node in nodes:
-                    if not self._failure and node.end:
-                        self._call(node, node.program.start)
-                if not self._failure:
-                    self._run_ticks(nodes)
-                for node in nodes:
-                    if not self._failure and node.datapath.ticks_run == results_at.get(node.name):
-                        node.record.result = self._call(node, node.program.result)
+            with self._watching():
+                self._run_applications(nodes, results_at)
         except Overdue as error:
-            self._fail(self._current, self._overdue(error))
+            self._fail(self._current, self._overdue(error), error)
         except KeyboardInterrupt:
             self._failure = self._failure or _INTERRUPTED
+        finally:
+            self._end_applications(nodes)
         for node in nodes:
-            self._call(node, node.program.end)
             node.record.ticks = min(node.datapath.ticks_run, self._failed_at.tick)
             node.record.failure = self._failure
-            node.program.print_to(None)  # hands on a last line that has no end
         return [node.record for node in nodes]
+
+    def _run_applications(self, nodes: Sequence[_Node], results_at: Mapping[str, int]) -> None:
+        for node in nodes:
+            self._call(node, partial(self._process.load, node.seat))
+        for node in nodes:
+            if not self._failure and node.end:
+                self._call(node, partial(self._outside_ticks, node, node.program.start))
+        if not self._failure:
+            self._run_ticks(nodes)
+        for node in nodes:
+            if not self._failure and node.datapath.ticks_run == results_at.get(node.name):
+                node.record.result = self._call(node, node.program.result)
+
+    def _end_applications(self, nodes: Sequence[_Node]) -> None:
+        """End each as its own process would: its `teardown`, then its threads, then its exit handlers."""
+        try:
+            with self._watching():
+                for node in nodes:
+                    self._call_at_end(node, node.program.end)
+                for warning in self._process.wait_for_threads():
+                    self.nodes[str(warning.node)].record.warnings.append(warning)
+                for node in nodes:
+                    self._call_at_end(node, partial(self._process.run_exit_handlers, node.seat))
+        except KeyboardInterrupt:
+            self._failure = self._failure or _INTERRUPTED
+
+    def _call_at_end(self, node: _Node, method: Callable[[], None]) -> None:
+        """An error now fails a run that has gone well, and is only a note on one that has not."""
+
+        def attempt() -> None:
+            try:
+                method()
+                return
+            except ProgramError as error:
+                failure = error.failure
+                cause = error.__cause__
+            except Overdue as error:
+                failure = self._overdue(error)
+                cause = error
+            if self._failure:
+                node.record.notes.append(failure.message)
+            else:
+                self._fail(node, failure, cause)
+            del cause  # it refers to this frame, and to the application
+
+        self._call(node, attempt)
+
+    def _outside_ticks(self, node: _Node, method: Callable[[], None]) -> None:
+        with self._process.noting_changes(node.seat):
+            method()
+
+    def _watching(self) -> AbstractContextManager[None]:
+        timeout_s = self._network.run.app_timeout_s
+        return watching(self._place, timeout_s, lambda: self._output.listener_is_busy, self._beacon.beat)
 
     def _place(self) -> object:
         """A value that changes for as long as the applications make progress."""
-        return self._turns, self._current.program.now, self._current.program.host.signs_of_life
+        program = self._current.program
+        return self._turns, program.now, program.host.signs_of_life
 
     def _run_ticks(self, nodes: Sequence[_Node]) -> None:
         while True:
@@ -269,19 +326,25 @@ class _Twin:
 
     def _call(self, node: _Node, method: Callable[..., object], *arguments: int) -> object:
         """Call into a node's application. If that fails, the failure is kept and the result is None."""
+        output = self._output
+        if self._process.is_divided and node is not self._current:
+            self._process.switch(self._current.seat, node.seat)
         self._current = node
         self._turns += 1
-        if self._many_folders:
-            loading.enter_folder(node.spec.app)
+        self._beacon.cells[NODE] = node.index
+        output.current = node.console
         try:
             return method(*arguments)
         except ProgramError as error:
             if _is_debugger_quit(error.__cause__):
                 raise KeyboardInterrupt from None
-            self._fail(node, error.failure)
+            self._fail(node, error.failure, error.__cause__)
             return None
+        finally:
+            if output.has_news:
+                output.hand_on()
 
-    def _fail(self, node: _Node, failure: RunFailure) -> None:
+    def _fail(self, node: _Node, failure: RunFailure, cause: BaseException | None) -> None:
         """End a node that has failed. The others go on up to the same tick, as one may fail sooner."""
         if failure.tick is None or node.datapath.ticks_run == node.end:
             tick = node.end  # in `result`
@@ -292,6 +355,8 @@ class _Twin:
         if failed_at < self._failed_at:
             self._failure = failure
             self._failed_at = failed_at
+            if self._on_error and cause:
+                self._on_error(cause)
         for other in self.nodes.values():
             other.end = min(other.end, tick + 1)
 

@@ -6,28 +6,25 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
+from emulator.programs.interrupting import INTERRUPT, Overdue
 from emulator.programs.printing import in_debugger
 
-_SIGNAL = signal.SIGURG  # ignored by default, and unlike SIGALRM not wanted by test runners
 _POLLS_PER_TIMEOUT = 8
 _LONGEST_POLL_S = 0.25
 
 
-class Overdue(KeyboardInterrupt):
-    """Raised in the code that did not return. Like Ctrl-C, it passes `except Exception`."""
-
-
 @contextmanager
-def watching(place: Callable[[], object], timeout_s: float) -> Iterator[None]:
-    """Raise `Overdue` once `place()` has stayed the same for too long, not counting time in a debugger.
+def watching(
+    place: Callable[[], object], timeout_s: float, is_excused: Callable[[], bool], beat: Callable[[], None]
+) -> Iterator[None]:
+    """Raise `Overdue` once `place()` has stayed the same for too long.
 
-    Only the main thread can be interrupted, so on any other this does nothing.
+    Time in a debugger does not count, nor any for which it `is_excused`, and the guard is told of such time
+    by `beat`. Only the main thread can be interrupted, so on any other nothing is raised.
     """
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
+    can_interrupt = bool(INTERRUPT) and threading.current_thread() is threading.main_thread()
     watched_thread = threading.get_ident()
     over = threading.Event()
     stuck_at: list[object] = []  # the place that the watcher found stuck, until the handler takes it
@@ -44,19 +41,24 @@ def watching(place: Callable[[], object], timeout_s: float) -> Iterator[None]:
         last_place = place()
         while not over.wait(poll_s):
             waited_s += poll_s
-            if place() != last_place or in_debugger(sys._current_frames().get(watched_thread)):
+            if (
+                place() != last_place
+                or is_excused()
+                or in_debugger(sys._current_frames().get(watched_thread))
+            ):
                 waited_s = 0.0
                 last_place = place()
-            elif waited_s >= timeout_s:
+                beat()
+            elif waited_s >= timeout_s and can_interrupt:
                 stuck_at[:] = [last_place]
-                signal.pthread_kill(watched_thread, _SIGNAL)
+                signal.pthread_kill(watched_thread, INTERRUPT)
 
-    previous = signal.signal(_SIGNAL, interrupt)
-    thread = threading.Thread(target=watch, name="app_timeout", daemon=True)
-    thread.start()
-    try:
+    with ExitStack() as undo:
+        if can_interrupt:
+            previous = signal.signal(INTERRUPT, interrupt)
+            undo.callback(signal.signal, INTERRUPT, signal.SIG_DFL if previous is None else previous)
+        thread = threading.Thread(target=watch, name="app_timeout", daemon=True)
+        thread.start()
+        undo.callback(thread.join)
+        undo.callback(over.set)
         yield
-    finally:
-        over.set()
-        thread.join()
-        signal.signal(_SIGNAL, signal.SIG_DFL if previous is None else previous)

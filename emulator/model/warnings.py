@@ -16,6 +16,7 @@ class WarningKind(TextEnum):
     UNFINISHED_SCRIPT = "unfinished_script"
     TASK_NEVER_RAN = "task_never_ran"
     FAULT_NOT_REACHED = "fault_not_reached"
+    UNCLEAN_EXIT = "unclean_exit"
     UNCALLED_METHOD = "uncalled_method"
     SETTING_IGNORED = "setting_ignored"
     SAMPLES_THINNED = "samples_thinned"

@@ -90,6 +90,11 @@ class LiveNode(Node):
             return self.datapath.ticks_run, self.emulated_s(now_s)
         return super().position(now_s)
 
+    def skip_pause(self, paused_s: float) -> None:
+        super().skip_pause(paused_s)
+        for peer in self._peer_epochs_s:
+            self._peer_epochs_s[peer] += paused_s
+
     def inject(self, fault: Fault) -> None:
         """Apply a fault that the configuration did not plan."""
         self.timeline.plan(fault)

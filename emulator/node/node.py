@@ -32,8 +32,6 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import Enum
 
 from emulator.model.clock import Clock
@@ -219,18 +217,24 @@ class Node:
     def take_result(self) -> None:
         """Take the application's result, and end it. An error fails the run, unless it has failed already."""
         self.result_taken = True
-        with self._failing_on_error():
-            self.record.result = self.datapath.program.result()
-        with self._failing_on_error():
-            self.datapath.program.end()
-
-    @contextmanager
-    def _failing_on_error(self) -> Iterator[None]:
         try:
-            yield
+            self.record.result = self.datapath.program.result()
         except ProgramError as error:
             if self.record.failure is None:
                 self.fail(error.failure)
+        try:
+            self.datapath.program.end()
+        except ProgramError as error:
+            if self.record.failure:
+                self.record.notes.append(error.failure.message)
+            else:
+                self.fail(error.failure)
+
+    def skip_pause(self, paused_s: float) -> None:
+        """Every node of the run has been stopped for this long, and emulated time is to stop with them."""
+        self._waiting_since_s += paused_s
+        if self.epoch_s is not None:
+            self.epoch_s += paused_s
 
     def conclude(self) -> NodeRecord:
         """The final record. Ticks that ran past the time of a failure are not counted."""

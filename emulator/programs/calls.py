@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from emulator.guard.beacon import STEP
 from emulator.model.warnings import RunWarning
 from emulator.programs.app import App
 
@@ -69,6 +70,7 @@ class Caller:
     def __init__(self, app: App) -> None:
         self.app = app
         self.now = app.start_tick
+        self._cells = app._host.beacon.cells
         self._sources = list(app.inputs)
         self._sizes = {target: link.frame_size for target, link in app.outputs.items()}
         # With these types, numpy cuts a link's bytes into a list of frames faster than slicing would.
@@ -78,6 +80,7 @@ class Caller:
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
         """Run `count` ticks from `tick` on, and return what they send."""
         sizes = self._sizes
+        cells = self._cells
         run_tick = self.app.tick
         sent = {target: [bytes(size)] * count for target, size in sizes.items()}  # idle, until replaced
         self._sent = sent
@@ -91,6 +94,7 @@ class Caller:
         for index, inbox in enumerate(inboxes):
             now = tick + index
             self.now = now
+            cells[STEP] = index
             outbox = run_tick(now, inbox)
             if outbox is not None:
                 if type(outbox) is not dict:
@@ -115,6 +119,10 @@ class Caller:
 
     def crash(self) -> None:
         """A fault has struck the application, which is now discarded."""
+
+    def release(self) -> None:
+        """Let go of the application, so that it and its files go at once, even if it refers back to this."""
+        del self.app
 
     def _as_dict(self, outbox: object) -> dict[str, Any]:
         if not isinstance(outbox, Mapping):

@@ -7,17 +7,31 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+from emulator.guard.beacon import Beacon
+from emulator.programs.printing import Console, Output
+
 
 class Host:
     """One node's folder and output. It outlasts the node's crashes, as a disk and a console would."""
 
-    def __init__(self, folder: Path | None) -> None:
+    def __init__(self, folder: Path | None = None, beacon: Beacon | None = None) -> None:
         """With no `folder`, the node gets a scratch one, which `close` removes."""
+        self.beacon = beacon or Beacon()
+        self.console: Console | None = None  # None while nobody listens
+        self.now: Callable[[], int] = int  # a `Program` puts its own clock here
+        self.signs_of_life = 0
+        self.after_crash: Callable[[], object] = int  # what else the process has to undo
+        self._output: Output | None = None
         self._folder = folder
         self._is_scratch = folder is None
-        self.signs_of_life = 0
-        self.print: Callable[[int, str], None] = _drop
-        """Hands on one line, with its tick."""
+
+    def keep_files_in(self, folder: Path) -> None:
+        self._folder = folder
+        self._is_scratch = False
+
+    def print_to(self, output: Output, on_line: Callable[[int, str], None]) -> None:
+        self._output = output
+        self.console = output.console(on_line, lambda: self.now())
 
     @property
     def folder(self) -> Path:
@@ -27,15 +41,23 @@ class Host:
         self._folder.mkdir(parents=True, exist_ok=True)
         return self._folder
 
+    def print(self, tick: int, line: str) -> None:
+        """Hand on one line, with its tick."""
+        if self.console:
+            self.console.on_line(tick, line)
+
+    def finish_line(self) -> None:
+        """Hand on all that has been written, even a last line that has no end."""
+        if self._output and self.console:
+            self._output.hand_on()
+            self.console.finish()
+
     def keep_alive(self) -> None:
         """Tell the watchdogs that the present call is not stuck. Its caller keeps to `app_timeout` itself."""
         self.signs_of_life += 1
+        self.beacon.beat()
 
     def close(self) -> None:
         if self._is_scratch and self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
             self._folder = None
-
-
-def _drop(tick: int, line: str) -> None:
-    """Stands in while nobody listens."""

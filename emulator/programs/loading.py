@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import importlib
 import inspect
+import os
 import sys
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,10 @@ from typing import Any
 from emulator.app_names import BUNDLED_APPS
 from emulator.errors import InputError
 from emulator.model import control
-from emulator.model.network import Code, ControllerSpec
+from emulator.model.network import Code, ControllerSpec, Network, TaskSpec
 from emulator.programs.app import App
 from emulator.programs.folders import Folder
-from emulator.programs.printing import LineWriter
+from emulator.programs.pickling import Pickled
 from emulator.tracebacks import describe, users_traceback
 from emulator.words import spelling_hint
 
@@ -33,15 +33,20 @@ can never change.
 # The names that stand for a class of ours, each with its "module:Class".
 _ALIASES = {**BUNDLED_APPS, FOLLOWER: "emulator.scheduler.follower:Follower"}
 
+MAIN = "__main__"
+"""The module of code that only the calling process has. Any other is sent it, by `pickled`."""
 
-@dataclass
-class _Loaded:
-    """What this process has loaded of users' code."""
+_process_lock = threading.RLock()
 
-    folders: dict[Path, Folder] = field(default_factory=dict)
-    current: Folder | None = None
-    open_scopes: int = 0
-    provided: dict[str, type[App]] = field(default_factory=dict)  # by `use`; see `providing`
+
+class _Scope:
+    """What one run has loaded of users' files."""
+
+    def __init__(self) -> None:
+        self.folders: dict[Path, Folder] = {}
+        self.current: Folder | None = None
+        self.on_exit: ExitStack | None = None  # None for the scope that lasts as long as the process
+        self.has_process = False
 
     def switch(self, folder: Folder | None) -> None:
         """Make this the one folder whose modules can be imported."""
@@ -53,81 +58,190 @@ class _Loaded:
         if folder:
             folder.enter()
 
-    def open_scope(self) -> None:
-        with _lock:
-            if self.open_scopes == 0:
-                self._forget_folders()
-            self.open_scopes += 1
 
-    def close_scope(self) -> None:
-        with _lock:
-            self.open_scopes -= 1
-            if self.open_scopes == 0:
-                self._forget_folders()
+class _ThreadState(threading.local):
+    """What the runs of one thread have to do with users' code."""
 
-    def _forget_folders(self) -> None:
-        self.switch(None)
-        self.folders.clear()
+    def __init__(self) -> None:
+        self.scope = _Scope()
+        self.provided: dict[str, Any] = {}  # by `use`; see `providing`
+        self.loading: list[str] = []  # the files and modules that are part-way through being run
 
 
-_loaded = _Loaded()
-_lock = threading.RLock()
+_state = _ThreadState()
 
 
 @contextmanager
 def scope() -> Iterator[None]:
-    """One run. It reads users' files afresh, each once, and forgets them at its end. Scopes may nest."""
-    _loaded.open_scope()
+    """Holds users' files for one run. It reads them afresh, each once, and forgets them at its end.
+
+    Nothing of ours may be imported for the first time within it, since a user's file could have its name.
+    """
+    outer = _state.scope
+    outer_folder = outer.current
+    outer.switch(None)
+    inner = _Scope()
+    _state.scope = inner
     try:
-        yield
+        with ExitStack() as inner.on_exit:
+            try:
+                yield
+            finally:
+                inner.switch(None)
     finally:
-        _loaded.close_scope()
+        _state.scope = outer
+        if outer.on_exit:
+            outer.switch(outer_folder)
+
+
+def take_process() -> None:
+    """Have this process to the present scope, and put its working folder back afterwards.
+
+    A process has one set of modules, one working folder and one standard output. So runs on several threads
+    take turns at users' code.
+    """
+    present = _state.scope
+    if present.on_exit and not present.has_process:
+        present.has_process = True
+        present.on_exit.enter_context(_process_lock)
+        with suppress(OSError):  # the working folder may have been removed
+            present.on_exit.callback(_go_back_to, os.getcwd())
+
+
+def _go_back_to(folder: str) -> None:
+    with suppress(OSError):
+        os.chdir(folder)
 
 
 @contextmanager
-def providing(classes: Mapping[str, type[App]]) -> Iterator[None]:
-    """In this process, let each `use` stand for a class that is already at hand."""
-    before = _loaded.provided
-    _loaded.provided = {**before, **classes}
+def providing(code: Mapping[str, Any]) -> Iterator[None]:
+    """On this thread, let each `use` stand for a class that is already at hand, or for a `Pickled` one."""
+    before = _state.provided
+    _state.provided = {**before, **code}
     try:
         yield
     finally:
-        _loaded.provided = before
+        _state.provided = before
+
+
+def pickled(wanted: Iterable[Code]) -> dict[str, Pickled]:
+    """The code that another process cannot load by its name. That process is then `providing` it."""
+    distinct = {code.use: code for code in wanted if code.use.startswith(f"{MAIN}:")}
+    return {use: Pickled.of(load(code)) for use, code in distinct.items()}
+
+
+def code_of(network: Network) -> Iterator[Code]:
+    """All the code that a network names, apart from a bundled controller."""
+    yield from (node.app for node in network.nodes)
+    yield from (task.code for task in network.tasks if task.code)
+    if network.controller.kind not in control.BUNDLED:
+        yield Code(network.controller.kind)
+
+
+def runs_users_code(network: Network) -> bool:
+    """The bundled code prints nothing, starts nothing and always returns, and so needs no looking after."""
+    return any(code.use not in BUNDLED_APPS for code in code_of(network))
+
+
+def refuse_while_loading(command: str, network: Network | None = None) -> None:
+    """Refuse a run that a file starts as it loads. With a `network`, only one that would load it again."""
+    loading = _state.loading
+    if network:
+        files = {code.file for code in code_of(network)}
+        loading = [place for place in loading if place in files]
+    if loading:
+        raise _RunWhileLoadingError(
+            f"{loading[-1]} calls emulator.{command} as it is loaded, and every node has to load it, so runs"
+            ' would start within runs.\nPut that call under `if __name__ == "__main__":`.'
+        )
+
+
+class _RunWhileLoadingError(InputError):
+    """Its message is whole, and passes through the loading that it interrupts."""
+
+
+def is_from_a_folder(module: str) -> bool:
+    """Whether this module is one that the present run has loaded, and will forget."""
+    folder = _state.scope.current
+    return folder is not None and folder.has_module(module)
 
 
 def enter_folder(code: Code) -> Folder | None:
     """From now on, `import` finds the neighbours of this code's file, if it has one."""
-    if not code.file or code.use in _loaded.provided:
+    if not code.file or code.use in _state.provided:
         return None
+    take_process()
+    present = _state.scope
     path = Path(code.file).parent
-    with _lock:
-        if path not in _loaded.folders:
-            _loaded.switch(None)
-            _loaded.folders[path] = Folder(path)
-        _loaded.switch(_loaded.folders[path])
-        return _loaded.current
+    if path not in present.folders:
+        present.switch(None)
+        present.folders[path] = Folder(path)
+    present.switch(present.folders[path])
+    return present.current
 
 
 def load(code: Code) -> Any:
     """The class or function that `code` names. Whatever its module raises becomes an `InputError`."""
-    if code.use in _loaded.provided:
-        return _loaded.provided[code.use]
+    provided = _state.provided
+    if isinstance(provided.get(code.use), Pickled):
+        with _loading(code.use):
+            provided[code.use] = provided[code.use].load()
+    if code.use in provided:
+        return provided[code.use]
     place, _, name = _ALIASES.get(code.use, code.use).rpartition(":")
     if not place:
         forms = '"file.py:Name" or "package.module:Name"'
         raise InputError(f'"{code.use}" names no code. Write {forms}, or one of {", ".join(BUNDLED_APPS)}.')
-    try:
-        with _lock, _prints_kept_off_stdout(code):
-            folder = enter_folder(code)
-            module = folder.run(Path(place)) if folder else importlib.import_module(place)
-    except (Exception, SystemExit) as error:
-        raise InputError(f"{place} cannot be loaded: {describe(error)}\n{_where(error)}".strip()) from None
+    if code.use not in BUNDLED_APPS:
+        take_process()
+    with _loading(place):
+        folder = enter_folder(code)
+        module = folder.run(Path(place)) if folder else importlib.import_module(place)
     try:
         return attrgetter(name)(module)
     except AttributeError:
-        public_names = [known for known in vars(module) if not known.startswith("_")]
-        hint = spelling_hint(name, public_names)
+        hint = spelling_hint(name, [known for known in vars(module) if not known.startswith("_")])
+        if place == MAIN and not hint:
+            hint = "That name is for code in the script, test or notebook that starts the run."
         raise InputError(f"{place} defines no {name}. {hint}".rstrip()) from None
+
+
+@contextmanager
+def _loading(place: str) -> Iterator[None]:
+    _state.loading.append(place)
+    try:
+        yield
+    except _RunWhileLoadingError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{place} cannot be loaded: {describe(error)}\n{_where(error)}".strip()) from None
+    finally:
+        _state.loading.pop()
+
+
+def try_loading(network: Network) -> None:
+    """Find the mistakes in a network's code, for a command that will not run it."""
+    with scope(), redirect_stdout(sys.stderr):
+        load_controller(network.controller)
+        for node in {node.app.use: node for node in network.nodes}.values():
+            load_app(node.app)
+        for task in network.tasks:
+            _load_task(task)
+
+
+def load_for_node(network: Network, name: str) -> None:
+    """Load a node's application and the functions of its tasks, so that a mistake is found early."""
+    app = network.node(name).app
+    load_app(app)
+    own_tasks = {part["name"] for part in app.params["tasks"]} if app.use == FOLLOWER else set()
+    for task in network.tasks:
+        if task.name in own_tasks:
+            _load_task(task)
+
+
+def _load_task(task: TaskSpec) -> None:
+    if task.code and not callable(load(task.code)):
+        raise InputError(f"Task {task.name}: {task.code.use} must be a function of (iteration, inputs).")
 
 
 def load_app(code: Code) -> type[App]:
@@ -161,17 +275,3 @@ def _where(error: BaseException) -> str:
     if isinstance(error, SyntaxError):
         return f"See line {error.lineno} of {error.filename}."
     return users_traceback(error) or ""
-
-
-@contextmanager
-def _prints_kept_off_stdout(code: Code) -> Iterator[None]:
-    """What a file prints as it is loaded belongs to no node, and must not spoil the output of --json."""
-    if code.use in BUNDLED_APPS or isinstance(sys.stdout, LineWriter):
-        yield
-        return
-    writer: Any = LineWriter(lambda _, line: print(line, file=sys.stderr))
-    try:
-        with redirect_stdout(writer), redirect_stderr(writer):
-            yield
-    finally:
-        writer.finish()

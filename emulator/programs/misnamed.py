@@ -14,7 +14,7 @@ from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App
 from emulator.programs.script import Script
 
-_HOOKS = ("setup", "result", "link_down", "link_up", "tick", "block")
+_HOOKS = ("setup", "result", "link_down", "link_up", "tick", "block", "teardown")
 _OTHER_NAMES = {"setup": ("init", "initialise", "initialize", "start")}
 _MAIN_LOOP_NAMES = ("main", "run", "step", "update", "loop", "process", "execute", "receive", "frame")
 _PREFIXES = ("on_", "get_", "handle_", "do_")

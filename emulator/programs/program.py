@@ -2,10 +2,9 @@
 
 A node and the twin both drive an application through a `Program`, so it behaves the same under either.
 
-The user's code runs only within `run` and `result`, which capture what it prints and turn what it raises
-into a `RunFailure`. So `tell` only records a fault, and the next `run` acts on it before its first tick. It
-makes a new instance if there is none, as at the start or after a restart, and calls `link_down` and
-`link_up`.
+What the user's code raises must become a `RunFailure`, which `tell` has no way to give. So `tell` only
+records a fault, and the next `run` acts on it before its first tick. It makes a new instance if there is
+none, as at the start or after a restart, and calls `link_down` and `link_up`.
 """
 
 from __future__ import annotations
@@ -13,23 +12,23 @@ from __future__ import annotations
 import copy
 import inspect
 import json
-import sys
+import os
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from emulator.errors import InputError
+from emulator.guard.beacon import ENDING, FIRST_TICK, STEP
 from emulator.model.network import FaultKind, LinkSpec, Network
 from emulator.model.records import AppMetric, Event, MetricKind, RunFailure, Status
 from emulator.model.warnings import RunWarning
 from emulator.node.datapath import ProgramError
-from emulator.programs.app import App, Counter, Link
+from emulator.programs.app import Counter, Gauge, Link
 from emulator.programs.calls import AppCallError, BlockCaller, Caller, caller_for
+from emulator.programs.exiting import leave_forked_child
 from emulator.programs.host import Host
 from emulator.programs.loading import load_app
 from emulator.programs.misnamed import misnamed_methods
-from emulator.programs.printing import LineWriter
 from emulator.tracebacks import describe, users_traceback
 
 __all__ = ["AppCallError", "OnPrint", "Program", "ProgramError"]
@@ -45,31 +44,25 @@ def _link(spec: LinkSpec) -> Link:
 class Program:
     """One node's application. Every call into the user's code either returns or raises `ProgramError`."""
 
-    def __init__(
-        self, network: Network, name: str, on_print: OnPrint | None = None, folder: Path | None = None
-    ) -> None:
-        self.host = Host(folder)
+    def __init__(self, network: Network, name: str, host: Host | None = None) -> None:
         self._network = network
         self._name = name
         self._inputs = {link.source: _link(link) for link in network.inputs[name]}
-        self._start_tick = network.node(name).start_tick
+        self._node_start_tick = network.node(name).start_tick
+        self._start_tick = self._node_start_tick  # of the present instance
+        self._next_tick = self._start_tick
         self._caller: Caller | None = None  # None until the application is made, and again after a crash
         self._crashed = False
         self._pending_events: list[Event] = []  # links' faults that the application has yet to hear of
+        self._metrics: dict[str, Counter | Gauge] = {}  # those of the latest instance
         self.warnings: list[RunWarning] = []
-        self._writer: LineWriter | None = None
-        self.print_to(on_print)
+        self.move_to(host or Host())
 
-    def print_to(self, on_print: OnPrint | None) -> None:
-        """Send what the application prints to `on_print` or, with None, to the standard streams."""
-        if self._writer:
-            self._writer.finish()
-        if on_print:
-            self._writer = LineWriter(partial(on_print, self._name), lambda: self.now)
-            self.host.print = partial(on_print, self._name)
-        else:
-            self.host.print = Host(None).print
-            self._writer = None
+    def move_to(self, host: Host) -> None:
+        """Run on this host from now on. There must be no instance of the application."""
+        self.host = host
+        host.now = partial(getattr, self, "now")  # unlike a lambda, this can be pickled
+        self._pid = os.getpid()
 
     @property
     def now(self) -> int:
@@ -89,8 +82,13 @@ class Program:
         """Record a fault. The application hears of it before its next tick."""
         if event.kind in (FaultKind.CRASH, FaultKind.RESTART):
             if self._caller:
+                self._move_to_tick(event.tick - 1)
                 self._caller.crash()
-            self._caller = None
+                self._caller.release()
+            self._caller = None  # which closes the files that only the application had
+            self._metrics = {}
+            self.host.finish_line()
+            self.host.after_crash()
             self._crashed = event.kind == FaultKind.CRASH
             self._start_tick = event.tick
         elif event.source is not None and event.kind != FaultKind.LATENCY:
@@ -98,12 +96,9 @@ class Program:
 
     def run(self, tick: int, count: int, inputs: list[bytes]) -> Sequence[bytes]:
         """Run `count` ticks from `tick` on. Each link's frames come and go back to back, as one `bytes`."""
-        # The streams are swapped by hand, as a context manager would cost too much on this path.
-        stdout = sys.stdout
-        stderr = sys.stderr
-        if self._writer:
-            sys.stdout = self._writer
-            sys.stderr = self._writer
+        cells = self.host.beacon.cells
+        cells[FIRST_TICK] = tick - self._node_start_tick
+        cells[STEP] = 0
         caller = self._caller
         ticks_began = False
         try:
@@ -112,16 +107,15 @@ class Program:
             if caller is None or not count:  # a crashed node sends idle frames
                 return [bytes(count * link.frame_size) for link in self._network.outputs[self._name]]
             ticks_began = True
-            return caller(tick, count, inputs)
+            outputs = caller(tick, count, inputs)
         except KeyboardInterrupt:
             raise
         except BaseException as error:
             if ticks_began and caller:
                 raise self._error_in_ticks(error, caller, tick, count) from error
             raise ProgramError(self._failure(error, f"before tick {tick}", tick)) from error
-        finally:
-            sys.stdout = stdout
-            sys.stderr = stderr
+        self._next_tick = tick + count
+        return outputs
 
     def result(self) -> Any:
         """The application's result as JSON would give it back; None while the node is crashed."""
@@ -129,50 +123,47 @@ class Program:
             self.start()
         if self._caller is None:
             return None
+        self._begin_ending()
         self.warnings += self._caller.work_left_undone()
-        stdout = sys.stdout
-        stderr = sys.stderr
-        if self._writer:
-            sys.stdout = self._writer
-            sys.stderr = self._writer
         try:
             return _as_json(self._caller.app.result())
         except KeyboardInterrupt:
             raise
         except BaseException as error:
             raise ProgramError(self._failure(error, "in result()", None)) from error
-        finally:
-            sys.stdout = stdout
-            sys.stderr = stderr
-            if self._writer:
-                self._writer.finish()
 
     def end(self) -> None:
         """Call the application's `teardown`, if there is an application, and let go of it."""
-        caller = self._caller
+        self._begin_ending()
         self._start_tick = self.now
-        self._crashed = True
+        self._crashed = True  # so that no instance is made again
         try:
-            if caller:
-                try:
-                    caller.stop()
-                finally:
-                    _tear_down(caller.app)
+            if self._caller:
+                _tear_down(self._caller)
         except KeyboardInterrupt:
             raise
         except BaseException as error:
             raise ProgramError(self._failure(error, "in teardown()", None)) from error
         finally:
+            if self._caller:
+                self._caller.release()
             self._caller = None
-            self.host.close()
+
+    def _begin_ending(self) -> None:
+        """What is printed from here on has the last tick, wherever the last block happened to begin."""
+        self._move_to_tick(max(self.now, self._next_tick - 1))
+        self.host.beacon.cells[ENDING] = 1
+
+    def _move_to_tick(self, tick: int) -> None:
+        if self._caller:
+            self._caller.now = tick
+        self.host.beacon.cells[FIRST_TICK] = tick - self._node_start_tick
+        self.host.beacon.cells[STEP] = 0
 
     def metrics(self) -> tuple[AppMetric, ...]:
         """The application's own counters and gauges. This is safe to call from another thread."""
-        caller = self._caller
-        if caller is None:
-            return ()
         metrics = []
-        for name, metric in list(caller.app._metrics.items()):  # a copy, as the application may add one
+        for name, metric in list(self._metrics.items()):  # a copy, as the application may add one
             kind = MetricKind.COUNTER if isinstance(metric, Counter) else MetricKind.GAUGE
             metrics.append(AppMetric(name, kind, metric.help, metric.value))
         return tuple(metrics)
@@ -208,7 +199,7 @@ class Program:
         """
         if event.kind == FaultKind.RESTORE and event.tick >= first_tick:
             return True
-        return event.tick == first_tick == self._network.node(self._name).start_tick
+        return event.tick == first_tick == self._node_start_tick
 
     def _update_link(self, event: Event) -> Link:
         """Bring the application's view of an incoming link up to date with a fault on it."""
@@ -238,7 +229,7 @@ class Program:
             start_tick=self._start_tick,
             start_ticks=network.start_ticks,
             seed=network.run.seed,
-            _metrics={},
+            _metrics=self._metrics,
             _resolved=network,
             _host=self.host,
         )
@@ -258,8 +249,8 @@ class Program:
 
     def _failure(self, error: BaseException, when: str, tick: int | None) -> RunFailure:
         """Put an exception from the user's code into words. `when` is a phrase such as "at tick 5"."""
-        if self._writer:
-            self._writer.finish()
+        if os.getpid() != self._pid:
+            leave_forked_child(error)
         traceback = users_traceback(error)
         if isinstance(error, InputError):
             what = f"could not go on: {error}"
@@ -279,16 +270,23 @@ class Program:
         return RunFailure(Status.APP_ERROR, message, node=self._name, tick=tick, traceback=traceback)
 
 
-def _tear_down(app: App) -> None:
-    """Call `teardown`, unless the name is the application's own, for something that is no such method."""
-    method = app.teardown
-    if not inspect.ismethod(method) or inspect.iscoroutinefunction(method):
-        return
+def _tear_down(caller: Caller) -> None:
     try:
-        inspect.signature(method).bind()
+        caller.stop()
+    finally:
+        if _is_a_hook(caller.app.teardown):
+            caller.app.teardown()
+
+
+def _is_a_hook(member: Any) -> bool:
+    """An application from before there was a `teardown` may have that name for something else."""
+    if not inspect.ismethod(member) or inspect.iscoroutinefunction(member):
+        return False
+    try:
+        inspect.signature(member).bind()
     except TypeError:
-        return
-    method()
+        return False
+    return True
 
 
 def _as_json(value: object) -> Any:

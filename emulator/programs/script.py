@@ -12,8 +12,10 @@ import math
 import operator
 import traceback
 from collections.abc import Awaitable, Coroutine, Generator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+from emulator.guard.beacon import STEP
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App
 from emulator.programs.calls import AppCallError, Caller
@@ -77,6 +79,7 @@ class _ScriptCaller(Caller):
         try:
             while self._wake_tick < tick + count:
                 self.now = int(self._wake_tick)
+                self._cells[STEP] = self.now - tick
                 self._wake_tick = self._resume()
         except AppCallError as error:
             # Only the traceback of the cause is shown, and this one's has the script's own line.
@@ -103,6 +106,20 @@ class _ScriptCaller(Caller):
             f" and the last tick was {self.now}. Run longer, or set endless = True in its class."
         )
         return [RunWarning(WarningKind.UNFINISHED_SCRIPT, message, script.node)]
+
+    def stop(self) -> None:
+        """Leave the `with` blocks that `main` is waiting in. It is too late for them to fail the run."""
+        if self._main:
+            with suppress(Exception):
+                self._main.close()
+
+    def crash(self) -> None:
+        self.stop()
+
+    def release(self) -> None:
+        super().release()
+        del self._script
+        self._main = None
 
     def wait_for(self, tick: int) -> _Wait:
         self._check_call("until")

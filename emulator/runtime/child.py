@@ -13,15 +13,23 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
+from emulator.guard import family, stacks
+from emulator.guard.beacon import Beacon
 from emulator.model.records import RunFailure, Status
+from emulator.programs import loading
+from emulator.programs.descriptors import Pipe
+from emulator.programs.exiting import exit_from_here, flush_files
 from emulator.runtime import logs
+from emulator.runtime.hosting import Hosting
 from emulator.runtime.job import Job
-from emulator.runtime.reports import Departure, PeerGivenUp, Printed, Report
+from emulator.runtime.reports import Crashed, Departure, PeerGivenUp, Printed, Report
 from emulator.runtime.watchdog import Watchdog
 from emulator.runtime.worker import Worker, departure_of
+from emulator.store import nodefiles
 
 ORPHANED = RunFailure(Status.INTERRUPTED, "The launcher ended before the run did.")
 
@@ -46,30 +54,59 @@ class Child:
         self._lost_peers_reported = 0
         self._log_records: deque[logging.LogRecord] = deque(maxlen=_MOST_LOG_RECORDS)
         self._orphaned = False
+        self._runs_users_code = False
 
-    def run(self, name: str, udp: socket.socket, state: bytes | None) -> NoReturn:
-        """Be the node of this name, from its start or from the `state` that it had when it crashed."""
+    def run(
+        self, name: str, udp: socket.socket, state: bytes | None, beacon: Beacon, pipe: Pipe | None
+    ) -> NoReturn:
+        """Be the node of this name, from its start or from the `state` that it had when it crashed.
+
+        There is a `pipe`, for its output, if it runs users' code.
+        """
         logs.send_to_parent(self._log_records.append, verbose=self._job.verbose)
+        hosting = Hosting(self._job.network, name, beacon, self._print)
+        self._runs_users_code = pipe is not None
 
         def work() -> Departure:
-            self._worker = Worker(self._job, name, udp, self._print, state)
-            Watchdog(self._worker, self._leave, self._listen).start()
+            if pipe:
+                self._prepare_for_users_code(name, hosting, pipe)
+            self._worker = Worker(self._job, name, udp, hosting, state)
+            if pipe:
+                self._send(self._worker.keepalives())
+            watchdog = Watchdog(self._worker, self._leave_at_once, self._listen)
+            watchdog.start()
             departure = self._worker.run()
+            watchdog.stop()
             self._report()
             return departure
 
-        self._leave(departure_of(work, self._job))
+        with loading.providing(self._job.pickled):
+            departure = departure_of(work, self._job)
+        if not pipe or isinstance(departure, Crashed):
+            self._leave_at_once(departure)
+        self._send_log()
+        self._send(departure)
+        hosting.limit_exit(0, self._send)
+        exit_from_here(0)
+
+    def _prepare_for_users_code(self, name: str, hosting: Hosting, pipe: Pipe) -> None:
+        path = nodefiles.path_of(self._job.directory, self._job.network, name, nodefiles.STACK_SUFFIX)
+        path.parent.mkdir(exist_ok=True)
+        stacks.write_stacks_to(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666))
+        family.adopt_orphans()
+        hosting.capture(pipe, partial(hosting.output.stop, for_good=True))
 
     def _send(self, report: Report) -> None:
         with self._send_lock, suppress(OSError):
             self._parent.send(report)
 
     def _print(self, node: str, tick: int, line: str) -> None:
-        self._worker.printing = True
         self._send(Printed(node, tick, line))
-        self._worker.printing = False
 
-    def _leave(self, departure: Departure) -> NoReturn:
+    def _leave_at_once(self, departure: Departure) -> NoReturn:
+        """With no exit handlers: after a "crash" fault, in a call that hangs, or with nothing to close."""
+        if self._runs_users_code:
+            flush_files()
         self._send_log()
         self._send(departure)
         os._exit(0)

@@ -13,6 +13,7 @@ from emulator.model.records import DOWN, LinkStatus, NodeRecord, NodeState, Node
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
 from emulator.node.node import RUNNING, Stage
+from emulator.programs.host import Host
 from emulator.programs.loading import load_controller
 from emulator.programs.program import Program
 from emulator.transport.endpoint import Endpoint
@@ -102,7 +103,7 @@ class ConnectedNode:
 
         The crash has already ended the application and the controller, and no restart has been passed since.
         """
-        self.program.print_to(None)
+        self.program.move_to(Host())
         self.node.timeline.steering.law = None
 
     def take_over(self) -> None:

@@ -12,6 +12,7 @@ import socket
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Any
@@ -119,8 +120,10 @@ def is_listening(directory: Path) -> bool:
     return False
 
 
-async def serve(job: Job, node: LiveNode, wake: Callable[[], None], task_status: Any) -> None:
-    """Take faults for this node until cancelled. `wake` is called after each, so that the node acts on it."""
+async def serve(
+    job: Job, node: LiveNode, order: Callable[[Callable[[], None]], None], task_status: Any
+) -> None:
+    """Take faults for this node until cancelled. `order` has a function called by the node's own thread."""
     pointer = path_of(job.directory, job.network, node.name, SUFFIX)
     with trio.socket.socket(socket.AF_UNIX) as listener:
         try:
@@ -141,15 +144,29 @@ async def serve(job: Job, node: LiveNode, wake: Callable[[], None], task_status:
                 request = await _receive_request(stream)
                 if request is None:
                     return
-                reply = json.dumps(_apply(request, node))
+                reply = json.dumps(await _ask_loop(order, partial(_apply, request, node)))
                 await stream.send_all(reply.encode() + b"\n")
-                wake()
 
         try:
             await trio.serve_listeners(answer, [trio.SocketListener(listener)], task_status=task_status)
         finally:
             if not node.handing_over:
                 pointer.unlink(missing_ok=True)
+
+
+async def _ask_loop(order: Callable[[Callable[[], None]], None], question: Callable[[], object]) -> object:
+    answers: list[object] = []
+    answered = trio.Event()
+    token = trio.lowlevel.current_trio_token()
+
+    def ask() -> None:
+        answers.append(question())
+        with suppress(trio.RunFinishedError):
+            token.run_sync_soon(answered.set)
+
+    order(ask)
+    await answered.wait()
+    return answers[0]
 
 
 async def _receive_request(stream: trio.SocketStream) -> bytes | None:

@@ -3,6 +3,7 @@
 It never runs trio, starts a thread or loads users' code, all of which a fork would spoil. It owns the
 nodes' sockets, so a crashed node's successor has the same port. It passes what nodes report on to the
 launcher, tells them of a death at once, and sees to it that none outlives the run or the launcher.
+If they run users' code, it is also their guard, and ends whatever they leave running.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from __future__ import annotations
 import gc
 import logging
 import math
+import mmap
 import os
 import resource
 import selectors
@@ -19,14 +21,21 @@ import socket
 import sys
 import traceback
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from multiprocessing.connection import Connection, Pipe
 from time import monotonic
 from typing import NoReturn
 
 from emulator.errors import InputError
+from emulator.guard import beacon, family
+from emulator.guard.beacon import Beacon
+from emulator.guard.findings import how_it_ended
+from emulator.guard.keepalive import Keepalives
 from emulator.model.network import OnNodeLost
 from emulator.model.records import RunFailure, Status, node_lost
+from emulator.model.warnings import RunWarning, WarningKind
+from emulator.programs import descriptors, loading
 from emulator.runtime import logs
 from emulator.runtime.child import ORPHANED, Child
 from emulator.runtime.job import Job
@@ -36,19 +45,24 @@ from emulator.runtime.reports import (
     Departure,
     Finished,
     Handover,
+    KillNow,
     NodeDied,
     Order,
     PeerGivenUp,
+    Printed,
     Refusal,
     Report,
+    Resume,
 )
 from emulator.runtime.udp import bind
+from emulator.runtime.watched import WatchedNode
 from emulator.store.files import explain_host_error
 
 _logger = logging.getLogger(__name__)
 
 _SPARE_DESCRIPTORS = 32
 _POLL_S = 0.2
+_LOOKS_PER_PEER_TIMEOUT = 8
 
 # How long the nodes have to end by themselves, once they have been told to, before they are killed.
 _GRACE_S = 5.0
@@ -63,6 +77,7 @@ class _NodeProcess:
     name: str
     pid: int
     connection: Connection
+    watched: WatchedNode | None  # if it runs users' code
     departure: Departure | None = None  # if it ends without one, it has died
 
 
@@ -79,10 +94,16 @@ class ForkServer:
         self._deaths: list[NodeDied] = []
         self._ending: RunFailure | None = None  # why the nodes have been told to end
         self._kill_at_s = math.inf
+        self._spares_teardowns = True  # from that killing, since `app_timeout` bounds them
+        self._runs_users_code = loading.runs_users_code(job.network)
+        self._beacons = mmap.mmap(-1, beacon.SIZE_BYTES * len(job.network.nodes))
+        self._poll_s = min(_POLL_S, job.network.run.peer_timeout_s / _LOOKS_PER_PEER_TIMEOUT)
+        self._next_look_s = 0.0
 
     def serve(self, handover: Handover | None) -> None:
         """Start every node, or take over one that has crashed. Returns when no process is left."""
         logs.send_to_parent(self._report, verbose=self._job.verbose)
+        family.adopt_orphans()
         try:
             if handover:
                 self._sockets[handover.name] = socket.socket(fileno=handover.socket_descriptor)
@@ -92,9 +113,9 @@ class ForkServer:
             while self._processes:
                 self._read_connections()
                 self._reap_ended()
+                self._guard_nodes()
                 if monotonic() > self._kill_at_s:
-                    for process in self._processes.values():
-                        self._kill(process.name, "it has not ended when told to")
+                    self._kill_the_late()
         except InputError as error:
             self._report(Refusal(str(error)))
         except OSError as error:
@@ -104,6 +125,9 @@ class ForkServer:
                 os.kill(pid, signal.SIGKILL)
             for pid in self._processes:
                 os.waitpid(pid, 0)
+            self._end_strays()
+            for process in self._processes.values():
+                self._stop_watching(process)
             if self._job.private_folder:
                 shutil.rmtree(self._job.private_folder, ignore_errors=True)
         self._report(AllEnded())
@@ -112,7 +136,7 @@ class ForkServer:
 
     def _start_all(self) -> None:
         network = self._job.network
-        _allow_descriptors_for(len(network.nodes))
+        _allow_descriptors_for(len(network.nodes), each=3 if self._runs_users_code else 2)
         for name in network.index:
             self._sockets[name] = bind("127.0.0.1", 0)
             self._job.addresses[name] = self._sockets[name].getsockname()
@@ -124,11 +148,16 @@ class ForkServer:
 
     def _fork(self, name: str, state: bytes | None) -> None:
         ours, theirs = Pipe()
+        output = descriptors.open_pipe() if self._runs_users_code else None
         pid = os.fork()
         if pid == 0:
-            self._become_node(name, state, ours, theirs)
+            self._become_node(name, state, ours, theirs, output)
         theirs.close()
-        process = _NodeProcess(name, pid, ours)
+        watched = None
+        if output:
+            os.close(output.writing)
+            watched = WatchedNode(self._job, name, pid, self._beacon_of(name), output.reading)
+        process = _NodeProcess(name, pid, ours, watched)
         self._processes[pid] = process
         self._selector.register(ours, selectors.EVENT_READ, process)
         _logger.debug(
@@ -144,31 +173,76 @@ class ForkServer:
         if self._ending:
             ours.send(self._ending)
 
-    def _become_node(self, name: str, state: bytes | None, ours: Connection, theirs: Connection) -> NoReturn:
+    def _become_node(
+        self,
+        name: str,
+        state: bytes | None,
+        ours: Connection,
+        theirs: Connection,
+        output: descriptors.Pipe | None,
+    ) -> NoReturn:
         """In the child of a fork: close all that belongs to the server and to other nodes, and run."""
         try:
-            low, high = sorted((theirs.fileno(), self._sockets[name].fileno()))
+            kept = sorted((theirs.fileno(), self._sockets[name].fileno(), *(output or ())))
             last = max(
                 ours.fileno(),
                 *(key.fd for key in self._selector.get_map().values()),
                 *(udp.fileno() for udp in self._sockets.values()),
+                *(each.watched.output_descriptor for each in self._processes.values() if each.watched),
             )
-            os.closerange(3, low)
-            os.closerange(low + 1, high)
-            os.closerange(high + 1, last + 1)
+            for low, high in pairwise([2, *kept, last + 1]):
+                if low + 1 < high:
+                    os.closerange(low + 1, high)
             sys.path[:] = self._job.python_path
             if "numpy.random" in sys.modules:
                 sys.modules["numpy.random"].seed()  # as in a process of its own
-            Child(self._job, theirs).run(name, self._sockets[name], state)
+            Child(self._job, theirs).run(name, self._sockets[name], state, self._beacon_of(name), output)
         except BaseException:
             traceback.print_exc()
         finally:
             os._exit(os.EX_SOFTWARE)
 
+    def _beacon_of(self, name: str) -> Beacon:
+        return Beacon(self._beacons, self._job.network.index[name])
+
+    # Guarding.
+
+    def _guard_nodes(self) -> None:
+        if not self._runs_users_code or monotonic() < self._next_look_s:
+            return
+        for process in self._processes.values():
+            assert process.watched
+            for line in process.watched.stand_in(self._sockets[process.name]):
+                self._report(line)
+            if failure := process.watched.overdue():
+                if process.departure is None:
+                    self._report(failure)
+                    self._end_run(failure)
+                self._kill(process.name, "it is stuck in native code")
+        self._next_look_s = monotonic() + self._poll_s
+
+    def _stop_watching(self, process: _NodeProcess) -> None:
+        if process.watched:
+            for line in process.watched.unread_lines():
+                self._report(line)
+            process.watched.close()
+
+    def _end_strays(self, *, at_once: bool = False) -> None:
+        """End what the applications of nodes that have gone had started. This process has adopted it."""
+        if self._runs_users_code:
+            family.end(lambda: family.descendants(os.getpid(), but=self._processes), at_once=at_once)
+
+    def _resume(self, paused_s: float) -> None:
+        for name in self._job.network.index:
+            self._beacon_of(name).cells[beacon.PAUSED_NS] += round(paused_s * 1e9)
+        self._kill_at_s += paused_s
+        os.killpg(0, signal.SIGCONT)
+        family.send(family.descendants(os.getpid()), signal.SIGCONT)
+
     # Listening.
 
     def _read_connections(self) -> None:
-        for key, _ in self._selector.select(_POLL_S):
+        for key, _ in self._selector.select(self._poll_s):
             process: _NodeProcess | None = key.data
             if process is None:
                 self._hear_launcher()
@@ -184,7 +258,9 @@ class ForkServer:
             pid, wait_status = os.waitpid(-1, os.WNOHANG)
             if not pid:
                 return
-            process = self._processes[pid]
+            process = self._processes.get(pid)
+            if process is None:  # a stray
+                continue
             while process.connection.poll():
                 if not self._hear_node(process):
                     break
@@ -192,11 +268,20 @@ class ForkServer:
 
     def _hear_launcher(self) -> None:
         try:
-            self._end_run(self._launcher.recv())
+            order: RunFailure | Resume | KillNow = self._launcher.recv()
         except (EOFError, OSError):
             self._selector.unregister(self._launcher)
+            self._resume(0.0)
             self._end_run(ORPHANED)
-            self._kill_at_s = min(self._kill_at_s, monotonic() + _GRACE_WITHOUT_LAUNCHER_S)
+            self._kill_within(_GRACE_WITHOUT_LAUNCHER_S)
+            return
+        match order:
+            case Resume(paused_s):
+                self._resume(paused_s)
+            case KillNow():
+                self._kill_within(_GRACE_WITHOUT_LAUNCHER_S)
+            case RunFailure():
+                self._end_run(order)
 
     def _hear_node(self, process: _NodeProcess) -> bool:
         """Act on one report. Returns False if the connection has ended instead."""
@@ -206,6 +291,9 @@ class ForkServer:
             return False
         if isinstance(report, Departure):
             process.departure = report
+            self._act_on_departure(process)
+        elif isinstance(report, Keepalives) and process.watched:
+            process.watched.keepalives = report
         elif isinstance(report, PeerGivenUp):
             self._kill(report.name, f"{process.name} has given it up")
         else:
@@ -218,33 +306,61 @@ class ForkServer:
         del self._processes[process.pid]
         self._selector.unregister(process.connection)
         process.connection.close()
-        how = _how_it_ended(wait_status)
+        how = how_it_ended(wait_status)
         _logger.debug("%s has ended: %s", process.name, how)
+        stack = process.watched.stack_of_crash() if process.watched else None
+        tick = process.watched.tick if process.watched and (stack or os.WIFEXITED(wait_status)) else None
+        is_over = not self._processes and not isinstance(process.departure, Crashed)
+        if is_over:
+            self._end_strays()  # first, since their last lines come through the node's pipe
+        self._stop_watching(process)
         match process.departure:
             case None:
-                self._node_died(NodeDied(process.name, how))
+                self._node_died(process.name, how, tick, stack)
+                self._end_strays(at_once=True)
+            case Crashed(state):
+                self._end_strays(at_once=True)
+                self._fork(process.name, state)
+            case Finished() if wait_status and self._spares_teardowns:
+                self._report(_unclean_exit(process.name, how, stack))
+
+    def _act_on_departure(self, process: _NodeProcess) -> None:
+        """The others need not wait until its process has ended, which its application may hold up."""
+        match process.departure:
             case Refusal() as refusal:
                 self._report(refusal)
                 self._end_run(RunFailure(Status.NODE_LOST, refusal.message, process.name))
-            case Crashed(state):
-                self._fork(process.name, state)
             case Finished(record, aborted=True) if record.failure:
                 self._end_run(record.failure.untimed())
                 if record.failure.status == Status.NODE_LOST and record.failure.node:
                     # If it is still there, it hangs, and would not hear the order to end.
                     self._kill(record.failure.node, f"{process.name} has given it up")
 
-    def _node_died(self, death: NodeDied) -> None:
-        if self._ending:
-            return
+    def _node_died(self, name: str, how: str, tick: int | None, stack: str | None) -> None:
+        if tick is not None:
+            how += f", at tick {tick} of its application"
         any_running = any(process.departure is None for process in self._processes.values())
-        if self._job.network.run.on_node_lost == OnNodeLost.STOP or not any_running:
-            failure = node_lost(death.name, death.how)
+        if self._ending and not stack:
+            return
+        if self._job.network.run.on_node_lost == OnNodeLost.STOP or not any_running or self._ending:
+            failure = replace(node_lost(name, how), tick=tick, traceback=stack)
             self._report(failure)
             self._end_run(failure)
-        else:
-            self._deaths.append(death)
-            self._order_all(death)
+            return
+        death = NodeDied(name, how)
+        self._deaths.append(death)
+        self._order_all(death)
+        for line in (stack or "").splitlines():
+            self._report(Printed(name, tick or 0, line))
+
+    def _kill_within(self, grace_s: float) -> None:
+        self._kill_at_s = min(self._kill_at_s, monotonic() + grace_s)
+        self._spares_teardowns = False
+
+    def _kill_the_late(self) -> None:
+        for process in self._processes.values():
+            if not (self._spares_teardowns and process.watched and process.watched.is_clearing_up):
+                self._kill(process.name, "it has not ended when told to")
 
     def _kill(self, name: str, why: str) -> None:
         for process in self._processes.values():
@@ -269,9 +385,9 @@ class ForkServer:
             self._launcher.send(report)
 
 
-def _allow_descriptors_for(nodes: int) -> None:
-    """Raise this process's limit on open files as far as needed: a socket and a connection for each node."""
-    needed = 2 * nodes + _SPARE_DESCRIPTORS
+def _allow_descriptors_for(nodes: int, each: int) -> None:
+    """Raise this process's limit on open files as far as needed: each node has a socket and some pipes."""
+    needed = each * nodes + _SPARE_DESCRIPTORS
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and needed > hard:
         raise InputError(
@@ -282,14 +398,9 @@ def _allow_descriptors_for(nodes: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
 
 
-def _how_it_ended(wait_status: int) -> str:
-    code = os.waitstatus_to_exitcode(wait_status)
-    if code >= 0:
-        return f"its process exited with status {code}"
-    try:
-        return f"its process was ended by {signal.Signals(-code).name}"
-    except ValueError:
-        return f"its process was ended by signal {-code}"
+def _unclean_exit(name: str, how: str, stack: str | None) -> RunWarning:
+    message = f"After the run, {name} did not exit in good order: {how}. Its files may be incomplete."
+    return RunWarning(WarningKind.UNCLEAN_EXIT, f"{message} {stack or ''}".strip(), name)
 
 
 def main(descriptor: int) -> None:
@@ -308,4 +419,4 @@ def main(descriptor: int) -> None:
     if any(node.app.use == "probe" for node in job.network.nodes):
         import emulator.apps.probe  # noqa: F401
     ForkServer(launcher, job).serve(handover)
-    os._exit(0)
+    os.killpg(0, signal.SIGKILL)  # this process, and any stray that a host other than Linux has hidden

@@ -9,6 +9,7 @@ from pathlib import Path
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import Tap
+from emulator.programs.pickling import Pickled
 from emulator.runtime import logs
 
 Address = tuple[str, int]
@@ -30,6 +31,7 @@ class Job:
     wants_status: bool = False
     verbose: bool = field(default_factory=logs.is_wanted)
     private_folder: Path | None = None  # for the sockets that take faults
+    pickled: dict[str, Pickled] = field(default_factory=dict)  # the code that has no file, by its `use`
     python_path: list[str] = field(default_factory=lambda: list(sys.path))
 
 

@@ -8,21 +8,25 @@ import secrets
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 
 from emulator.errors import InputError
+from emulator.guard import family
+from emulator.interpreter import python_command
 from emulator.model.network import Network, Timing
 from emulator.model.records import NodeStatus, RunFailure, Status, Tap
+from emulator.model.warnings import RunWarning
+from emulator.programs.pickling import Pickled
 from emulator.runtime import logs
 from emulator.runtime.job import Job, metrics_addresses, read_key
-from emulator.runtime.reports import AllEnded, Handover, Printed, Refusal, Report
-from emulator.runtime.signals import catching_signals
+from emulator.runtime.reports import AllEnded, Handover, KillNow, Printed, Refusal, Report, Resume
+from emulator.runtime.signals import catching_signals, handling, suspend
 from emulator.store.files import explain_host_error
 
 _logger = logging.getLogger(__name__)
@@ -40,21 +44,17 @@ class Ending:
 
     failure: RunFailure | None = None
     signal: int | None = None
+    is_urgent: bool = False  # Ctrl-C has come a second time
+    warnings: list[RunWarning] = field(default_factory=list)  # from after the nodes' last records
 
     def remember(self, number: int) -> None:
         """Keep the first signal to stop."""
+        self.is_urgent |= self.signal == number == signal.SIGINT
         self.signal = self.signal or number
 
 
 def interruption(number: int) -> RunFailure:
     return RunFailure(Status.INTERRUPTED, f"The run was interrupted by {signal.Signals(number).name}.")
-
-
-def python_command(module: str, *arguments: object) -> list[str]:
-    """Calls a module's `main` in a new interpreter that no file in the working folder can shadow."""
-    home = str(Path(__file__).parents[2])
-    code = f"import sys; sys.path.append({home!r}); from {module} import main; main(*{arguments!r})"
-    return [sys.executable, "-P", "-c", code]
 
 
 def private_folder(network: Network) -> Path | None:
@@ -85,6 +85,7 @@ def launch(
     directory: Path,
     *,
     taps: Sequence[Tap] = (),
+    pickled: dict[str, Pickled] | None = None,
     on_status: Callable[[NodeStatus], None] | None = None,
     on_print: Callable[[str, int, str], None] | None = None,
 ) -> Ending:
@@ -94,6 +95,7 @@ def launch(
         directory.resolve(),
         metrics=metrics_addresses(network),
         taps=tuple(taps),
+        pickled=pickled or {},
         run_id=1 + secrets.randbits(62),
         wants_status=on_status is not None,
         private_folder=private_folder(network),
@@ -129,6 +131,8 @@ def supervise(
                             relay.emit(report)
                         case RunFailure():
                             ending.failure = ending.failure or report
+                        case RunWarning():
+                            ending.warnings.append(report)
                         case Refusal():
                             refusal = refusal or report
                 except BrokenPipeError:  # as after `| head`: end in good order, and keep the results
@@ -147,6 +151,10 @@ def _reports(server: Connection, ending: Ending) -> Iterator[Report]:
     """The fork server's reports, up to its last. Once `ending` has a signal, it is told to end the run."""
     told_to_end = False
     while True:
+        if ending.is_urgent:
+            ending.is_urgent = False
+            with suppress(OSError):
+                server.send(KillNow())
         if ending.signal and not told_to_end:
             told_to_end = True
             ending.failure = interruption(ending.signal)
@@ -164,6 +172,28 @@ def _reports(server: Connection, ending: Ending) -> Iterator[Report]:
         yield report
 
 
+def _pausing_on_ctrl_z(server_pid: int, server: Connection) -> AbstractContextManager[None]:
+    """The run's processes have a session of their own, which the terminal's Ctrl-Z does not reach."""
+    earlier_handler = signal.getsignal(signal.SIGTSTP)
+
+    def pause(number: int) -> None:
+        began_s = time.monotonic()
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(server_pid, signal.SIGSTOP)
+            family.send(family.descendants(server_pid), signal.SIGSTOP)
+            os.kill(server_pid, signal.SIGCONT)  # it must still notice if this process is killed
+        try:
+            if callable(earlier_handler):
+                earlier_handler(number, None)
+            else:
+                suspend()
+        finally:
+            with suppress(OSError):
+                server.send(Resume(time.monotonic() - began_s))
+
+    return handling([] if earlier_handler is signal.SIG_IGN else [signal.SIGTSTP], pause)
+
+
 @contextmanager
 def _fork_server(descriptors: Sequence[int]) -> Iterator[Connection]:
     """Start the fork server in a session of its own, so that Ctrl-C reaches the launcher alone."""
@@ -173,7 +203,7 @@ def _fork_server(descriptors: Sequence[int]) -> Iterator[Connection]:
             process = subprocess.Popen(
                 python_command("emulator.runtime.forkserver", theirs.fileno()),
                 stdin=subprocess.DEVNULL,
-                stdout=2,  # what bypasses an application's sys.stdout must not spoil --json
+                stdout=2,  # nothing that it writes may spoil --json
                 pass_fds=(theirs.fileno(), *descriptors),
                 env=os.environ | _ONE_THREAD,
                 start_new_session=True,
@@ -182,10 +212,12 @@ def _fork_server(descriptors: Sequence[int]) -> Iterator[Connection]:
         raise InputError(explain_host_error(error, Path())) from None
     _logger.debug("The fork server starts as process %d", process.pid)
     try:
-        with ours:
+        with ours, _pausing_on_ctrl_z(process.pid, ours):
             yield ours
     finally:
+        strays = family.descendants(process.pid)  # there are none, unless an exception has cut the run short
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)  # its id is ours until we have waited for it
+        family.send(strays, signal.SIGKILL)
         process.wait()
         _logger.debug("The fork server has ended")

@@ -9,6 +9,7 @@ import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 from emulator.model.warnings import MOST_SHOWN_OF_A_KIND, RunWarning
 
@@ -30,8 +31,9 @@ def goes_to_stderr() -> bool:
     return any(handler.name == _STDERR_HANDLER_NAME for handler in _logger.handlers)
 
 
-def send_to_stderr(*, verbose: bool) -> None:
-    handler = logging.StreamHandler(sys.stderr)
+def send_to_stderr(*, verbose: bool, stream: TextIO | None = None) -> None:
+    """`stream` is standard error as it was, if an application's output is being captured."""
+    handler = logging.StreamHandler(stream or sys.stderr)
     handler.name = _STDERR_HANDLER_NAME
     handler.setFormatter(logging.Formatter("%(asctime)s.%(msecs)03d %(message)s", datefmt="%H:%M:%S"))
     _send_only_to(handler, verbose)

@@ -8,7 +8,9 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass
 
+from emulator.guard.keepalive import Keepalives
 from emulator.model.records import NodeRecord, NodeStatus, RunFailure
+from emulator.model.warnings import RunWarning
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,18 @@ class NodeDied:
 
 Order = RunFailure | NodeDied
 """Word from outside the run. A `RunFailure` is an order to end it."""
+
+
+@dataclass(frozen=True)
+class Resume:
+    """The launcher has stopped every process of the run, for Ctrl-Z, and they are now to go on."""
+
+    paused_s: float
+
+
+@dataclass(frozen=True)
+class KillNow:
+    """The user has asked a second time, and will not wait for the applications to clear up."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +84,17 @@ class AllEnded:
     """The last report of the fork server."""
 
 
-Report = NodeStatus | Printed | PeerGivenUp | Departure | RunFailure | AllEnded | logging.LogRecord
+Report = (
+    NodeStatus
+    | Printed
+    | Keepalives
+    | PeerGivenUp
+    | Departure
+    | RunFailure
+    | RunWarning
+    | AllEnded
+    | logging.LogRecord
+)
 
 
 @dataclass(frozen=True)

@@ -9,28 +9,49 @@ import shutil
 import signal
 import sys
 import tempfile
-from collections.abc import Callable
-from typing import NoReturn
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager
+from functools import partial
+from typing import NoReturn, Protocol
 
 from emulator.errors import InputError
+from emulator.guard.beacon import Beacon
+from emulator.guard.client import Guard
+from emulator.interpreter import python_command
 from emulator.model.network import Network
 from emulator.model.records import NodeRecord
-from emulator.programs.program import OnPrint
+from emulator.model.warnings import RunWarning
+from emulator.programs import loading
+from emulator.programs.descriptors import open_pipe
+from emulator.programs.exiting import flush_files
 from emulator.runtime import logs
+from emulator.runtime.hosting import Hosting
 from emulator.runtime.job import Address, Job
-from emulator.runtime.launcher import interruption, private_folder, python_command, supervise
+from emulator.runtime.launcher import interruption, private_folder, supervise
 from emulator.runtime.reports import Crashed, Departure, Finished, Handover, Refusal
 from emulator.runtime.signals import STOP_SIGNALS, heeded_stop_signals, on_stop
 from emulator.runtime.udp import bind, split_address
-from emulator.runtime.watchdog import Watchdog
-from emulator.runtime.worker import Worker, departure_of, flush_files
-from emulator.store.nodefiles import read_record
+from emulator.runtime.watchdog import Leave, Watchdog
+from emulator.runtime.worker import Worker, departure_of
+from emulator.store import nodefiles
 from emulator.words import suggestion
 
 _logger = logging.getLogger(__name__)
 
-Conclude = Callable[[Job, NodeRecord | Refusal, int | None], int]
-"""Tells the user of a record or a refusal, given any signal that came, and returns the exit status."""
+
+class Presenter(Protocol):
+    """The command's side of a node. It must pickle, since a "crash" fault replaces the whole program."""
+
+    def on_print(self, node: str, tick: int, line: str) -> None: ...
+
+    def conclude(self, job: Job, outcome: NodeRecord | Refusal, signal: int | None) -> int:
+        """Tell the user how the node ended, given any signal that came, and return the exit status."""
+
+    def suspend(self) -> None:
+        """This program is about to be replaced."""
+
+    def resume(self) -> None:
+        """This is the program that has replaced it."""
 
 
 def addresses_for(network: Network, name: str) -> dict[str, Address]:
@@ -54,77 +75,128 @@ def addresses_for(network: Network, name: str) -> dict[str, Address]:
 class StandaloneNode:
     """A node with no launcher. It binds its port at once, so a clash is found before any file is touched."""
 
-    def __init__(self, network: Network, name: str, bind_host: str | None) -> None:
+    def __init__(self, network: Network, name: str, bind_host: str | None, presenter: Presenter) -> None:
         self.addresses = addresses_for(network, name)
+        self._network = network
         self._name = name
         host, port = self.addresses[name]
         self._udp = bind(bind_host or host, port)
+        self._presenter = presenter
         self._signal: int | None = None
+        self._working_folder = os.getcwd()
+        self._guard = Guard() if loading.runs_users_code(network) else None
+        self._pipe = open_pipe() if self._guard else None
+        self._hosting = Hosting(network, name, Beacon(), presenter.on_print)
 
-    def run(self, job: Job, on_print: OnPrint, conclude: Conclude) -> NoReturn:
-        """Run the node, and end this process. Both callbacks must pickle, since they outlive a crash."""
+    @contextmanager
+    def with_code_loaded(self) -> Iterator[None]:
+        """Load the node's code, so that a mistake in it is found before the block replaces any file.
+
+        Within the block, the working folder and the standard streams are the command's.
+        """
+        if self._pipe:
+            self._hosting.capture(self._pipe, self._clear_up)
+        try:
+            loading.load_controller(self._network.controller)
+            loading.load_for_node(self._network, self._name)
+            with chdir(self._working_folder), self._hosting.output.as_listener():
+                yield
+        except BaseException:
+            self._hosting.output.stop()
+            raise
+
+    def run(self, job: Job) -> NoReturn:
+        """Run the node, and end this process."""
+        hosting = self._hosting
         _logger.debug(
             "%s starts as process %d, on UDP port %d", self._name, os.getpid(), self._udp.getsockname()[1]
         )
-        logs.send_to_stderr(verbose=job.verbose)
+        logs.send_to_stderr(verbose=job.verbose, stream=hosting.output.real_streams.stderr)
         for warning in job.network.setting_warnings:
             logs.warn(warning)
         job.private_folder = private_folder(job.network)
 
-        def leave(departure: Departure) -> NoReturn:
-            sys.stdout = sys.__stdout__
-            sys.stderr = sys.__stderr__
+        def finish(departure: Departure) -> int:
             if isinstance(departure, Crashed):
-                handover = Handover(self._name, self._udp.fileno(), departure.state)
-                self._hand_over(job, handover, on_print, conclude)
+                flush_files()
+                self._clear_up(at_once=True)
+                self._hand_over(job, Handover(self._name, self._udp.fileno(), departure.state))
             if job.private_folder:
                 shutil.rmtree(job.private_folder, ignore_errors=True)
             outcome = departure.record if isinstance(departure, Finished) else departure
-            _exit(conclude(job, outcome, self._signal))
+            with hosting.output.as_listener():
+                return self._presenter.conclude(job, outcome, self._signal)
 
-        def work() -> Departure:
-            worker = Worker(job, self._name, self._udp, on_print, None)
+        def leave_at_once(departure: Departure) -> NoReturn:
+            status = finish(departure)
+            flush_files()
+            self._clear_up(at_once=True)
+            os._exit(status)
 
-            def interrupt(number: int, frame: object) -> None:
-                on_stop(number)
-                self._signal = self._signal or number
-                worker.order(interruption(number))
+        def give_up(warning: RunWarning) -> None:
+            logs.warn(warning)
+            self._clear_up(at_once=True)
 
-            for number in heeded_stop_signals():
-                signal.signal(number, interrupt)
-            Watchdog(worker, leave).start()
-            return worker.run()
+        status = finish(departure_of(partial(self._work, job, leave_at_once), job))
+        hosting.limit_exit(status, give_up)
+        sys.exit(status)
 
-        leave(departure_of(work, job))
+    def _work(self, job: Job, leave_at_once: Leave) -> Departure:
+        worker = Worker(job, self._name, self._udp, self._hosting, None)
+        if self._guard and self._pipe:
+            self._guard.start(
+                job.network,
+                self._pipe.reading,
+                stack_path=nodefiles.path_of(job.directory, job.network, self._name, nodefiles.STACK_SUFFIX),
+                udp_descriptor=self._udp.fileno(),
+                keepalives=worker.keepalives(),
+            )
+            self._hosting.show_on(self._guard.beacon)
 
-    def _hand_over(self, job: Job, handover: Handover, on_print: OnPrint, conclude: Conclude) -> NoReturn:
+        def interrupt(number: int, frame: object) -> None:
+            on_stop(number)
+            self._signal = self._signal or number
+            worker.order(interruption(number))
+
+        for number in heeded_stop_signals():
+            signal.signal(number, interrupt)
+        watchdog = Watchdog(worker, leave_at_once)
+        watchdog.start()
+        departure = worker.run()
+        watchdog.stop()
+        return departure
+
+    def _clear_up(self, *, at_once: bool = False) -> None:
+        if self._guard:
+            self._guard.end_all_and_dismiss(at_once=at_once)
+        self._hosting.output.stop()
+
+    def _hand_over(self, job: Job, handover: Handover) -> NoReturn:
         """Replace this program, application and all, by one that only starts and awaits its successor."""
         signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         if self._signal:
             os.kill(os.getpid(), self._signal)  # kept pending for the successor
         with tempfile.TemporaryFile() as file:
-            pickle.dump((job, handover, on_print, conclude), file)
+            pickle.dump((job, handover, self._presenter), file)
             file.seek(0)
             for descriptor in file.fileno(), self._udp.fileno():
                 os.set_inheritable(descriptor, True)
+            os.chdir(self._working_folder)  # as for a node on a cluster
+            self._presenter.suspend()
             os.execv(sys.executable, python_command(__name__, file.fileno()))
 
 
 def main(descriptor: int) -> NoReturn:
     """The entry point of the program that replaces a crashed node. `descriptor` holds what it left."""
     with open(descriptor, "rb") as file:
-        job, handover, on_print, conclude = pickle.load(file)
+        job, handover, presenter = pickle.load(file)
+    presenter.resume()
     logs.send_to_stderr(verbose=job.verbose)
     try:
-        ending = supervise(job, handover, None, on_print)
-        record = read_record(job.directory, job.network, handover.name) or NodeRecord(handover.name)
+        ending = supervise(job, handover, None, presenter.on_print)
+        record = nodefiles.read_record(job.directory, job.network, handover.name) or NodeRecord(handover.name)
     except InputError as error:
-        _exit(conclude(job, Refusal(str(error)), None))
+        sys.exit(presenter.conclude(job, Refusal(str(error)), None))
     record.failure = record.failure or ending.failure
-    _exit(conclude(job, record, ending.signal))
-
-
-def _exit(status: int) -> NoReturn:
-    """End the process at once, though an application's call or threads may still be running."""
-    flush_files()
-    os._exit(status)
+    record.warnings += ending.warnings
+    sys.exit(presenter.conclude(job, record, ending.signal))

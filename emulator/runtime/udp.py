@@ -139,11 +139,16 @@ class Udp:
             except (OSError, KeyError):  # KeyError: the peer's name has not been found yet
                 continue
 
-    async def follow_names(self) -> None:
+    @property
+    def has_names(self) -> bool:
+        return bool(self._to_look_up)
+
+    async def follow_names(self, task_status: Any) -> None:
         """Keep looking up the peers' names. Otherwise a container that has moved would hear nothing more."""
         async with trio.open_nursery() as lookups:
             for peer in self._to_look_up:
                 lookups.start_soon(self._follow, peer)
+            task_status.started()
 
     async def _follow(self, peer: str) -> None:
         stream = self._endpoint.streams[peer]

@@ -1,4 +1,4 @@
-"""The process of one node: a trio loop that moves datagrams between a socket and a `ConnectedNode`.
+"""The process of one node: a loop that moves datagrams between a socket and a `ConnectedNode`.
 
 The loop holds `io_lock` except while the node advances, which is when users' code runs. If that takes
 long, the watchdog's thread takes the lock and keeps the streams alive.
@@ -6,35 +6,38 @@ long, the watchdog's thread takes the lock and keeps the streams alive.
 
 from __future__ import annotations
 
-import gc
-import io
 import math
 import os
 import pickle
 import random
+import select
 import socket
-import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from time import monotonic
 
-import trio
-
 from emulator.errors import InputError
+from emulator.guard.beacon import PAUSED_NS
+from emulator.guard.keepalive import Keepalives
 from emulator.model.records import NodeStatus, RunFailure
 from emulator.model.warnings import RunWarning, WarningKind
+from emulator.node.datapath import ProgramError
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
 from emulator.node.node import RUNNING, Stage
-from emulator.programs.program import OnPrint
-from emulator.runtime import fault_socket, logs
+from emulator.programs import loading
+from emulator.programs.descriptors import open_pipe
+from emulator.programs.interrupting import Overdue
+from emulator.runtime import fault_socket, logs, services
 from emulator.runtime.connected_node import ConnectedNode
+from emulator.runtime.hosting import Hosting
 from emulator.runtime.job import Job, read_key
 from emulator.runtime.progress_log import ProgressLog
-from emulator.runtime.reports import Crashed, Departure, Finished, Order, Refusal
+from emulator.runtime.reports import Crashed, Departure, Finished, NodeDied, Order, Refusal
 from emulator.runtime.udp import MOST_BYTES, Udp, is_loopback
 from emulator.store import nodefiles
 from emulator.store.files import explain_host_error
@@ -58,7 +61,7 @@ class Worker:
     """
 
     def __init__(
-        self, job: Job, name: str, udp: socket.socket, on_print: OnPrint, state: bytes | None
+        self, job: Job, name: str, udp: socket.socket, hosting: Hosting, state: bytes | None
     ) -> None:
         self.job = job
         self.name = name
@@ -68,7 +71,9 @@ class Worker:
         else:
             self.connected, self._samples = pickle.loads(state)
             self.connected.take_over()
-        self.connected.program.print_to(on_print)
+        self.hosting = hosting
+        hosting.host.keep_files_in(nodefiles.folder_of(job.directory, job.network, name))
+        self.connected.program.move_to(hosting.host)
         self.endpoint = self.connected.endpoint
         self.udp = Udp(udp, self.endpoint, job.addresses)
         self.log = ProgressLog(self.connected) if job.verbose else None
@@ -81,13 +86,14 @@ class Worker:
         # Shared with the watchdog's thread.
         self.io_lock = threading.Lock()
         self.io_lock.acquire()
-        self.printing = False  # the application waits for its reader, which is not its fault
-        self.taking_result = False  # the run is over, and only the application's result is awaited
-        self._orders: deque[Order] = deque()
+        self.abandoned: Departure | None = None  # the watchdog has ended the node's part in the run
+        self.has_unwound = False  # and the call that it gave up has since been broken off
+        self._orders: deque[Order | Callable[[], None]] = deque()
 
         self._resources = ExitStack()
-        self._sleep = trio.CancelScope()
-        self._trio_token: trio.lowlevel.TrioToken | None = None
+        self._alarm = open_pipe()  # a byte in it wakes the loop
+        os.set_blocking(self._alarm.writing, False)
+        self._paused_ns = hosting.host.beacon.cells[PAUSED_NS]
         self._next_save_s = 0.0
         self._last_saved: object = None
         self._warnings_logged = len(self.node.record.warnings)
@@ -95,12 +101,16 @@ class Worker:
     def status(self) -> NodeStatus:
         return self.connected.status(monotonic(), os.getpid())
 
-    def order(self, order: Order) -> None:
-        """Safe to call from another thread and from a signal handler."""
+    def keepalives(self) -> Keepalives:
+        addresses = self.job.addresses
+        datagrams = [(addresses[peer], self.endpoint.keepalive(peer)) for peer in self.endpoint.streams]
+        return Keepalives(datagrams, self.endpoint.key)
+
+    def order(self, order: Order | Callable[[], None]) -> None:
+        """Have the loop obey an order, or call a function. Any thread or signal handler may do this."""
         self._orders.append(order)
-        if self._trio_token:
-            with suppress(trio.RunFinishedError):
-                self._trio_token.run_sync_soon(self._wake)
+        with suppress(BlockingIOError):
+            os.write(self._alarm.writing, b"!")
 
     def is_told_to_stop(self) -> bool:
         orders = tuple(self._orders)  # a copy, since a signal handler may add one
@@ -108,6 +118,16 @@ class Worker:
 
     def run(self) -> Departure:
         """Run the node until its part is over, or until a "crash" fault strikes it."""
+        try:
+            return self._run()
+        except Overdue:
+            self.has_unwound = True
+        assert self.abandoned
+        with suppress(ProgramError):  # the run has failed already, and its record is written
+            self.connected.program.end()
+        return self.abandoned
+
+    def _run(self) -> Departure:
         job = self.job
         if not self.node.quantum_s:
             _ask_not_to_preempt()
@@ -119,13 +139,26 @@ class Worker:
                 exporter = serve(*job.metrics[self.name], self.status)
                 resources.callback(exporter.close)
             self._save(0.0)
-            try:
-                trio.run(self._serve)
-            except* OSError as group:
-                raise group.exceptions[0] from None
-        departure = self._depart(take_result=True)
-        flush_files()
-        return departure
+            resources.enter_context(services.running(self._services()))
+            if self.node.epoch_s is None:  # a successor loads the code only if it is restarted
+                self._call_users_code(partial(loading.load_for_node, job.network, self.name))
+            self._drive()
+        return self._depart(take_result=True)
+
+    def _services(self) -> list[services.Service]:
+        wanted: list[services.Service] = [self.udp.follow_names] if self.udp.has_names else []
+        if isinstance(self.node, LiveNode):
+            wanted.append(partial(fault_socket.serve, self.job, self.node, self.order))
+        return wanted
+
+    def _call_users_code(self, call: Callable[[], None]) -> None:
+        self.io_lock.release()
+        try:
+            call()
+        finally:
+            self.io_lock.acquire()
+        if self.abandoned:  # and the application caught the interruption
+            raise Overdue
 
     def abandon(self, failure: RunFailure | None) -> Departure:
         """End the run while users' code does not return. The watchdog calls this, holding `io_lock`."""
@@ -138,25 +171,25 @@ class Worker:
             self.udp.send(self.connected.exchange(now_s))
             time.sleep(_ABANDONED_POLL_S)
         self._resources.close()
-        self.node.record.notes.append("It gave no result, as a call into its code had not returned.")
+        if self.node.record.result is None:
+            self.node.record.notes.append("It gave no result, as a call into its code had not returned.")
         return self._depart(take_result=False)
 
     # The loop.
 
-    async def _serve(self) -> None:
-        self._trio_token = trio.lowlevel.current_trio_token()
-        async with trio.open_nursery() as tasks:
-            tasks.start_soon(self.udp.follow_names)
-            if isinstance(self.node, LiveNode):
-                await tasks.start(fault_socket.serve, self.job, self.node, self._wake)
-            await self._drive()
-            tasks.cancel_scope.cancel()
-
-    async def _drive(self) -> None:
+    def _drive(self) -> None:
         node = self.node
+        cells = self.hosting.host.beacon.cells
+        waiting = select.poll()
+        waiting.register(self.udp.socket, select.POLLIN)
+        waiting.register(self._alarm.reading, select.POLLIN)
         while True:
             # Whatever had arrived by this time is drained, so being late here never looks like a stall.
             now_s = monotonic()
+            if (paused_ns := cells[PAUSED_NS]) != self._paused_ns:
+                node.skip_pause((paused_ns - self._paused_ns) * 1e-9)
+                self._paused_ns = paused_ns
+                continue
             self.udp.drain(now_s)
             self._obey_orders()
             self._turn(now_s)
@@ -171,18 +204,21 @@ class Worker:
             if now_s >= self._next_save_s:
                 self._save(now_s)
             wait_s = 0.0 if self._orders else max(self.connected.deadline_s - monotonic(), 0.0)
-            with trio.move_on_after(wait_s) as self._sleep:
-                await trio.lowlevel.wait_readable(self.udp.socket)
+            for descriptor, _ in waiting.poll(1000 * min(wait_s, _SAVE_EVERY_S)):
+                if descriptor == self._alarm.reading:
+                    os.read(descriptor, MOST_BYTES)
 
     def _turn(self, now_s: float) -> None:
         """Let the node advance once, and send what comes of that."""
         node = self.node
         ticks_before = node.datapath.ticks_run
-        self.io_lock.release()
+        self.io_lock.release()  # `_call_users_code`, written out, since this runs in every round
         try:
             node.advance(now_s)
         finally:
             self.io_lock.acquire()
+        if self.abandoned:
+            raise Overdue
         done_s = monotonic()
         if node.block < node.largest_block or done_s - now_s > 2 * _TURN_S:
             self._fit_block(node.datapath.ticks_run - ticks_before, done_s - now_s)
@@ -203,7 +239,7 @@ class Worker:
         node.block = block
 
     def _burst(self, node: ExactNode) -> None:
-        """Run rounds back to back for a while, since a trip through trio would cost more than a round.
+        """Run rounds back to back for a while, without the dating of datagrams that a paced node needs.
 
         A datagram that makes only part of a batch runnable starts *gathering*: the socket is then read
         without waiting until it is empty or the batch is whole. Otherwise batches would only ever shrink.
@@ -241,16 +277,15 @@ class Worker:
         if gathering:
             self._turn(now_s)
 
-    def _wake(self) -> None:
-        self._sleep.cancel()
-
     def _obey_orders(self) -> None:
         while self._orders:
             order = self._orders.popleft()
             if isinstance(order, RunFailure):
                 self.node.fail(order)
-            else:
+            elif isinstance(order, NodeDied):
                 self.node.lose(order.name, order.how)
+            else:
+                order()
 
     # The node's files.
 
@@ -306,12 +341,7 @@ class Worker:
             self.connected.prepare_handover()
             return Crashed(pickle.dumps((self.connected, self._samples)))
         if take_result and not self.node.result_taken:
-            self.taking_result = True
-            self.io_lock.release()  # `result` may not return either
-            try:
-                self.node.take_result()
-            finally:
-                self.io_lock.acquire()
+            self._call_users_code(self.node.take_result)
         self._write_record(final=True)
         return Finished(self.node.record, aborted=self.node.stage is Stage.ABORTED)
 
@@ -332,14 +362,6 @@ def _ask_not_to_preempt() -> None:
     with suppress(AttributeError, OSError):
         if os.sched_getscheduler(0) == os.SCHED_OTHER:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-
-
-def flush_files() -> None:
-    """Make what an application wrote to its own files survive the abrupt exit of its process."""
-    for candidate in (*gc.get_objects(), sys.stdout, sys.stderr):
-        if issubclass(type(candidate), io.TextIOWrapper | io.BufferedWriter):
-            with suppress(OSError, ValueError):
-                candidate.flush()
 
 
 def departure_of(work: Callable[[], Departure], job: Job) -> Departure:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import os
 import re
+import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -42,7 +43,15 @@ class SetAside:
     def discard(self) -> None:
         for hidden in (*self._hidden.values(), *self._leftovers):
             with suppress(OSError):
-                hidden.unlink()
+                remove(hidden)
+
+
+def remove(path: Path) -> None:
+    """Remove a file, or a node's folder with all that is in it. A link is never followed."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink()
 
 
 def was_left_aside(path: Path) -> bool:

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from emulator.guard import stacks
 from emulator.model.clock import START_PHASE
 from emulator.model.network import FaultKind, Network, OnNodeLost
-from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest
+from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest, node_lost
 from emulator.store import nodefiles
 from emulator.store.samples import Samples, last, no_samples, until
 from emulator.words import listing
@@ -34,7 +35,24 @@ def from_files(directory: Path, network: Network, failure: RunFailure | None = N
         record = nodefiles.read_record(directory, network, node.name)
         if record is not None:
             records.append(record)
+    failure = failure or _native_failure(directory, network, records)
     return from_records(network, records, partial(nodefiles.read_samples, directory, network), failure)
+
+
+def _native_failure(directory: Path, network: Network, records: Sequence[NodeRecord]) -> RunFailure | None:
+    """The crash or hang of a node that had no launcher to report it, from the stack that it left."""
+    if network.run.on_node_lost == OnNodeLost.CONTINUE and any(record.lost for record in records):
+        return None
+    for name in (record.name for record in records if not record.finished):
+        path = nodefiles.path_of(directory, network, name, nodefiles.STACK_SUFFIX)
+        dump = path.read_text(errors="replace") if path.is_file() else ""
+        if crash := stacks.crash_in(dump):
+            lost = node_lost(name, f"its application crashed in native code: {crash}")
+            return replace(lost, traceback=stacks.stack_in(dump))
+        if dump:
+            message = f"The application of {name} did not return within run.app_timeout."
+            return RunFailure(Status.APP_ERROR, message, name, traceback=stacks.stack_in(dump))
+    return None
 
 
 def from_records(

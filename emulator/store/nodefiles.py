@@ -1,4 +1,4 @@
-"""The two files that each node writes as it goes, under nodes/ in the run directory."""
+"""The files that each node writes as it goes, under nodes/ in the run directory."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ from emulator.store.files import atomic_file
 
 __all__ = [
     "ENDLESS_BYTES",
+    "STACK_SUFFIX",
     "SampleWriter",
+    "folder_at",
+    "folder_of",
     "path_of",
     "read_record",
     "read_samples",
@@ -29,6 +32,8 @@ __all__ = [
 ]
 
 FORMAT = 1
+STACK_SUFFIX = ".stack"
+"""Of the file in which a node that was started by hand leaves its stack, if native code ends it."""
 ENDLESS_BYTES = 8 << 20
 """In a run with no end, a node whose samples reach this size keeps every other one from then on."""
 _CHUNK_BYTES = 1 << 20
@@ -37,8 +42,21 @@ _MOST_NAME_BYTES = 128  # of a node's name, in the name of a file
 
 def path_of(directory: Path, network: Network, name: str, suffix: str) -> Path:
     """A node's file. The index in its name keeps nodes apart where the file system ignores letter case."""
+    return _path(directory, network.index[name], name, suffix)
+
+
+def _path(directory: Path, index: int, name: str, suffix: str) -> Path:
     short_name = name.encode()[:_MOST_NAME_BYTES].decode(errors="ignore")
-    return directory / "nodes" / f"{network.index[name]}-{short_name}{suffix}"
+    return directory / "nodes" / f"{index}-{short_name}{suffix}"
+
+
+def folder_of(directory: Path, network: Network, name: str) -> Path:
+    """The folder that a node's application has as `self.folder`."""
+    return folder_at(directory, network.index[name], name)
+
+
+def folder_at(directory: Path, index: int, name: str) -> Path:
+    return _path(directory, index, name, ".files")
 
 
 def write_record(directory: Path, network: Network, record: NodeRecord) -> None:

@@ -18,7 +18,9 @@ from emulator.enums import TextEnum
 from emulator.errors import InputError
 from emulator.exit_status import after_signal
 from emulator.model.records import Event, Status
+from emulator.store import nodefiles
 from emulator.store.columns import Column, Columns, to_numpy, to_pandas
+from emulator.words import suggestion
 
 if TYPE_CHECKING:
     import pandas
@@ -213,6 +215,13 @@ class StoredRun:
     def warnings(self) -> list[dict[str, Any]]:
         """Why the run may not show what you think that it shows. Each has `kind`, `message` and `node`."""
         return list(self.summary.get("warnings", ()))
+
+    def folder(self, node: str) -> Path:
+        """Where the files are that a node's application kept in its `self.folder`."""
+        names = list(self.summary["nodes"])
+        if node not in names:
+            raise InputError(f"There is no node {node!r}. {suggestion(str(node), names)}")
+        return nodefiles.folder_at(self._home, names.index(node), node)
 
 
 class Interrupted(KeyboardInterrupt):

@@ -19,8 +19,9 @@ from emulator.config.loading import with_ignored
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import RunFailure, Status
+from emulator.programs.loading import code_of
 from emulator.store import collect, nodefiles, tables
-from emulator.store.aside import SetAside, was_left_aside
+from emulator.store.aside import SetAside, remove, was_left_aside
 from emulator.store.files import cannot_write, is_same_file, partial_target, replacing, write_text
 from emulator.store.locks import hold_nodes_folder, locked
 from emulator.store.result import COLUMNS, Command, StoredRun, dump_summary
@@ -41,7 +42,7 @@ MERGED = ("summary.json", *COLUMNS, "report.html")
 """The files that are made from the nodes' own files, and can be made again."""
 TARGETS_FILE = "targets.json"
 # Release 0.1.0 wrote a node's file under its name plus ".part" first, and a kill may have left that.
-_NODE_FILE = re.compile(r"\d+-.*\.(json|samples|socket)(\.part)?")
+_NODE_FILE = re.compile(r"\d+-.*\.(json|samples|socket|stack|files)(\.part)?")
 _MOST_NAME_CHARACTERS = 60  # of a network's name, in the name of its folder
 
 
@@ -55,6 +56,7 @@ def claim(
     block raises before any node has run, the directory is left as it was found. So it is if a run that
     would replace earlier results is interrupted that soon, and `KeyboardInterrupt` is then raised.
     """
+    made = out is None or not os.path.lexists(out)
     directory = make_folder(network.name, out)
     place = directory.absolute()  # an application may change the working folder
     with locked(directory):
@@ -75,7 +77,7 @@ def claim(
             if _has_results(place, network) and not stopped_at_once:
                 aside.discard()
                 raise
-            _withdraw(place, network, made=out is None)
+            _withdraw(place, network, made=made)
             aside.put_back()
             if stopped_at_once:
                 _logger.warning("Stopped with nothing to show, so %s keeps its earlier results.", directory)
@@ -100,7 +102,9 @@ def claim_for_node(
     directory = make_folder(network.name, out)
     with locked(directory, shared=True), _removed_if_refused(directory, made=out is None):
         description = _description(directory, network, calendar)
-        ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in (".json", ".samples")]
+        suffixes = (".json", ".samples", nodefiles.STACK_SUFFIX)
+        ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in suffixes]
+        ours.append(nodefiles.folder_of(directory, network, name))
         earlier = [path for path in (*ours, *(directory / file for file in MERGED)) if path.exists()]
         try:
             is_first = not (directory / "config.toml").exists()
@@ -341,7 +345,9 @@ def _check_replaceable(directory: Path, network: Network, earlier: list[Path], f
             f"{stored} was not written by a run, and a run would replace it.\nGive --out another folder."
         )
     for path in earlier:
-        if path.is_dir():
+        if _is_a_nodes_folder(path):
+            _refuse_input_within(path, network)
+        elif path.is_dir():
             raise InputError(f"{path} is a folder, where a run writes a file.\nGive --out another folder.")
         if is_same_file(path, network.transport.key_file) or _is_followed(path, network):
             raise InputError(
@@ -354,6 +360,20 @@ def _check_replaceable(directory: Path, network: Network, earlier: list[Path], f
             f"{directory} holds {what} ({listing([path.name for path in earlier], 3)}).\n"
             "Add --force to replace them, or give --out another folder."
         )
+
+
+def _is_a_nodes_folder(path: Path) -> bool:
+    return path.parent.name == "nodes" and path.suffix == ".files"
+
+
+def _refuse_input_within(folder: Path, network: Network) -> None:
+    inputs = [network.transport.key_file, network.run.calendar, *(code.file for code in code_of(network))]
+    for path in filter(None, set(inputs)):
+        if Path(path).resolve().is_relative_to(folder.resolve()):
+            raise InputError(
+                f"{path} is an input of this run, and lies among the results that it would replace.\n"
+                "Move it, or give --out another folder."
+            )
 
 
 @contextmanager
@@ -392,7 +412,7 @@ def _withdraw(directory: Path, network: Network, *, made: bool) -> None:
     """Clear up after a run that could not start, so that the next attempt needs no --force."""
     with suppress(OSError):
         for path in _result_files(directory, network):
-            path.unlink()
+            remove(path)
         with suppress(OSError):
             (directory / "nodes").rmdir()
         if made:

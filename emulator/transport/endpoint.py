@@ -31,6 +31,7 @@ from emulator.transport.impairment import Impairment
 from emulator.transport.stream import Outgoing, Stream, Timers
 
 _LAST_HELLO_COPIES = 5  # for a node with another configuration, which will hear nothing more from us
+_KEEPALIVE = -1  # in place of a hello's echo
 
 
 def _draw_token(tokens: random.Random) -> int:
@@ -60,6 +61,7 @@ class Endpoint:
         self._network = network
         self._tag = tag_of(name)
         self._run_id = run_id
+        self.key = key
         self._seal = None if key is None else Seal(key)
 
         self._outbox: list[Outgoing] = []
@@ -70,6 +72,7 @@ class Endpoint:
         self._stream_list = list(self.streams.values())
         self._by_token = {stream.token: stream for stream in self._stream_list}
         self._by_tag = {tag_of(peer): stream for peer, stream in self.streams.items()}
+        self._keepalive_counters: dict[str, int] = {}  # the latest, by peer
         self._token_for_strangers = _draw_token(tokens)
 
         spec = network.transport
@@ -212,10 +215,25 @@ class Endpoint:
 
     # Hellos.
 
+    def keepalive(self, peer: str) -> bytes:
+        """A hello, not yet sealed, that another process can send any number of times to say that we live."""
+        return self._hello(tag_of(peer), self.streams[peer].token, _KEEPALIVE, False)
+
     def _send_hello(self, to: Any, their_tag: bytes, token: int, *, echo: int, wants_answer: bool) -> None:
+        self._outbox.append((to, self._hello(their_tag, token, echo, wants_answer)))
+
+    def _hello(self, their_tag: bytes, token: int, echo: int, wants_answer: bool) -> bytes:
         tags = self._tag + their_tag
         fields = (VERSION, HELLO, self._run_id, self._network.fingerprint, tags, token, echo, wants_answer)
-        self._outbox.append((to, pack(fields)))
+        hello: bytes = pack(fields)
+        return hello
+
+    def _receive_keepalive(self, stream: Stream, counter: int) -> None:
+        """Its sender does not know the stream's counter, so these have one of their own."""
+        if self._seal and counter <= self._keepalive_counters.get(stream.mailbox.peer, 0):
+            raise BadDatagramError("it is a repeat of a sealed keepalive")
+        self._keepalive_counters[stream.mailbox.peer] = counter
+        stream.heard = True
 
     def _receive_hello(self, fields: list[Any], counter: int, origin: Any) -> None:
         _, _, run_id, fingerprint, tags, token, echo, wants_answer = fields
@@ -232,6 +250,9 @@ class Endpoint:
                 raise BadDatagramError(
                     f"it is a hello from another process than the {stream.mailbox.peer} we met"
                 )
+            if echo == _KEEPALIVE:
+                self._receive_keepalive(stream, counter)
+                return
             if self._seal and not stream.replays.admits(counter):
                 raise BadDatagramError("it is a repeat of a sealed hello")
         elif fingerprint != self._network.fingerprint:

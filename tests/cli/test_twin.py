@@ -42,7 +42,7 @@ def test_prints_carry_their_node_and_tick_and_stay_out_of_the_json(bittide, tmp_
     told = [
         f"[{node} @ 7] {text}" for node in "ab" for text in ("two", "lines", f"logged by {node}", "no end")
     ]
-    assert sorted(done.stderr.splitlines()) == sorted(["loading", *told])
+    assert sorted(done.stderr.splitlines()) == sorted(["[a @ 0] loading", *told])
 
 
 class Terminal:

@@ -7,7 +7,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 from emulator.config.effects import for_predict, without_seed_warning
@@ -18,7 +18,7 @@ from emulator.config.validation import plain
 from emulator.engines.requirements import require_end
 from emulator.errors import InputError
 from emulator.model.network import BUNDLED_CONTROLLERS, Network
-from emulator.programs.loading import load_controller
+from emulator.programs import loading
 
 Vary = Mapping[str, Iterable[object]] | Sequence[str]
 """Each key with its values, or the arguments of --vary."""
@@ -94,7 +94,8 @@ def plan(config: Source, overrides: Overrides, vary: Vary, seeds: int) -> Plan:
         changes = (*fixed, *(varied[key][value] for key, value in zip(varied, setting, strict=True)))
         network = configuration.resolve(changes)
         require_end(network, "sweep")
-        load_controller(network.controller)
+        if network.controller.kind not in controllers:
+            loading.try_loading(replace(network, nodes=(), tasks=()))
         controllers.add(network.controller.kind)
         own = [Trial(configuration, changes, setting, network.run.seed + step) for step in range(seeds)]
         for trial in own[1:_SEEDS_TRIED_FIRST]:

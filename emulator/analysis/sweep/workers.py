@@ -30,7 +30,6 @@ from emulator.analysis.sweep.runs import Measures, measure
 from emulator.errors import InputError
 from emulator.model.network import Code
 from emulator.programs import loading
-from emulator.tracebacks import describe
 
 _WAKE_EVERY_S = 0.5  # so that Ctrl-C is noticed even if another thread received it
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
@@ -56,7 +55,7 @@ def cores() -> int:
 
 def run_all(plan: Plan, jobs: int, on_done: Callable[[int, Measures], None]) -> None:
     """Measure every trial, and call `on_done` with its position and its measures, in any order."""
-    classes = _classes_by_value(plan)
+    classes = pickle.dumps(loading.pickled(map(Code, plan.controllers)))
     waiting = enumerate(plan.trials)
     running: dict[_Worker, int] = {}  # the position of each busy worker's trial
     answers: queue.SimpleQueue[_Answer] = queue.SimpleQueue()  # at most two from each worker
@@ -87,19 +86,6 @@ def run_all(plan: Plan, jobs: int, on_done: Callable[[int, Measures], None]) -> 
             give_work(worker)
         for worker in workers:
             worker.process.wait()  # it closes a controller's files and runs its exit handlers
-
-
-def _classes_by_value(plan: Plan) -> bytes:
-    """The controllers that a worker could not import, as a pickled dictionary."""
-    uses = sorted(use for use in plan.controllers if use.startswith("__main__:"))
-    classes = {use: loading.load(Code(use)) for use in uses}
-    try:
-        return bytes(cloudpickle.dumps(classes))
-    except Exception as error:
-        raise InputError(
-            f"{', '.join(uses)} cannot be sent to the sweep's workers: {describe(error)}\n"
-            "Let the class make such an object itself, instead of taking it from a global variable."
-        ) from None
 
 
 class _Worker:
