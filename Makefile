@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: demo test lint picture images test-containers benchmark soak clean
+.PHONY: demo test lint picture images test-compilers test-containers benchmark soak clean
 
 demo: .venv/.runtime
 	"$(BIN)/bittide" run paper
@@ -19,6 +19,9 @@ picture: .venv/.runtime
 
 images: .venv/.dev
 	PATH="$(BIN):$$PATH" deploy/images.sh
+
+test-compilers: .venv/.dev
+	"$(BIN)/python" -m pytest -m compilers
 
 test-containers: images
 	PATH="$(BIN):$$PATH" "$(BIN)/python" -m pytest -m containers

@@ -36,7 +36,10 @@ def installed(tmp_path):
 
 def test_it_has_the_examples_and_all_that_export_needs(installed, tmp_path):
     examples = json.loads(installed("init", "--list", "--json"))
-    assert set(examples) == {path.stem for path in (ROOT / "configs").glob("*.toml")}
+    assert set(examples) == {path.stem for path in (ROOT / "configs").rglob("*.toml")}
+
+    installed("init", "verilog")
+    assert (tmp_path / "verilog/bittide.h").read_bytes() == (ROOT / "configs/c/bittide.h").read_bytes()
 
     installed("init", "ring")
     assert (tmp_path / "ring.toml").read_bytes() == (ROOT / "configs" / "ring.toml").read_bytes()

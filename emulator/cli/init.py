@@ -19,19 +19,19 @@ def register(app: typer.Typer) -> None:
 def init(
     example: Annotated[str, typer.Argument(metavar="[EXAMPLE]", help="Which example to copy.")] = "ring",
     out: Annotated[
-        Path,
+        Path | None,
         typer.Option(
             "--out", metavar="PATH", readable=False, help="The folder to write in, or a .toml file's name."
         ),
-    ] = Path(),
+    ] = None,
     list_examples: Annotated[bool, typer.Option("--list", help="Name the bundled examples.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Write a commented configuration to start from. Never overwrites a file."""
+    """Write a commented configuration to start from, or a C or Verilog program. Never overwrites a file."""
     from emulator.config import examples
 
     if list_examples:
-        summaries = {name: examples.summary(name) for name in examples.names()}
+        summaries = {name: examples.summary(name) for name in examples.names() + examples.projects()}
         if as_json:
             print(json.dumps(summaries, indent=2))
         else:
@@ -44,4 +44,7 @@ def init(
         print(json.dumps({"files": files}, indent=2))
         return
     config = shlex.quote(files[0])
-    print(f"Wrote {', '.join(files)}\nNext: bittide check {config}, then bittide run {config}")
+    first_step = f"bittide check {config}"
+    if example in examples.projects():
+        first_step = f"make -C {shlex.quote(str(Path(files[0]).parent))}"
+    print(f"Wrote {', '.join(files)}\nNext: {first_step}, then bittide run {config}")

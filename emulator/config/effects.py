@@ -30,7 +30,18 @@ _OF_PROCESSES = (
     "run.start_timeout",
     "run.on_node_lost",
 )
-_OF_APPLICATIONS = ("app", "task", "channel", "node.app", "node.params", "run.calendar", "run.app_timeout")
+_OF_APPLICATIONS = (
+    "app",
+    "task",
+    "channel",
+    "node.app",
+    "node.command",
+    "node.cwd",
+    "node.isolate",
+    "node.params",
+    "run.calendar",
+    "run.app_timeout",
+)
 _OF_CLOCKS = ("controller", "node.wander", "node.wander_time", "node.ramp")
 _OF_BUFFERS = ("link.set_point", "link.jitter", "link.jitter_time", "link.drift")
 

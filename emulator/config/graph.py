@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from emulator.app_names import BUNDLED_APPS
 from emulator.config import draws, limits, schema
+from emulator.config.applications import Applications
 from emulator.config.errors import ConfigError, Key, Unused, spell
 from emulator.config.places import Folder, check_address, check_known, check_name
 from emulator.config.quantities import format_quantity
@@ -25,6 +25,7 @@ FRAME_SIZE = 8
 WANDER_POLL_PERIODS = 100  # in a wander_time
 JITTER_FRAMES = 64  # in a jitter_time
 
+_APPLICATION_KEYS = ("app", "command", "cwd", "isolate", "params")  # which `Applications` resolves
 _LEAST_JITTER_TIME_RATIO = 4  # jitter_time over jitter; any faster, and frames could overtake each other
 _ALMOST_ONE_TICK = 0.999999  # allows for the rounding of a time that is meant to be exactly one tick
 
@@ -107,39 +108,20 @@ def resolve_nodes(
     """
     entries = _node_entries(document, topology_nodes, changes)
     defaults = _Entry(("defaults", "node"), document.defaults.node)
-    common_app = Code(folder.code(document.app.use, ("app", "use"), BUNDLED_APPS), document.app.params)
-    default_app = _app(defaults.key, defaults.table, common_app, folder)
+    applications = Applications(document, folder)
     nodes = {}
     for name, own in entries.items():
         if own is None:
-            nodes[name] = _node(name, _Layers(defaults), default_app, document)
+            nodes[name] = _node(name, _Layers(defaults), applications.inherited(), document)
         else:
-            app = _app(own.key, own.table, default_app, folder)
+            app = applications.of(own.key, own.table)
             nodes[name] = _node(name, _Layers(own, defaults), app, document)
     written = [entry for entry in entries.values() if entry is not None]
     _refuse_unused_time([defaults, *written], "wander")
-    layered = [name for name in schema.NodeDefaults.__struct_fields__ if name not in ("app", "params")]
+    layered = [name for name in schema.NodeDefaults.__struct_fields__ if name not in _APPLICATION_KEYS]
     unused += _unused([defaults, *written], layered, "node")
-    unused += _unused_apps(document, all(own and own.table.app is not None for own in entries.values()))
+    unused += applications.unused()
     return nodes
-
-
-def _unused_apps(document: schema.Document, all_have_their_own: bool) -> Iterator[Unused]:
-    """The common applications and their parameters, where no node runs them."""
-    defaults = document.defaults.node
-    why = "every node has an app of its own, which gets only that node's params"
-    if all_have_their_own:
-        for name in ("app", "params"):
-            if getattr(defaults, name):
-                yield Unused(("defaults", "node", name), why)
-    elif defaults.app is not None:
-        why = "defaults.node.app takes the place of [app]"
-    else:
-        return
-    if document.app.use != schema.App().use:
-        yield Unused(("app", "use"), why)
-    if document.app.params:
-        yield Unused(("app", "params"), why)
 
 
 def _node_entries(
@@ -174,13 +156,6 @@ def _node_entries(
             ("node",), f"{len(entries):,} nodes are past the limit of {limits.NODES:,}. Use fewer."
         )
     return entries
-
-
-def _app(key: Key, table: schema.NodeDefaults, inherited: Code, folder: Folder) -> Code:
-    """A table's own `app` replaces the inherited one, params and all. Its `params` alone add to those."""
-    if table.app is not None:
-        return Code(folder.code(table.app, (*key, "app"), BUNDLED_APPS), table.params or {})
-    return Code(inherited.use, {**inherited.params, **table.params}) if table.params else inherited
 
 
 def _node(name: str, layers: _Layers, app: Code, document: schema.Document) -> NodeSpec:

@@ -37,14 +37,17 @@ _LISTS = {
 _NAMED_LISTS = ("node", "task")  # whose entries are known by their names
 _GRAPH_LISTS = ("node", "link")  # which have [defaults], and whose entries a [topology] may imply
 
-# Keys that say the same thing in two ways. Setting one removes the other.
+# Keys that say the same thing in two ways. Setting one removes the others.
 _RIVALS = {
-    "ticks": "duration",
-    "duration": "ticks",
-    "nodes": "shape",
-    "shape": "nodes",
-    "offset": "spread",
-    "spread": "offset",
+    "ticks": ("duration",),
+    "duration": ("ticks",),
+    "nodes": ("shape",),
+    "shape": ("nodes",),
+    "offset": ("spread",),
+    "spread": ("offset",),
+    "use": ("command", "cwd"),
+    "app": ("command", "cwd"),
+    "command": ("use", "app"),
 }
 _NAME_KEYS = ("name", "node", "source", "target")  # their values are strings, even if they look like numbers
 
@@ -223,11 +226,13 @@ def _assign(data: dict[str, Any], key: Key, value: object, name: str, applied: A
         removed = table.pop(last, None)
         if removed is None:
             check_key(key)  # it may be misspelt
+        elif last == "command" and "params" not in key:
+            table.pop("cwd", None)
         return
     table[last] = value
-    rival = _RIVALS.get(last)
-    if rival and "params" not in key and (*key[:-1], rival) not in applied.origins:
-        table.pop(rival, None)
+    for rival in _RIVALS.get(last, ()):
+        if "params" not in key and (*key[:-1], rival) not in applied.origins:
+            table.pop(rival, None)
 
 
 def _follow_controller_kind(data: dict[str, Any], applied: Applied) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ipaddress
 import os
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from emulator.config import limits
@@ -34,14 +34,39 @@ class Folder:
             self._found[written] = self._find(written, key)
         return self._found[written]
 
-    def _find(self, written: str, key: Key) -> str:
-        if not written or "\0" in written:
-            raise ConfigError(key, f"{show(written)} is not a path. Name a file, or remove the key.")
-        folders = [self.path]
+    def directory(self, written: str, key: Key) -> str:
+        """The absolute path of a folder that is named at `key`."""
+        tried = self._candidates(written, key, "folder")
+        for path in tried:
+            if os.path.isdir(path):
+                return path
+        if not self.check_files:
+            return tried[0]
+        raise ConfigError(key, f"there is no folder {tried[0]}. {_hint_for_missing(tried[0])}")
+
+    def home_of(self, command: Sequence[str], key: Key) -> str:
+        """Where a command runs unless it says: the first of its starting points that has a file it names."""
+        relative = [word for word in command if not os.path.isabs(word)]
+        for folder in self._starting_points(key):
+            if any(os.path.isfile(os.path.join(folder, word)) for word in relative):
+                return os.path.abspath(folder)
+        return os.path.abspath(self.path)
+
+    def _starting_points(self, key: Key) -> list[str]:
         if any(key[:length] in self.overridden for length in range(1, len(key) + 1)):
-            folders.append(os.getcwd())
+            return [self.path, os.getcwd()]
+        return [self.path]
+
+    def _candidates(self, written: str, key: Key, noun: str) -> list[str]:
+        """The absolute paths that may be meant, with the likeliest first."""
+        if not written or "\0" in written:
+            raise ConfigError(key, f"{show(written)} is not a path. Name a {noun}, or remove the key.")
         spellings = (os.path.expanduser(written), written.replace("\\", "/"), _with_stray_bytes(written))
-        tried = [os.path.abspath(os.path.join(folder, path)) for folder in folders for path in spellings]
+        folders = self._starting_points(key)
+        return [os.path.abspath(os.path.join(folder, path)) for folder in folders for path in spellings]
+
+    def _find(self, written: str, key: Key) -> str:
+        tried = self._candidates(written, key, "file")
         for path in tried:
             if os.path.isfile(path):
                 return path

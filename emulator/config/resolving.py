@@ -7,6 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from emulator.config import limits, pace, schema, topologies
+from emulator.config.applications import check_commands
 from emulator.config.errors import ConfigError, Key, Unused, show
 from emulator.config.faults import resolve_faults
 from emulator.config.graph import Ends, resolve_links, resolve_nodes
@@ -54,6 +55,7 @@ def resolve(
         channels=_channels(document, tasks),
         name=name,
     )
+    check_commands(network, document)
     network = _with_derived_gains(network, document.controller)
     if network.run.timing == Timing.LIVE and network.run.slowdown is None:
         run = replace(network.run, slowdown=pace.default_slowdown(network))

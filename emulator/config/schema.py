@@ -121,6 +121,9 @@ Chance = Annotated[float, Meta(ge=0, le=1)]
 Pair = Annotated[list[str], Meta(min_length=2, max_length=2, description='two names, such as ["n0", "n1"]')]
 Shape = Annotated[list[NodeCount], Meta(min_length=1, max_length=64, description="sizes, such as [4, 4]")]
 Params = dict[str, Any]
+Words = Annotated[
+    list[str], Meta(min_length=1, description='a program and its arguments, such as ["./node", "--fast"]')
+]
 
 
 class Table(Struct, forbid_unknown_fields=True, kw_only=True):
@@ -160,6 +163,9 @@ class NodeDefaults(Table):
     spread: Spread | None = None
     start_tick: int | None = None
     app: str | None = None
+    command: Words | None = None
+    cwd: str | None = None
+    isolate: bool | None = None
     params: Params | None = None
     wander: Spread | None = None
     wander_time: Span | None = None
@@ -218,7 +224,10 @@ class Controller(Table):
 class App(Table):
     """[app]: the application of every node that does not name its own."""
 
-    use: str = "probe"
+    use: str | None = None
+    command: Words | None = None
+    cwd: str | None = None
+    isolate: bool | None = None
     params: Params = field(default_factory=dict)
 
 

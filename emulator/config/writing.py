@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -63,7 +63,9 @@ def to_document(network: Network, relative_to: Path | None = None) -> Table:
     document = {
         "run": _run(network.run, paths),
         "controller": _controller(network.controller, paths),
-        "app": _given(use=paths.use(app), params=dict(app.params) or None),
+        "app": _given(
+            **paths.application(app, "use"), isolate=app.isolate or None, params=dict(app.params) or None
+        ),
         "transport": _given(**transport),
         "metrics": _given(**vars(network.metrics)) if network.metrics else None,
         "defaults": _given(node=node_defaults, link=link_defaults or None),
@@ -96,6 +98,12 @@ class _Paths:
         name = code.use.rpartition(":")[2]
         return f"{self.file(code.file)}:{name}"
 
+    def application(self, code: Code, use_key: str) -> Table:
+        """The keys that name an application, in a table where a Python one goes under `use_key`."""
+        if code.command:
+            return _given(command=list(code.command), cwd=self.file(code.cwd))
+        return {use_key: self.use(code)}
+
 
 def _given(**values: Any) -> Table:
     """A table of the values that are not None, which TOML cannot hold."""
@@ -109,16 +117,24 @@ def _commonest(values: Iterable[Any]) -> Any:
 
 def _shared_app(nodes: Sequence[NodeSpec]) -> Code:
     """The commonest application, with the parameters that all of its nodes agree on."""
-    use = _commonest(node.app.use for node in nodes)
+    identity = _commonest(_identity(node.app) for node in nodes)
+    sharing = [node.app for node in nodes if _identity(node.app) == identity]
     # Most nodes share one `Code` object, which need be looked at only once.
-    distinct = {id(node.app): node.app.params for node in nodes if node.app.use == use}
+    distinct = {id(app): app.params for app in sharing}
     first, *rest = distinct.values()
     agreed = {}
     for key, value in first.items():
         # repr tells 1 from 1.0 and from true, which == does not.
         if all(key in other and repr(other[key]) == repr(value) for other in rest):
             agreed[key] = value
-    return Code(use, agreed)
+    # Every Python application inherits `isolate`, so [app] has it only if all of them do.
+    isolated = {node.app.isolate for node in nodes if not node.app.command}
+    return replace(sharing[0], params=agreed, isolate=isolated == {True})
+
+
+def _identity(app: Code) -> tuple[str, str | None]:
+    """What is the same for nodes that run the same application."""
+    return app.use, app.cwd
 
 
 def _factor(tables: list[Table]) -> tuple[Table, list[Table]]:
@@ -151,15 +167,17 @@ def _run(run: RunSpec, paths: _Paths) -> Table:
 
 def _node_entry(node: NodeSpec, unshared: Table, shared_app: Code, paths: _Paths) -> Table:
     """A [[node]], with whatever neither [defaults.node] nor [app] says of it."""
-    if node.app.use == shared_app.use:
-        app = None
+    if _identity(node.app) == _identity(shared_app):
+        app = {}
         params = {key: value for key, value in node.app.params.items() if key not in shared_app.params}
     else:
-        app = paths.use(node.app)
+        app = paths.application(node.app, "app")
         params = dict(node.app.params)
+    if node.app.isolate and not shared_app.isolate:
+        app["isolate"] = True
     offset = _quantity(node.offset_ppm, "ppm")
     return _given(
-        name=node.name, offset=offset, address=node.address, **unshared, app=app, params=params or None
+        name=node.name, offset=offset, address=node.address, **unshared, **app, params=params or None
     )
 
 

@@ -6,8 +6,8 @@ import shlex
 import stat
 from pathlib import Path
 
-from emulator.deploy import compose, images, kubernetes, swarm
-from emulator.deploy.files import write_tree
+from emulator.deploy import compose, images, kubernetes, payload, swarm
+from emulator.deploy.files import Executable, write_tree
 from emulator.deploy.layout import Platform, Role
 from emulator.deploy.plan import Plan
 from emulator.errors import InputError
@@ -49,14 +49,17 @@ def write(
             f"{folder} already has {listing(clashes, 3)}, with other contents.\n"
             "Add --force to overwrite, or give --out another folder."
         )
-    write_tree(folder, changed)
+    # One that is there unchanged may still have lost its executable bit.
+    programs = {name: data for name, data in files.items() if isinstance(data, Executable)}
+    write_tree(folder, changed | programs)
     return list(files)
 
 
 def _named_files(network: Network) -> set[str | None]:
     code = [Code(network.controller.kind), *(node.app for node in network.nodes)]
     code += [task.code for task in network.tasks if task.code]
-    return {network.run.calendar, network.transport.key_file, *(each.file for each in code)}
+    named = {network.run.calendar, network.transport.key_file, *(each.file for each in code)}
+    return named | {str(path) for each in code for path in payload.files_of_command(each).values()}
 
 
 def next_steps(platform: Platform, plan: Plan, folder: Path) -> list[str]:

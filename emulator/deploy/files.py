@@ -16,6 +16,11 @@ from emulator.store.files import cannot_write, replacing
 Files: TypeAlias = dict[str, bytes]
 """Contents by relative path."""
 
+
+class Executable(bytes):
+    """The contents of a file that must be executable wherever it is put."""
+
+
 # Parsers disagree on what a bare 1e3, 0o7 or y is, and each is a fine name for a node.
 _BARE = re.compile(r"(?!(?i:y|n|yes|no|on|off|true|false|null)$)(--|\./|/)?[A-Za-z][A-Za-z0-9_./-]*")
 _OTHER_LINE_BREAK = re.compile("[\x85\u2028\u2029]")  # these survive only when escaped
@@ -76,6 +81,7 @@ def write_tree(root: Path, files: Files) -> None:
         for name, data in files.items():
             with replacing(root / name) as file:
                 file.write(data)
-            (root / name).chmod(0o755 if name.endswith(".sh") else 0o644)
+            is_executable = isinstance(data, Executable) or name.endswith(".sh")
+            (root / name).chmod(0o755 if is_executable else 0o644)
     except OSError as error:
         raise cannot_write(root, error) from None

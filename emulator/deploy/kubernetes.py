@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from emulator.deploy import payload
-from emulator.deploy.files import Files, to_yaml
+from emulator.deploy.files import Executable, Files, to_yaml
 from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, RESULTS, USER_ID, Role
 from emulator.deploy.plan import NOTICE, Monitor, Mount, Plan
 from emulator.enums import TextEnum
@@ -90,10 +90,12 @@ def _pod_settings(component: Role) -> Object:
 def _mount_files(plan: Plan, component: Role, mount: Mount) -> _MountedFiles:
     if (size := sum(map(len, mount.files.values()))) > CONFIG_MAP_LIMIT_BYTES:
         largest = max(mount.files, key=lambda name: len(mount.files[name]))
+        fix = "Put large files in an image of your own, and name it in BITTIDE_PYTHON_IMAGE."
+        if isinstance(mount.files[largest], Executable):
+            fix = payload.PROGRAM_IN_IMAGE
         raise InputError(
             f"The files for {mount.target} come to {size:,} bytes, and a ConfigMap holds "
-            f"{CONFIG_MAP_LIMIT_BYTES:,}. The largest is {largest}.\n"
-            "Put large files in an image of your own, and name it in BITTIDE_PYTHON_IMAGE."
+            f"{CONFIG_MAP_LIMIT_BYTES:,}. The largest is {largest}.\n{fix}"
         )
     volume = mount.name
     name = f"{plan.name}-{volume}"
@@ -101,7 +103,10 @@ def _mount_files(plan: Plan, component: Role, mount: Mount) -> _MountedFiles:
     items = []
     for position, (path, data) in enumerate(mount.files.items()):
         key = f"file-{position}"  # a key allows fewer characters than a path
-        items.append({"key": key, "path": path})
+        item: Object = {"key": key, "path": path}
+        if isinstance(data, Executable):
+            item["mode"] = 0o555
+        items.append(item)
         try:
             text = data.decode()
         except UnicodeDecodeError:

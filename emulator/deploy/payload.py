@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,13 +11,41 @@ from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 
 from emulator import config
-from emulator.deploy.files import Files
+from emulator.deploy.files import Executable, Files
 from emulator.errors import InputError
 from emulator.model.network import Code, Network
 
 FOLDER = PurePosixPath("/etc/bittide")
 KEY = PurePosixPath("/run/secrets/bittide-key")
 LIMIT_BYTES = 256 << 20
+PROGRAM_IN_IMAGE = (
+    "Put the program in an image of your own, name that in BITTIDE_PYTHON_IMAGE, "
+    "and give `command` the program's absolute path there."
+)
+
+# How a program for macOS or Windows begins.
+_FOREIGN_PROGRAMS = (b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe", b"MZ")
+
+
+def files_of_command(code: Code) -> dict[str, Path]:
+    """The words of a command that name files to pack, each with its file.
+
+    A program on the PATH, and any absolute path outside the command's folder, is left to the image.
+    """
+    files = {}
+    for position, word in enumerate(code.command):
+        path = Path(os.path.normpath(os.path.join(code.cwd or "", word)))
+        is_on_path = position == 0 and "/" not in word
+        is_elsewhere = os.path.isabs(word) and not path.is_relative_to(code.cwd or "")
+        is_program = position == 0  # which counts even if it is not built yet
+        if not (is_on_path or is_elsewhere) and (is_program or os.path.isfile(path)):
+            files[word] = path
+    return files
+
+
+def is_in_image(code: Code) -> bool:
+    """Whether this is a command whose program the containers must already have."""
+    return bool(code.command) and code.command[0] not in files_of_command(code)
 
 
 class _Packer:
@@ -30,6 +59,8 @@ class _Packer:
 
     def pack_code(self, code: Code) -> Code:
         """Pack this code, and name it as a container sees it."""
+        if code.command:
+            return self._pack_command(code)
         module, _, name = code.use.rpartition(":")
         if code.file:
             path = Path(code.file)
@@ -39,6 +70,35 @@ class _Packer:
         if module:
             self._add_module(module.partition(".")[0])
         return code
+
+    def _pack_command(self, code: Code) -> Code:
+        """Pack the files that a command names, so that they lie around its folder as they do here."""
+        assert code.cwd is not None
+        cwd = Path(code.cwd)
+        files = files_of_command(code)
+        root = Path(os.path.commonpath([cwd, *(path.parent for path in files.values())]))
+        place = self._places.setdefault(root, f"code/{len(self._places)}")
+        for path in files.values():
+            if path.suffix == ".py":
+                self._add_code(path, path.parent, str(place / PurePosixPath(path.parent.relative_to(root))))
+            else:
+                self._add(path, root, place)
+        home = place / PurePosixPath(cwd.relative_to(root))
+        if not any(path.is_relative_to(cwd) for path in files.values()):
+            self.files[f"{home}/.keep"] = b"\n"  # no platform can be given an empty folder
+        program = files.get(code.command[0])
+        packed = program and self.files.get(f"{place}/{program.relative_to(root).as_posix()}")
+        if packed and packed.startswith(_FOREIGN_PROGRAMS):
+            raise InputError(
+                f"{program} is not a Linux program, so no container can run it. Build it for Linux."
+            )
+        moved = {
+            word: str(FOLDER / place / path.relative_to(root))
+            for word, path in files.items()
+            if os.path.isabs(word)
+        }
+        words = [moved.get(word, word) for word in code.command]
+        return Code.of_command(words, str(FOLDER / home), code.params)
 
     def include(self, path: Path) -> None:
         """Pack a file or folder where it lies relative to the code."""
@@ -96,7 +156,8 @@ class _Packer:
                     f"With {path}, the files for the containers pass the limit of {LIMIT_BYTES >> 20} MiB.\n"
                     "Put large files in an image of your own, and name it in BITTIDE_PYTHON_IMAGE."
                 )
-            self.files[name] = path.read_bytes()
+            data = path.read_bytes()
+            self.files[name] = Executable(data) if os.access(path, os.X_OK) else data
         except OSError as error:
             raise InputError(f"Cannot copy {path} for the containers: {error.strerror}.") from None
         return True

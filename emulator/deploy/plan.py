@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from emulator import api
@@ -22,7 +22,7 @@ from emulator.deploy.layout import (
 )
 from emulator.deploy.rules import rules
 from emulator.errors import InputError
-from emulator.model.network import Network
+from emulator.model.network import Code, Network
 from emulator.runtime import targets
 from emulator.scheduler import Calendar
 
@@ -138,11 +138,21 @@ def make(
     if Role.PROMETHEUS in absent or no_grafana_image:
         absent.add(Role.GRAFANA)
     # A calendar is compiled once, here: the image has no solver, and all nodes must follow the same one.
-    _, calendar = api.prepare_with_calendar(network)
+    _, calendar = api.prepare_with_calendar(_as_this_host_can_check(network))
     roles = [role for role in MONITORS if role not in absent]
     return Plan(
         network, name or label_of(network.name), images.choose(local=local_images), roles, calendar, include
     )
+
+
+def _as_this_host_can_check(network: Network) -> Network:
+    """The network without the commands whose programs are in the image, and so need not be here."""
+    if network.tasks:  # which refuse any command
+        return network
+    nodes = [
+        replace(node, app=Code("probe")) if payload.is_in_image(node.app) else node for node in network.nodes
+    ]
+    return replace(network, nodes=tuple(nodes))
 
 
 def _prometheus(exporters: Mapping[str, str]) -> Monitor:

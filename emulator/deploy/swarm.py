@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from emulator.deploy import compose
-from emulator.deploy.files import Files, to_yaml
+from emulator.deploy import compose, payload
+from emulator.deploy.files import Executable, Files, to_yaml
 from emulator.deploy.layout import RESULTS, VOLUME, Role
 from emulator.deploy.plan import NOTICE, Mount, Plan
 from emulator.errors import InputError
@@ -33,12 +33,17 @@ def files(plan: Plan) -> Files:
     exported: Files = {}
     configs: dict[str, Any] = {}
 
-    def add_configs(mount: Mount) -> list[dict[str, str]]:
+    def add_configs(mount: Mount) -> list[dict[str, Any]]:
         """Make a config of each of a mount's files, and return the entries with which a service uses them."""
         uses = []
         for position, (name, data) in enumerate(mount.files.items()):
             path = f"deploy/{mount.folder}/{name}"
             key = f"{mount.name}-{position}"
+            if len(data) > CONFIG_LIMIT_BYTES and isinstance(data, Executable):
+                raise InputError(
+                    f"The program {name} has {len(data):,} bytes, and a Swarm config holds"
+                    f" {CONFIG_LIMIT_BYTES:,}.\n{payload.PROGRAM_IN_IMAGE}"
+                )
             if len(data) > CONFIG_LIMIT_BYTES or not (data or name.endswith(".py")):
                 raise InputError(
                     f"{name} has {len(data):,} bytes, and a Swarm config holds 1 to {CONFIG_LIMIT_BYTES:,}.\n"
@@ -46,7 +51,10 @@ def files(plan: Plan) -> Files:
                 )
             exported[path] = data or b"\n"  # an empty module is the same with a blank line
             configs[key] = {"file": compose.literal(f"./{path}")}
-            uses.append({"source": key, "target": compose.literal(f"{mount.target}/{name}")})
+            use: dict[str, Any] = {"source": key, "target": compose.literal(f"{mount.target}/{name}")}
+            if isinstance(data, Executable):
+                use["mode"] = 0o555
+            uses.append(use)
         return uses
 
     services: dict[str, Any] = {}

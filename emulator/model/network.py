@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Mapping
+import shlex
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -63,19 +64,32 @@ class FaultKind(TextEnum):
 
 @dataclass(frozen=True)
 class Code:
-    """A name for code to run: a bundled name, "/absolute/file.py:Name" or "package.module:Name"."""
+    """A name for code to run: a bundled name, "/absolute/file.py:Name" or "package.module:Name".
+
+    An application may instead be a `command`, which `of_command` makes. Its `use` is then only a label.
+    """
 
     use: str
     params: Mapping[str, Any] = field(default_factory=dict)
+    command: tuple[str, ...] = ()  # a program and its arguments, as the user wrote them
+    cwd: str | None = None  # the absolute path of the folder in which the command runs
+    isolate: bool = False  # whether this Python application has an interpreter of its own
+
+    @classmethod
+    def of_command(cls, words: Sequence[str], cwd: str | None, params: Mapping[str, Any]) -> Code:
+        return cls(f"`{shlex.join(words)}`", params, tuple(words), cwd)
 
     @property
     def file(self) -> str | None:
         """The user's file, if this names one."""
         place = self.use.rpartition(":")[0]
-        return place if place.endswith(".py") else None
+        return place if place.endswith(".py") and not self.command else None
 
     def portable(self) -> Code:
         """The same without its folder, which differs from host to host."""
+        if self.command:
+            words = [PurePath(word).name if word.startswith("/") else word for word in self.command]
+            return Code.of_command(words, None, self.params)
         return replace(self, use=PurePath(self.use).name) if self.file else self
 
 

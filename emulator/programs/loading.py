@@ -18,6 +18,7 @@ from emulator.errors import InputError
 from emulator.model import control
 from emulator.model.network import Code, ControllerSpec, Network, TaskSpec
 from emulator.programs.app import App
+from emulator.programs.external.command import command_app
 from emulator.programs.folders import Folder
 from emulator.programs.pickling import Pickled
 from emulator.tracebacks import describe, users_traceback
@@ -246,6 +247,8 @@ def _load_task(task: TaskSpec) -> None:
 
 def load_app(code: Code) -> type[App]:
     """The application that `code` names, checked for mistakes that would otherwise pass in silence."""
+    if code.command:
+        return command_app(code)
     found: type[App] = _load_subclass(code, App)
     for name in ("setup", "tick", "block", "link_down", "link_up", "result"):
         if inspect.iscoroutinefunction(getattr(found, name)):

@@ -94,7 +94,10 @@ def with_calendar(network: Network, *, solver: bool = True) -> tuple[Network, Ca
             )
     calendar = compile(network, solver=solver)
     params = parts(network, calendar)
-    nodes = tuple(replace(node, app=Code(FOLLOWER, params[node.name])) for node in network.nodes)
+    nodes = tuple(
+        replace(node, app=Code(FOLLOWER, params[node.name], isolate=node.app.isolate))
+        for node in network.nodes
+    )
     return replace(network, nodes=nodes), calendar
 
 

@@ -25,7 +25,7 @@ def test_out_is_a_folder_or_a_file(bittide, tmp_path):
 
 def test_the_list_describes_every_example(bittide, tmp_path):
     lines = bittide("init", "--list").stdout.splitlines()
-    assert [line.split()[0] for line in lines] == examples.names()
+    assert [line.split()[0] for line in lines] == [*examples.names(), "c", "verilog"]
     assert all(len(line.split()) > 3 for line in lines)
     assert 'Did you mean "paper"?' in bittide("init", "papr").stderr
     assert not list(tmp_path.iterdir())
