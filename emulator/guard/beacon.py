@@ -19,6 +19,7 @@ class Beacon:
     """One process's cells. With no `memory`, they are private, and nobody watches them."""
 
     def __init__(self, memory: mmap.mmap | None = None, slot: int = 0) -> None:
+        self._memory = memory
         whole = memoryview(bytearray(SIZE_BYTES) if memory is None else memory)
         self.cells = whole[slot * SIZE_BYTES : (slot + 1) * SIZE_BYTES].cast("q")
 
@@ -30,6 +31,15 @@ class Beacon:
     def ticks_gone(self) -> int:
         """The tick being run, or the first of the block, counted from the node's start."""
         return self.cells[FIRST_TICK] + self.cells[STEP]
+
+    def close(self) -> None:
+        """Become private, and close the memory with its descriptor. No other beacon may be using it."""
+        shared = self.cells
+        self.cells = memoryview(bytearray(shared)).cast("q")
+        shared.release()
+        if self._memory:
+            self._memory.close()
+            self._memory = None
 
     def beat(self) -> None:
         self.cells[BEATS] += 1

@@ -113,6 +113,7 @@ class Guard:
             atexit.unregister(_end_what_was_left)
             atexit.register(_end_what_was_left)
         self._resources.close()
+        self.beacon.close()
 
     def end_all_and_dismiss(self, *, at_once: bool) -> None:
         """For a process that is about to end."""
