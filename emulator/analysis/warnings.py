@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from emulator.config.quantities import format_quantity
+from emulator.config.faults import when
 from emulator.model.network import Fault, FaultKind, Network
 from emulator.model.records import NodeRecord
 from emulator.model.warnings import RunWarning, WarningKind, died
@@ -62,18 +62,21 @@ def _faults_not_reached(run: Run) -> Iterator[RunWarning]:
 
     # The two directions of a link share a warning.
     together: dict[object, list[Fault]] = {}
+    first_to_miss: dict[Fault, str] = {}
     for position, names in sorted(missed_by.items()):
         fault = network.faults[position]
         if fault.node is None or fault.node in names:
-            key = (fault.at_s, fault.kind, fault.node, frozenset((fault.source, fault.target)))
+            key = (when(fault), fault.kind, fault.node, fault.nodes, frozenset((fault.source, fault.target)))
+            first_to_miss[fault] = fault.node or names[0]
             together.setdefault(key, []).append(fault)
         else:
             message = f"{listing(names)} ended before news of {_describe([fault])} could arrive."
-            yield RunWarning(WarningKind.FAULT_NOT_REACHED, f"{message} {_advice(network, fault)}", names[0])
+            advice = _advice(network, fault, fault.node)
+            yield RunWarning(WarningKind.FAULT_NOT_REACHED, f"{message} {advice}", names[0])
     for faults in together.values():
         first = faults[0]
-        message = f"The run ended before {_describe(faults)}. {_advice(network, first)}"
-        yield RunWarning(WarningKind.FAULT_NOT_REACHED, message, first.node or first.target)
+        message = f"The run ended before {_describe(faults)}. {_advice(network, first, first_to_miss[first])}"
+        yield RunWarning(WarningKind.FAULT_NOT_REACHED, message, first_to_miss[first])
 
 
 def _events_after_the_end(run: Run) -> Iterator[RunWarning]:
@@ -94,12 +97,20 @@ def _events_after_the_end(run: Run) -> Iterator[RunWarning]:
 
 def _describe(faults: Sequence[Fault]) -> str:
     """As in "the cut fault on a->b and b->a at 1 ms"."""
+    first = faults[0]
+    if first.kind == FaultKind.HEAL:
+        return f"the heal {when(first)}"
+    if first.kind == FaultKind.PARTITION:
+        return f"the partition of {listing(first.nodes, 4)} {when(first)}"
     places = listing([fault.node or f"{fault.source}->{fault.target}" for fault in faults])
-    return f"the {faults[0].kind} fault on {places} at {format_quantity(faults[0].at_s, 'time')}"
+    return f"the {first.kind} fault on {places} {when(first)}"
 
 
-def _advice(network: Network, fault: Fault) -> str:
-    frequency_hz = network.node(fault.node or fault.target or "").uncorrected_hz
+def _advice(network: Network, fault: Fault, node: str) -> str:
+    if fault.tick is not None:
+        counted = " A fault's tick is counted from the node's start." if network.start_ticks[node] else ""
+        return f"Run longer, or make it earlier.{counted}"
+    frequency_hz = network.node(node).uncorrected_hz
     return (
         f"That is about {rounded(fault.at_s * frequency_hz):,.0f} ticks in: run longer, or make it earlier."
     )

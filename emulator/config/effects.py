@@ -11,8 +11,8 @@ from dataclasses import replace
 
 from emulator.app_names import BUNDLED_PARAMS
 from emulator.config.errors import Unused, show
+from emulator.config.faults import when
 from emulator.config.overrides import Applied, Overrides, names_in
-from emulator.config.quantities import format_quantity
 from emulator.config.schema import Document, TopologyKind
 from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKind, Network, Timing
 from emulator.words import listing, spelling_hint
@@ -95,10 +95,11 @@ def for_predict(overrides: Overrides) -> Iterator[str]:
 
 
 def for_twin(network: Network, overrides: Overrides) -> Iterator[str]:
-    """Overrides that the twin has no use for. With faults, it does predict the clocks, to date them."""
+    """Overrides that the twin has no use for. It does predict the clocks to date a fault that has an `at`."""
     for name in _among(overrides, _OF_PROCESSES):
         yield f"--set {name} does nothing, since the twin starts no processes and sends no datagrams."
-    unused = ("run.timing", "run.record_every", *(() if network.faults else (*_OF_CLOCKS, *_OF_BUFFERS)))
+    predicts = any(fault.tick is None for fault in network.faults)
+    unused = ("run.timing", "run.record_every", *(() if predicts else (*_OF_CLOCKS, *_OF_BUFFERS)))
     for name in _among(overrides, unused):
         yield f"--set {name} does nothing, since the twin has no clocks and takes no samples."
 
@@ -153,7 +154,7 @@ def _faults_that_change_nothing(network: Network) -> Iterator[str]:
             continue
         place = fault.node or f"{fault.source}->{fault.target}"
         subject = (fault.kind, place)
-        which = f"{fault.kind} fault on {place} at {format_quantity(fault.at_s, 'time')}"
+        which = f"{fault.kind} fault on {place} {when(fault)}"
         if last_at_s.get(subject) == fault.at_s:
             yield f"One {which} does nothing, since another replaces it at the same time."
         elif values[subject] == fault.value:

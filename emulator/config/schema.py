@@ -119,6 +119,7 @@ NodeCount = Annotated[int, Meta(ge=1, le=limits.NODES)]
 Gain = Annotated[float, Meta(ge=0, le=1e12)]
 Chance = Annotated[float, Meta(ge=0, le=1)]
 Pair = Annotated[list[str], Meta(min_length=2, max_length=2, description='two names, such as ["n0", "n1"]')]
+Names = Annotated[list[str], Meta(min_length=1, description='names, such as ["n0", "n1"]')]
 Shape = Annotated[list[NodeCount], Meta(min_length=1, max_length=64, description="sizes, such as [4, 4]")]
 Params = dict[str, Any]
 Words = Annotated[
@@ -248,12 +249,14 @@ class Metrics(Table):
     host: str | None = None
 
 
-class Fault(Table):
-    """[[fault]]: a fault to inject at a given emulated time."""
+class Fault(Table, kw_only=True):
+    """[[fault]]: a fault to inject at a given emulated time, or on a given tick."""
 
-    at: Instant
+    at: Instant | None = None
+    tick: Delay | None = None
     kind: FaultKind
     node: str | None = None
+    nodes: Names | None = None
     between: Pair | None = None
     source: str | None = None
     target: str | None = None

@@ -6,6 +6,7 @@ and lets `--set defaults.link.latency=…` work on it as it did on the original.
 
 from __future__ import annotations
 
+import json
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -47,9 +48,12 @@ def _dump_entry(name: str, entry: Table) -> str:
 
     text = f"[[{name}]]\n"
     if ends := entry.pop("between", None):
-        text += 'between = ["{}", "{}"]\n'.format(*ends)  # names need no escapes
+        text += f"between = {json.dumps(ends, ensure_ascii=False)}\n"  # names need no escapes
+    side = entry.pop("nodes", None)
     if entry:
         text += tomli_w.dumps({name: entry}).removeprefix(f"[{name}]\n")
+    if side:
+        text += f"nodes = {json.dumps(side, ensure_ascii=False)}\n"
     return text
 
 
@@ -239,9 +243,11 @@ def _controller(controller: ControllerSpec, paths: _Paths) -> Table:
 
 def _fault(fault: Fault) -> Table:
     table = _given(
-        at=_quantity(fault.at_s, "time"),
+        at=_quantity(fault.at_s, "time") if fault.tick is None else None,
+        tick=fault.tick,
         kind=fault.kind,
         node=fault.node,
+        nodes=list(fault.nodes) or None,
         source=fault.source,
         target=fault.target,
     )

@@ -28,6 +28,7 @@ from emulator.errors import InputError
 from emulator.guard.beacon import NODE
 from emulator.model.network import Network
 from emulator.model.records import Event, NodeRecord, RunFailure, Status, Tap, timed_out
+from emulator.model.tick_faults import Unclocked
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
@@ -81,10 +82,12 @@ def simulate(
 
 
 def with_predicted_faults(network: Network, **options: Any) -> list[NodeRecord]:
-    """As `simulate`, with each fault on the tick that `predict` gives it."""
+    """As `simulate`, with the network's own faults. If any has an `at`, `predict` gives their ticks."""
     require_end(network, "twin")
     if not network.faults:
         return simulate(network, **options)
+    if all(fault.tick is not None for fault in network.faults):
+        return _with_faults_by_tick(network, **options)
     from emulator.engines import predict
 
     # Only the events are wanted, so keep as few samples as can be.
@@ -104,6 +107,17 @@ def with_predicted_faults(network: Network, **options: Any) -> list[NodeRecord]:
         return records
     message = f"A run would end as {failure.status}, so no later fault was replayed. {failure.message}"
     records[0].warnings.append(RunWarning(WarningKind.RUN_WOULD_FAIL, message, failure.node))
+    return records
+
+
+def _with_faults_by_tick(network: Network, **options: Any) -> list[NodeRecord]:
+    nodes = [Unclocked(network, name) for name in network.index]
+    records = simulate(network, events=[event for node in nodes for event in node.events], **options)
+    for record, node in zip(records, nodes, strict=True):
+        ticks_begun = record.ticks + bool(record.failure)  # a fault comes before the tick that fails
+        end = network.start_ticks[record.name] + ticks_begun
+        record.events = [event for event in record.events if event.tick < end]
+        record.faults_not_reached = node.faults_not_reached(ticks_begun)
     return records
 
 
@@ -212,7 +226,6 @@ class _Twin:
         self.nodes = {name: _Node(network, seat, lines, ends[name]) for name, seat in process.seats.items()}
         self._has_faults = False
         for event in events:
-            self.nodes[event.node].datapath.schedule(event)
             self.nodes[event.node].record.events.append(event)
             self._has_faults = True
         self._current = next(iter(self.nodes.values()))
@@ -244,6 +257,10 @@ class _Twin:
         for node in nodes:
             if not self._failure and node.end:
                 self._call(node, partial(self._outside_ticks, node, node.program.start))
+            for (
+                event
+            ) in node.record.events:  # as on a cluster, even a crash on the first tick follows `setup`
+                node.datapath.schedule(event)
         if not self._failure:
             self._run_ticks(nodes)
         for node in nodes:

@@ -47,6 +47,7 @@ class Outage(Enum):
     """A reason why a link carries nothing. Several can hold at once, and the link is up when none does."""
 
     CUT = auto()
+    PARTITION = auto()
     SOURCE_CRASHED = auto()
     TARGET_CRASHED = auto()
     SOURCE_LOST = auto()  # its process really died
@@ -56,6 +57,7 @@ class ElasticBuffer:
     """The buffer of one incoming link, as its source's clock and its wire determine it."""
 
     __slots__ = (
+        "_resumed_s",
         "_safe_high",
         "_safe_low",
         "_safe_sample",
@@ -77,6 +79,7 @@ class ElasticBuffer:
         self.wire = Wire(link, seed)
         self.outages: set[Outage] = set()
         self.checked = 0  # no tick before this one slips
+        self._resumed_s = -math.inf  # when the link last came back
 
         # No slip fits between two samples in a row whose occupancies are both strictly inside this range.
         self._safe_low = 0.0
@@ -133,8 +136,12 @@ class ElasticBuffer:
             self._safe_sample = ticks_run
         return occupancy
 
-    def resume_checks(self, ticks_run: int) -> None:
-        """Search for slips from this tick on, as the link has just come back."""
+    def resume_checks(self, ticks_run: int, time_s: float = -math.inf) -> None:
+        """Search for slips from this tick on, as the link has just come back.
+
+        A buffer that may come back with too many frames needs the time, since it overflows only then.
+        """
+        self._resumed_s = time_s
         self.checked = ticks_run
         self._safe_sample = None
 
@@ -166,7 +173,7 @@ class ElasticBuffer:
         if lead < -tie:
             return Slip(Status.UNDERFLOW, tick, time_s)
         if lead > capacity + tie:
-            spilled_s = self.arrival_s(due_frame + int(capacity))
+            spilled_s = max(self.arrival_s(due_frame + int(capacity)), self._resumed_s)
             return Slip(Status.OVERFLOW, tick, min(spilled_s, time_s))
         return None
 

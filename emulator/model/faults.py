@@ -10,9 +10,15 @@ from emulator.words import suggestion
 
 LINK_FAULTS = (FaultKind.CUT, FaultKind.RESTORE, FaultKind.LATENCY, FaultKind.CORRUPT)
 NODE_FAULTS = (FaultKind.CRASH, FaultKind.RESTART, FaultKind.FREQUENCY)
+PARTITION_FAULTS = (FaultKind.PARTITION, FaultKind.HEAL)
+"""These have no events of their own. They show as the cuts and restores that they bring about."""
 
-UNDONE_BY = {FaultKind.CUT: FaultKind.RESTORE, FaultKind.CRASH: FaultKind.RESTART}
-"""Each fault that takes a link or a node down, with the one that brings it back. The two must alternate."""
+UNDONE_BY = {
+    FaultKind.CUT: FaultKind.RESTORE,
+    FaultKind.CRASH: FaultKind.RESTART,
+    FaultKind.PARTITION: FaultKind.HEAL,
+}
+"""Each fault that takes links or a node down, with the one that brings them back."""
 UNDOES = {undo: harm for harm, undo in UNDONE_BY.items()}
 
 NOT_A_FAULT = "That is not a fault."

@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import math
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -51,7 +51,7 @@ BUNDLED_CONTROLLERS = tuple(ControllerKind)
 
 
 class FaultKind(TextEnum):
-    """What a fault does. The first three strike a node, and the rest a link."""
+    """What a fault does. The first three strike a node, the next four a link, and the last two many links."""
 
     FREQUENCY = "frequency"
     CRASH = "crash"
@@ -60,6 +60,8 @@ class FaultKind(TextEnum):
     RESTORE = "restore"
     LATENCY = "latency"
     CORRUPT = "corrupt"
+    PARTITION = "partition"
+    HEAL = "heal"
 
 
 @dataclass(frozen=True)
@@ -202,10 +204,15 @@ class MetricsSpec:
 
 @dataclass(frozen=True)
 class Fault:
-    """An event injected at one node or one directed link. One `between` two nodes is two of these.
+    """An event injected at one node, one directed link, or the links between `nodes` and the rest.
+
+    One `between` two nodes is two of these. A "heal" names no place.
 
     `value` is the new offset in ppm for "frequency", the new latency in seconds for "latency", and the
     chance that each bit flips for "corrupt", where 0 ends it. Other kinds have none.
+
+    A fault with a `tick` happens on that tick, counted from the start of its node or of each link's target.
+    Its `at_s` is then only the estimate of `time_of_tick_s`, for putting faults in order and for theory.
     """
 
     at_s: float
@@ -214,6 +221,17 @@ class Fault:
     source: str | None = None
     target: str | None = None
     value: float | None = None
+    nodes: tuple[str, ...] = ()  # one side of a "partition"
+    tick: int | None = None
+
+    def separates(self, source: str, target: str) -> bool:
+        """Whether this is a partition that cuts the link between these two."""
+        return (source in self.nodes) != (target in self.nodes)
+
+
+def time_of_tick_s(nodes: Collection[NodeSpec], tick: int) -> float:
+    """About when the nodes have run this many ticks."""
+    return tick * len(nodes) / math.fsum(node.uncorrected_hz for node in nodes)
 
 
 @dataclass(frozen=True)
@@ -354,14 +372,17 @@ class Network:
             (Code(law.kind, law.params), law.kp, law.ki, law.poll_period, law.delay),
             (law.reframe_after, law.step_ppm, law.limit_ppm),
             (run.timing, run.ticks, run.slowdown, run.seed, run.strict, run.on_node_lost, run.record_every),
-            [
-                (fault.at_s, fault.kind, fault.node, fault.source, fault.target, fault.value)
-                for fault in self.faults
-            ],
+            [_essence(fault) for fault in self.faults],
             [(task.name, task.ticks, task.node, task.code) for task in self.tasks],
             [(channel.source, channel.target, channel.frames, channel.lag) for channel in self.channels],
         )
         return hashlib.sha256(ascii((nodes, links, _canonical(rest))).encode()).hexdigest()[:32]
+
+
+def _essence(fault: Fault) -> tuple[object, ...]:
+    """What the fingerprint takes of a fault."""
+    when = fault.at_s if fault.tick is None else f"tick {fault.tick}"
+    return (when, fault.kind, fault.node, fault.source, fault.target, fault.value, *fault.nodes)
 
 
 def _canonical(value: Any) -> Any:

@@ -6,11 +6,17 @@ import math
 from bisect import insort
 from fractions import Fraction
 
-from emulator.model.clock import Clock, corrected_hz, time_on_piece
+from emulator.model.clock import START_PHASE, Clock, corrected_hz, time_on_piece
 from emulator.model.network import Fault, FaultKind, NodeSpec
 from emulator.model.noise import key_for, meander
 
 _LEAST_SHARE = 1e-3  # a ramp leaves an oscillator at least this much of its frequency
+
+
+def _phase_of(fault: Fault) -> float:
+    """A fault by tick happens half a tick before that tick, as a sample does."""
+    assert fault.tick is not None
+    return fault.tick + START_PHASE
 
 
 class Oscillator:
@@ -28,12 +34,16 @@ class Oscillator:
         self._base_hz = spec.uncorrected_hz
         self._wander_key = key_for(seed, "wander", spec.name) if spec.wander_ppm else 0
         self._faults: list[Fault] = []  # still to come, in order of time
+        self._tick_faults: list[Fault] = []  # those that are dated by a tick, in order of that
         self._crashed_s = -math.inf  # the time of the latest crash
         self._horizon_phase = 0.0  # where the next correction will begin to hold
 
     def plan(self, fault: Fault) -> None:
         """Take a "frequency" or a "crash" fault into account, from the next `finalise` on."""
-        insort(self._faults, fault, key=lambda planned: planned.at_s)
+        if fault.tick is None:
+            insort(self._faults, fault, key=lambda planned: planned.at_s)
+        else:
+            insort(self._tick_faults, fault, key=_phase_of)
 
     def apply_correction(self, correction_ppm: float, chosen_s: float, until_phase: float) -> float:
         """Run with this correction from the horizon up to a phase, and return the resulting frequency.
@@ -47,7 +57,7 @@ class Oscillator:
         rate_hz = self._begin_piece(time_s, phase)
         self._horizon_phase = until_phase
         clock.horizon_s = time_on_piece(time_s, phase, rate_hz, until_phase)
-        if self._faults:
+        if self._faults or self._tick_faults:
             self.finalise()
         return rate_hz
 
@@ -59,22 +69,31 @@ class Oscillator:
         clock = self.clock
         if phase is not None:
             self._horizon_phase = phase
-        while self._faults and self._faults[0].at_s <= clock.time_at(self._horizon_phase):
-            self._apply_fault(self._faults.pop(0))
+        while True:
+            by_tick = bool(self._tick_faults) and _phase_of(self._tick_faults[0]) <= self._horizon_phase
+            until_phase = _phase_of(self._tick_faults[0]) if by_tick else self._horizon_phase
+            until_s = clock.time_at(until_phase)
+            if self._faults and self._faults[0].at_s <= until_s:
+                fault = self._faults.pop(0)
+                self._apply_fault(fault, fault.at_s, until_phase)
+            elif by_tick:
+                self._apply_fault(self._tick_faults.pop(0), until_s, until_phase)
+            else:
+                break
         clock.horizon_s = clock.time_at(self._horizon_phase)
 
-    def _apply_fault(self, fault: Fault) -> None:
+    def _apply_fault(self, fault: Fault, at_s: float, latest_phase: float) -> None:
         clock = self.clock
         if fault.kind == FaultKind.CRASH:
             self.correction_ppm = 0.0
-            self._crashed_s = fault.at_s
+            self._crashed_s = at_s
         else:
             assert fault.value is not None
             offset = Fraction(fault.value) / 10**6
             self._base_hz = float(Fraction(self._spec.frequency_hz) * (1 + offset))
         # A live fault may come after the next piece is already planned, and pieces must stay in order.
-        at_s = max(fault.at_s, clock.times[-1])
-        phase = self._horizon_phase  # exactly, if the fault falls on it, so that the horizon does not move
+        at_s = max(at_s, clock.times[-1])
+        phase = latest_phase  # exactly, if the fault falls on it, so that the horizon does not move
         if at_s < clock.time_at(phase):
             phase = min(clock.phase_at(at_s), phase)
         self._begin_piece(at_s, max(phase, clock.phases[-1]))

@@ -2,11 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 
 from emulator.model.elastic_buffer import ElasticBuffer, Outage, occupancy_frames
-from emulator.model.network import FaultKind, Network
+from emulator.model.network import Fault, FaultKind, Network
 from emulator.model.records import Event
+
+
+def reasons_changed(
+    fault: Fault, name: str, buffers: Mapping[str, ElasticBuffer]
+) -> Iterator[tuple[ElasticBuffer, Outage]]:
+    """Those of a node's buffers to which a fault gives a reason to be down, or from which it takes one."""
+    if fault.kind in (FaultKind.CUT, FaultKind.RESTORE):
+        if fault.target == name and fault.source and fault.source in buffers:
+            yield buffers[fault.source], Outage.CUT
+    elif fault.kind in (FaultKind.CRASH, FaultKind.RESTART):
+        if fault.node == name:
+            for buffer in buffers.values():
+                yield buffer, Outage.TARGET_CRASHED
+        elif fault.node and fault.node in buffers:
+            yield buffers[fault.node], Outage.SOURCE_CRASHED
+    elif fault.kind in (FaultKind.PARTITION, FaultKind.HEAL):
+        for source, buffer in buffers.items():
+            if fault.kind == FaultKind.HEAL or fault.separates(source, name):
+                yield buffer, Outage.PARTITION
 
 
 class Outages:
@@ -67,6 +86,17 @@ class Outages:
         if discarded:
             next_frame = max(next_frame, discarded)
         return self._event(FaultKind.RESTORE, buffer, next_frame + buffer.relative_latency, time_s)
+
+    def changed_on_tick(self, buffer: ElasticBuffer, tick: int, time_s: float) -> Event:
+        """The event for a link that faults by tick have just taken down or brought back. It keeps its λ."""
+        if buffer.outages:
+            return self._event(FaultKind.CUT, buffer, tick, time_s)
+        buffer.resume_checks(tick, time_s)
+        # Frames are kept for every restore that is planned, but one given by hand may come too late for that.
+        discarded = self.discarded(buffer.link.source) if self.discarded else 0
+        if discarded:
+            tick = max(tick, discarded + buffer.relative_latency)
+        return self._event(FaultKind.RESTORE, buffer, tick, time_s)
 
     def _event(self, kind: FaultKind, buffer: ElasticBuffer, tick: int, time_s: float) -> Event:
         source = buffer.link.source

@@ -24,12 +24,14 @@ from typing import NamedTuple
 from emulator.model.clock import START_PHASE, Clock
 from emulator.model.control import Controller, Sample
 from emulator.model.elastic_buffer import ElasticBuffer, Outage, Slip
+from emulator.model.faults import PARTITION_FAULTS, UNDOES
 from emulator.model.network import Fault, FaultKind, LinkSpec, Network, Timing
 from emulator.model.oscillator import Oscillator
-from emulator.model.outages import Outages
+from emulator.model.outages import Outages, reasons_changed
 from emulator.model.records import DOWN, Event, RunFailure, Status, earliest
 from emulator.model.samples import SampleFilter, SampleValues, landmarks
 from emulator.model.steering import ControlError, Steering
+from emulator.model.tick_faults import NEVER, TickFaults
 
 ENDLESS = 2**62
 """The ticks of a run that has no end."""
@@ -42,6 +44,10 @@ class _PlannedFault(NamedTuple):
 
     time_s: float
     fault: Fault
+
+
+def _is_timed_latency(fault: Fault) -> bool:
+    return fault.kind == FaultKind.LATENCY and fault.tick is None
 
 
 def slip_failure(network: Network, link: LinkSpec, slip: Slip) -> RunFailure:
@@ -109,6 +115,8 @@ class Timeline:
         self._last_sample_taken = False
         self._controller_began = 0  # the ticks run when the controller began
         self._agenda: list[_PlannedFault] = []  # in order of time
+        self.tick_faults = TickFaults(network, name, self.buffers, self.outages)
+        self.events_by_tick: set[Event] = set()  # those of the events that `tick_faults` gave
 
         # What has come of it.
         self.occupancies = [link.occupancy for link in inputs]  # at the latest sample
@@ -119,16 +127,24 @@ class Timeline:
         self._filter = SampleFilter(every, landmarks(network), len(inputs)) if every > 1 else None
 
         # Changes of latency are planned first, as they decide when a source's crash is felt.
-        for fault in sorted(network.faults, key=lambda fault: fault.kind != FaultKind.LATENCY):
-            # Under live timing a source announces its own crash, when that happens.
-            if self._exact or fault.node in (None, name):
+        for fault in sorted(network.faults, key=_is_timed_latency, reverse=True):
+            # Under live timing a source announces its own crash when that happens, unless its tick is known.
+            if self._exact or fault.node in (None, name) or fault.tick is not None:
                 self.plan(fault)
         oscillator.finalise(self._plan_next_sample())
 
-    def plan(self, fault: Fault) -> None:
+    def plan(self, fault: Fault, ticks_run: int = 0) -> None:
         """Put a fault on the agenda, if it concerns this node. A source's is dated by the source's clock."""
+        if fault.tick is not None:
+            if fault.node == self.name and fault.kind != FaultKind.RESTART and fault.tick < self.ticks:
+                self.oscillator.plan(fault)
+            self.tick_faults.plan(fault, ticks_run)
+            return
         time_s = fault.at_s
-        if fault.node == self.name:
+        if fault.kind in PARTITION_FAULTS:
+            if not any(reasons_changed(fault, self.name, self.buffers)):
+                return
+        elif fault.node == self.name:
             if fault.kind != FaultKind.RESTART:
                 self.oscillator.plan(fault)
         elif fault.node in self.buffers and fault.kind != FaultKind.FREQUENCY:
@@ -148,14 +164,16 @@ class Timeline:
         self.stop_s = min(self.stop_s, failure.time_s)
 
     def next_moment_s(self) -> float:
-        return min(self.clock.time_at(self.next_tick + START_PHASE), self._next_fault_or_stop_s())
+        ticks = min(self.next_tick, self.tick_faults.next_tick)
+        return min(self.clock.time_at(ticks + START_PHASE), self._next_fault_or_stop_s())
 
     def tick_limit(self) -> int:
         """The ticks that may run before a fault or the stop has to be dealt with."""
+        limit = min(self.ticks, self.tick_faults.next_tick)
         if not self._agenda and self.stop_s == math.inf:
-            return self.ticks
+            return limit
         time_s = min(self._next_fault_or_stop_s(), self.clock.horizon_s, self.clock.time_at(self.ticks))
-        return min(self.ticks, self.clock.ticks_before(time_s))
+        return min(limit, self.clock.ticks_before(time_s))
 
     def ticks_gone(self) -> int:
         """The ticks that come before the end or the stop."""
@@ -165,9 +183,10 @@ class Timeline:
 
     def faults_not_reached(self) -> list[int]:
         """The positions among the network's faults of those that concern this node, and have not come yet."""
-        if not self._agenda:
+        if not self._agenda and self.tick_faults.next_tick == NEVER:
             return []
         pending = {planned.fault for planned in self._agenda}
+        pending |= {fault for _, fault in self.tick_faults.pending()}
         return [position for position, fault in enumerate(self.network.faults) if fault in pending]
 
     def working_buffers(self) -> list[ElasticBuffer]:
@@ -182,13 +201,17 @@ class Timeline:
     def step(self, ticks_run: int) -> bool:
         """Pass the next moment if nothing holds it up. Returns whether it did."""
         ticks = self.next_tick
-        if not (self._agenda or self.failure or self._last_sample_taken):
+        fault_tick = self.tick_faults.next_tick
+        if not (self._agenda or self.failure or self._last_sample_taken or fault_tick <= ticks):
             # The usual case, in which the next moment can only be a sample.
             return ticks <= ticks_run and self._take_sample(self.clock.time_at(ticks + START_PHASE), ticks)
         if self.done:
             return False
 
         time_s = self.clock.time_at(ticks + START_PHASE)
+        tick_fault_is_next = fault_tick <= ticks and fault_tick < self.ticks
+        if tick_fault_is_next:
+            time_s = max(self.clock.time_at(fault_tick + START_PHASE), self.time_s)
         fault_is_next = bool(self._agenda) and self._agenda[0].time_s <= time_s
         if fault_is_next:
             time_s = max(self._agenda[0].time_s, self.time_s)
@@ -197,6 +220,8 @@ class Timeline:
             return self._pass_end(stop_s, self.clock.ticks_before(stop_s), ticks_run)
         if fault_is_next:
             return self._pass_fault(time_s, self.clock.ticks_before(time_s), ticks_run)
+        if tick_fault_is_next:
+            return self._pass_fault(time_s, fault_tick, ticks_run, by_tick=True)
         if self._last_sample_taken:
             return self._pass_end(time_s, ticks, ticks_run)
         return ticks <= ticks_run and self._take_sample(time_s, ticks)
@@ -245,7 +270,7 @@ class Timeline:
             self._steer(sample, time_s, ticks, occupancies)
         return True
 
-    def _pass_fault(self, time_s: float, ticks: int, ticks_run: int) -> bool:
+    def _pass_fault(self, time_s: float, ticks: int, ticks_run: int, by_tick: bool = False) -> bool:
         # A restart must wait for the new process: a controller made in the old one would be lost with it.
         if self.awaits_successor:
             return False
@@ -259,7 +284,11 @@ class Timeline:
         if not self._exact:  # a live node may hear of a fault after the fact
             ticks = ticks_run
             time_s = max(time_s, self.clock.time_at(ticks_run - 1))
-        self._apply_fault(self._agenda.pop(0).fault, time_s, ticks)
+        if by_tick:
+            self._apply_tick_faults(time_s, ticks)
+        else:
+            self._apply_fault(self._agenda.pop(0).fault, time_s, ticks)
+            self.tick_faults.look_again(ticks)
         return True
 
     def _pass_end(self, time_s: float, ticks: int, ticks_run: int) -> bool:
@@ -338,10 +367,10 @@ class Timeline:
             sent = buffer.source.ticks_before(fault.at_s)
             switch = self.outages.restore if fault.kind == FaultKind.RESTART else self.outages.cut
             self._record(switch(buffer, Outage.SOURCE_CRASHED, time_s, ticks, sent))
-        elif fault.kind in (FaultKind.CUT, FaultKind.RESTORE):
-            assert fault.source is not None
-            switch = self.outages.restore if fault.kind == FaultKind.RESTORE else self.outages.cut
-            self._record(switch(self.buffers[fault.source], Outage.CUT, time_s, ticks))
+        elif fault.value is None:
+            switch = self.outages.restore if fault.kind in UNDOES else self.outages.cut
+            for buffer, reason in reasons_changed(fault, self.name, self.buffers):
+                self._record(switch(buffer, reason, time_s, ticks))
         else:
             tick = self._start_tick + ticks
             self._record(Event(fault.kind, self.name, tick, time_s, fault.source, value=fault.value))
@@ -355,13 +384,34 @@ class Timeline:
         if crashes == self.crashed:  # `bittide fault` got there before the configuration did
             return
         self._record(event)
-        self.crashed = crashes
-        self.awaits_successor = crashes and self.changes_process
-        self._controller_began = ticks
-        self.steering.reset()
+        self._set_crashed(crashes, ticks)
         switch = self.outages.cut if crashes else self.outages.restore
         for buffer in self.buffers.values():
             self._record(switch(buffer, Outage.TARGET_CRASHED, time_s, ticks))
+
+    def _apply_tick_faults(self, time_s: float, ticks: int) -> None:
+        for event in self.tick_faults.apply(ticks, time_s, self.crashed):
+            self._record(event)
+            self.events_by_tick.add(event)
+            if event.kind in (FaultKind.CRASH, FaultKind.RESTART):
+                self._set_crashed(event.kind == FaultKind.CRASH, ticks)
+            elif event.kind == FaultKind.LATENCY:
+                assert event.source is not None and event.value is not None
+                self._change_wire(event.source, time_s, event.value)
+
+    def _change_wire(self, source: str, time_s: float, latency_s: float) -> None:
+        """Change a latency whose time was not known beforehand, and date anew what has to cross that wire."""
+        self.buffers[source].wire.change(time_s, latency_s)
+        crossing = [planned.fault for planned in self._agenda if planned.fault.node == source]
+        self._agenda = [planned for planned in self._agenda if planned.fault.node != source]
+        for fault in crossing:
+            self.plan(fault)
+
+    def _set_crashed(self, crashed: bool, ticks: int) -> None:
+        self.crashed = crashed
+        self.awaits_successor = crashed and self.changes_process
+        self._controller_began = ticks
+        self.steering.reset()
 
     def _record(self, event: Event | None) -> None:
         if event:

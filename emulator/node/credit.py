@@ -77,7 +77,7 @@ class Grants:
             departure_s = min(buffer.departure(time_s), buffer.source.horizon_s)
             arrived = math.floor(min(buffer.source.phase_at(departure_s), buffer.phase_ceiling))
             if not queue.up and all(event.source != source for event in datapath.pending):
-                queue.discard(arrived)
+                queue.discard(int(min(arrived, self._timeline.tick_faults.first_frame_needed(source))))
             grant = queue.first + account.allowance
             if self._exact or not queue.up:
                 grant = max(grant, arrived + account.slack)

@@ -97,7 +97,7 @@ class LiveNode(Node):
 
     def inject(self, fault: Fault) -> None:
         """Apply a fault that the configuration did not plan."""
-        self.timeline.plan(fault)
+        self.timeline.plan(fault, self.datapath.ticks_run)
         self.timeline.oscillator.finalise()
         self._tell_clock()
         self.wake_s = -math.inf
@@ -123,7 +123,7 @@ class LiveNode(Node):
         return self.datapath.queues[source].first
 
     def _schedule(self, event: Event) -> None:
-        if event.kind in (FaultKind.CRASH, FaultKind.RESTART):
+        if event.kind in (FaultKind.CRASH, FaultKind.RESTART) and event not in self.timeline.events_by_tick:
             self._tell_targets(encode(Power(on=event.kind == FaultKind.RESTART, time_s=event.time_s)))
         super()._schedule(event)
 

@@ -20,12 +20,14 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from emulator.errors import InputError
+from emulator.model.faults import PARTITION_FAULTS
 from emulator.model.network import FaultKind
 from emulator.model.records import MetricKind, NodeState, NodeStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MAX_CONNECTIONS = 16  # full: the one that has been silent for longest is closed
 IDLE_TIMEOUT_S = 90.0  # outlasts Prometheus's default interval of a minute
+_EVENT_KINDS = [kind for kind in FaultKind if kind not in PARTITION_FAULTS]
 
 # Name, help, and the attribute of the status that holds the value. A name in _total is a counter.
 _OF_A_NODE = (
@@ -70,7 +72,7 @@ def _families(status: NodeStatus) -> Iterator[Metric]:
 
     # Every kind is there from the start, or the first fault would not show as a rise.
     family = _family("faults_total", "Faults that have taken hold at the node.", "kind")
-    for kind, count in (dict.fromkeys(FaultKind, 0) | status.faults).items():
+    for kind, count in (dict.fromkeys(_EVENT_KINDS, 0) | status.faults).items():
         family.add_metric([node, kind], count)
     yield family
 

@@ -24,6 +24,7 @@ def after_faults(network: Network, faults: Iterable[Fault]) -> Network:
     """
     crashed: set[str | None] = set()
     cut: set[tuple[str | None, str | None]] = set()
+    partitions: list[Fault] = []
     offsets_ppm: dict[str | None, Decimal] = {}
     latencies_s: dict[tuple[str | None, str | None], Decimal] = {}
     for fault in faults:
@@ -36,6 +37,10 @@ def after_faults(network: Network, faults: Iterable[Fault]) -> Network:
                 cut.add((fault.source, fault.target))
             case FaultKind.RESTORE:
                 cut.discard((fault.source, fault.target))
+            case FaultKind.PARTITION:
+                partitions.append(fault)
+            case FaultKind.HEAL:
+                partitions.clear()
             case FaultKind.FREQUENCY if fault.value is not None:
                 offsets_ppm[fault.node] = Decimal(fault.value)
             case FaultKind.LATENCY if fault.value is not None:
@@ -52,6 +57,8 @@ def after_faults(network: Network, faults: Iterable[Fault]) -> Network:
     for link in network.links:
         ends = (link.source, link.target)
         if ends in cut or link.source in crashed or link.target in crashed:
+            continue
+        if any(partition.separates(*ends) for partition in partitions):
             continue
         if ends in latencies_s:
             link = replace(link, latency_s=latencies_s[ends])

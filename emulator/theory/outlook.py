@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emulator.model.faults import UNDOES
 from emulator.model.network import FaultKind, Network
 from emulator.theory import gains, steady
 from emulator.theory.coupling import Coupling, Reals, Rest
@@ -191,8 +192,11 @@ class Outlook:
                 self._reframes_s[node] = stage.start_s + reframing_s(self._network) if restarts else math.inf
         up = np.zeros_like(self._up)
         up[self._links_of(stage)] = True
+        by_tick = any(fault.kind in UNDOES and fault.tick is not None for fault in stage.faults)
         for position in np.flatnonzero(up & ~self._up).tolist():
-            self._restore(position)
+            self._restores[position] += 1
+            if not by_tick:  # which would keep λ, and leave the buffer wherever the clocks have taken it
+                self._restore(position)
         self._up = up
         if stage.start_s == self._seen.until_s:
             for name, frames in self._seen.occupancy.items():
@@ -207,7 +211,6 @@ class Outlook:
         high = self._now.high[position] + margin
         quarter = link.capacity / 4
         middle_half = (quarter, 3 * quarter)
-        self._restores[position] += 1
         seen = self._seen.restored.get((link.name, self._restores[position]))
         if seen is not None:
             change = seen - link.logical_latency

@@ -55,7 +55,11 @@ def stages(network: Network, also_at_s: Iterable[float] = ()) -> Iterator[Stage]
     for start_s, end_s in pairwise(sorted({*disturbances_s(network), *also_at_s, math.inf})):
         faults = faults_at[start_s]
         for fault in faults:
-            in_force[UNDOES.get(fault.kind, fault.kind), fault.node, fault.source, fault.target] = fault
+            if fault.kind == FaultKind.HEAL:
+                in_force = {key: old for key, old in in_force.items() if old.kind != FaultKind.PARTITION}
+            else:
+                place = (fault.node, fault.source, fault.target, fault.nodes)
+                in_force[UNDOES.get(fault.kind, fault.kind), place] = fault
         if faults:
             left = after_faults(network, in_force.values())
         yield Stage(start_s, end_s, faults, left)

@@ -105,12 +105,12 @@ class _LinkHistory:
 def _link_histories(result: StoredRun, network: Network) -> dict[tuple[str, str], _LinkHistory]:
     """Every link's history, by its source and its target."""
     histories = {(link.source, link.target): _LinkHistory(network, link) for link in network.links}
-    for fault in network.faults:
-        if fault.kind == FaultKind.LATENCY and fault.source and fault.target and fault.value is not None:
-            histories[fault.source, fault.target].wire.change(fault.at_s, fault.value)
     for event in result.events:
-        if event.kind == FaultKind.RESTORE and event.source and (event.source, event.node) in histories:
-            histories[event.source, event.node].restores.append(event)
+        history = histories.get((event.source or "", event.node))
+        if history and event.kind == FaultKind.RESTORE:
+            history.restores.append(event)
+        elif history and event.kind == FaultKind.LATENCY and event.value is not None:
+            history.wire.change(event.time_s, event.value)
     return histories
 
 
@@ -120,7 +120,9 @@ def _conserved(result: StoredRun, network: Network) -> _Answer:
     clocks = _clocks(result, network)
     histories = _link_histories(result, network)
     # After a fault on a node, its phase no longer follows from clocks.csv.
-    until_s = min((fault.at_s for fault in network.faults if fault.node), default=math.inf)
+    node_faults_s = [fault.at_s for fault in network.faults if fault.node and fault.tick is None]
+    node_faults_s += [event.time_s for event in result.events if event.source is None]
+    until_s = min(node_faults_s, default=math.inf)
     checked = 0
     for row in result.buffers:
         history = histories[row.source, row.target]

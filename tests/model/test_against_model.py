@@ -7,14 +7,21 @@ from dataclasses import replace
 import pytest
 
 import emulator
-from emulator.engines import by_node
+from emulator.engines import by_node, twin
 from emulator.errors import InputError
 from emulator.model.faults import check_fault
 from emulator.model.network import Code, Fault
 from emulator.model.records import DOWN
 from tests.support import naive
 from tests.support.memory import MemoryCluster
-from tests.support.networks import brief_outages, flickering_network, random_network, tied_network
+from tests.support.networks import (
+    brief_outages,
+    flickering_network,
+    random_network,
+    tied_network,
+    with_faults_by_tick,
+    with_partitions,
+)
 
 
 def kept_rows(outcome, name):
@@ -103,6 +110,79 @@ def test_outages_shorter_than_a_buffer_agree_with_the_model(seed):
 @pytest.mark.parametrize("seed", range(50))
 def test_outages_on_top_of_each_other_agree_with_the_model(seed):
     check_all(flickering_network(seed), seed)
+
+
+def only_by_tick(network):
+    return replace(network, faults=tuple(fault for fault in network.faults if fault.tick is not None))
+
+
+def untimed(events):
+    return [replace(event, time_s=0) for event in events]
+
+
+@pytest.mark.parametrize("first_seed", range(0, 120, 30))
+def test_faults_by_tick_agree_with_the_model(first_seed):
+    endings = Counter()
+    for seed in range(first_seed, first_seed + 30):
+        network = with_faults_by_tick(random_network(seed, faults=True), seed)
+        endings[bool(check_all(network, seed).slip)] += 1
+    assert endings[False] >= 10 and endings[True], endings
+
+
+@pytest.mark.parametrize("first_seed", range(0, 100, 50))
+def test_faults_by_tick_settle_exact_ties_as_the_model_does(first_seed):
+    compared = 0
+    for seed in range(first_seed, first_seed + 50):
+        network = with_faults_by_tick(tied_network(seed, binary=True), seed)
+        expected = naive.simulate(network)
+        if not expected.rounded_tie:
+            check_all(network, seed, expected)
+            compared += 1
+    assert compared >= 30, "too many of these seeds leave a tie to rounding"
+
+
+def test_the_twin_needs_no_prediction_for_faults_by_tick(monkeypatch):
+    monkeypatch.delattr("emulator.engines.predict.simulate")
+    compared = 0
+    for seed in range(100):
+        print("seed", seed)
+        network = only_by_tick(with_faults_by_tick(random_network(seed, faults=True), seed))
+        expected, outcome = check_predict(network)
+        if expected.slip:
+            continue
+        compared += 1
+        for record, predicted in zip(twin.with_predicted_faults(network), outcome.records, strict=True):
+            assert [tuple(read) for read in record.result or []] == expected.reads[record.name]
+            assert untimed(record.events) == untimed(predicted.events)
+            assert record.faults_not_reached == predicted.faults_not_reached
+    assert compared >= 50
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_live_timing_reads_the_frames_of_the_twin_under_faults_by_tick(seed):
+    network = only_by_tick(with_faults_by_tick(random_network(seed, faults=True), seed))
+    live = replace(network, run=replace(network.run, timing="live", slowdown=1000.0))
+    cluster = MemoryCluster(live, seed, loss=0.1, jitter_s=0.01, spread_s=1)
+    assert cluster.run()
+    for record in twin.with_predicted_faults(network):
+        ran = cluster.records[record.name]
+        assert (ran.failure, ran.result) == (None, record.result)
+        assert untimed(ran.events) == untimed(record.events)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_outages_by_tick_and_by_time_may_meet_on_a_link(seed):
+    network = with_faults_by_tick(flickering_network(seed), seed, among_others=True)
+    outcome = by_node.simulate(network)
+    cluster = check_cluster(network, outcome, seed)
+    if not outcome.failure:
+        for record in twin.with_predicted_faults(network):
+            assert record.result == cluster.records[record.name].result
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_partitions_agree_with_the_model(seed):
+    check_all(with_partitions(random_network(seed, faults=True), seed), seed)
 
 
 @pytest.mark.parametrize("first_seed", range(0, 200, 50))

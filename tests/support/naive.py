@@ -2,6 +2,9 @@
 
 It shares no code with the emulator, and computes to 60 digits. Whatever falls on one moment happens in
 this order: arrivals, news of a source's crash or restart, faults, samples, ticks, and changes of latency.
+
+A fault by tick comes half a tick before its tick. An outage by tick only *mutes* a link: the frames go on
+through the buffer, unseen. No link may have outages of both sorts.
 """
 
 import math
@@ -34,7 +37,7 @@ class Node:
         self.own_hz = spec.frequency_hz * (1 + spec.offset_ppm / 10**6)
         self.correction = Decimal(0)
         self.time, self.phase = Decimal(0), -HALF
-        self.next_phase = Decimal(0)
+        self.next_phase = -HALF
         self.ticks = 0
         self.ticks_run = set()  # those on which its application sent something
         self.alive = True
@@ -69,6 +72,9 @@ class Link:
         ]
         self.wire = deque((time, EARLY) for time in reversed(on_wire) if time > 0)
         self.count = spec.occupancy  # arrivals less ticks: what the buffer would hold had it never been cut
+        self.depth = len(self.buffer) + len(self.wire)  # the frames in flight
+        self.muted = False
+        self.owed = 0  # frames that were due while it was muted, and have yet to arrive
         self.down = set()
         self.leftovers = deque()  # what the buffer held when the link went down
         self.news = deque()  # (time of arrival, "crash" or "restart", the source's next frame)
@@ -93,8 +99,10 @@ class Link:
     def read(self):
         """A leftover takes the place of the buffer's own frame."""
         self.count -= 1
+        self.owed += self.muted and not self.buffer
         frame = self.buffer.popleft() if self.buffer else FILLER
-        return self.leftovers.popleft() if self.leftovers else frame
+        frame = self.leftovers.popleft() if self.leftovers else frame
+        return FILLER if self.muted else frame
 
 
 def control(spec, node, error):
@@ -136,7 +144,7 @@ class Model:
         self.slips = []  # (kind, target, link, tick)
 
     def run(self):
-        faults = deque(self.network.faults)
+        faults = deque(fault for fault in self.network.faults if fault.tick is None)
         nodes = list(self.nodes.values())
         before = Decimal(-1)
         while not self.slips and any(node.next_phase < self.ticks for node in nodes):
@@ -175,6 +183,8 @@ class Model:
                     self.nodes[fault.node].plan()
         for node in due:
             node.time, node.phase = time, node.next_phase
+            if node not in ticking and node.ticks < self.ticks:
+                faults += self.suffer_on_tick(node)
             node.next_phase += HALF
             if node in ticking:
                 self.look_for_underflow(node)
@@ -199,24 +209,26 @@ class Model:
 
     def arrive(self, link, frame, target_ticks_now):
         link.count += 1
-        if not link.down:
-            if len(link.buffer) >= link.spec.capacity + target_ticks_now:
+        if link.owed:
+            link.owed -= 1
+        elif not link.down:
+            if len(link.buffer) >= link.spec.capacity + target_ticks_now and not link.muted:
                 self.slip("overflow", link)
             link.buffer.append(frame)
 
     def look_for_underflow(self, node):
         for link in self.inputs[node.spec.name]:
-            if not link.buffer and not link.down:
+            if not (link.buffer or link.down or link.muted):
                 self.slip("underflow", link)
 
     def half_tick(self, node):
         name, control_spec = node.spec.name, self.network.controller
-        if node.alive and node.ticks % control_spec.poll_period == 0 and node.ticks <= self.ticks:
+        if node.alive and node.ticks % control_spec.poll_period == 0 and 0 < node.ticks <= self.ticks:
             label = node.spec.start_tick + node.ticks
-            links = [link for link in self.inputs[name] if not link.down]
+            links = [link for link in self.inputs[name] if not (link.down or link.muted)]
             for link in links:
-                self.outcome.occupancies[link.spec.source, name, label] = len(link.buffer)
-            correction = control(control_spec, node, sum(len(k.buffer) - k.spec.set_point for k in links))
+                self.outcome.occupancies[link.spec.source, name, label] = link.count
+            correction = control(control_spec, node, sum(k.count - k.spec.set_point for k in links))
             node.due[node.phase + control_spec.delay] = correction
             node.sampled[node.phase + control_spec.delay] = label
             self.outcome.corrections[name, label] = correction
@@ -237,7 +249,52 @@ class Model:
             link.wire.append((link.arrival(time), node.ticks))
         node.ticks += 1
 
+    def suffer_on_tick(self, node):
+        """Apply what is dated by the node's next tick, but for changes of latency, which it returns."""
+        name, tick = node.spec.name, node.ticks
+        faults = [f for f in self.network.faults if f.tick == tick and name in (f.node, f.target)]
+        for fault in faults:
+            if fault.kind == "frequency":
+                node.own_hz = node.spec.frequency_hz * (1 + Decimal(fault.value) / 10**6)
+        powered = any(fault.kind in ("crash", "restart") for fault in faults)
+        if powered and node.alive == self.is_crashed(name, tick):
+            self.power(node, not node.alive)
+        for link in self.inputs[name]:
+            was_muted, link.muted = link.muted, self.is_muted(link, tick)
+            if was_muted and not link.muted and link.count > link.spec.capacity:
+                self.slip("overflow", link)
+        return [fault for fault in faults if fault.kind == "latency"]
+
+    def kinds_by(self, tick, concerns):
+        """The kinds of those faults up to a tick that `concerns` picks out, in order."""
+        dated = [fault for fault in self.network.faults if fault.tick is not None and fault.tick <= tick]
+        return [fault.kind for fault in dated if fault.value is None and concerns(fault)]
+
+    def is_crashed(self, name, tick):
+        return self.kinds_by(tick, lambda fault: fault.node == name)[-1:] == ["crash"]
+
+    def is_muted(self, link, tick):
+        source, target = link.spec.source, link.spec.target
+        cuts = self.kinds_by(tick, lambda fault: (fault.source, fault.target) == (source, target))
+        splits = self.kinds_by(tick, lambda fault: fault.kind == "heal" or self.splits(fault, link))
+        crashed = self.is_crashed(target, tick) or self.is_crashed(source, tick - link.depth)
+        return crashed or cuts[-1:] == ["cut"] or splits[-1:] == ["partition"]
+
+    def splits(self, fault, link):
+        return len({link.spec.source, link.spec.target} & set(fault.nodes)) == 1
+
+    def power(self, node, on):
+        node.alive, node.correction = on, Decimal(0)
+        node.reset()
+        if node.next_phase < self.ticks:
+            self.outcome.reads[node.spec.name] = []  # a fresh application remembers nothing
+
     def suffer(self, time, fault):
+        if fault.kind in ("partition", "heal"):
+            for link in self.links:
+                if fault.kind == "heal" or self.splits(fault, link):
+                    link.switch("partition", fault.kind == "heal")
+            return
         if fault.node is None:
             self.link_of(fault).switch("cut", fault.kind == "restore")
             return
@@ -248,10 +305,7 @@ class Model:
             return
         if node.alive == (fault.kind == "restart"):
             return
-        node.alive, node.correction = fault.kind == "restart", Decimal(0)
-        node.reset()
-        if node.next_phase < self.ticks:
-            self.outcome.reads[fault.node] = []  # a fresh application remembers nothing
+        self.power(node, fault.kind == "restart")
         for link in self.inputs[fault.node]:
             link.switch("target", node.alive, first_lost=EARLY)
         for link in self.outputs[fault.node]:

@@ -15,6 +15,7 @@ from emulator.model.network import (
     NodeSpec,
     RunSpec,
     logical_latency_of,
+    time_of_tick_s,
 )
 
 
@@ -123,6 +124,56 @@ def flickering_network(seed):
         run=replace(network.run, ticks=min(network.run.ticks, 120)),
         faults=tuple(sorted(faults, key=lambda fault: fault.at_s)),
     )
+
+
+def with_faults_by_tick(network, seed, among_others=False):
+    """Short and long outages by tick on top of each other, and changes of frequency and latency.
+
+    They replace the network's own outages, unless `among_others`.
+    """
+    draw = random.Random(seed)
+    ticks = network.run.ticks
+    faults = [fault for fault in network.faults if among_others or fault.value is not None]
+
+    def add(kind, tick, **rest):
+        faults.append(Fault(time_of_tick_s(network.nodes, tick), kind, tick=tick, **rest))
+
+    def some_ticks():
+        tick = draw.choice([0, draw.randint(0, 20), draw.randint(0, ticks)])
+        for _ in range(draw.choice([0, 0, 1, 2, 2, 4])):
+            yield tick
+            tick += draw.choice([1, 2, draw.randint(1, 30), draw.randint(1, 300)])
+
+    for node in network.nodes:
+        for i, tick in enumerate(some_ticks()):
+            add(("crash", "restart")[i % 2], tick, node=node.name)
+        if draw.random() < 0.2:
+            add("frequency", draw.randint(0, ticks), node=node.name, value=draw.uniform(-5e4, 5e4))
+    for link in network.links:
+        ends = {"source": link.source, "target": link.target}
+        for i, tick in enumerate(some_ticks()):
+            add(("cut", "restore")[i % 2], tick, **ends)
+        if draw.random() < 0.1:
+            latency_s = max(float(link.latency_s) + draw.uniform(-8e-6, 8e-6), 1e-7 + link.jitter_s)
+            add("latency", draw.randint(0, ticks), value=latency_s, **ends)
+    for tick in some_ticks():
+        for kind in draw.choice([["partition"], ["heal"], ["heal", "partition"]]):
+            add(kind, tick, nodes=_side(draw, network) if kind == "partition" else ())
+    return replace(network, faults=tuple(sorted(faults, key=lambda fault: fault.at_s)))
+
+
+def with_partitions(network, seed):
+    """Partitions and heals at random times, beside the network's own faults."""
+    draw = random.Random(seed)
+    faults = list(network.faults)
+    for kind in ["partition", "partition", "heal", "partition", "heal"]:
+        side = _side(draw, network) if kind == "partition" else ()
+        faults.append(Fault(draw.uniform(0, network.run.ticks * 1e-6), kind, nodes=side))
+    return replace(network, faults=tuple(sorted(faults, key=lambda fault: fault.at_s)))
+
+
+def _side(draw, network):
+    return tuple(draw.sample(list(network.index), draw.randint(1, len(network.nodes))))
 
 
 def tied_network(seed, binary=False):

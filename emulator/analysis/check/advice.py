@@ -11,7 +11,7 @@ import numpy as np
 from emulator.analysis.check.figures import Figures, expected_figures
 from emulator.analysis.check.remedies import Reload, mend
 from emulator.analysis.check.risks import Risk, Study
-from emulator.config.quantities import format_quantity
+from emulator.config.faults import when
 from emulator.model.network import ControllerKind, Network, Timing
 from emulator.model.warnings import RunWarning
 from emulator.theory import steady
@@ -155,10 +155,13 @@ def _notes_on_the_length(study: Study) -> Iterator[str]:
     ticks = network.run.ticks
     if ticks is None:
         return
-    late = [fault for fault in network.faults if fault.at_s > study.end_s]
+    late = [
+        fault
+        for fault in network.faults
+        if (fault.at_s > study.end_s if fault.tick is None else fault.tick >= ticks)
+    ]
     if late:
-        at = format_quantity(late[0].at_s, "time")
-        yield f'The "{late[0].kind}" fault at {at} comes after the run has ended.'
+        yield f'The "{late[0].kind}" fault {when(late[0])} comes after the run has ended.'
     if controller.poll_period > ticks:
         yield f"The run ends before its first sample, at {controller.poll_period:,} ticks."
     if (controller.reframe_after or 0) >= ticks:

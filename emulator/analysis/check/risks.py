@@ -12,6 +12,7 @@ import numpy as np
 
 from emulator.analysis.check.trial import Trial
 from emulator.config import limits, pace
+from emulator.config.faults import when as fault_time
 from emulator.config.quantities import format_quantity
 from emulator.engines.requirements import has_imperfections
 from emulator.enums import TextEnum
@@ -299,7 +300,7 @@ class Study:
         lasts = stage.end_s == math.inf
         when = ""
         if faults := [fault for fault in felt_faults(self.network) if fault.at_s <= stage.start_s]:
-            when = f' after the "{faults[-1].kind}" fault at {format_quantity(faults[-1].at_s, "time")}'
+            when = f' after the "{faults[-1].kind}" fault {fault_time(faults[-1])}'
         if self.trial_covers_the_run or (self.network.run.ticks and self._fits_within_the_run):
             when += _IN_A_LONGER_RUN
         if np.isnan(passage.heading.low).any():
