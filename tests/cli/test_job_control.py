@@ -1,0 +1,182 @@
+"""Commands as jobs of a shell on a terminal: the window is closed, or Ctrl-Z is pressed."""
+
+import json
+import os
+import pty
+import select
+import shlex
+import signal
+import subprocess
+import sys
+import termios
+from contextlib import suppress
+
+import pytest
+
+from tests.support.processes import PATIENCE_S, Background, free_ports, is_alive, wait_for, write_config
+
+HIDE_CURSOR = b"\x1b[?25l"
+SHOW_CURSOR = b"\x1b[?25h"
+CTRL_C = "\x03"
+CTRL_S = "\x13"
+CTRL_Z = "\x1a"
+
+ON_ITS_OWN_TERMINAL = "import os, sys; os.login_tty(0); os.execvp(sys.argv[1], sys.argv[1:])"
+SAYS_ITS_PID = 'echo $$ > command.pid; exec "$@"'
+CODE = """
+import os, pathlib
+from emulator import App, Controller
+
+def sign():
+    pathlib.Path(__file__).with_name(f"{os.getpid()}.running").touch()
+
+class Talker(App):
+    def tick(self, now, inbox):
+        if now % 100 == 0:
+            sign()
+            print("still here")
+
+class Steersman(Controller):
+    def update(self, sample):
+        sign()
+        return 0
+"""
+STEERED = ["ring", "--set", "controller.kind=signing.py:Steersman"]
+COMMANDS = {
+    "run": ["run", "alone.toml"],
+    "twin": ["twin", "alone.toml"],
+    "node": ["node", "alone.toml", "n0"],
+    "predict": ["predict", *STEERED],
+}
+ENDLESS = ["--set", "run.ticks=1e9"]
+
+
+class Terminal:
+    """A window with an interactive shell, which runs one `bittide` command."""
+
+    def __init__(self, folder):
+        self.shown = b""
+        self._folder = folder
+        ours, theirs = pty.openpty()
+        termios.tcsetwinsize(ours, (30, 100))
+        self._window = open(ours, "r+b", buffering=0)  # noqa: SIM115
+        self._shell = subprocess.Popen(
+            [sys.executable, "-c", ON_ITS_OWN_TERMINAL, "bash", "--norc", "-i"],
+            stdin=theirs,
+            cwd=folder,
+            env=os.environ | {"TERM": "xterm", "HISTFILE": "", "LC_ALL": "C.UTF-8"},
+        )
+        os.close(theirs)
+
+    @property
+    def command_pid(self):
+        return int((self._folder / "command.pid").read_text())
+
+    def start(self, *words):
+        self.type(
+            shlex.join(["sh", "-c", SAYS_ITS_PID, "sh", sys.executable, "-m", "emulator", *words]) + "\n"
+        )
+
+    def type(self, keys):
+        self._window.write(keys.encode())
+
+    def wait_for(self, condition):
+        """Keep reading meanwhile, as a window does."""
+
+        def read_and_look():
+            if select.select([self._window], [], [], 0)[0]:
+                self.shown += self._window.read(65536)
+            return condition()
+
+        return wait_for(read_and_look, pause_s=0.01)
+
+    def shows_cursor(self):
+        return self.shown.rfind(SHOW_CURSOR) >= self.shown.rfind(HIDE_CURSOR)
+
+    def close(self):
+        self._window.close()
+        self._shell.wait(PATIENCE_S)
+
+
+@pytest.fixture(autouse=True)
+def signing_network(tmp_path):
+    (tmp_path / "signing.py").write_text(CODE)
+    node = {"name": "n0", "app": "signing.py:Talker", "address": f"127.0.0.1:{free_ports(1)[0]}"}
+    write_config(tmp_path / "alone.toml", {"node": [node]})
+
+
+@pytest.fixture
+def terminal(tmp_path):
+    window = Terminal(tmp_path)
+    yield window
+    with suppress(FileNotFoundError):
+        if is_alive(window.command_pid):
+            os.kill(window.command_pid, signal.SIGKILL)
+    window.close()
+
+
+def signers(folder):
+    """The processes that have run the user's code."""
+    return [int(path.stem) for path in folder.glob("*.running")]
+
+
+def summary(folder):
+    return json.loads((folder / "out/summary.json").read_text())
+
+
+def wait_until_all_have_ended(terminal, folder):
+    wait_for(lambda: not any(map(is_alive, [terminal.command_pid, *signers(folder)])), "the command to end")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_closed_terminal_ends_a_run_and_its_results_are_kept(terminal, bittide, tmp_path, command):
+    terminal.start(*COMMANDS[command], *ENDLESS, "--out", "out")
+    terminal.wait_for(lambda: signers(tmp_path))
+    terminal.close()
+    wait_until_all_have_ended(terminal, tmp_path)
+    if command == "node":
+        bittide("report", "out")
+    assert summary(tmp_path)["status"] == "interrupted"
+    assert (tmp_path / "out/report.html").exists()
+
+
+def test_a_closed_terminal_keeps_what_a_sweep_has_finished(terminal, tmp_path):
+    terminal.start("sweep", *STEERED, "--vary", "run.ticks=500,1e9", "--jobs", "2", "--out", "out")
+    terminal.wait_for(lambda: b"1/2" in terminal.shown)
+    terminal.close()
+    wait_until_all_have_ended(terminal, tmp_path)
+    heading, *rows = (tmp_path / "out/sweep.csv").read_text().splitlines()
+    assert len(rows) == 1
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_hangup_has_its_own_exit_status(tmp_path, command):
+    with Background(*COMMANDS[command], *ENDLESS, "--json", out=tmp_path / "out", cwd=tmp_path) as running:
+        wait_for(lambda: signers(tmp_path))
+        running.process.send_signal(signal.SIGHUP)
+        assert running.finish() == 128 + signal.SIGHUP
+    assert json.loads(running.stdout)["status"] == "interrupted"
+    assert "Traceback" not in running.stderr
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_under_nohup_a_hangup_is_ignored(tmp_path, command):
+    def nohup():
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+    with Background(
+        *COMMANDS[command], *ENDLESS, out=tmp_path / "out", cwd=tmp_path, preexec_fn=nohup
+    ) as running:
+        wait_for(lambda: signers(tmp_path))
+        running.process.send_signal(signal.SIGHUP)
+        running.process.terminate()
+        assert running.finish() == 128 + signal.SIGTERM
+
+
+def test_a_terminal_frozen_by_ctrl_s_holds_up_no_signal(terminal, tmp_path):
+    terminal.start(*COMMANDS["run"], *ENDLESS, "--out", "out")
+    terminal.wait_for(lambda: HIDE_CURSOR in terminal.shown)
+    terminal.type(CTRL_S)
+    os.kill(terminal.command_pid, signal.SIGTERM)
+    wait_until_all_have_ended(terminal, tmp_path)
+    assert summary(tmp_path)["status"] == "interrupted"
