@@ -111,7 +111,7 @@ def _print_verdict(result: StoredRun) -> None:
 def printer(as_json: bool) -> Callable[[str, int, str], None]:
     """An `on_print` that shows an application's lines with their node and tick, clear of any JSON."""
     stream = sys.stderr if as_json else sys.stdout
-    return lambda node, tick, line: print(printed_by(node, tick, line), file=stream, flush=True)
+    return lambda node, tick, line: streams.print_or_stop(printed_by(node, tick, line), stream)
 
 
 def say_setting_warnings(network: Network) -> None:

@@ -1,9 +1,11 @@
 """The bytes under a command's standard output or standard error, and what becomes of them if none can go.
 
-    the stream is                     before a stop signal               after one
-    stuck, as behind a pager          the writer waits                   it waits `PATIENCE_S` in all
-    a pipe whose reader has gone      BrokenPipeError                    the bytes are dropped
-    full, closed or hung up           the bytes are lost                 the same
+    the stream is                     a write
+    stuck, as behind a pager          waits; after a stop signal, for only `PATIENCE_S` in all
+    a pipe whose reader has gone      drops the bytes, which nobody wants
+    full, closed or hung up           loses the bytes, and says so
+
+No write raises an error, since that would keep a command from its results, or be blamed on a user's code.
 
 A write that blocks cannot be abandoned, since Python resumes it after a signal's handler has returned. So
 an outlet waits until there is room, and then writes no more than is sure to fit.
@@ -40,7 +42,6 @@ class Outlet(io.BufferedIOBase):
         self.name = "<stdout>" if descriptor == 1 else "<stderr>"
         self.has_lost = False
         self.has_no_reader = False
-        self.raises_broken_pipe = True
         self._descriptor = descriptor
         self._was_closed = was_closed
         self._on_loss = on_loss
@@ -87,7 +88,6 @@ class Outlet(io.BufferedIOBase):
                 while self._pending and not self.has_lost:
                     self._write_some()
             except OSError as error:
-                self._pending.clear()
                 self._fail(error)
             self._pending.clear()
 
@@ -121,8 +121,6 @@ class Outlet(io.BufferedIOBase):
     def _fail(self, error: OSError) -> None:
         if error.errno == errno.EPIPE or (sys.platform == "win32" and error.errno == errno.EINVAL):
             self.has_no_reader = True
-            if self.raises_broken_pipe and not signals.first_stop():
-                raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE)) from None
         else:
             self.has_lost = True
             self._on_loss(error.strerror or str(error))

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
+from emulator.cli import streams
 from emulator.cli.ending import printer
 from emulator.cli.redrawing import Redrawn, can_redraw, on_ctrl_z
 from emulator.cli.verbose import is_verbose
@@ -64,7 +65,7 @@ class Plain:
     def _open(self) -> None:
         """Print the opening line. It waits until the nodes are up, so that bad input gets only its error."""
         if not (self._opened or self._quiet):
-            print(opening(self.network), flush=True)
+            streams.print_or_stop(opening(self.network), sys.stdout)
         self._opened = True
 
     def _all_have_reported(self) -> bool:
@@ -79,7 +80,7 @@ class Plain:
         ticks = min(alive, default=0)
         total = self.network.run.ticks
         share = f" ({100 * ticks // total} %)" if total else ""
-        print(f"{count(ticks, 'tick')}{share} after {elapsed_s:.0f} s", flush=True)
+        streams.print_or_stop(f"{count(ticks, 'tick')}{share} after {elapsed_s:.0f} s", sys.stdout)
 
 
 class Moving(Plain):

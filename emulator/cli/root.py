@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import wraps
 from importlib import import_module
 from typing import Annotated, NoReturn
@@ -119,8 +118,7 @@ def _run_command() -> int:
         app = build(_modules_needed(sys.argv[1:]))
         app(prog_name="bittide")
     except InputError as error:
-        with suppress(BrokenPipeError):
-            print(error, file=sys.stderr)
+        print(error, file=sys.stderr)
         return exit_status.BAD_INPUT
     except SystemExit as leaving:
         if not isinstance(leaving.code, int):

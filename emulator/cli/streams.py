@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import io
 import os
+import signal
 import sys
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import TextIO
 
 from emulator import exit_status
 from emulator.cli.outlet import Outlet
+from emulator.runtime import signals
 
 _STDIN = 0
 _STDOUT = 1
@@ -66,12 +67,20 @@ def print_json(text: str) -> None:
     output.buffer.write(text.removesuffix("\n").encode(errors="backslashreplace") + b"\n")
 
 
+def print_or_stop(line: str, stream: TextIO) -> None:
+    """Print a line of a run that may have no end. If the reader has gone, as `head` does, end that run."""
+    print(line, file=stream, flush=True)
+    outlet = getattr(stream, "buffer", None)
+    if isinstance(outlet, Outlet) and outlet.has_no_reader and not signals.first_stop():
+        if sys.platform != "win32":
+            signals.on_stop(signal.SIGPIPE)
+        raise BrokenPipeError
+
+
 def settle(status: int) -> int:
     """Write what is left, and return the status to exit with, which is not 0 if any output went missing."""
     if _own is None:
         return status
-    for outlet in _own.outlets:
-        outlet.raises_broken_pipe = False
     _own.output.flush()
     _own.errors.flush()
     if status != exit_status.OK:
@@ -85,8 +94,7 @@ def settle(status: int) -> int:
 
 def _say_output_is_lost(cause: str) -> None:
     if _own:
-        with suppress(BrokenPipeError):
-            print(f"Cannot write to standard output: {cause}. Some output is lost.", file=_own.errors)
+        print(f"Cannot write to standard output: {cause}. Some output is lost.", file=_own.errors)
 
 
 def _fill_closed_descriptors() -> list[int]:

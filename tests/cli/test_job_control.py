@@ -24,7 +24,7 @@ CTRL_Z = "\x1a"
 ON_ITS_OWN_TERMINAL = "import os, sys; os.login_tty(0); os.execvp(sys.argv[1], sys.argv[1:])"
 SAYS_ITS_PID = 'echo $$ > command.pid; exec "$@"'
 CODE = """
-import os, pathlib
+import os, pathlib, subprocess
 from emulator import App, Controller
 
 def sign():
@@ -36,12 +36,22 @@ class Talker(App):
             sign()
             print("still here")
 
+class Parent(App):
+    def setup(self):
+        signing = "while :; do : > $$.running; sleep 0.1 & wait; done"
+        self.child = subprocess.Popen(["bash", "-c", signing], cwd=pathlib.Path(__file__).parent)
+
+    def tick(self, now, inbox):
+        if now % 100 == 0:
+            sign()
+
 class Steersman(Controller):
     def update(self, sample):
         sign()
         return 0
 """
 STEERED = ["ring", "--set", "controller.kind=signing.py:Steersman"]
+RING_WITH_CHILDREN = ["ring", "--set", "app.use=signing.py:Parent"]
 COMMANDS = {
     "run": ["run", "alone.toml"],
     "twin": ["twin", "alone.toml"],
@@ -145,8 +155,7 @@ def test_a_closed_terminal_keeps_what_a_sweep_has_finished(terminal, tmp_path):
     terminal.wait_for(lambda: b"1/2" in terminal.shown)
     terminal.close()
     wait_until_all_have_ended(terminal, tmp_path)
-    heading, *rows = (tmp_path / "out/sweep.csv").read_text().splitlines()
-    assert len(rows) == 1
+    assert len((tmp_path / "out/sweep.csv").read_text().splitlines()) == 2  # the heading and one run
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -178,5 +187,56 @@ def test_a_terminal_frozen_by_ctrl_s_holds_up_no_signal(terminal, tmp_path):
     terminal.wait_for(lambda: HIDE_CURSOR in terminal.shown)
     terminal.type(CTRL_S)
     os.kill(terminal.command_pid, signal.SIGTERM)
+    wait_until_all_have_ended(terminal, tmp_path)
+    assert summary(tmp_path)["status"] == "interrupted"
+
+
+def is_stopped(pid):
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True).stdout
+    return state.strip().startswith("T")
+
+
+def wait_for_new_signatures(terminal, folder, count):
+    for signature in folder.glob("*.running"):
+        signature.unlink()
+    terminal.wait_for(lambda: len(signers(folder)) == count)
+
+
+def pause_and_resume(terminal, folder, count):
+    """Ctrl-Z must stop the `count` processes that run the user's code, and `fg` must set them going."""
+    terminal.wait_for(lambda: len(signers(folder)) == count and not terminal.shows_cursor())
+    stops_before = terminal.shown.count(b"Stopped")
+    terminal.type(CTRL_Z)
+    terminal.wait_for(lambda: terminal.shown.count(b"Stopped") > stops_before)
+    assert terminal.shows_cursor()
+    terminal.wait_for(lambda: all(map(is_stopped, signers(folder))))
+    terminal.type("fg\n")
+    wait_for_new_signatures(terminal, folder, count)
+
+
+def test_ctrl_z_pauses_the_nodes_and_their_children_and_fg_resumes_them(terminal, tmp_path):
+    terminal.start("run", *RING_WITH_CHILDREN, *ENDLESS, "--out", "out")
+    for _ in range(2):
+        pause_and_resume(terminal, tmp_path, count=8)
+    terminal.type(CTRL_C)
+    terminal.wait_for(lambda: b"Report: " in terminal.shown)
+    assert terminal.shows_cursor()
+    assert summary(tmp_path)["status"] == "interrupted"
+
+
+def test_ctrl_z_pauses_the_workers_of_a_sweep(terminal, tmp_path):
+    terminal.start("sweep", *STEERED, *ENDLESS, "--seeds", "2", "--jobs", "2")
+    pause_and_resume(terminal, tmp_path, count=2)
+    terminal.type(CTRL_C)
+    terminal.wait_for(terminal.shows_cursor)
+    wait_until_all_have_ended(terminal, tmp_path)
+
+
+def test_closing_the_terminal_of_a_paused_run_keeps_its_results(terminal, tmp_path):
+    terminal.start("run", *RING_WITH_CHILDREN, *ENDLESS, "--out", "out")
+    terminal.wait_for(lambda: len(signers(tmp_path)) == 8)
+    terminal.type(CTRL_Z)
+    terminal.wait_for(lambda: b"Stopped" in terminal.shown)
+    terminal.close()
     wait_until_all_have_ended(terminal, tmp_path)
     assert summary(tmp_path)["status"] == "interrupted"

@@ -21,7 +21,7 @@ class Talker(App):
 
 class Steersman(Controller):
     def update(self, sample):
-        print("y" * 2000)
+        print("y" * 2000, flush=True)
         return 0
 """
 NOISY = """
@@ -189,7 +189,7 @@ def test_a_sweep_does_not_need_standard_error(start, redirect):
     assert [run["status"] for run in json.loads(output)["runs"]] == ["ok", "ok"]
 
 
-@pytest.mark.parametrize("command", ["run", "twin", "predict"])
+@pytest.mark.parametrize("command", ["run", "twin"])
 def test_a_reader_that_has_gone_ends_the_run_quietly(start, kept_status, command):
     with abandoned_pipe() as pipe:
         process = start(*COMMANDS[command], *ENDLESS, stdout=pipe)
@@ -198,10 +198,27 @@ def test_a_reader_that_has_gone_ends_the_run_quietly(start, kept_status, command
     assert kept_status(command) == "interrupted"
 
 
-def test_a_node_outlives_its_reader(start, kept_status):
+@pytest.mark.parametrize("command", ["node", "predict"])
+def test_other_commands_outlive_their_reader(start, kept_status, command):
     with abandoned_pipe() as pipe:
-        start(*COMMANDS["node"], *SHORT, stdout=pipe, stderr=pipe).wait(PATIENCE_S)
-    assert kept_status("node") == "ok"
+        start(*COMMANDS[command], *SHORT, stdout=pipe, stderr=pipe).wait(PATIENCE_S)
+    assert kept_status(command) == "ok"
+
+
+def test_down_removes_every_cluster_though_its_reader_has_gone(start, tmp_path, monkeypatch):
+    clusters = tmp_path / "bittide/clusters"
+    for name in "x", "y":
+        record = {"format": 1, "name": name, "project": name, "directory": "d", "nodes": [], "image": "i"}
+        (clusters / name).mkdir(parents=True)
+        (clusters / name / "cluster.json").write_text(json.dumps(record))
+    (tmp_path / "docker").write_text("#!/bin/sh\n")
+    (tmp_path / "docker").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    with abandoned_pipe() as pipe:
+        start("down", "--all", stdout=pipe).wait(PATIENCE_S)
+    assert list(clusters.iterdir()) == []
 
 
 @pytest.mark.parametrize("words", [["run"], ["predict"], ["check"], ["sweep", "--seeds", "2"]], ids=str)
