@@ -12,6 +12,7 @@ exits when that end is closed.
 
 from __future__ import annotations
 
+import io
 import os
 import pickle
 import queue
@@ -21,7 +22,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import IO, NamedTuple, cast
+from typing import IO, Any, NamedTuple, TextIO, cast
 
 import cloudpickle
 
@@ -150,12 +151,29 @@ def serve() -> None:
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), _STDIN)
     os.dup2(_STDERR, _STDOUT)
+    sys.stdout = _never_failing(sys.stdout)
+    sys.stderr = _never_failing(sys.stderr)
 
     with suppress(BrokenPipeError), caller, loading.providing(pickle.loads(inbox.get())):
         caller.write(_GREETING)
         for message in iter(inbox.get, _NO_MORE):
             pickle.dump(_outcome_of(pickle.loads(message)), caller)
             caller.flush()
+
+
+class _LossyFile(io.FileIO):
+    """Drops what cannot be written."""
+
+    def write(self, data: Any) -> int:
+        with suppress(OSError):
+            return super().write(data)
+        return len(data)
+
+
+def _never_failing(stream: TextIO) -> TextIO:
+    """A stream that is full, or whose reader has gone, must not fail the runs of a controller that prints."""
+    file = _LossyFile(stream.fileno(), "w", closefd=False)
+    return io.TextIOWrapper(file, encoding=stream.encoding, errors="backslashreplace", write_through=True)
 
 
 def _receive_until_closed(descriptor: int, inbox: queue.SimpleQueue[bytes]) -> None:
