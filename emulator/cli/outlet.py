@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import errno
 import io
+import mmap
 import os
 import select
 import sys
@@ -40,8 +41,8 @@ class Outlet(io.BufferedIOBase):
     def __init__(self, descriptor: int, *, was_closed: bool, on_loss: Callable[[str], None]) -> None:
         """`on_loss` is told the cause, once, when bytes are first lost. All later ones are lost too."""
         self.name = "<stdout>" if descriptor == 1 else "<stderr>"
-        self.has_lost = False
         self.has_no_reader = False
+        self._loss = mmap.mmap(-1, 1)  # shared with forks, such as the twin's, so that only one tells of it
         self._descriptor = descriptor
         self._was_closed = was_closed
         self._on_loss = on_loss
@@ -51,6 +52,10 @@ class Outlet(io.BufferedIOBase):
         self._start_afresh()
         if sys.platform != "win32":
             os.register_at_fork(after_in_child=self._start_afresh)
+
+    @property
+    def has_lost(self) -> bool:
+        return bool(self._loss[0])
 
     def _start_afresh(self) -> None:
         self._lock = threading.RLock()
@@ -122,7 +127,7 @@ class Outlet(io.BufferedIOBase):
         if error.errno == errno.EPIPE or (sys.platform == "win32" and error.errno == errno.EINVAL):
             self.has_no_reader = True
         else:
-            self.has_lost = True
+            self._loss[0] = 1
             self._on_loss(error.strerror or str(error))
 
 

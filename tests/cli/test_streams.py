@@ -38,7 +38,7 @@ class Steersman(Controller):
     def update(self, sample):
         return 0
 """
-STEERED = ["ring", "--set", "controller.kind=loud.py:Steersman"]
+STEERED = ["ring", "--set", "controller.kind=loud.py:Steersman", "--set", "controller.poll_period=100"]
 COMMANDS = {
     "run": ["run", "alone.toml"],
     "twin": ["twin", "alone.toml"],
