@@ -96,9 +96,12 @@ def _wait_for(pid: int, answers: Connection) -> tuple[_Answer | None, int]:
 
 def _receive(answers: Connection) -> _Answer | None:
     try:
-        answer: _Answer = answers.recv()
+        answer: _Answer
+        answer, stop = answers.recv()
     except (EOFError, OSError):
         return None
+    if stop:  # only the child may know, as when it is its reader that has gone
+        signals.on_stop(stop)
     return answer
 
 
@@ -141,7 +144,7 @@ def _be_the_child(
     try:
         for number in *signals.STOP_SIGNALS, _CTRL_C_PASSED_ON:
             signal.signal(number, signal.SIG_IGN)  # the exit is bounded
-        answering.send(answer)
+        answering.send((answer, signals.first_stop()))
     finally:
         exiting.limit_exit(0, limit_s, lambda: None)
         exiting.exit_from_here(0)
