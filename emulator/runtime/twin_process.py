@@ -96,10 +96,10 @@ def _wait_for(pid: int, answers: Connection) -> tuple[_Answer | None, int]:
 
 def _receive(answers: Connection) -> _Answer | None:
     try:
-        answer: _Answer
-        answer, stop = answers.recv()
+        received: tuple[_Answer, int | None] = answers.recv()
     except (EOFError, OSError):
         return None
+    answer, stop = received
     if stop:  # only the child may know, as when it is its reader that has gone
         signals.on_stop(stop)
     return answer
