@@ -27,6 +27,7 @@ from emulator.model.warnings import RunWarning
 from emulator.programs import exiting, loading
 from emulator.programs.descriptors import open_pipe
 from emulator.programs.host import Host
+from emulator.programs.isolation.program import load_for_node, start_interpreter
 from emulator.programs.printing import Output, Streams, is_traced_by_debugger
 from emulator.programs.program import OnPrint
 
@@ -101,13 +102,14 @@ class SharedProcess:
     def switch(self, leaving: Seat, coming: Seat) -> None:
         leaving.view = _View.present()
         self._show(coming.view or self._first_view, leaving.view)
-        loading.enter_folder(coming.code)
+        if not coming.code.isolate:
+            loading.enter_folder(coming.code)
 
     def load(self, seat: Seat) -> None:
         """Load a node's code. A file is run once, and all its nodes start with the view that it left."""
         place = _place_of(seat.code)
-        if not self._is_needed:
-            loading.load_for_node(self._network, seat.name)
+        if seat.code.isolate or not self._is_needed:
+            load_for_node(self._network, seat.name, seat.host)
             return
         if view := self._views_after_loading.get(place):
             self._show(view, _View.present())
@@ -165,7 +167,9 @@ class SharedProcess:
             stack.callback(host.close)
             host.print_to(self.output, partial(self._on_print, node.name))
             self.seats[node.name] = Seat(node.name, node.app, host)
-            if self._is_needed:
+            if node.app.isolate:
+                start_interpreter(self._network, node.name, host)
+            elif self._is_needed:
                 host.after_crash = partial(self._start_afresh, self.seats[node.name])
 
     def _start_afresh(self, seat: Seat) -> None:

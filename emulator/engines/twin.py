@@ -33,7 +33,8 @@ from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.programs.interrupting import Overdue
-from emulator.programs.program import OnPrint, Program
+from emulator.programs.isolation.program import program_for
+from emulator.programs.program import OnPrint
 from emulator.store.taps import attached, node_of
 from emulator.tracebacks import users_stack
 
@@ -161,7 +162,7 @@ class _Node:
         self.index = network.index[name]
         self.seat = seat
         self.console = seat.host.console
-        self.program = Program(network, name, seat.host)
+        self.program = program_for(network, name, seat.host)
         incoming = {link.source: lines[link.name] for link in inputs}
         outgoing = {link.target: lines[link.name] for link in outputs}
         self.datapath = Datapath(network, name, self.program, incoming, outgoing)

@@ -11,6 +11,7 @@ STEP = 2  # how many ticks of that call have gone by
 BEATS = 3  # rises whenever the process knows itself to be well, though no tick may pass
 ENDING = 4  # 1 once the ticks are over, and only `result`, `teardown` and the exit remain
 PAUSED_NS = 5  # written from outside: for how long, in all, Ctrl-Z has stopped the run
+STAGE = 6  # only for an isolated application: whether it is serving, tearing down or exiting
 
 SIZE_BYTES = 64
 

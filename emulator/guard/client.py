@@ -75,7 +75,9 @@ class Guard:
         if not self._is_possible:
             return
         with suppress(OSError):
-            stack_file = self._resources.enter_context(stack_path.open("w+b") if stack_path else _scratch())
+            stack_file = self._resources.enter_context(
+                stack_path.open("w+b") if stack_path else scratch_file()
+            )
             if stack_path:
                 self._resources.callback(stack_path.unlink, missing_ok=True)
             duty = Duty(
@@ -127,7 +129,7 @@ class Guard:
             duty.supervisor_descriptor,
             duty.udp_descriptor,
         )
-        with _scratch() as shared:
+        with scratch_file() as shared:
             shared.write(bytes(beacon.SIZE_BYTES) + pickle.dumps(duty))
             shared.flush()
             self.beacon = Beacon(mmap.mmap(shared.fileno(), beacon.SIZE_BYTES))
@@ -165,7 +167,7 @@ def _duplicate(descriptor: int, resources: ExitStack) -> int:
     return copy
 
 
-def _scratch() -> BinaryIO:
+def scratch_file() -> BinaryIO:
     """A file with no name. On Linux it needs no temporary folder, which a container may lack."""
     if hasattr(os, "memfd_create"):
         return open(os.memfd_create("bittide"), "w+b")

@@ -36,13 +36,14 @@ def stop_writing_stacks() -> None:
     faulthandler.disable()
 
 
-def request(pid: int, read: Callable[[], str]) -> str:
+def request(pid: int, read: Callable[[], str], meanwhile: Callable[[], None] = lambda: None) -> str:
     """Have a process write its stacks, and return them. `read` gives all that it has written so far."""
     earlier = read()
     with suppress(ProcessLookupError):
         os.kill(pid, _request_signal())
     seen = earlier
     for _ in range(_MOST_POLLS):
+        meanwhile()
         time.sleep(_POLL_S)
         written = read()
         if written == seen != earlier:  # it has begun, and has stopped

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from emulator.guard.beacon import Beacon
+from emulator.programs.isolation.interpreter import Interpreter
 from emulator.programs.printing import Console, Output
 
 
@@ -21,6 +22,7 @@ class Host:
         self.now: Callable[[], int] = int  # a `Program` puts its own clock here
         self.signs_of_life = 0
         self.after_crash: Callable[[], object] = int  # what else the process has to undo
+        self.interpreter: Interpreter | None = None  # the process of an isolated application
         self._output: Output | None = None
         self._folder = folder
         self._is_scratch = folder is None
@@ -34,12 +36,16 @@ class Host:
         self.console = output.console(on_line, lambda: self.now())
 
     @property
-    def folder(self) -> Path:
-        """It is made on first use, so that a run whose applications keep no files has no empty folders."""
+    def folder_path(self) -> Path:
         if self._folder is None:
             self._folder = Path(tempfile.mkdtemp(prefix="bittide-"))
-        self._folder.mkdir(parents=True, exist_ok=True)
         return self._folder
+
+    @property
+    def folder(self) -> Path:
+        """It is made on first use, so that a run whose applications keep no files has no empty folders."""
+        self.folder_path.mkdir(parents=True, exist_ok=True)
+        return self.folder_path
 
     def print(self, tick: int, line: str) -> None:
         """Hand on one line, with its tick."""
@@ -57,7 +63,13 @@ class Host:
         self.signs_of_life += 1
         self.beacon.beat()
 
+    def kill_interpreter(self) -> None:
+        if self.interpreter:
+            self.interpreter.kill()
+            self.interpreter = None
+
     def close(self) -> None:
+        self.kill_interpreter()
         if self._is_scratch and self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
             self._folder = None

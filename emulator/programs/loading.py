@@ -128,7 +128,12 @@ def providing(code: Mapping[str, Any]) -> Iterator[None]:
 def pickled(wanted: Iterable[Code]) -> dict[str, Pickled]:
     """The code that another process cannot load by its name. That process is then `providing` it."""
     distinct = {code.use: code for code in wanted if code.use.startswith(f"{MAIN}:")}
-    return {use: Pickled.of(load(code)) for use, code in distinct.items()}
+    return {use: _pickled(code) for use, code in distinct.items()}
+
+
+def _pickled(code: Code) -> Pickled:
+    provided = _state.provided.get(code.use)
+    return provided if isinstance(provided, Pickled) else Pickled.of(load(code))
 
 
 def code_of(network: Network) -> Iterator[Code]:
@@ -141,7 +146,7 @@ def code_of(network: Network) -> Iterator[Code]:
 
 def runs_users_code(network: Network) -> bool:
     """The bundled code prints nothing, starts nothing and always returns, and so needs no looking after."""
-    return any(code.use not in BUNDLED_APPS for code in code_of(network))
+    return any(code.use not in BUNDLED_APPS or code.isolate for code in code_of(network))
 
 
 def refuse_while_loading(command: str, network: Network | None = None) -> None:

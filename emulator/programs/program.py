@@ -256,6 +256,8 @@ class Program:
             what = f"could not go on: {error}"
         elif type(error).__name__ == "BdbQuit":
             what = "met a breakpoint, and a node has no terminal. Debug it with `bittide twin`"
+            if self._network.node(self._name).app.isolate:
+                what += ", and without isolate"
             traceback = None
         elif isinstance(error, AppCallError):
             what = str(error)

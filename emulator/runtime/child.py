@@ -23,8 +23,8 @@ from emulator.model.records import RunFailure, Status
 from emulator.programs import loading
 from emulator.programs.descriptors import Pipe
 from emulator.programs.exiting import exit_from_here, flush_files
+from emulator.programs.hosting import Hosting
 from emulator.runtime import logs
-from emulator.runtime.hosting import Hosting
 from emulator.runtime.job import Job
 from emulator.runtime.reports import Crashed, Departure, PeerGivenUp, Printed, Report
 from emulator.runtime.watchdog import Watchdog

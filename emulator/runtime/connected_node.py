@@ -14,8 +14,8 @@ from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
 from emulator.node.node import RUNNING, Stage
 from emulator.programs.host import Host
+from emulator.programs.isolation.program import program_for
 from emulator.programs.loading import load_controller
-from emulator.programs.program import Program
 from emulator.transport.endpoint import Endpoint
 from emulator.transport.stream import Outgoing, Stream, Timers
 
@@ -72,7 +72,7 @@ class ConnectedNode:
     ) -> None:
         exact = network.run.timing == Timing.EXACT
         node_class = ExactNode if exact else LiveNode
-        self.program = Program(network, name)
+        self.program = program_for(network, name)
         self.node = node_class(network, name, self.program, load_controller(network.controller))
         timers = timers_for(network, 0.0 if exact else self.node.quantum_s)
         self.endpoint = Endpoint(network, name, self.node.mailboxes, sizes, timers, tokens, run_id, key)

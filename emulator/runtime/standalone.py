@@ -24,8 +24,9 @@ from emulator.model.warnings import RunWarning
 from emulator.programs import loading
 from emulator.programs.descriptors import open_pipe
 from emulator.programs.exiting import flush_files
+from emulator.programs.hosting import Hosting
+from emulator.programs.isolation.program import load_for_node
 from emulator.runtime import logs
-from emulator.runtime.hosting import Hosting
 from emulator.runtime.job import Address, Job
 from emulator.runtime.launcher import interruption, private_folder, supervise
 from emulator.runtime.reports import Crashed, Departure, Finished, Handover, Refusal
@@ -98,7 +99,7 @@ class StandaloneNode:
             self._hosting.capture(self._pipe, self._clear_up)
         try:
             loading.load_controller(self._network.controller)
-            loading.load_for_node(self._network, self._name)
+            load_for_node(self._network, self._name, self._hosting.host)
             with chdir(self._working_folder), self._hosting.output.as_listener():
                 yield
         except BaseException:

@@ -29,12 +29,12 @@ from emulator.node.datapath import ProgramError
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
 from emulator.node.node import RUNNING, Stage
-from emulator.programs import loading
 from emulator.programs.descriptors import open_pipe
+from emulator.programs.hosting import Hosting
 from emulator.programs.interrupting import Overdue
+from emulator.programs.isolation.program import load_for_node
 from emulator.runtime import fault_socket, logs, services
 from emulator.runtime.connected_node import ConnectedNode
-from emulator.runtime.hosting import Hosting
 from emulator.runtime.job import Job, read_key
 from emulator.runtime.progress_log import ProgressLog
 from emulator.runtime.reports import Crashed, Departure, Finished, NodeDied, Order, Refusal
@@ -141,7 +141,7 @@ class Worker:
             self._save(0.0)
             resources.enter_context(services.running(self._services()))
             if self.node.epoch_s is None:  # a successor loads the code only if it is restarted
-                self._call_users_code(partial(loading.load_for_node, job.network, self.name))
+                self._call_users_code(partial(load_for_node, job.network, self.name, self.hosting.host))
             self._drive()
         return self._depart(take_result=True)
 

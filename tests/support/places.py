@@ -14,6 +14,8 @@ from tests.support.processes import PATIENCE_S, write_config
 PLACES = {
     "twin": ["twin"],
     "cluster": ["run"],
+    "isolated": ["twin", "--set", "app.isolate=true"],
+    "isolated on a cluster": ["run", "--set", "app.isolate=true"],
 }
 NODES = ("n0", "n1")
 TICKS = 200

@@ -1,4 +1,4 @@
-"""Applications in a process of their own: a `command` in any language, or Python with `isolate`.
+"""A `command`: an application in any language, in a process of its own.
 
 To the rest of the emulator, such a child is an ordinary `App`, whose methods happen to send messages.
 

@@ -11,11 +11,18 @@ from collections.abc import Mapping
 from typing import Any, NoReturn
 
 from emulator.errors import InputError
+from emulator.host import require_unix
 from emulator.model.network import Code
 from emulator.programs.app import App, Link
 from emulator.programs.calls import AppCallError, BlockCaller
 from emulator.programs.external import protocol
-from emulator.programs.external.conversation import Conversation, GoneError, StuckError, expecting
+from emulator.programs.external.conversation import (
+    HURRIED_EXIT_S,
+    Conversation,
+    GoneError,
+    StuckError,
+    expecting,
+)
 from emulator.programs.external.process import ChildProcess, how_it_ended
 from emulator.programs.external.protocol import (
     HEADER,
@@ -45,6 +52,7 @@ _HINTS_TO_START = {
 
 def command_app(code: Code) -> type[App]:
     """The application for a command, if that can be run."""
+    require_unix("command = [...]")
     _check_program(code)
     return CommandApp
 
@@ -192,8 +200,10 @@ class CommandApp(App):
         if conversation is None:
             return
         is_excused = self._has_failed or conversation.was_broken_off
+        limit_s = min(self._timeout_s, HURRIED_EXIT_S) if conversation.was_broken_off else self._timeout_s
         try:
-            exit_code = conversation.end(self._timeout_s)
+            conversation.say_end()
+            exit_code = conversation.wait_for_exit(expecting({}), lambda: limit_s)
         except StuckError:
             if not is_excused:
                 self._fail(f"did not exit within run.app_timeout ({self._timeout_s:g} s) of the END")

@@ -11,7 +11,8 @@ from emulator.programs.external.protocol import Decoder, Kind, Message, Protocol
 
 _POLL_MS = 20
 _MOST_COUNTED_S = 0.1  # for one poll. Any more is time in which we were paused, or could not print.
-_HURRIED_EXIT_S = 1.0  # for a child whose request was broken off, or that has closed its pipe
+HURRIED_EXIT_S = 1.0  # for a child whose request was broken off, or that has closed its pipe
+_NOTES = protocol.NOTES | {Kind.PRIVATE_NOTE}
 _NOTE_LIMITS = dict.fromkeys(protocol.NOTES, protocol.MOST_TEXT_BYTES)
 
 
@@ -31,7 +32,7 @@ def expecting(replies: Mapping[Kind, int]) -> dict[Kind, int]:
 class _Patience:
     """The time left for a wait. It counts polls, each capped, so that Ctrl-Z costs a child nothing."""
 
-    def __init__(self, timeout_s: float, place: Callable[[], object]) -> None:
+    def __init__(self, timeout_s: Callable[[], float], place: Callable[[], object]) -> None:
         self._timeout_s = timeout_s
         self._place = place
         self._last_place = place()
@@ -46,7 +47,7 @@ class _Patience:
         if (place := self._place()) != self._last_place:
             self._last_place = place
             self._waited_s = 0.0
-        return self._waited_s > self._timeout_s
+        return self._waited_s > self._timeout_s()
 
 
 class Conversation:
@@ -90,7 +91,7 @@ class Conversation:
 
     def _wait_for_reply(self, expected: Mapping[Kind, int], timeout_s: float) -> Message:
         child = self.child
-        patience = _Patience(timeout_s, self._place)
+        patience = _Patience(lambda: timeout_s, self._place)
         while True:
             self._keep_alive()
             had_exited = child.exit_code is not None  # a process of its own may still hold the pipe open
@@ -105,25 +106,28 @@ class Conversation:
     def _reply_in(self, received: bytes, expected: Mapping[Kind, int]) -> Message | None:
         """Act on the notes that have come, up to the reply if that is among them."""
         self.decoder.feed(received)
-        while (message := self.decoder.take(expected)) and message.kind in protocol.NOTES:
+        while (message := self.decoder.take(expected)) and message.kind in _NOTES:
             self._on_note(message)
         return message
 
     def last_words(self) -> str:
         """Wait a moment for a child that is on its way out, and say how it ended."""
         try:
-            return how_it_ended(self._wait_for_exit(_HURRIED_EXIT_S, lambda _: None))
+            return how_it_ended(self._wait_for_exit(lambda: HURRIED_EXIT_S, lambda _: None))
         except StuckError:
             return f"closed the pipe in {protocol.OUT_VARIABLE}"
 
-    def end(self, timeout_s: float) -> int:
-        """Tell the child to end, and return its exit code. Raises `StuckError` or `ProtocolError`."""
-        child = self.child
+    def say_end(self) -> None:
+        """Tell the child to end. If it has only part of a request, the closing of its pipe has to do."""
+        if self.child.has_sent_all:
+            self.child.send(protocol.message(Kind.END))
+        self.child.close_requests()
+
+    def wait_for_exit(self, notes: Mapping[Kind, int], timeout_s: Callable[[], float]) -> int:
+        """Take the child's last notes, and return its exit code. Raises `StuckError` or `ProtocolError`."""
         broken_off = self._unanswered
         if broken_off is None:
-            child.send(protocol.message(Kind.END))
-            child.close_requests()
-            return self._wait_for_exit(timeout_s, lambda received: self._reply_in(received, _NOTE_LIMITS))
+            return self._wait_for_exit(timeout_s, lambda received: self._reply_in(received, notes))
 
         def read_what_can_be(received: bytes) -> None:
             """Bytes may have been lost as the request was broken off, so nothing is the child's fault."""
@@ -133,12 +137,9 @@ class Conversation:
             except ProtocolError:
                 self.decoder.unread.clear()
 
-        if child.has_sent_all:
-            child.send(protocol.message(Kind.END))
-        child.close_requests()
-        return self._wait_for_exit(min(timeout_s, _HURRIED_EXIT_S), read_what_can_be)
+        return self._wait_for_exit(timeout_s, read_what_can_be)
 
-    def _wait_for_exit(self, timeout_s: float, on_bytes: Callable[[bytes], object]) -> int:
+    def _wait_for_exit(self, timeout_s: Callable[[], float], on_bytes: Callable[[bytes], object]) -> int:
         child = self.child
         patience = _Patience(timeout_s, self._place)
         while True:

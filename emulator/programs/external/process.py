@@ -96,6 +96,10 @@ class ChildProcess:
         return ours, its
 
     @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    @property
     def exit_code(self) -> int | None:
         """None while it runs. A signal that ended it is negative."""
         return self._process.poll()

@@ -54,7 +54,8 @@ class Kind(IntEnum):
     PRINT = 32
     COUNT = 33
     GAUGE = 34
-    # In either direction, and only for `isolate`, where both sides are of one release.
+    # Only for `isolate`, where both sides are of one release: a note, and a request or a reply.
+    PRIVATE_NOTE = 254
     PRIVATE = 255
 
 
@@ -134,7 +135,7 @@ class Decoder:
         return True
 
     def _unexpected(self, number: int) -> ProtocolError:
-        if number in _KINDS and number != Kind.PRIVATE:
+        if number in _KINDS and number < Kind.PRIVATE_NOTE:
             return ProtocolError(f"a {_KINDS[number].name} out of turn")
         return ProtocolError(f"garbage in place of a message: {self._excerpt()}")
 

@@ -1,0 +1,130 @@
+"""The `Program` of an isolated application, and the functions that choose between it and the usual one."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from emulator.errors import InputError
+from emulator.host import require_unix
+from emulator.model.network import FaultKind, Network
+from emulator.model.records import AppMetric, Event
+from emulator.programs import loading
+from emulator.programs.host import Host
+from emulator.programs.isolation import messages
+from emulator.programs.isolation.interpreter import Interpreter
+from emulator.programs.program import Program, ProgramError
+
+
+def program_for(network: Network, name: str, host: Host | None = None) -> Program:
+    kind = IsolatedProgram if network.node(name).app.isolate else Program
+    return kind(network, name, host)
+
+
+def start_interpreter(network: Network, name: str, host: Host) -> Interpreter:
+    """The node's interpreter, started if it has none. This does not wait, so many can start side by side."""
+    if host.interpreter is None:
+        require_unix("isolate = true")
+        try:
+            host.interpreter = Interpreter(network, name, host)
+        except OSError as error:
+            raise InputError(
+                f"No process could be started for the application of {name}: {error.strerror}.\n"
+                "Each isolated application takes a process and seven open files. See `ulimit -u -n`."
+            ) from None
+    return host.interpreter
+
+
+def load_for_node(network: Network, name: str, host: Host) -> None:
+    """Load a node's code in the process that will run it. A mistake in it is an `InputError`."""
+    if not network.node(name).app.isolate:
+        loading.load_for_node(network, name)
+        return
+    with suppress(ProgramError):  # a crash or a hang, which the interpreter repeats when the run begins
+        _opened(network, name, host).ask(messages.Load())
+
+
+def _opened(network: Network, name: str, host: Host) -> Interpreter:
+    interpreter = start_interpreter(network, name, host)
+    if not interpreter.is_open:
+        pickled = loading.pickled([network.node(name).app])
+        interpreter.open(messages.Open(network, name, pickled, list(sys.path)))
+    return interpreter
+
+
+class IsolatedProgram(Program):
+    """Passes each call on to the `Program` in the host's interpreter. Each instance has a process of its own.
+
+    It never makes an instance here, so what it inherits only keeps track of crashes and of the tick.
+    """
+
+    def __init__(self, network: Network, name: str, host: Host | None = None) -> None:
+        super().__init__(network, name, host)
+        self._events: list[Event] = []  # every fault so far, for the process that follows a restart
+        self._begun: Interpreter | None = None  # the host's, once it has a `Program`
+
+    @property
+    def takes_blocks(self) -> bool:
+        return self._begun is not None and self._begun.standing.takes_blocks
+
+    def metrics(self) -> tuple[AppMetric, ...]:
+        interpreter = self._begun
+        return interpreter.standing.metrics if interpreter else ()
+
+    def tell(self, event: Event) -> None:
+        self._events.append(event)
+        if self._begun:
+            with suppress(ProgramError):  # the next request repeats it
+                self._ask(messages.Tell(event))
+        if event.kind in (FaultKind.CRASH, FaultKind.RESTART):
+            self._begun = None
+            self.host.kill_interpreter()
+        super().tell(event)
+
+    def run(self, tick: int, count: int, inputs: list[bytes]) -> Sequence[bytes]:
+        if self._crashed:
+            return super().run(tick, count, inputs)
+        self._start_tick = tick  # which is `now`, while there is no instance here
+        self._move_to_tick(tick)
+        outputs: Sequence[bytes] = self._ask(messages.Run(tick, count, inputs))
+        self._next_tick = tick + count
+        return outputs
+
+    def result(self) -> Any:
+        if self._crashed:
+            return None
+        self._begin_ending()
+        return self._ask(messages.GiveResult())
+
+    def end(self) -> None:
+        super().end()
+        interpreter = self.host.interpreter
+        if interpreter:
+            try:
+                interpreter.end()
+            finally:
+                self._take_warnings(interpreter)
+
+    def _ask(self, request: messages.Request) -> Any:
+        interpreter = self._begun or self._begin()
+        try:
+            return interpreter.ask(request)
+        finally:
+            self._take_warnings(interpreter)
+
+    def _begin(self) -> Interpreter:
+        try:
+            interpreter = _opened(self._network, self._name, self.host)
+        except InputError as error:
+            raise ProgramError(self._failure(error, f"before tick {self.now}", self.now)) from None
+        interpreter.ask(messages.Begin(self.host.folder_path, self._events))
+        self._begun = interpreter
+        return interpreter
+
+    def _take_warnings(self, interpreter: Interpreter) -> None:
+        while interpreter.warnings:
+            warning = interpreter.warnings.pop(0)
+            if warning not in self.warnings:
+                self.warnings.append(warning)
