@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from emulator.config import load
     from emulator.errors import InputError
     from emulator.model.control import Controller, Sample
+    from emulator.programs.actors.actor import Actor
     from emulator.programs.app import App
     from emulator.programs.script import Script
     from emulator.studies import check, sweep
     from emulator.verify.audit import audit
 
 __all__ = [
+    "Actor",
     "App",
     "Controller",
     "InputError",
@@ -37,6 +39,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Actor": "programs.actors.actor",
     "App": "programs.app",
     "Controller": "model.control",
     "InputError": "errors",

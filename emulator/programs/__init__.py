@@ -1,1 +1,1 @@
-"""`App` and `Script`, and the loading and calling of users' code."""
+"""`App`, `Script` and `Actor`, and the loading and calling of users' code."""

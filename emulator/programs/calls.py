@@ -114,6 +114,9 @@ class Caller:
         """What the application had still to do when the run ended."""
         return []
 
+    def link_changed(self, source: str) -> None:
+        """The link from this source has gone down or come back, and the application is told next."""
+
     def stop(self) -> None:
         """The application has run its last tick, and its `teardown` comes next."""
 
@@ -210,7 +213,7 @@ class BlockCaller(Caller):
 
 def caller_for(app: App) -> Caller:
     """A caller of whichever of `tick` and `block` the most derived class defines, or of `block` if both."""
-    own_type: type[Caller] | None = getattr(app, "_caller_type", None)  # a Script and the probe have one
+    own_type: type[Caller] | None = getattr(app, "_caller_type", None)  # as a Script and an Actor have
     if own_type:
         return own_type(app)
     for kind in type(app).__mro__:

@@ -17,6 +17,7 @@ from emulator.app_names import BUNDLED_APPS
 from emulator.errors import InputError
 from emulator.model import control
 from emulator.model.network import Code, ControllerSpec, Network, TaskSpec
+from emulator.programs.actors.actor import HANDLERS, Actor
 from emulator.programs.app import App
 from emulator.programs.external.command import command_app
 from emulator.programs.folders import Folder
@@ -255,7 +256,8 @@ def load_app(code: Code) -> type[App]:
     if code.command:
         return command_app(code)
     found: type[App] = _load_subclass(code, App)
-    for name in ("setup", "tick", "block", "link_down", "link_up", "result"):
+    handlers = HANDLERS if issubclass(found, Actor) else ()
+    for name in ("setup", "tick", "block", "link_down", "link_up", "result", *handlers):
         if inspect.iscoroutinefunction(getattr(found, name)):
             raise InputError(
                 f"{code.use}: {name} cannot be async. Write `def {name}`; only a Script's main can wait."

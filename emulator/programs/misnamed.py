@@ -11,11 +11,19 @@ from difflib import SequenceMatcher
 from types import CodeType, FunctionType
 
 from emulator.model.warnings import RunWarning, WarningKind
+from emulator.programs.actors.actor import HANDLERS, Actor
 from emulator.programs.app import App
 from emulator.programs.script import Script
 
 _HOOKS = ("setup", "result", "link_down", "link_up", "tick", "block", "teardown")
-_OTHER_NAMES = {"setup": ("init", "initialise", "initialize", "start")}
+_OTHER_NAMES = {
+    "setup": ("init", "initialise", "initialize", "start"),
+    "on_message": ("message", "msg", "receive", "recv", "deliver", "broadcast"),
+    "on_publish": ("publish", "publication", "pub"),
+    "on_timer": ("timer", "timeout", "alarm"),
+}
+_BASES = (App, Script, Actor)
+_INSTEAD_OF_TICKS = {Script: "A Script runs only its main.", Actor: "An Actor has no ticks: set a timer."}
 _MAIN_LOOP_NAMES = ("main", "run", "step", "update", "loop", "process", "execute", "receive", "frame")
 _PREFIXES = ("on_", "get_", "handle_", "do_")
 _LEAST_LIKENESS = 0.8  # about one wrong letter in five
@@ -25,7 +33,8 @@ def misnamed_methods(app: App) -> Iterator[RunWarning]:
     """A warning for each piece of an application that looks meant for a hook, and that nothing runs."""
     cls = type(app)
     whose = f"{cls.__name__}, the application of {app.node},"
-    has_no_ticks = not (_defines(app, "tick") or _defines(app, "block") or isinstance(app, Script))
+    has_no_ticks = not (_defines(app, "tick") or _defines(app, "block") or isinstance(app, Script | Actor))
+    handlers = HANDLERS if isinstance(app, Actor) else ()
     idle = f"{whose} does nothing: it has no tick or block"
     methods = _own_methods(cls)
     for name in _uncalled(cls, methods):
@@ -35,9 +44,10 @@ def misnamed_methods(app: App) -> Iterator[RunWarning]:
                 fix = "Derive the class from Script, and name it main"
             message = f"{idle}, and {name} is never called. {fix}."
             yield RunWarning(WarningKind.IDLE_APPLICATION, message, app.node)
-        elif hook := _hook_meant(app, name):
-            is_foreign = isinstance(app, Script) and hook in ("tick", "block")
-            fix = "A Script runs only its main." if is_foreign else f"Did you mean {hook}?"
+        elif hook := _hook_meant(app, name, (*_HOOKS, *handlers)):
+            fix = f"Did you mean {hook}?"
+            if hook in ("tick", "block"):
+                fix = _INSTEAD_OF_TICKS.get(_base_of(cls), fix)
             message = f"{whose} has a method {name}, which is never called. {fix}"
             yield RunWarning(WarningKind.UNCALLED_METHOD, message, app.node)
 
@@ -46,9 +56,14 @@ def misnamed_methods(app: App) -> Iterator[RunWarning]:
         if has_no_ticks and inner_functions & {"tick", "block"}:
             message = f"{idle} of its own, but one is indented within {name}."
             yield RunWarning(WarningKind.IDLE_APPLICATION, message, app.node)
-        if name in ("setup", "link_down", "link_up") and inspect.isgeneratorfunction(method):
+        if name in ("setup", "link_down", "link_up", *handlers) and inspect.isgeneratorfunction(method):
             message = f"{whose} has a yield in {name}, so none of that method runs."
             yield RunWarning(WarningKind.UNCALLED_METHOD, message, app.node)
+
+
+def _base_of(cls: type[App]) -> type[App]:
+    """The nearest class of ours that an application derives from."""
+    return next(base for base in cls.__mro__ if base in _BASES)
 
 
 def _defines(app: App, hook: str) -> bool:
@@ -57,9 +72,9 @@ def _defines(app: App, hook: str) -> bool:
     return hook in vars(app) or getattr(type(app), hook) not in ours
 
 
-def _hook_meant(app: App, name: str) -> str | None:
+def _hook_meant(app: App, name: str, hooks: tuple[str, ...]) -> str | None:
     """The hook that a method resembles, unless its own class or a subclass has the hook too."""
-    for hook in _HOOKS:
+    for hook in hooks:
         if hook in vars(app) or not any(
             _resembles(name, each) for each in (hook, *_OTHER_NAMES.get(hook, ()))
         ):
@@ -76,19 +91,19 @@ def _hook_meant(app: App, name: str) -> str | None:
 def _own_methods(cls: type[App]) -> dict[str, FunctionType]:
     methods: dict[str, FunctionType] = {}
     for base in reversed(cls.__mro__):
-        if base not in (App, Script):
+        if base not in _BASES:
             methods |= {name: value for name, value in vars(base).items() if inspect.isfunction(value)}
     return methods
 
 
 def _uncalled(cls: type[App], methods: dict[str, FunctionType]) -> list[str]:
     """The methods that neither the emulator nor Python calls, and that no code of the class mentions."""
-    functions = [value for base in cls.__mro__ if base not in (App, Script) for value in vars(base).values()]
+    functions = [value for base in cls.__mro__ if base not in _BASES for value in vars(base).values()]
     functions += [value.fget for value in functions if isinstance(value, property)]
     mentioned = {
         name for each in functions if inspect.isfunction(each) for name in _names_in(inspect.unwrap(each))
     }
-    ours = Script if issubclass(cls, Script) else App
+    ours = _base_of(cls)
     return [
         name for name in methods if not (name.startswith("__") or name in mentioned or hasattr(ours, name))
     ]

@@ -185,6 +185,8 @@ class Program:
         self._caller.now = tick
         for event in events:
             link = self._update_link(event)
+            if event.kind in (FaultKind.CUT, FaultKind.RESTORE):
+                self._caller.link_changed(link.source)
             if event.kind == FaultKind.CUT:
                 self._caller.app.link_down(tick, link.source)
             elif event.kind == FaultKind.RESTORE:
