@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -19,12 +21,15 @@ if TYPE_CHECKING:
 # How the usage names the value of each kind of fault that has one, by its key in a [[fault]].
 _VALUE_WORDS = {"latency": "TIME", "rate": "RATE", "offset": "OFFSET"}
 
+_Answer = dict[str, Any]
+"""What a node says to a request: its `time_s` or its `tick`, or else an `error`."""
+
 
 class _Request(NamedTuple):
     """A fault as the command line gives it."""
 
     kind: FaultKind
-    names: list[str]  # one node, or the two ends of a link
+    names: list[str]  # one node, the two ends of a link, or one side of a partition
     value: float | None
 
 
@@ -42,6 +47,10 @@ def register(app: typer.Typer) -> None:
 def fault(
     words: Annotated[list[str] | None, typer.Argument(metavar="VERB ...", show_default=False)] = None,
     one_way: Annotated[bool, typer.Option("--one-way", help="Only the link from A to B.")] = False,
+    tick: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="On this tick, counted from each node's start. Default: now."),
+    ] = None,
     run: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="The directory of a local run. Default: the one running."),
@@ -55,6 +64,7 @@ def fault(
     \b
     cut A B                  restore A B
     crash NODE               restart NODE
+    partition NODE...        heal
     latency A B "10 us"      corrupt A B 1e-6   (the chance per bit; 0 ends it)
     frequency NODE "-40 ppm"
     """
@@ -63,37 +73,55 @@ def fault(
         return
     request = _parse(words or [])
     target = _find(run, cluster)
-    faults = _faults(target.network, request, one_way)
+    faults = _faults(target.network, request, one_way, tick)
     applied = []
     refusals = []
-    for one, answer in zip(faults, _send_all(target, faults), strict=True):
-        if "error" in answer:
-            refusals.append(answer["error"])
+    for one, answers in zip(faults, _send_all(target, faults), strict=True):
+        taken = [answer for answer in answers if "error" not in answer]
+        refusals += _refusals(answers)
+        if not taken:
             continue
-        link = None if one.node else f"{one.source}->{one.target}"
-        applied.append({"kind": one.kind, "node": one.node, "link": link, **answer})
+        link = f"{one.source}->{one.target}" if one.source else None
+        sides = {"nodes": list(one.nodes)} if one.nodes else {}
+        applied.append({"kind": one.kind, "node": one.node, "link": link, **sides, **taken[0]})
         if not as_json:
-            print(f"{one.kind} {one.node or link} at {answer['time_s']:.6g} s of emulated time")
+            what = filter(None, [one.kind, one.node, link, *one.nodes])
+            print(
+                *what,
+                f"at {taken[0]['time_s']:.6g} s of emulated time" if tick is None else f"on tick {tick}",
+            )
     if not applied:
         raise InputError(" ".join(refusals))
-    for refusal in refusals:  # one direction of two was in that state already
+    for refusal in refusals:  # as when one direction of two was in that state already
         print(refusal, file=sys.stderr)
     if as_json:
         print(json.dumps(applied))
 
 
+def _refusals(answers: list[_Answer]) -> list[str]:
+    """Each reason once. A heal goes to every node, and it is enough that one has something to heal."""
+    from emulator.runtime.fault_socket import NO_PARTITION
+
+    reasons = dict.fromkeys(answer["error"] for answer in answers if "error" in answer)
+    if any("error" not in answer for answer in answers):
+        reasons.pop(NO_PARTITION, None)
+    return list(reasons)
+
+
 def _parse(words: list[str]) -> _Request:
     from emulator.config.faults import VALUE_KEYS
-    from emulator.model.faults import LINK_FAULTS, NODE_FAULTS
+    from emulator.model.faults import LINK_FAULTS, NODE_FAULTS, PARTITION_FAULTS
     from emulator.model.network import FaultKind
 
-    kinds = (*LINK_FAULTS, *NODE_FAULTS)
+    kinds = (*LINK_FAULTS, *NODE_FAULTS, *PARTITION_FAULTS)
     if not words or words[0] not in kinds:
         complaint = f"{words[0]} is no fault. " if words else ""
         usages = "".join(f"\n  {_usage(kind)}" for kind in kinds)
         raise InputError(f"{complaint}Write one of:{usages}")
     kind = FaultKind(words[0])
     name_count = 1 if kind in NODE_FAULTS else 2
+    if kind in PARTITION_FAULTS:
+        name_count = max(len(words) - 1, 1) if kind == FaultKind.PARTITION else 0
     names = words[1 : 1 + name_count]
     text = " ".join(words[1 + name_count :])
     takes_value = kind in VALUE_KEYS
@@ -105,8 +133,11 @@ def _parse(words: list[str]) -> _Request:
 def _usage(kind: FaultKind) -> str:
     """As in "bittide fault latency A B TIME"."""
     from emulator.config.faults import VALUE_KEYS
-    from emulator.model.faults import NODE_FAULTS
+    from emulator.model.faults import NODE_FAULTS, PARTITION_FAULTS
+    from emulator.model.network import FaultKind
 
+    if kind in PARTITION_FAULTS:
+        return "bittide fault partition NODE..." if kind == FaultKind.PARTITION else "bittide fault heal"
     words = ["bittide fault", kind, "NODE" if kind in NODE_FAULTS else "A B"]
     if kind in VALUE_KEYS:
         words.append(_VALUE_WORDS[VALUE_KEYS[kind].name])
@@ -125,9 +156,9 @@ def _parse_value(kind: FaultKind, text: str) -> float:
         raise InputError(f'"{text}" is no rate. Give the chance that each bit flips, such as 1e-6.') from None
 
 
-def _faults(network: Network, request: _Request, one_way: bool) -> list[Fault]:
-    """The faults to send: one for a node, or one for each direction of a link. Each has been checked."""
-    from emulator.model.faults import NODE_FAULTS, check_fault
+def _faults(network: Network, request: _Request, one_way: bool, tick: int | None) -> list[Fault]:
+    """The faults to send, of which there is one for each direction of a link. Each has been checked."""
+    from emulator.model.faults import NODE_FAULTS, PARTITION_FAULTS, check_fault
     from emulator.model.network import Fault, Timing
 
     if network.run.timing != Timing.LIVE:
@@ -135,15 +166,19 @@ def _faults(network: Network, request: _Request, one_way: bool) -> list[Fault]:
             "That run has exact timing, which has no 'now' to apply a fault at. Schedule a [[fault]] in its"
             ' configuration, or run it with --set run.timing="live".'
         )
-    at_s = 0.0  # the node supplies the time
+    unplaced = Fault(0.0, request.kind, value=request.value, tick=tick)  # the node supplies the time
     if request.kind in NODE_FAULTS:
-        faults = [Fault(at_s, request.kind, node=request.names[0], value=request.value)]
+        faults = [replace(unplaced, node=request.names[0])]
+    elif request.kind in PARTITION_FAULTS:
+        if one_way:
+            raise InputError(f"A {request.kind} acts on both directions. Leave out --one-way.")
+        faults = [replace(unplaced, nodes=tuple(dict.fromkeys(request.names)))]
     else:
         one, other = request.names
         asked = [(one, other)] if one_way else [(one, other), (other, one)]
         existing = [ends for ends in asked if ends in network.lsn.latencies]
         faults = [
-            Fault(at_s, request.kind, source=source, target=target, value=request.value)
+            replace(unplaced, source=source, target=target)
             for source, target in existing or asked  # if there is no such link, the check says so
         ]
     for each in faults:
@@ -151,18 +186,35 @@ def _faults(network: Network, request: _Request, one_way: bool) -> list[Fault]:
     return faults
 
 
-def _send_all(target: _Target, faults: list[Fault]) -> list[dict[str, Any]]:
-    """The nodes' answers. Both directions of a link go at once, since reaching a container takes a while."""
+def _send_all(target: _Target, faults: list[Fault]) -> list[list[_Answer]]:
+    """The nodes' answers to each fault. Requests go at once, since reaching a container takes a while."""
     from concurrent.futures import ThreadPoolExecutor
 
+    from emulator.model.faults import nodes_to_tell
     from emulator.runtime import fault_socket
 
-    def send(one: Fault) -> str:
-        return target.send(fault_socket.recipient(one), fault_socket.encode(one))
+    def ask(one: Fault, name: str) -> _Answer:
+        answer: _Answer = json.loads(target.send(name, fault_socket.encode(fault_socket.Request(one, name))))
+        return answer
+
+    def ask_one_of_many(one: Fault, name: str) -> _Answer:
+        try:
+            return ask(one, name)
+        except InputError as error:  # the others have applied it, and the user must learn of that
+            return {"error": str(error)}
+
+    def send(one: Fault) -> list[_Answer]:
+        names = nodes_to_tell(one, target.network)
+        answers = []
+        if one.node or one.target:  # the node that is struck has the say, before its targets are told
+            answers.append(ask(one, names.pop(0)))
+            if "error" in answers[0]:
+                return answers
+        with ThreadPoolExecutor() as others:
+            return answers + list(others.map(partial(ask_one_of_many, one), names))
 
     with ThreadPoolExecutor() as pool:
-        answers = list(pool.map(send, faults))
-    return [json.loads(answer) for answer in answers]
+        return list(pool.map(send, faults))
 
 
 def _local(directory: Path) -> _Target:

@@ -41,6 +41,8 @@ _GRAPH_LISTS = ("node", "link")  # which have [defaults], and whose entries a [t
 _RIVALS = {
     "ticks": ("duration",),
     "duration": ("ticks",),
+    "at": ("tick",),
+    "tick": ("at",),
     "nodes": ("shape",),
     "shape": ("nodes",),
     "offset": ("spread",),

@@ -11,17 +11,16 @@ import os
 import socket
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from time import monotonic, sleep
-from typing import Any
+from typing import Any, NamedTuple
 
 import trio
 
 from emulator.errors import InputError
 from emulator.model.elastic_buffer import Outage
-from emulator.model.faults import NOT_A_FAULT, check_fault
+from emulator.model.faults import NOT_A_FAULT, PARTITION_FAULTS, check_fault, nodes_to_tell
 from emulator.model.network import Fault, FaultKind, Network
 from emulator.node.live import LiveNode
 from emulator.node.node import Stage
@@ -29,40 +28,55 @@ from emulator.runtime.job import Job
 from emulator.store.nodefiles import path_of, read_record
 
 SUFFIX = ".socket"
+NO_PARTITION = "There is no partition to heal."
 _TIMEOUT_S = 10.0
 _RETRY_S = 0.1
 _PROBE_TIMEOUT_S = 1
-_MOST_REQUEST_BYTES = 4096
+_MOST_REQUEST_BYTES = 2**16  # a partition names its nodes
 _NO_SOCKET = "`bittide fault` could not reach this run"
 
 
-def recipient(fault: Fault) -> str:
-    """The node that must be told: a link's faults act at its target."""
-    return fault.node or fault.target or ""
+class Request(NamedTuple):
+    """A fault, and the node that is to be told of it."""
+
+    fault: Fault
+    recipient: str
 
 
-def encode(fault: Fault) -> str:
-    """The request for a fault. It has no time, since the node applies it on arrival."""
-    return json.dumps([fault.kind, fault.node, fault.source, fault.target, fault.value])
+def encode(request: Request) -> str:
+    """A fault with no tick has no time either, since the node applies it on arrival.
+
+    A container may run an older release, which takes only the first five fields.
+    """
+    fault = request.fault
+    fields: list[object] = [fault.kind, fault.node, fault.source, fault.target, fault.value]
+    if fault.kind in PARTITION_FAULTS or fault.tick is not None:
+        fields += [fault.nodes, fault.tick, request.recipient]
+    return json.dumps(fields)
 
 
-def decode(request: str | bytes, at_s: float = 0.0) -> Fault:
-    """The fault that a request asks for. Only its types are checked here, and `check_fault` does the rest."""
+def decode(text: str | bytes, at_s: float = 0.0) -> Request:
+    """What a request asks for. Only its types are checked here, and `check_fault` does the rest."""
     try:
-        fault = Fault(at_s, *json.loads(request))
-        if fault.value is not None:
-            fault = replace(fault, value=float(fault.value))
+        kind, node, source, target, value, *rest = json.loads(text)
+        nodes, tick, recipient = rest or ([], None, node or target or "")
+        value = None if value is None else float(value)
     except (ValueError, TypeError, OverflowError, RecursionError):
         raise InputError(NOT_A_FAULT) from None
-    texts = (fault.kind, fault.node, fault.source, fault.target)
-    if not all(text is None or isinstance(text, str) for text in texts):
+    well_typed = (
+        isinstance(nodes, list)
+        and all(isinstance(name, str) for name in (kind, recipient, *nodes))
+        and all(isinstance(name, str | None) for name in (node, source, target))
+        and (tick is None or type(tick) is int)
+    )
+    if not well_typed or kind not in list(FaultKind):
         raise InputError(NOT_A_FAULT)
-    return fault
+    return Request(Fault(at_s, FaultKind(kind), node, source, target, value, tuple(nodes), tick), recipient)
 
 
 def deliver(directory: Path, network: Network, request: str) -> str:
     """Hand a request to the node that it is for, and return the answer."""
-    name = recipient(decode(request))
+    name = decode(request).recipient
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(_TIMEOUT_S)
@@ -181,31 +195,44 @@ async def _receive_request(stream: trio.SocketStream) -> bytes | None:
 
 
 def _apply(request: bytes, node: LiveNode) -> dict[str, Any]:
-    """Inject the fault now, and answer with the emulated time of that, or else with why not."""
+    """Inject the fault, and answer with the emulated time or the tick of that, or else with why not."""
     try:
-        fault = decode(request, node.emulated_s(monotonic()))
+        fault = decode(request, node.emulated_s(monotonic())).fault
         check_fault(fault, node.network)
         _check_state(fault, node)
     except InputError as error:
         return {"error": str(error)}
     node.inject(fault)
-    return {"time_s": fault.at_s}
+    return {"time_s": fault.at_s} if fault.tick is None else {"tick": fault.tick}
 
 
 def _check_state(fault: Fault, node: LiveNode) -> None:
     """Refuse a fault that is for another node, or that makes no sense in this node's present state."""
-    if recipient(fault) != node.name:
+    if node.name not in nodes_to_tell(fault, node.network):
         raise InputError(f"That fault is not for {node.name}.")
     if node.stage is not Stage.RUNNING:
         reason = "has not started yet" if node.epoch_s is None else "has finished"
         raise InputError(f"{node.name} {reason}.")
+    if fault.tick is not None:
+        # The state may change before then. News of a source's crash is taken however late it is.
+        ticks_run = node.datapath.ticks_run
+        if fault.tick <= ticks_run and fault.node in (None, node.name):
+            raise InputError(f"{node.name} has run {ticks_run} ticks already. Give a later tick.")
+        return
+    buffers = node.timeline.buffers
     if fault.kind == FaultKind.CRASH and node.timeline.crashed:
         raise InputError(f"{node.name} has already crashed.")
     if fault.kind == FaultKind.RESTART and not node.timeline.crashed:
         raise InputError(f"{node.name} has not crashed.")
+    if fault.kind == FaultKind.HEAL and not any(
+        Outage.PARTITION in each.outages for each in buffers.values()
+    ):
+        raise InputError(NO_PARTITION)
     if fault.source:
-        is_cut = Outage.CUT in node.timeline.buffers[fault.source].outages
+        is_cut = Outage.CUT in buffers[fault.source].outages
         if fault.kind == FaultKind.CUT and is_cut:
             raise InputError(f"{fault.source}->{node.name} is already cut.")
         if fault.kind == FaultKind.RESTORE and not is_cut:
-            raise InputError(f"{fault.source}->{node.name} is not cut.")
+            is_partitioned = Outage.PARTITION in buffers[fault.source].outages
+            hint = " A partition holds it down, which `heal` undoes." if is_partitioned else ""
+            raise InputError(f"{fault.source}->{node.name} is not cut.{hint}")

@@ -35,6 +35,11 @@ def test_every_kind_takes_a_tick_and_is_written_back():
     assert (again, again.fingerprint) == (network, network.fingerprint)
 
 
+def test_setting_a_tick_takes_the_place_of_a_time():
+    network = emulator.load(ring({"at": "1 us", "kind": "crash", "node": "n2"}), ["fault[0].tick=7"])
+    assert network.faults[0].tick == 7
+
+
 def test_the_fingerprint_tells_ticks_and_sides_apart():
     faults = [
         {"at": "0 s", "kind": "partition", "nodes": ["n0"]},

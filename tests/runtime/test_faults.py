@@ -83,6 +83,66 @@ def test_everything_at_once_gives_predicts_rows_twice_over(controller, laws, tmp
         )
 
 
+BY_TICK = [
+    {"tick": 0, "kind": "crash", "node": "n2"},
+    {"tick": 40, "kind": "restart", "node": "n2"},
+    {"tick": 200, "kind": "frequency", "node": "n3", "offset": "+900 ppm"},
+    {"tick": 300, "kind": "latency", "between": ["n0", "n1"], "latency": "26 us"},
+    {"tick": 400, "kind": "corrupt", "source": "n1", "target": "n0", "rate": 0.001},
+    {"tick": 600, "kind": "cut", "between": ["n2", "n3"]},
+    {"tick": 700, "kind": "partition", "nodes": ["n0", "n3"]},
+    {"tick": 900, "kind": "heal"},
+    {"tick": 1000, "kind": "restore", "between": ["n2", "n3"]},
+    {"tick": 2500, "kind": "crash", "node": "n0"},
+    {"tick": 3000, "kind": "partition", "nodes": ["n1"]},
+]
+
+
+def test_faults_by_tick_do_the_same_under_every_engine_and_any_labels(tmp_path):
+    labels = [{"name": "n0", "start_tick": 2**70}, {"name": "n3", "start_tick": -5}]
+    config = BASE | {"run": {"ticks": 3000}, "node": labels, "fault": BY_TICK}
+    live = {"run.timing": "live", "run.slowdown": 1000}
+    runs = {
+        "twin": emulator.twin(config, out=tmp_path / "twin"),
+        "predict": emulator.predict(config, out=tmp_path / "predict"),
+        "exact": emulator.run(config, out=tmp_path / "exact", verify=True),
+        "live": emulator.run(config, out=tmp_path / "live", verify=True, overrides=live),
+    }
+    for name, result in runs.items():
+        assert result.ok, (name, result.summary["error"])
+        events = [(event.source, event.tick, event.kind) for event in result.events if event.node == "n3"]
+        assert events == [
+            ("n2", 47, "cut"),  # λ is 52
+            ("n2", 87, "restore"),
+            (None, 195, "frequency"),
+            ("n2", 595, "cut"),
+            ("n2", 995, "restore"),  # the heal did not undo the cut
+            ("n0", 2547, "cut"),
+        ], name
+        assert [node for node, entry in result.summary["nodes"].items() if entry["down"]] == ["n0"], name
+        (warning,) = result.warnings
+        assert warning["message"].startswith("The run ended before the partition of n1 on tick 3000.")
+    assert runs["twin"].results == runs["exact"].results == runs["live"].results
+    assert runs["exact"].summary["verified"] == ["the twin", "predict"]
+    assert emulator.audit(runs["exact"]).realizable
+
+
+@pytest.mark.parametrize(("offset", "status"), [("+20000 ppm", "overflow"), ("-20000 ppm", "underflow")])
+def test_a_link_keeps_its_latency_through_an_outage_by_tick_even_if_it_then_slips(offset, status, tmp_path):
+    link = {"source": "a", "target": "b"}
+    config = {
+        "run": {"ticks": 10_000},
+        "node": [{"name": "a", "offset": offset}, {"name": "b"}],
+        "link": [link],
+        "fault": [{"tick": 0, "kind": "cut", **link}, {"tick": 5000, "kind": "restore", **link}],
+    }
+    for engine in emulator.predict, emulator.run:
+        result = engine(config, out=tmp_path / engine.__name__, report=False)
+        assert (result.status, result.summary["error"]["tick"]) == (status, 5000)
+        assert [event.kind for event in result.events] == ["cut", "restore"]
+    assert not emulator.check(config).ok
+
+
 def test_a_restart_is_a_new_process_with_a_fresh_application(tmp_path):
     (tmp_path / "lives.py").write_text(
         "import os\nfrom emulator import App\nstarts = []\n"
@@ -185,6 +245,38 @@ def test_faults_reach_a_live_cluster(tmp_path, bittide):
     assert {event.kind for event in result.events} == {fault["kind"] for fault in EVERY_FAULT}
     assert not folder.exists()
     assert "No live cluster" in bittide("fault", "cut", "n0", "n1").stderr
+
+
+def test_partitions_and_faults_by_tick_reach_a_live_cluster(tmp_path, bittide):
+    config = write_config(tmp_path / "live.toml", LIVE | {"topology": {"kind": "ring", "nodes": 4}})
+    with Background("run", config, "--verify", out=tmp_path / "runs" / "live") as run:
+        run.wait_until_sampling(4)
+
+        def events(name):
+            return [(event["kind"], event["source"]) for event in run.records()[name]["events"]]
+
+        assert "no partition" in bittide("fault", "heal").stderr
+        assert "No link joins" in bittide("fault", "partition", "n0", "n1", "n2", "n3").stderr
+        assert "Give a later tick" in bittide("fault", "crash", "n0", "--tick", "1").stderr
+        assert bittide("fault", "partition", "n0").stdout.startswith("partition n0 at ")
+        assert bittide("fault", "cut", "n0", "n1").returncode == 0
+        healed = bittide("fault", "heal")
+        assert (healed.returncode, healed.stderr) == (0, "")
+        wait_for(lambda: events("n3") == [("cut", "n0"), ("restore", "n0")])
+        assert events("n1") == [("cut", "n0")]
+
+        tick = run.records()["n3"]["events"][-1]["tick"]
+        lead = 2000
+        while (sent := bittide("fault", "crash", "n2", "--tick", str(tick + lead))).returncode:
+            assert "Give a later tick" in sent.stderr
+            lead *= 2
+        tick += lead
+        assert sent.stdout == f"crash n2 on tick {tick}\n"
+        wait_for(lambda: ("cut", "n2") in events("n3"))
+        run.process.send_signal(signal.SIGINT)
+        assert run.finish() == 130, run.stderr + run.stdout
+    ticks = {(event.source, event.node): event.tick for event in Result(run.out).events}
+    assert (ticks[None, "n2"], ticks["n2", "n3"]) == (tick, tick + 900)
 
 
 def test_a_live_torus_stays_in_sync_after_a_node_is_killed(tmp_path):
