@@ -8,9 +8,10 @@ from pathlib import Path
 
 from emulator import api
 from emulator.analysis.check.advice import assess
-from emulator.analysis.sweep import workers
 from emulator.analysis.sweep.plan import Vary, plan
 from emulator.analysis.sweep.runs import Measures
+from emulator.analysis.sweep.sharing import run_all
+from emulator.analysis.workers import cores
 from emulator.config.loading import Configuration
 from emulator.config.overrides import settings_in
 from emulator.errors import InputError
@@ -72,8 +73,8 @@ def sweep(
     `vary` is like {"controller.kp": [1, 2, 5]} or ["controller.kp=1,2,5"]. `jobs` is the number of processes,
     by default one for each core. `on_progress` is given how many runs have ended and how many there are.
     """
-    seeds = _at_least_one("seeds", seeds)
-    jobs = workers.cores() if jobs is None else _at_least_one("jobs", jobs)
+    seeds = at_least_one("seeds", seeds)
+    jobs = cores() if jobs is None else at_least_one("jobs", jobs)
     done: dict[int, Measures] = {}
     loading.refuse_while_loading("sweep")
     planned = plan(config, overrides, vary, seeds)
@@ -87,7 +88,7 @@ def sweep(
     try:
         if on_progress:
             on_progress(0, len(planned.trials))
-        workers.run_all(planned, jobs, keep)
+        run_all(planned, jobs, keep)
     except KeyboardInterrupt:
         if done:
             raise SweepInterrupted(Sweep(directory, planned, done)) from None
@@ -104,7 +105,7 @@ def sweep(
     return Sweep(directory, planned, done)
 
 
-def _at_least_one(name: str, value: object) -> int:
+def at_least_one(name: str, value: object) -> int:
     if not isinstance(value, numbers.Integral) or int(value) < 1:
         raise InputError(f"{name} is a count, and cannot be {value!r}. Give a whole number from 1 up.")
     return int(value)

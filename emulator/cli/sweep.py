@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from emulator import exit_status
 from emulator.cli import streams
+from emulator.cli.counting import counting_runs
 from emulator.cli.ending import terminating_like_ctrl_c
 from emulator.cli.options import (
     ConfigArgument,
@@ -21,8 +21,6 @@ from emulator.cli.options import (
     OutOption,
     SetOption,
 )
-from emulator.cli.redrawing import Redrawn, can_redraw, on_ctrl_z
-from emulator.cli.verbose import is_verbose
 
 if TYPE_CHECKING:
     from emulator.report.sweep import Sweep
@@ -66,7 +64,7 @@ def sweep(
     with terminating_like_ctrl_c():
         try:
             # What a user's controller prints as it loads goes to standard error.
-            with redirect_stdout(sys.stderr), _progress(as_json) as advance:
+            with redirect_stdout(sys.stderr), counting_runs(as_json) as advance:
                 swept = studies.sweep(
                     config,
                     vary=vary or (),
@@ -83,37 +81,6 @@ def sweep(
         show(swept)
     if fail_on_warning and swept.warnings:
         raise typer.Exit(exit_status.FAILED)
-
-
-@contextmanager
-def _progress(quiet: bool) -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal, and elsewhere a line at each quarter, on standard error."""
-    if is_verbose() or not can_redraw(sys.stderr):
-
-        def line(done: int, total: int) -> None:
-            quarters = 4 * done // total
-            quarters_before = 4 * (done - 1) // total
-            if done and not quiet and quarters > quarters_before:
-                print(f"{done:,} of {total:,} runs", file=sys.stderr)
-
-        yield line
-        return
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-
-    parts = (BarColumn(), MofNCompleteColumn(), "runs", TimeRemainingColumn(), "left")
-    bar = Progress(*parts)
-    task = bar.add_task("", total=None)
-    screen = Redrawn(sys.stderr, lambda width, height: bar.get_renderable())
-
-    def advance(done: int, total: int) -> None:
-        bar.update(task, completed=done, total=total)
-        screen.draw()
-
-    with on_ctrl_z(screen.suspend):
-        try:
-            yield advance
-        finally:
-            screen.erase()
 
 
 def _print_json(swept: Sweep) -> None:

@@ -1,12 +1,13 @@
-"""The processes that share a sweep's runs.
+"""The processes that share the runs of a sweep or an exploration.
 
 They are fresh interpreters, and not those of `multiprocessing`, which would run the user's script again in
 each. So a script needs no `__main__` guard, and a class that it defines reaches a worker by value.
 
-A worker is sent pickles on its standard input: the classes, then one trial at a time, and last an empty one.
-It answers on its standard output. Those are the only pipes that a child can be given on every platform.
+A worker is sent pickles on its standard input: a `Setup`, then one piece of work at a time, and last an
+empty one. It answers on its standard output. Those are the only pipes that a child can be given on every
+platform.
 
-No worker outlives the sweep or its caller. Only the caller holds the other end of its standard input, and it
+No worker outlives its pool or its caller. Only the caller holds the other end of its standard input, and it
 exits when that end is closed.
 """
 
@@ -20,31 +21,40 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any, NamedTuple, TextIO, cast
 
 import cloudpickle
 
-from emulator.analysis.sweep.plan import Plan, Trial
-from emulator.analysis.sweep.runs import Measures, measure
 from emulator.errors import InputError
-from emulator.model.network import Code
+from emulator.guard import family
 from emulator.programs import loading
 
 _WAKE_EVERY_S = 0.5  # so that Ctrl-C is noticed even if another thread received it
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
-_GREETING = b"bittide sweep worker\n"  # the answers follow it, clear of what Python printed as it started
+_GREETING = b"bittide worker\n"  # the answers follow it, clear of what Python printed as it started
 _NO_MORE = b""
-_DIED = "A worker of the sweep died. If memory ran out, lower --jobs or raise run.record_every."
+_DIED = object()
+_TO_END_CHILDREN_S = 3.0
 _STDIN = 0
 _STDOUT = 1
 _STDERR = 2
 
 
+class Setup(NamedTuple):
+    """What a pool is for."""
+
+    do: Callable[[Any], object]  # is called in a worker with each piece of work, and gives its outcome
+    classes: Mapping[str, Any]  # from `loading.pickled`
+    noun: str  # as in "sweep"
+    if_one_dies: str  # advice
+    has_children: bool = False  # whether a worker starts processes, which it must be given time to end
+
+
 class _Answer(NamedTuple):
     worker: _Worker
-    outcome: Measures | InputError
+    outcome: object
 
 
 def cores() -> int:
@@ -54,52 +64,61 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def run_all(plan: Plan, jobs: int, on_done: Callable[[int, Measures], None]) -> None:
-    """Measure every trial, and call `on_done` with its position and its measures, in any order."""
-    classes = pickle.dumps(loading.pickled(map(Code, plan.controllers)))
-    waiting = enumerate(plan.trials)
-    running: dict[_Worker, int] = {}  # the position of each busy worker's trial
-    answers: queue.SimpleQueue[_Answer] = queue.SimpleQueue()  # at most two from each worker
+class Pool:
+    """Workers that each do one piece of work at a time. They are ended when `stack` is closed."""
 
-    def give_work(worker: _Worker) -> None:
-        if following := next(waiting, None):
-            position, trial = following
-            running[worker] = position
-            worker.send(cloudpickle.dumps(trial))
-        else:
+    def __init__(self, stack: ExitStack, size: int, setup: Setup) -> None:
+        self.size = size
+        self._answers: queue.SimpleQueue[_Answer] = queue.SimpleQueue()  # at most two from each worker
+        self._workers = [_Worker(stack, self._answers, setup) for _ in range(size)]
+        self._labels: dict[_Worker, Any] = {}  # of the work that each busy worker has
+        self._setup = setup
+        message = pickle.dumps(setup)
+        for worker in self._workers:
+            worker.send(message)
+
+    @property
+    def busy(self) -> int:
+        return len(self._labels)
+
+    def give(self, label: Any, work: Any) -> None:
+        """Give a piece of work to a worker that is idle. There must be one."""
+        worker = next(worker for worker in self._workers if worker not in self._labels)
+        self._labels[worker] = label
+        worker.send(cloudpickle.dumps(work))
+
+    def take(self) -> tuple[Any, Any]:
+        """Wait for some piece of work to end, and give its label and its outcome.
+
+        The outcome may be an `InputError` that the work raised. The death of a worker raises one.
+        """
+        while True:
+            with suppress(queue.Empty):
+                worker, outcome = self._answers.get(timeout=_WAKE_EVERY_S)
+                if outcome is _DIED:
+                    raise InputError(f"A worker of the {self._setup.noun} died. {self._setup.if_one_dies}")
+                return self._labels.pop(worker), outcome
+
+    def dismiss(self) -> None:
+        """Let the idle workers exit as programs do, closing users' files and running their exit handlers."""
+        for worker in self._workers:
             worker.send(_NO_MORE)
-
-    with ExitStack() as stack:
-        workers = [_Worker(stack, answers) for _ in range(min(jobs, len(plan.trials)))]
-        for worker in workers:
-            worker.send(classes)
-            give_work(worker)
-        while running:
-            try:
-                worker, outcome = answers.get(timeout=_WAKE_EVERY_S)
-            except queue.Empty:
-                continue
-            if worker not in running:  # it had no more to do, and has exited
-                continue
-            if isinstance(outcome, InputError):
-                raise outcome
-            on_done(running.pop(worker), outcome)
-            give_work(worker)
-        for worker in workers:
-            worker.process.wait()  # it closes a controller's files and runs its exit handlers
+        for worker in self._workers:
+            worker.process.wait()
 
 
 class _Worker:
     """The caller's hold on one worker, which is killed when `stack` is closed if it is still running."""
 
-    def __init__(self, stack: ExitStack, answers: queue.SimpleQueue[_Answer]) -> None:
+    def __init__(self, stack: ExitStack, answers: queue.SimpleQueue[_Answer], setup: Setup) -> None:
+        self._has_children = setup.has_children
         command = [sys.executable, "-u", "-c", _PROGRAM, *map(str, sys.path)]
         with _terminal_signals_blocked():
             try:
                 self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             except OSError as error:
                 raise InputError(
-                    f"The sweep's workers cannot start: {error.strerror}. Lower --jobs."
+                    f"The {setup.noun}'s workers cannot start: {error.strerror}. Lower --jobs."
                 ) from None
             self._requests = cast(IO[bytes], self.process.stdin)
             stack.callback(self._end)
@@ -119,13 +138,16 @@ class _Worker:
                 while True:
                     answers.put(_Answer(self, pickle.load(output)))
         finally:
-            answers.put(_Answer(self, InputError(_DIED)))
+            answers.put(_Answer(self, _DIED))
 
     def _end(self) -> None:
-        self.process.kill()
-        self.process.wait()
         with suppress(OSError):
             self._requests.close()
+        if self._has_children:
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(_TO_END_CHILDREN_S)
+        self.process.kill()
+        self.process.wait()
 
 
 @contextmanager
@@ -144,7 +166,7 @@ def _terminal_signals_blocked() -> Iterator[None]:
 def serve() -> None:
     """A worker's whole life."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows has no mask
-    inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()  # at most the classes and one trial
+    inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()  # at most the setup and one piece of work
     threading.Thread(target=_receive_until_closed, args=(os.dup(_STDIN), inbox), daemon=True).start()
     caller = os.fdopen(os.dup(_STDOUT), "wb")
     # A user's controller reads nothing, and what it prints stays clear of the answers and of a sweep's JSON.
@@ -154,10 +176,11 @@ def serve() -> None:
     sys.stdout = _never_failing(sys.stdout)
     sys.stderr = _never_failing(sys.stderr)
 
-    with suppress(BrokenPipeError), caller, loading.providing(pickle.loads(inbox.get())):
+    setup: Setup = pickle.loads(inbox.get())
+    with suppress(BrokenPipeError), caller, loading.providing(setup.classes):
         caller.write(_GREETING)
         for message in iter(inbox.get, _NO_MORE):
-            pickle.dump(_outcome_of(pickle.loads(message)), caller)
+            pickle.dump(_outcome_of(setup.do, pickle.loads(message)), caller)
             caller.flush()
 
 
@@ -183,11 +206,13 @@ def _receive_until_closed(descriptor: int, inbox: queue.SimpleQueue[bytes]) -> N
                 inbox.put(message)
         inbox.put(_NO_MORE)
         os.read(descriptor, 1)  # Python cannot exit while a thread waits in a buffered file
+    if hasattr(os, "fork"):
+        family.end(lambda: family.descendants(os.getpid()), at_once=True)
     os._exit(1)
 
 
-def _outcome_of(trial: Trial) -> Measures | InputError:
+def _outcome_of(do: Callable[[Any], object], work: object) -> object:
     try:
-        return measure(trial.network())
+        return do(work)
     except InputError as error:
         return error
