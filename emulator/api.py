@@ -12,6 +12,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -24,13 +25,14 @@ from emulator.guard.client import surroundings
 from emulator.host import require_unix
 from emulator.model.network import Network
 from emulator.model.records import NodeRecord, NodeStatus, RunFailure, Status
-from emulator.programs import loading
+from emulator.programs import checking, loading
 from emulator.programs.given import Applications, with_apps
+from emulator.programs.journal import Journal
 from emulator.programs.printing import is_traced_by_debugger
-from emulator.report.result import Result
+from emulator.report.result import Result, UncheckedResult
 from emulator.runtime import targets
 from emulator.store import collect, nodefiles, rundir
-from emulator.store.result import Command, Interrupted, Terminated
+from emulator.store.result import Command, Interrupted, Terminated, as_it_ran
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
@@ -77,6 +79,7 @@ def run(
     with loading.providing(classes):
         pickled = loading.pickled(loading.code_of(network))
         chosen = choose(network, waveform, waveform_ticks)
+        checking.try_loading(network)
         check_can_launch(network)
         with rundir.claim(given, out, force, calendar) as directory:
             gather = partial(collect.from_files, directory, network)
@@ -162,27 +165,30 @@ def twin(
     given, classes = with_apps(load(config, overrides), app, params, Path())
     loading.refuse_while_loading("twin", given)
     given = with_ignored(given, effects.for_twin(given, overrides))
-    require_end(given, "twin")
     network, calendar = following_calendar(given)
     with loading.providing(classes):
         chosen = choose(network, waveform, waveform_ticks)
+        checking.try_loading(network)
         with (
             rundir.claim(given, out, force, calendar) as directory,
             _kept_if_interrupted(directory, _gather_nothing(network), Command.TWIN, report),
         ):
+            home = directory.absolute()
             with capture.frames(directory, network, chosen, verify=False) as frames:
                 simulate = partial(
                     with_predicted_faults,
                     network,
                     taps=frames.taps,
                     on_print=on_print or _print_to_stdout(),
-                    folder_of=partial(nodefiles.folder_of, directory.absolute(), network),
+                    folder_of=partial(nodefiles.folder_of, home, network),
+                    journal_of=lambda name: Journal(network, name, nodefiles.journal_of(home, network, name)),
                     on_error=surroundings.on_error,
                 )
                 began_s = time.perf_counter()
                 records = _in_safest_process(network, simulate)
                 wall_s = time.perf_counter() - began_s
-                finished = frames.finish(collect.from_records(network, records))
+                journals = partial(nodefiles.read_journal, home, network)
+                finished = frames.finish(collect.from_records(network, records, journals=journals))
             result = conclude(
                 directory,
                 finished.run,
@@ -191,6 +197,7 @@ def twin(
                 wall_s=wall_s,
                 notes=finished.notes,
             )
+            nodefiles.remove_journals(directory, network)  # a twin's files are never merged again
     if result.status == Status.INTERRUPTED:
         raise Interrupted(result)
     return result
@@ -214,8 +221,13 @@ def conclude(
     notes: Sequence[str] = (),
 ) -> Result:
     """The last steps of every kind of run: judge it, store its tables and summary, and draw its report."""
-    summary = summarise(ended, command=command, wall_s=wall_s, verified=verified, notes=notes)
-    rundir.write_results(directory, ended, summary)
+    summary_of = partial(summarise, command=command, wall_s=wall_s, verified=verified, notes=notes)
+    summary = summary_of(ended)
+    rundir.write_tables(directory, ended)
+    is_checked = not ended.failure and command != Command.PREDICT and ended.network.run.check
+    if is_checked and (failure := checking.failure_of(ended.network, UncheckedResult(directory, summary))):
+        summary = summary_of(replace(ended, failure=failure))
+    rundir.write_summary(directory, summary)
     result = Result(directory)
     if report:
         from emulator.report import page, traces
@@ -248,6 +260,7 @@ def report_on(directory: Path) -> tuple[Result, bool]:
         if stored is None:
             return merge(directory, network), True
         result = Result(directory)
+        network = as_it_ran(network, result)
         page.write(result, network, traces.from_tables(result, network))
         return result, False
 

@@ -99,6 +99,8 @@ class Emulate:
             if app or self._variant.relabel is True or isinstance(self._variant.offsets, str):
                 network = without_seed_warning(network)  # the marker or the application draws from it
             network = with_ignored(network, self._arguments_in_vain(network, app, overrides, ticks, verify))
+            with providing(classes):
+                _require_end(network)
             self.start_ticks = dict(network.start_ticks)
             options: dict[str, Any] = {
                 "waveform": waveform,
@@ -180,8 +182,6 @@ class Emulate:
         changes: dict[str, object] = {"run.ticks": ticks, "run.seed": self._variant.seed}
         changes = {key: value for key, value in changes.items() if value is not None}
         network = load(config, _joined(overrides, changes))
-        if network.run.ticks is None:
-            raise InputError("A test needs an end. Give emulate() ticks=1000, or set run.ticks.")
         seed = network.run.seed
         if isinstance(offsets, str):
             spread_ppm = parse_quantity(offsets, "ppm")
@@ -199,6 +199,17 @@ class Emulate:
         if not (offsets or relabel):
             return network
         return load(config, _joined(overrides, changes))
+
+
+def _require_end(network: Network) -> None:
+    from emulator.programs import loading
+    from emulator.programs.ending import may_end_run
+
+    with loading.scope():
+        if network.run.ticks is None and not may_end_run(network):
+            raise InputError(
+                "A test needs an end. Give emulate() ticks=1000, set run.ticks, or call self.end_run()."
+            )
 
 
 def _joined(overrides: Overrides, changes: Mapping[str, object]) -> Overrides:

@@ -14,6 +14,7 @@ _MACHINERY = (
     str(_PACKAGE / "node"),
     *(str(_PACKAGE / "programs" / name) for name in ("program.py", "calls.py", "script.py", "actors")),
     *(str(_PACKAGE / "programs" / name) for name in ("loading.py", "folders.py", "pickling.py")),
+    *(str(_PACKAGE / "programs" / name) for name in ("app.py", "host.py", "checking.py")),
     "<frozen importlib",
 )
 _MOST_TRACEBACK_CHARACTERS = 20_000

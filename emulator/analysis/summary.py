@@ -57,6 +57,7 @@ def summarise(
         "status": verdict.status,
         "error": _error(run.failure),
         "warnings": [asdict(warning) for warning in verdict.warnings],
+        "ended_by": asdict(run.ended_by) if run.ended_by else None,
         "converged": verdict.convergence == Convergence.CONVERGED if clocked else None,
         "convergence": verdict.convergence,
         "wall_s": _wall_s(run.records) if wall_s is None else wall_s,

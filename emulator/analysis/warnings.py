@@ -12,10 +12,11 @@ from emulator.config.faults import when
 from emulator.model.network import Fault, FaultKind, Network
 from emulator.model.records import NodeRecord
 from emulator.model.warnings import RunWarning, WarningKind, died
+from emulator.programs.journal import Section, limit_bytes
 from emulator.store.collect import Run
 from emulator.store.samples import no_samples
 from emulator.theory.rounding import rounded
-from emulator.words import listing
+from emulator.words import count, listing
 
 _OF_AN_EARLY_END = (WarningKind.UNFINISHED_SCRIPT, WarningKind.FAULT_NOT_REACHED, WarningKind.TASK_NEVER_RAN)
 """A run that fails leaves these in its wake, and they would only distract from the cause."""
@@ -27,6 +28,7 @@ def warnings_of(run: Run) -> list[RunWarning]:
     found += _deaths(run)
     found += _faults_not_reached(run)
     found += _events_after_the_end(run)
+    found += _dropped_entries(run)
     for record in run.records.values():
         found += [warning for warning in record.warnings if warning.kind != WarningKind.NODE_DIED]
     if run.failure:
@@ -51,6 +53,22 @@ def _deaths(run: Run) -> Iterator[RunWarning]:
     for name in run.network.index:
         if name in given_up:
             yield told.get(name) or died(name, "its neighbours stopped hearing from it")
+
+
+def _dropped_entries(run: Run) -> Iterator[RunWarning]:
+    limit = f"{limit_bytes(run.network) / 2**20:.3g} MiB"
+    for (name, section), ticks in run.written.full.items():
+        if section is not Section.MESSAGES:
+            what = "records" if section is Section.RECORDS else "printed lines"
+            tick = run.network.start_ticks[name] + ticks
+            message = (
+                f"The journal lacks the {what} of {name} from tick {tick} on,"
+                f" which are past a node's limit of {limit}. Write less, or to a file in self.folder."
+            )
+            yield RunWarning(WarningKind.JOURNAL_FULL, message, name)
+    for name, lines in run.written.damaged.items():
+        message = f"The journal lacks {count(lines, 'line')} of {name}, whose file under nodes/ is damaged."
+        yield RunWarning(WarningKind.JOURNAL_FULL, message, name)
 
 
 def _faults_not_reached(run: Run) -> Iterator[RunWarning]:

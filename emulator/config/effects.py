@@ -40,6 +40,7 @@ _OF_APPLICATIONS = (
     "node.isolate",
     "node.params",
     "run.calendar",
+    "run.check",
     "run.app_timeout",
 )
 _OF_CLOCKS = ("controller", "node.wander", "node.wander_time", "node.ramp")

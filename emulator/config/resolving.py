@@ -70,6 +70,7 @@ def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folde
         raise ConfigError(
             ("run", "calendar"), "a calendar does nothing without [[task]]. Add the tasks, or remove it."
         )
+    check = None if run.check is None else folder.code(run.check, ("run", "check"), (), noun="function")
     return RunSpec(
         timing=run.timing,
         ticks=ticks,
@@ -82,6 +83,7 @@ def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folde
         on_node_lost=run.on_node_lost,
         record_every=run.record_every,
         calendar=None if run.calendar is None else folder.file(run.calendar, ("run", "calendar")),
+        check=Code(check) if check else None,
     )
 
 

@@ -146,6 +146,7 @@ class Run(Table):
     on_node_lost: OnNodeLost = OnNodeLost.STOP
     record_every: Ticks = 1
     calendar: str | None = None
+    check: str | None = None
 
 
 class Topology(Table):

@@ -166,6 +166,7 @@ def _run(run: RunSpec, paths: _Paths) -> Table:
         on_node_lost=run.on_node_lost,
         record_every=run.record_every,
         calendar=paths.file(run.calendar),
+        check=paths.use(run.check) if run.check else None,
     )
 
 

@@ -58,6 +58,7 @@ def write(
 def _named_files(network: Network) -> set[str | None]:
     code = [Code(network.controller.kind), *(node.app for node in network.nodes)]
     code += [task.code for task in network.tasks if task.code]
+    code += [network.run.check] if network.run.check else []
     named = {network.run.calendar, network.transport.key_file, *(each.file for each in code)}
     return named | {str(path) for each in code for path in payload.files_of_command(each).values()}
 

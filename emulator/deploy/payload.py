@@ -200,7 +200,7 @@ def pack(network: Network, addresses: Sequence[str], calendar: str | None, inclu
         nodes=tuple(nodes),
         controller=replace(network.controller, kind=packer.pack_code(Code(network.controller.kind)).use),
         tasks=tuple(replace(task, code=task.code and packer.pack_code(task.code)) for task in network.tasks),
-        run=replace(network.run, calendar=str(FOLDER / "calendar.json") if calendar else None),
+        run=replace(network.run, calendar=str(FOLDER / "calendar.json") if calendar else None, check=None),
         transport=replace(network.transport, key_file=str(KEY) if network.transport.key_file else None),
         metrics=None,
     )

@@ -11,6 +11,7 @@ def require_end(network: Network, command: str) -> None:
         raise InputError(
             f"{network.name}: `{command}` needs an end, and [run] has neither ticks nor duration.\n"
             "Set run.ticks or run.duration in the file, or add --set run.ticks=1_000_000."
+            + (" Or have an application call self.end_run()." if command == "twin" else "")
         )
 
 

@@ -5,42 +5,44 @@ datapaths, the same ones that a real node runs. What a node computes depends onl
 reads, so the nodes need not move in step: they take turns, each running a block of the ticks whose frames
 it has. That also serves a link whose delay is zero, or negative, as it can be once restored.
 
-A node whose frames pile up unread sits out its turns, which keeps memory flat.
+A node whose frames pile up unread sits out its turns, which keeps memory flat. Nor does any node get
+further ahead of the slowest than the delay of `end_run`, so none has passed the end when that is called.
 """
 
 from __future__ import annotations
 
-import math
 import sys
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from emulator.engines.replayed_faults import predicted_faults
 from emulator.engines.requirements import require_end
 from emulator.engines.sharing import Seat, SharedProcess
 from emulator.engines.watchdog import watching
 from emulator.errors import InputError
 from emulator.guard.beacon import NODE
+from emulator.model import ending
 from emulator.model.network import Network
-from emulator.model.records import Event, NodeRecord, RunFailure, Status, Tap, timed_out
+from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure, Status, Tap, timed_out
 from emulator.model.tick_faults import Unclocked
-from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
+from emulator.programs.ending import may_end_run
 from emulator.programs.interrupting import Overdue
 from emulator.programs.isolation.program import program_for
+from emulator.programs.journal import Journal
 from emulator.programs.program import OnPrint
 from emulator.store.taps import attached, node_of
 from emulator.tracebacks import users_stack
 
 _BLOCK_TICKS = 4096  # the most in one turn ...
 _BLOCK_BYTES = 1 << 18  # ... and on one link, unless a single frame is larger
-_NO_REGULAR_SAMPLES = 2**62  # a `record_every` that no run reaches
 _INTERRUPTED = RunFailure(Status.INTERRUPTED, "The twin was stopped before its last tick.")
 
 
@@ -54,6 +56,7 @@ def simulate(
     results_of: Collection[str] | None = None,
     listeners: Iterable[tuple[Tap, Callable[[bytes], object]]] = (),
     folder_of: Callable[[str], Path] | None = None,
+    journal_of: Callable[[str], Journal] | None = None,
     on_error: Callable[[BaseException], None] | None = None,
 ) -> list[NodeRecord]:
     """Run the applications, with the faults that `events` tell of. Ctrl-C gives records that say so.
@@ -61,14 +64,13 @@ def simulate(
     With `until`, each node runs that many ticks, or as many of them as its sources allow. `results_of`
     names the nodes to ask for a result, if not all. `listeners` are taps whose frames go to a function.
     Without `folder_of`, the nodes get scratch folders. `on_error` is given the exception behind a failure.
+    `journal_of` gives each node's journal, for a caller that will read them.
     """
-    if until is None:
-        require_end(network, "twin")
     if on_print:
         on_print = partial(_pass_on, on_print)
     process = SharedProcess(network, on_print, folder_of)
     with process.hosting(), ExitStack() as stack:
-        twin = _Twin(network, events, process, until, on_error)
+        twin = _Twin(network, events, process, until, on_error, journal_of)
         taps_at = defaultdict(list)
         for tap in taps:
             taps_at[node_of(tap)].append(tap)
@@ -76,38 +78,23 @@ def simulate(
             stack.enter_context(attached(twin.nodes[name].datapath, name, own))
         for tap, listener in listeners:
             twin.nodes[node_of(tap)].datapath.taps.append((tap, listener))
-        results_at = {
-            name: node.end for name, node in twin.nodes.items() if results_of is None or name in results_of
-        }
-        return twin.run(results_at)
+        return twin.run(network.index if results_of is None else results_of)
 
 
 def with_predicted_faults(network: Network, **options: Any) -> list[NodeRecord]:
     """As `simulate`, with the network's own faults. If any has an `at`, `predict` gives their ticks."""
-    require_end(network, "twin")
     if not network.faults:
         return simulate(network, **options)
     if all(fault.tick is not None for fault in network.faults):
         return _with_faults_by_tick(network, **options)
-    from emulator.engines import predict
-
-    # Only the events are wanted, so keep as few samples as can be.
-    sparse = replace(network, run=replace(network.run, record_every=_NO_REGULAR_SAMPLES))
     try:
-        outcome = predict.simulate(sparse)
+        prediction = predicted_faults(network)
+        records = simulate(network, events=prediction.events, **options)
+        if records[0].ended_by:
+            prediction = predicted_faults(ending.shortened(network, records[0].ended_by))
     except KeyboardInterrupt:
         return [NodeRecord(name, failure=_INTERRUPTED) for name in network.index]
-    failure = outcome.failure
-    end_s = math.inf if failure is None or failure.time_s is None else failure.time_s
-    events = [event for record in outcome.records for event in record.events if event.time_s <= end_s]
-    records = simulate(network, events=events, **options)
-
-    if failure is None:
-        for record, predicted in zip(records, outcome.records, strict=True):
-            record.faults_not_reached = predicted.faults_not_reached
-        return records
-    message = f"A run would end as {failure.status}, so no later fault was replayed. {failure.message}"
-    records[0].warnings.append(RunWarning(WarningKind.RUN_WOULD_FAIL, message, failure.node))
+    prediction.add_to(records)
     return records
 
 
@@ -152,17 +139,20 @@ class _FailureOrder(NamedTuple):
 class _Node:
     """One node of the twin: its application, and the datapath between that and the delay lines."""
 
-    def __init__(self, network: Network, seat: Seat, lines: Mapping[str, bytearray], end: int) -> None:
+    def __init__(
+        self, network: Network, seat: Seat, lines: Mapping[str, bytearray], end: int, journal: Journal | None
+    ) -> None:
         name = seat.name
         inputs = network.inputs[name]
         outputs = network.outputs[name]
         self.name = name
         self.spec = network.node(name)
-        self.end = end  # the ticks that it is to run
+        self.length = end  # the ticks that it is meant to run
+        self.end = end  # those that it will, if a failure or a source cuts it short
         self.index = network.index[name]
         self.seat = seat
         self.console = seat.host.console
-        self.program = program_for(network, name, seat.host)
+        self.program = program_for(network, name, seat.host, journal)
         incoming = {link.source: lines[link.name] for link in inputs}
         outgoing = {link.target: lines[link.name] for link in outputs}
         self.datapath = Datapath(network, name, self.program, incoming, outgoing)
@@ -176,9 +166,17 @@ class _Node:
             for link in outputs
         ]
 
-    def runnable(self) -> int:
-        """How many ticks it can run in its next turn."""
-        return min(self.datapath.runnable(), self.end - self.datapath.ticks_run, self.block_ticks)
+    def runnable(self, bound: int) -> int:
+        """How many ticks it can run in its next turn, without having run more than `bound` in all."""
+        end = self.end if self.end < bound else bound
+        return min(self.datapath.runnable(), end - self.datapath.ticks_run, self.block_ticks)
+
+    def end_at(self, ticks: int, network: Network) -> None:
+        """A fault that is dated by a tick comes with that tick, and so does not come after the last one."""
+        if any(fault.tick is not None for fault in network.faults):
+            pending = self.datapath.pending
+            pending[:] = [event for event in pending if event.tick < self.spec.start_tick + ticks]
+        self.datapath.end_at(ticks)
 
     def is_ahead(self) -> bool:
         """Whether some target has so much left to read that this node should wait."""
@@ -216,6 +214,7 @@ class _Twin:
         process: SharedProcess,
         until: Mapping[str, int] | None,
         on_error: Callable[[BaseException], None] | None,
+        journal_of: Callable[[str], Journal] | None,
     ) -> None:
         self._process = process
         self._output = process.output
@@ -223,8 +222,15 @@ class _Twin:
         self._network = network
         self._may_stop_short = until is not None  # a node may end before its targets have what they need
         lines = {link.name: bytearray() for link in network.links}
-        ends = until or dict.fromkeys(network.index, network.run.ticks or 0)
-        self.nodes = {name: _Node(network, seat, lines, ends[name]) for name, seat in process.seats.items()}
+        ends = until or dict.fromkeys(network.index, network.run.ticks or UNBOUNDED)
+        self.nodes: dict[str, _Node] = {}
+        for name, seat in process.seats.items():
+            self.nodes[name] = _Node(
+                network, seat, lines, ends[name], journal_of(name) if journal_of else None
+            )
+            self.nodes[name].datapath.on_end_run = self._end_run
+        self._stop_delay = ending.stop_delay(network)
+        self._ended_by: EndRequest | None = None
         self._has_faults = False
         for event in events:
             self.nodes[event.node].record.events.append(event)
@@ -235,12 +241,12 @@ class _Twin:
         self._failure: RunFailure | None = None
         self._failed_at = _FailureOrder(UNBOUNDED, "")
 
-    def run(self, results_at: Mapping[str, int]) -> list[NodeRecord]:
-        """Run every node. One is asked for its result if it has run the ticks that `results_at` gives it."""
+    def run(self, results_of: Collection[str]) -> list[NodeRecord]:
+        """Run every node. Those of `results_of` are asked for their results, if they run their length."""
         nodes = list(self.nodes.values())
         try:
             with self._watching():
-                self._run_applications(nodes, results_at)
+                self._run_applications(nodes, results_of)
         except Overdue as error:
             self._fail(self._current, self._overdue(error), error)
         except KeyboardInterrupt:
@@ -250,22 +256,25 @@ class _Twin:
         for node in nodes:
             node.record.ticks = min(node.datapath.ticks_run, self._failed_at.tick)
             node.record.failure = self._failure
+            node.record.ended_by = self._ended_by
         return [node.record for node in nodes]
 
-    def _run_applications(self, nodes: Sequence[_Node], results_at: Mapping[str, int]) -> None:
+    def _run_applications(self, nodes: Sequence[_Node], results_of: Collection[str]) -> None:
         for node in nodes:
             self._call(node, partial(self._process.load, node.seat))
+        is_endless = nodes[0].length == UNBOUNDED
+        if is_endless and not self._failure and not may_end_run(self._network):
+            require_end(self._network, "twin")
         for node in nodes:
             if not self._failure and node.end:
                 self._call(node, partial(self._outside_ticks, node, node.program.start))
-            for (
-                event
-            ) in node.record.events:  # as on a cluster, even a crash on the first tick follows `setup`
+            # As on a cluster, even a crash on the first tick follows `setup`.
+            for event in node.record.events:
                 node.datapath.schedule(event)
         if not self._failure:
             self._run_ticks(nodes)
         for node in nodes:
-            if not self._failure and node.datapath.ticks_run == results_at.get(node.name):
+            if not self._failure and node.name in results_of and node.datapath.ticks_run == node.length:
                 node.record.result = self._call(node, node.program.result)
 
     def _end_applications(self, nodes: Sequence[_Node]) -> None:
@@ -320,12 +329,16 @@ class _Twin:
             if self._has_faults or self._may_stop_short or self._failure:
                 for node in nodes:
                     node.drop_unread(self._network)
-            if self._take_turns(node for node in nodes if not node.is_ahead()):
+            unfinished = [node.datapath.ticks_run for node in nodes if node.datapath.ticks_run < node.end]
+            bound = min(unfinished, default=0) + self._stop_delay
+            if self._take_turns((node for node in nodes if not node.is_ahead()), bound):
                 continue
             # All that could run are ahead of some target. Let those run that another is waiting for.
             waiting = [node for node in nodes if node.awaited()]
             awaited = dict.fromkeys(self.nodes[source] for node in waiting for source in node.awaited())
-            if self._take_turns(awaited or nodes):
+            if self._take_turns(awaited, bound) or self._take_turns(nodes, bound):
+                continue
+            if self._take_turns(awaited, UNBOUNDED):  # a link's delay is more negative than the bound allows
                 continue
             if not waiting:
                 return
@@ -334,13 +347,26 @@ class _Twin:
             for node in waiting:  # on a source that has stopped short
                 node.end = node.datapath.ticks_run
 
-    def _take_turns(self, nodes: Iterable[_Node]) -> bool:
-        """Give each of these nodes one turn. Returns whether any ran."""
+    def _take_turns(self, nodes: Iterable[_Node], bound: int) -> bool:
+        """Give each of these nodes one turn, up to `bound` ticks in all. Returns whether any ran."""
         turns = self._turns
         for node in nodes:
-            if (count := node.runnable()) > 0:
+            if (count := node.runnable(bound)) > 0:
                 self._call(node, node.datapath.run, count)
         return turns != self._turns
+
+    def _end_run(self, tick: int) -> None:
+        """The node whose turn it is has called `end_run`."""
+        request = EndRequest(self._current.name, tick)
+        self._ended_by = ending.first_request(self._network, [self._ended_by, request])
+        if self._may_stop_short:  # it replays a run, whose length is known
+            return
+        ticks = ending.ticks_after(self._network, request)
+        for node in self.nodes.values():
+            if ticks < node.length:
+                node.length = max(ticks, node.datapath.ticks_run)
+                node.end = min(node.end, node.length)
+                node.end_at(ticks, self._network)
 
     def _call(self, node: _Node, method: Callable[..., object], *arguments: int) -> object:
         """Call into a node's application. If that fails, the failure is kept and the result is None."""

@@ -181,6 +181,7 @@ class RunSpec:
     on_node_lost: OnNodeLost = OnNodeLost.STOP
     record_every: int = 1
     calendar: str | None = None  # absolute path of a calendar to follow in place of a computed one
+    check: Code | None = None  # a function of the `Result`; no node runs it, so it is not in the fingerprint
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ class Status(TextEnum):
     OVERFLOW = "overflow"
     DIVERGED = "diverged"  # a controller chose a correction that no clock can follow
     APP_ERROR = "app_error"  # the user's code failed, be it an application or a controller
+    CHECK_FAILED = "check_failed"  # the run ended well, and then an assertion of `run.check` failed
     NODE_LOST = "node_lost"
     INTERRUPTED = "interrupted"
     MISMATCH = "mismatch"  # verification found a difference, or the nodes' configurations differ
@@ -112,6 +113,14 @@ class Event:
     value: float | None = None  # as `Fault.value`
 
 
+@dataclass(frozen=True)
+class EndRequest:
+    """An application's call of `end_run`."""
+
+    node: str
+    tick: int
+
+
 @dataclass
 class NodeRecord:
     """All that one node has to say of a run, apart from its samples."""
@@ -135,6 +144,7 @@ class NodeRecord:
     fingerprint: str = ""
     warnings: list[RunWarning] = field(default_factory=list)
     faults_not_reached: list[int] = field(default_factory=list)  # positions in `Network.faults`
+    ended_by: EndRequest | None = None  # the earliest that this node knows of
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,9 @@ class SampleFilter:
         self._least = [_ABOVE_ALL] * links
         self._most = [DOWN] * links
 
+    def keep_also(self, number: int) -> None:
+        self._always = (*self._always, number)
+
     def keeps(self, number: int, occupancies: Sequence[int]) -> bool:
         """Whether to keep the next sample."""
         if self._every == 1:

@@ -136,7 +136,7 @@ class Timeline:
     def plan(self, fault: Fault, ticks_run: int = 0) -> None:
         """Put a fault on the agenda, if it concerns this node. A source's is dated by the source's clock."""
         if fault.tick is not None:
-            if fault.node == self.name and fault.kind != FaultKind.RESTART and fault.tick < self.ticks:
+            if fault.node == self.name and fault.kind != FaultKind.RESTART:
                 self.oscillator.plan(fault)
             self.tick_faults.plan(fault, ticks_run)
             return
@@ -162,6 +162,16 @@ class Timeline:
         assert failure.time_s is not None
         self.failure = earliest([self.failure, failure])
         self.stop_s = min(self.stop_s, failure.time_s)
+
+    def end_at(self, ticks: int) -> None:
+        """Go on as if the run had had this length from its start. No later tick may have run."""
+        self.ticks = ticks
+        if self._filter:
+            self._filter.keep_also(ticks // self._period)
+        if self.next_tick > ticks:
+            self.next_tick = ticks
+            self._last_sample_taken = True
+            self.oscillator.finalise(math.inf)
 
     def next_moment_s(self) -> float:
         ticks = min(self.next_tick, self.tick_faults.next_tick)

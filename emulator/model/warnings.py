@@ -16,6 +16,8 @@ class WarningKind(TextEnum):
     UNFINISHED_SCRIPT = "unfinished_script"
     TASK_NEVER_RAN = "task_never_ran"
     FAULT_NOT_REACHED = "fault_not_reached"
+    JOURNAL_FULL = "journal_full"
+    LATE_STOP = "late_stop"
     UNCLEAN_EXIT = "unclean_exit"
     UNCALLED_METHOD = "uncalled_method"
     SETTING_IGNORED = "setting_ignored"
@@ -37,6 +39,14 @@ class RunWarning:
 
 def died(name: str, how: str) -> RunWarning:
     return RunWarning(WarningKind.NODE_DIED, f"{name} died, and the run went on without it: {how}.", name)
+
+
+def late_stop(name: str, ticks_run: int, ticks_due: int) -> RunWarning:
+    message = (
+        f"{name} heard of end_run too late, and ran {ticks_run:,} ticks where {ticks_due:,} were due, so its"
+        " result may differ from the twin's. No path of working links led to it from the caller."
+    )
+    return RunWarning(WarningKind.LATE_STOP, message, name)
 
 
 def setting_ignored(message: str) -> RunWarning:

@@ -28,6 +28,9 @@ class Computation(Protocol):
     warnings: list[RunWarning]
     """It adds to these as it goes."""
 
+    end_tick: int | None
+    """The tick of a call of `end_run` that has not been acted on."""
+
     def start(self) -> None:
         """Prepare for the first tick."""
 
@@ -73,6 +76,7 @@ class Datapath:
         }
         self._queue_list = list(self.queues.values())
         self.ticks_run = 0
+        self.on_end_run: Callable[[int], object] = int  # takes the tick of the call
         self.crashes = 0  # how many have taken hold
         self.pending: list[Event] = []  # in order of tick
         self.limit = self._ticks  # the next event's tick, or the end
@@ -107,6 +111,9 @@ class Datapath:
         except ProgramError as error:
             self._send(error.ticks, inputs, error.outputs)
             raise
+        if (end_tick := self.program.end_tick) is not None:  # the word must leave ahead of these frames
+            self.program.end_tick = None
+            self.on_end_run(end_tick)
         self._send(count, inputs, outputs)
         if self.ticks_run == self.limit:
             self.apply_due_events()
@@ -117,6 +124,13 @@ class Datapath:
             self._apply(self.pending.pop(0))
         upcoming = self.pending[0].tick - self._start_tick if self.pending else UNBOUNDED
         self.limit = min(self._ticks, upcoming)
+
+    def end_at(self, ticks: int) -> None:
+        """The run is to have this length after all, at this node and at its sources."""
+        self._ticks = ticks
+        self.limit = min(self.limit, ticks)
+        for queue in self._queue_list:
+            queue.source_ticks = ticks
 
     def frame_size(self, tap: Tap) -> int:
         """The bytes in each frame of the link that a tap is on."""

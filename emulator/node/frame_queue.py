@@ -20,12 +20,12 @@ class FrameQueue:
 
     __slots__ = (
         "_key",
-        "_source_ticks",
         "data",
         "error_rate",
         "first",
         "frame_size",
         "relative_latency",
+        "source_ticks",
         "up",
     )
 
@@ -38,7 +38,7 @@ class FrameQueue:
         self.first = 0  # the number of the frame at the head of `data`
         self.up = True
         self.error_rate = 0.0  # the chance that each bit flips, under a "corrupt" fault
-        self._source_ticks = source_ticks
+        self.source_ticks = source_ticks
         self._key = key_for(seed, "corrupt", link.name)
 
     def received(self) -> int:
@@ -48,7 +48,7 @@ class FrameQueue:
     def reach(self) -> int:
         """The first tick whose frame is not here. A link that is down or finished gives idle frames."""
         received = self.received()
-        if self.up and received < self._source_ticks:
+        if self.up and received < self.source_ticks:
             return received + self.relative_latency
         return UNBOUNDED
 
@@ -76,7 +76,7 @@ class FrameQueue:
         """The general case: at the source's start or end, or under a fault."""
         size = self.frame_size
         start = max(frame, 0)
-        stop = min(frame + count, self._source_ticks)
+        stop = min(frame + count, self.source_ticks)
         if not self.up or start >= stop:
             return bytes(count * size)
         self.discard(start)

@@ -39,6 +39,7 @@ class Kind(IntEnum):
     RESUME = 8
     POWER = 9
     AWAY = 10
+    END = 11
 
 
 class Horizon(NamedTuple):
@@ -99,7 +100,14 @@ class Away(NamedTuple):
     away: bool
 
 
-Message = Horizon | Credit | Up | Go | Done | RunFailure | Stall | Resume | Power | Away
+class End(NamedTuple):
+    """The application of the node with this index called `end_run`, this many ticks after its start."""
+
+    node_index: int
+    ticks: int
+
+
+Message = Horizon | Credit | Up | Go | Done | RunFailure | Stall | Resume | Power | Away | End
 
 
 class _Form(NamedTuple):
@@ -120,6 +128,7 @@ _FORMS: dict[int, _Form] = {
     Kind.RESUME: _Form(Resume, (int, float)),
     Kind.POWER: _Form(Power, (bool, float)),
     Kind.AWAY: _Form(Away, (bool,)),
+    Kind.END: _Form(End, (int, int)),
 }
 _KINDS = {form.message_type: kind for kind, form in _FORMS.items()}
 _FAILURE_FIELDS: dict[str, Any] = {

@@ -34,20 +34,21 @@ import math
 from collections import Counter
 from enum import Enum
 
-from emulator.model.clock import Clock
+from emulator.model import ending
+from emulator.model.clock import START_PHASE, Clock
 from emulator.model.control import Controller
 from emulator.model.elastic_buffer import Outage
 from emulator.model.network import FaultKind, Network, OnNodeLost, Timing
 from emulator.model.oscillator import Oscillator
-from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest, node_lost
+from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure, Status, earliest, node_lost
 from emulator.model.timeline import Timeline
-from emulator.model.warnings import died
+from emulator.model.warnings import died, late_stop
 from emulator.node import credit, messages
 from emulator.node.barriers import Barriers
 from emulator.node.datapath import Computation, Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.mailbox import Mailbox
-from emulator.node.messages import Away, BadMessageError, Credit, Done, Go, Horizon, Message, Up
+from emulator.node.messages import Away, BadMessageError, Credit, Done, End, Go, Horizon, Message, Up
 from emulator.words import count
 
 _MOST_BLOCK_TICKS = 16_384
@@ -104,6 +105,7 @@ class Node:
         incoming = {link.source: self.mailboxes[link.source].frames_in for link in inputs}
         outgoing = {link.target: self.mailboxes[link.target].frames_out for link in outputs}
         self.datapath = Datapath(network, name, program, incoming, outgoing)
+        self.datapath.on_end_run = self._end_run
         self.barriers = Barriers(network, name, self.mailboxes)
         self._grants = credit.Grants(self.timeline, self.datapath, self.mailboxes)
         self._credits = {link.target: credit.allowance(network, link) for link in outputs}
@@ -129,7 +131,9 @@ class Node:
         self._has_news = False  # a message has come that is more than a piece of a clock
 
         widest = max((link.frame_size for link in (*inputs, *outputs)), default=1)
-        self.largest_block = max(1, min(_MOST_BLOCK_TICKS, _MOST_BLOCK_BYTES // widest))
+        self.largest_block = max(
+            1, min(_MOST_BLOCK_TICKS, _MOST_BLOCK_BYTES // widest, ending.stop_delay(network))
+        )
         self.block = self.largest_block  # the most ticks to run at once; a driver may lower it
 
         # How much of what the timeline and the datapath have done has been acted on.
@@ -240,6 +244,8 @@ class Node:
         """The final record. Ticks that ran past the time of a failure are not counted."""
         self.record.ticks = min(self.datapath.ticks_run, self.timeline.ticks_gone())
         self.record.faults_not_reached = self.timeline.faults_not_reached()
+        if self.record.ended_by and not self.record.failure:
+            self._account_for_lateness(ending.ticks_after(self.network, self.record.ended_by))
         self.record.finished = True
         return self.record
 
@@ -281,6 +287,44 @@ class Node:
                 self.fail(message)
             case Away(away):
                 mailbox.away = away
+            case End(index, ticks) if 0 <= index < len(self.network.nodes) and ticks >= 0:
+                caller = self.network.nodes[index]
+                self._obey(EndRequest(caller.name, caller.start_tick + ticks))
+
+    # `end_run`.
+
+    def _end_run(self, tick: int) -> None:
+        self._obey(EndRequest(self.name, tick))
+
+    def _obey(self, request: EndRequest) -> None:
+        """Shorten the run and pass the word on, unless an earlier call is known. Too late, stop at once."""
+        network = self.network
+        known = self.record.ended_by
+        if ending.first_request(network, [known, request]) is known:
+            return
+        self.record.ended_by = request
+        self._tell_all(End(network.index[request.node], request.tick - network.start_ticks[request.node]))
+        ticks = ending.ticks_after(network, request)
+        self.timeline.end_at(max(ticks, self.datapath.ticks_run))
+        self.datapath.end_at(ticks)
+        self._has_news = True
+        self.wake_s = -math.inf
+
+    def _account_for_lateness(self, ticks_due: int) -> None:
+        """A crashed node waits for no frames, so it runs ahead. If it stayed down, nothing came of that."""
+        record = self.record
+        if record.ticks <= ticks_due:
+            return
+        start_tick = self.network.start_ticks[self.name]
+        crashes = [event.tick - start_tick for event in record.events if event.kind == FaultKind.CRASH]
+        if self.timeline.crashed and crashes[-1] < ticks_due:
+            record.ticks = ticks_due
+            end_s = self.timeline.clock.time_at(ticks_due + START_PHASE)
+            record.events[:] = [event for event in record.events if event.time_s <= end_s]
+            return
+        warning = late_stop(self.name, record.ticks, ticks_due)
+        if warning not in record.warnings:
+            record.warnings.append(warning)
 
     # From stage to stage.
 

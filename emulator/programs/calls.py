@@ -167,6 +167,7 @@ class BlockCaller(Caller):
 
     def __init__(self, app: App) -> None:
         super().__init__(app)
+        self._host = app._host
         self._input_sizes = [(source, link.frame_size) for source, link in app.inputs.items()]
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
@@ -174,7 +175,12 @@ class BlockCaller(Caller):
         inbox = {}
         for (source, size), frames in zip(self._input_sizes, inputs, strict=False):
             inbox[source] = _ARRAY((count, size), _UINT8, frames)
-        outbox: Any = self.app.block(range(tick, tick + count), inbox)
+        host = self._host
+        host.block = range(tick, tick + count)
+        try:
+            outbox: Any = self.app.block(host.block, inbox)
+        finally:
+            host.block = None
         if type(outbox) is not dict:
             outbox = {} if outbox is None else self._as_dict(outbox)
         outputs = []

@@ -7,7 +7,7 @@ import inspect
 import os
 import sys
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from operator import attrgetter
 from pathlib import Path
@@ -234,6 +234,8 @@ def try_loading(network: Network) -> None:
             load_app(node.app)
         for task in network.tasks:
             _load_task(task)
+        if network.run.check:
+            load_check(network.run.check)
 
 
 def load_for_node(network: Network, name: str) -> None:
@@ -265,6 +267,19 @@ def load_app(code: Code) -> type[App]:
     idle = found.tick is App.tick and found.block is App.block and not hasattr(found, "_caller_type")
     if idle and hasattr(found, "main"):
         raise InputError(f"{code.use}: nothing would call its main. Derive it from emulator.Script, not App.")
+    return found
+
+
+def load_check(code: Code) -> Callable[[Any], object]:
+    """The function that `run.check` names. One whose body a call would not run could never fail."""
+    found: Callable[[Any], object] = load(code)
+    is_lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
+    if any(test(found) for test in is_lazy):
+        raise InputError(f"run.check: {code.use} must be a plain function, with no `async` or `yield`.")
+    try:
+        inspect.signature(found).bind(None)
+    except (TypeError, ValueError):
+        raise InputError(f"run.check: {code.use} must be a function of one argument, the Result.") from None
     return found
 
 

@@ -27,6 +27,7 @@ from emulator.programs.app import Counter, Gauge, Link
 from emulator.programs.calls import AppCallError, BlockCaller, Caller, caller_for
 from emulator.programs.exiting import leave_forked_child
 from emulator.programs.host import Host
+from emulator.programs.journal import Journal, as_json
 from emulator.programs.loading import load_app
 from emulator.programs.misnamed import misnamed_methods
 from emulator.tracebacks import describe, users_traceback
@@ -44,7 +45,9 @@ def _link(spec: LinkSpec) -> Link:
 class Program:
     """One node's application. Every call into the user's code either returns or raises `ProgramError`."""
 
-    def __init__(self, network: Network, name: str, host: Host | None = None) -> None:
+    def __init__(
+        self, network: Network, name: str, host: Host | None = None, journal: Journal | None = None
+    ) -> None:
         self._network = network
         self._name = name
         self._inputs = {link.source: _link(link) for link in network.inputs[name]}
@@ -56,13 +59,20 @@ class Program:
         self._pending_events: list[Event] = []  # links' faults that the application has yet to hear of
         self._metrics: dict[str, Counter | Gauge] = {}  # those of the latest instance
         self.warnings: list[RunWarning] = []
+        self.journal = journal or Journal(network, name)
+        self.end_tick: int | None = None
         self.move_to(host or Host())
 
     def move_to(self, host: Host) -> None:
         """Run on this host from now on. There must be no instance of the application."""
         self.host = host
         host.now = partial(getattr, self, "now")  # unlike a lambda, this can be pickled
+        host.journal = self.journal
+        host.on_end_run = self._end_run
         self._pid = os.getpid()
+
+    def _end_run(self, tick: int) -> None:
+        self.end_tick = tick if self.end_tick is None else min(self.end_tick, tick)
 
     @property
     def now(self) -> int:
@@ -152,6 +162,7 @@ class Program:
     def _begin_ending(self) -> None:
         """What is printed from here on has the last tick, wherever the last block happened to begin."""
         self._move_to_tick(max(self.now, self._next_tick - 1))
+        self.host.is_ending = True
         self.host.beacon.cells[ENDING] = 1
 
     def _move_to_tick(self, tick: int) -> None:
@@ -295,13 +306,7 @@ def _is_a_hook(member: Any) -> bool:
 
 def _as_json(value: object) -> Any:
     """The value as it would come back from a JSON file."""
-
-    def plain(other: Any) -> Any:
-        if hasattr(other, "tolist"):  # numpy's arrays and numbers
-            return other.tolist()
-        raise TypeError(f"it holds a {type(other).__name__}")
-
     try:
-        return json.loads(json.dumps(value, allow_nan=False, default=plain))
+        return json.loads(as_json(value))
     except (TypeError, ValueError) as error:
         raise AppCallError(f"returned what JSON cannot hold: {error}") from None

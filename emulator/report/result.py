@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from emulator.errors import InputError
 from emulator.report import verdict_text
 from emulator.store import rundir
-from emulator.store.result import Command, StoredRun
+from emulator.store.result import Command, StoredRun, as_it_ran
 from emulator.words import suggestion
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class Result(StoredRun):
 
         if self.summary.get("command") == Command.TWIN:
             return {}
-        network = rundir.load_config(self._home)
+        network = as_it_ran(rundir.load_config(self._home), self)
         return Plots(self, network, list(iter(self.events)), traces.from_tables(self, network)).by_name()
 
     def _why_no_plots(self) -> str:
@@ -91,3 +92,10 @@ class Result(StoredRun):
             yield cell.chart(plot.chart)
         yield cell.legend({node: name for plot in plots.values() for node, name in plot.nodes.items()})
         yield cell.caption("Lines are moving averages. A buffer has the colour of the node that reads it.")
+
+
+class UncheckedResult(Result):
+    """What `run.check` is given. The tables are in the directory, and the summary awaits its verdict."""
+
+    def __init__(self, directory: Path, summary: Mapping[str, Any]) -> None:
+        self._open(directory, json.loads(json.dumps(summary)))  # a copy, with the types that a file gives

@@ -144,6 +144,8 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
     if summary.get("warnings") and not summary.get("error") and convergence_of(summary) is not None:
         outcome = _outcome(summary)  # the warnings have taken its place in the headline
         lines.insert(0, outcome[0].upper() + outcome[1:])
+    if ended_by := summary.get("ended_by"):
+        lines.append(f"{ended_by['node']} called end_run on tick {ended_by['tick']}")
     if down := _down(summary):
         lines.append(f"Down at the end: {listing(down)}")
     lines += _frequency_lines(summary)

@@ -68,6 +68,7 @@ class Worker:
         if state is None:
             self.connected = _connect(job, name)
             self._samples = nodefiles.SampleWriter(job.directory, job.network, name)
+            self.connected.program.journal.path = nodefiles.journal_of(job.directory, job.network, name)
         else:
             self.connected, self._samples = pickle.loads(state)
             self.connected.take_over()

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 from emulator.guard import stacks
+from emulator.model import ending
 from emulator.model.clock import START_PHASE
 from emulator.model.network import FaultKind, Network, OnNodeLost
-from emulator.model.records import Event, NodeRecord, RunFailure, Status, earliest, node_lost
-from emulator.store import nodefiles
+from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure, Status, earliest, node_lost
+from emulator.store import journal, nodefiles
 from emulator.store.samples import Samples, last, no_samples, until
 from emulator.words import listing
 
@@ -21,11 +22,13 @@ from emulator.words import listing
 class Run:
     """A run that has ended. It has a record for every node, and nothing later than its failure."""
 
-    network: Network
+    network: Network  # with the length that `end_run` gave it, if that was called
     records: Mapping[str, NodeRecord]
     samples: Samples
     events: Sequence[Event]
     failure: RunFailure | None
+    ended_by: EndRequest | None = None
+    written: journal.Merged = field(default_factory=journal.Merged)
 
 
 def from_files(directory: Path, network: Network, failure: RunFailure | None = None) -> Run:
@@ -36,7 +39,10 @@ def from_files(directory: Path, network: Network, failure: RunFailure | None = N
         if record is not None:
             records.append(record)
     failure = failure or _native_failure(directory, network, records)
-    return from_records(network, records, partial(nodefiles.read_samples, directory, network), failure)
+    samples = partial(nodefiles.read_samples, directory, network)
+    return from_records(
+        network, records, samples, failure, partial(nodefiles.read_journal, directory, network)
+    )
 
 
 def _native_failure(directory: Path, network: Network, records: Sequence[NodeRecord]) -> RunFailure | None:
@@ -60,6 +66,7 @@ def from_records(
     found: Iterable[NodeRecord],
     samples: Samples = no_samples,
     failure: RunFailure | None = None,
+    journals: journal.NodeLines = lambda name: (),
 ) -> Run:
     """The run that these records describe. A node with no record counts as one that did not finish."""
     present = {record.name: record for record in found}
@@ -87,7 +94,19 @@ def from_records(
     streams += [record.events for record in records.values() if record.events]
     events = heapq.merge(*streams, key=lambda event: event.time_s)
     kept = [event for event in events if end_s is None or event.time_s <= end_s]
-    return Run(network, records, until(samples, end_s), kept, failure)
+    ended_by = ending.first_request(network, (record.ended_by for record in records.values()))
+    written = journal.merge(network, journals, _ticks_before(failure, records.values()))
+    network = ending.shortened(network, ended_by)
+    return Run(network, records, until(samples, end_s), kept, failure, ended_by, written)
+
+
+def _ticks_before(failure: RunFailure | None, records: Iterable[NodeRecord]) -> dict[str, int]:
+    """How many ticks came before a failure, at each node that lived to count them and is not to blame."""
+    if failure is None:
+        return {}
+    culprit = failure.node if failure.status == Status.APP_ERROR else None
+    counted = (record for record in records if record.finished and record.fingerprint)
+    return {record.name: record.ticks for record in counted if record.name != culprit}
 
 
 def _root_cause(from_launcher: RunFailure | None, records: Iterable[NodeRecord]) -> RunFailure | None:

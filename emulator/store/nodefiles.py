@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import Event, NodeRecord, RunFailure
+from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure
 from emulator.model.samples import SampleFilter, SampleValues, sample_dtype
 from emulator.model.warnings import RunWarning
 from emulator.store.files import atomic_file
@@ -24,9 +25,12 @@ __all__ = [
     "SampleWriter",
     "folder_at",
     "folder_of",
+    "journal_of",
     "path_of",
+    "read_journal",
     "read_record",
     "read_samples",
+    "remove_journals",
     "sample_dtype",
     "write_record",
 ]
@@ -34,6 +38,7 @@ __all__ = [
 FORMAT = 1
 STACK_SUFFIX = ".stack"
 """Of the file in which a node that was started by hand leaves its stack, if native code ends it."""
+JOURNAL_SUFFIX = ".journal"
 ENDLESS_BYTES = 8 << 20
 """In a run with no end, a node whose samples reach this size keeps every other one from then on."""
 _CHUNK_BYTES = 1 << 20
@@ -59,6 +64,30 @@ def folder_at(directory: Path, index: int, name: str) -> Path:
     return _path(directory, index, name, ".files")
 
 
+def journal_of(directory: Path, network: Network, name: str) -> Path:
+    """The file of a node's `Journal`. The path is absolute, since its application may change folder."""
+    return path_of(directory.absolute(), network, name, JOURNAL_SUFFIX)
+
+
+def read_journal(directory: Path, network: Network, name: str) -> Iterator[bytes]:
+    """Its lines. A node that has had nothing to write has no file."""
+    path = journal_of(directory, network, name)
+    try:
+        with path.open("rb") as file:
+            yield from file
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Copy it again from its host.") from None
+
+
+def remove_journals(directory: Path, network: Network) -> None:
+    for name in network.index:
+        journal_of(directory, network, name).unlink(missing_ok=True)
+    with suppress(OSError):  # it may hold the applications' folders
+        (directory / "nodes").rmdir()
+
+
 def write_record(directory: Path, network: Network, record: NodeRecord) -> None:
     text = json.dumps({"format": FORMAT, **asdict(record)})
     with atomic_file(path_of(directory, network, record.name, ".json")) as file:
@@ -76,6 +105,7 @@ def read_record(directory: Path, network: Network, name: str) -> NodeRecord | No
         record.failure = RunFailure(**fields["failure"]) if fields["failure"] else None
         record.events = [Event(**event) for event in fields["events"]]
         record.warnings = [RunWarning(**warning) for warning in fields.get("warnings", ())]
+        record.ended_by = EndRequest(**fields["ended_by"]) if fields.get("ended_by") else None
     except FileNotFoundError:
         return None
     except InputError:  # it is a ValueError, which the next clause would reword

@@ -17,9 +17,13 @@ import msgspec
 from emulator.enums import TextEnum
 from emulator.errors import InputError
 from emulator.exit_status import after_signal
-from emulator.model.records import Event, Status
+from emulator.model.ending import shortened
+from emulator.model.network import Network
+from emulator.model.records import EndRequest, Event, Status
 from emulator.store import nodefiles
 from emulator.store.columns import Column, Columns, to_numpy, to_pandas
+from emulator.store.journal import JOURNAL_FILE
+from emulator.store.journal import read as read_journal
 from emulator.words import suggestion
 
 if TYPE_CHECKING:
@@ -190,8 +194,11 @@ class StoredRun:
     """
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
-        self.directory = Path(directory)
-        self.summary: dict[str, Any] = _read_summary(self.directory / "summary.json")
+        self._open(Path(directory), _read_summary(Path(directory) / "summary.json"))
+
+    def _open(self, directory: Path, summary: dict[str, Any]) -> None:
+        self.directory = directory
+        self.summary = summary
         self._home = self.directory.absolute()  # files are read later, perhaps from another working folder
         self.clocks = Rows(self._home / "clocks.csv", ClockRow)
         self.buffers = Rows(self._home / "buffers.csv", BufferRow)
@@ -215,6 +222,11 @@ class StoredRun:
     def warnings(self) -> list[dict[str, Any]]:
         """Why the run may not show what you think that it shows. Each has `kind`, `message` and `node`."""
         return list(self.summary.get("warnings", ()))
+
+    @cached_property
+    def journal(self) -> list[dict[str, Any]]:
+        """What was recorded and printed, in order. Each entry has `node`, `tick`, `kind` and `fields`."""
+        return list(read_journal(self._home / JOURNAL_FILE))
 
     def folder(self, node: str) -> Path:
         """Where the files are that a node's application kept in its `self.folder`."""
@@ -290,6 +302,15 @@ class _Summary(msgspec.Struct):
     notes: Sequence[str] = ()
     warnings: Sequence[_Warning] = ()
     parts: Sequence[_Part] | None = None
+    ended_by: EndRequest | None = None
+
+
+def as_it_ran(network: Network, result: StoredRun) -> Network:
+    """A stored run's network, with the length that `end_run` gave it, if that was called."""
+    ended_by = result.summary.get("ended_by")
+    if not ended_by or ended_by["node"] not in network.index:
+        return network
+    return shortened(network, EndRequest(ended_by["node"], ended_by["tick"]))
 
 
 def dump_summary(summary: Mapping[str, Any]) -> str:

@@ -20,7 +20,7 @@ from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import RunFailure, Status
 from emulator.programs.loading import code_of
-from emulator.store import collect, nodefiles, tables
+from emulator.store import collect, journal, nodefiles, tables
 from emulator.store.aside import SetAside, remove, was_left_aside
 from emulator.store.files import cannot_write, is_same_file, partial_target, replacing, write_text
 from emulator.store.locks import hold_nodes_folder, locked
@@ -38,11 +38,11 @@ HEADER = "# The resolved configuration of a run. Running this file repeats it.\n
 # A resolved configuration no longer shows what was set in vain, so its comments keep that for a later merge.
 _WARNING_COMMENT = "# warning: "
 WAVEFORM_FILES = ("waveform.vcd", "waveform.csv")
-MERGED = ("summary.json", *COLUMNS, "report.html")
+MERGED = ("summary.json", *COLUMNS, journal.JOURNAL_FILE, journal.MESSAGES_FILE, "report.html")
 """The files that are made from the nodes' own files, and can be made again."""
 TARGETS_FILE = "targets.json"
 # Release 0.1.0 wrote a node's file under its name plus ".part" first, and a kill may have left that.
-_NODE_FILE = re.compile(r"\d+-.*\.(json|samples|socket|stack|files)(\.part)?")
+_NODE_FILE = re.compile(r"\d+-.*\.(json|journal|samples|socket|stack|files)(\.part)?")
 _MOST_NAME_CHARACTERS = 60  # of a network's name, in the name of its folder
 
 
@@ -102,7 +102,7 @@ def claim_for_node(
     directory = make_folder(network.name, out)
     with locked(directory, shared=True), _removed_if_refused(directory, made=out is None):
         description = _description(directory, network, calendar)
-        suffixes = (".json", ".samples", nodefiles.STACK_SUFFIX)
+        suffixes = (".json", ".samples", nodefiles.JOURNAL_SUFFIX, nodefiles.STACK_SUFFIX)
         ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in suffixes]
         ours.append(nodefiles.folder_of(directory, network, name))
         earlier = [path for path in (*ours, *(directory / file for file in MERGED)) if path.exists()]
@@ -195,11 +195,22 @@ def _following_stored_calendar(directory: Path, network: Network) -> Network:
     return replace(network, run=replace(network.run, calendar=str(path))) if path.exists() else network
 
 
-def write_results(directory: Path, run: collect.Run, summary: Mapping[str, Any]) -> None:
-    """Write the tables, and then the summary, whose presence marks the directory as finished."""
-    try:
+def write_tables(directory: Path, run: collect.Run) -> None:
+    with _keeping_node_files(directory):
         tables.write(directory, run.network, run.samples, run.events)
+        journal.write(directory, run.written)
+
+
+def write_summary(directory: Path, summary: Mapping[str, Any]) -> None:
+    """This comes last, since its presence marks the directory as finished."""
+    with _keeping_node_files(directory):
         write_text(directory / "summary.json", dump_summary(summary))
+
+
+@contextmanager
+def _keeping_node_files(directory: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         if not _node_files(directory):
             raise
@@ -368,6 +379,7 @@ def _is_a_nodes_folder(path: Path) -> bool:
 
 def _refuse_input_within(folder: Path, network: Network) -> None:
     inputs = [network.transport.key_file, network.run.calendar, *(code.file for code in code_of(network))]
+    inputs.append(network.run.check.file if network.run.check else None)
     for path in filter(None, set(inputs)):
         if Path(path).resolve().is_relative_to(folder.resolve()):
             raise InputError(

@@ -20,7 +20,7 @@ from emulator.model.elastic_buffer import occupancy_frames
 from emulator.model.network import FaultKind, LinkSpec, Network, Timing
 from emulator.model.records import Event
 from emulator.model.wire import Wire
-from emulator.store.result import BufferRow, StoredRun
+from emulator.store.result import BufferRow, StoredRun, as_it_ran
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class _Answer(NamedTuple):
 def audit(run: StoredRun | str | os.PathLike[str]) -> Audit:
     """Judge a run, given as its result or its directory."""
     result = run if isinstance(run, StoredRun) else StoredRun(run)
-    network = config.load(result.directory / "config.toml", check_files=False)
+    network = as_it_ran(config.load(result.directory / "config.toml", check_files=False), result)
     try:
         realizable = _realizable(result, network)
         conserved = _conserved(result, network)

@@ -15,10 +15,13 @@ import numpy as np
 
 from emulator.engines import twin
 from emulator.model.network import LinkSpec, Timing
-from emulator.model.records import LinkEnd, NodeRecord, RunFailure, Status, Tap
+from emulator.model.records import EndRequest, LinkEnd, NodeRecord, RunFailure, Status, Tap
+from emulator.programs.journal import Journal
 from emulator.report.wording import span
 from emulator.store import taps
 from emulator.store.collect import Run
+from emulator.store.journal import Merged, merge
+from emulator.verify.journal import first_difference
 from emulator.verify.tally import Tally
 from emulator.words import listing
 
@@ -97,6 +100,7 @@ def compare(run: Run, kept: Sequence[Tap], tally: Tally) -> RunFailure | None:
     links = {(link.source, link.target): link for link in network.links}
     comparers = [_Comparer(tap, links[tap.source, tap.target]) for tap in kept]
     progress = _progress(run, comparers)
+    journals = {name: Journal(network, name) for name in network.index}
     twins = twin.simulate(
         network,
         events=[event for record in records.values() for event in record.events],
@@ -104,6 +108,7 @@ def compare(run: Run, kept: Sequence[Tap], tally: Tally) -> RunFailure | None:
         until=progress.ticks,
         results_of=progress.with_result,
         listeners=[(comparer.tap, comparer) for comparer in comparers],
+        journal_of=journals.__getitem__,
     )
     twin_failure = twins[0].failure  # every record has the same
     if twin_failure and twin_failure.status == Status.INTERRUPTED:
@@ -116,8 +121,11 @@ def compare(run: Run, kept: Sequence[Tap], tally: Tally) -> RunFailure | None:
 
     dead = [name for name, record in records.items() if not record.finished]
     difference = _in_frames(run, comparers) or _on_twin(twin_failure) or _in_results(records, with_result)
+    if difference is None:
+        written = merge(network, lambda name: journals[name].lines, {})
+        difference = _in_journal(run, written, twins, with_result)
     if difference is None and not run.failure and not dead:
-        difference = _missing(run, comparers)
+        difference = _in_ending(run, twins[0].ended_by) or _missing(run, comparers)
     if difference is None:
         _record_agreement(run, comparers, dead, {record.name for record in with_result}, tally)
         return None
@@ -218,10 +226,10 @@ def _first_without_cause(differing: Sequence[_Comparer]) -> _Comparer:
 def _missing(run: Run, comparers: Sequence[_Comparer]) -> RunFailure | None:
     """In a run that ended well, every tick must have left its frames."""
     for comparer in comparers:
-        if comparer.ran_out:
-            name = comparer.node
+        name = comparer.node
+        tick = run.network.start_ticks[name] + comparer.agreed_frames
+        if comparer.ran_out and tick != comparer.tap.stop:
             link = comparer.link.name
-            tick = run.network.start_ticks[name] + comparer.agreed_frames
             message = f"The run has no record of what {name} {comparer.tap.end} on {link} from tick {tick}."
             return RunFailure(Status.MISMATCH, message, name, link, tick)
     return None
@@ -242,6 +250,29 @@ def _in_results(records: Mapping[str, NodeRecord], twins: Sequence[NodeRecord]) 
             message = f"The frames agree, but the result of {other.name} differs{found}. {_CAUSES}"
             return RunFailure(Status.MISMATCH, message, other.name)
     return None
+
+
+def _in_journal(
+    run: Run, on_twin: Merged, twins: Sequence[NodeRecord], with_result: Sequence[NodeRecord]
+) -> RunFailure | None:
+    ticks = {other.name: min(other.ticks, run.records[other.name].ticks) for other in twins}
+    whole = [] if run.failure else [other.name for other in with_result]
+    found = first_difference(run.written, on_twin, ticks, whole)
+    if found is None:
+        return None
+    name, tick, sentence = found
+    return RunFailure(Status.MISMATCH, f"The frames agree, but {sentence} {_CAUSES}", name, tick=tick)
+
+
+def _in_ending(run: Run, on_twin: EndRequest | None) -> RunFailure | None:
+    if run.ended_by == on_twin:
+        return None
+    ours, theirs = (
+        f"by {each.node} on tick {each.tick}" if each else "by no node" for each in (run.ended_by, on_twin)
+    )
+    return RunFailure(
+        Status.MISMATCH, f"end_run was first called {ours}, and on the twin {theirs}. {_CAUSES}"
+    )
 
 
 def _where_unequal(ours: Any, theirs: Any, path: str = "") -> str | None:

@@ -13,6 +13,7 @@ from emulator.engines import predict
 from emulator.engines.outcome import Outcome
 from emulator.model.network import BUNDLED_CONTROLLERS, Network, Timing
 from emulator.model.records import DOWN, Event, RunFailure, Status
+from emulator.model.warnings import WarningKind
 from emulator.store.collect import Run
 from emulator.store.samples import Chunk, last
 from emulator.verify.tally import Tally
@@ -38,11 +39,18 @@ def compare(run: Run, tally: Tally) -> RunFailure | None:
             "Samples were not compared with predict, which knows nothing of a node that really died."
         )
         return None
+    warned_of = {warning.kind for record in run.records.values() for warning in record.warnings}
+    if WarningKind.LATE_STOP in warned_of:
+        tally.notes.append("Samples were not compared with predict, since the nodes ran different lengths.")
+        return None
     period = network.controller.poll_period
     endless = network.run.ticks is None
     ending_is_predictable = run.failure is None or run.failure.status in CLOCK_FAILURES
     # Any other run has thinned its samples, or lacks some.
-    has_every_row = ending_is_predictable and not endless
+    thinned_blindly = run.ended_by and (
+        network.run.record_every > 1 or WarningKind.SAMPLES_THINNED in warned_of
+    )
+    has_every_row = ending_is_predictable and not endless and not thinned_blindly
 
     sampled_ticks = _sampled_ticks(run)
     ticks = network.run.ticks or _MOST_TICKS

@@ -15,12 +15,15 @@ from emulator.programs import loading
 from emulator.programs.host import Host
 from emulator.programs.isolation import messages
 from emulator.programs.isolation.interpreter import Interpreter
+from emulator.programs.journal import Journal
 from emulator.programs.program import Program, ProgramError
 
 
-def program_for(network: Network, name: str, host: Host | None = None) -> Program:
+def program_for(
+    network: Network, name: str, host: Host | None = None, journal: Journal | None = None
+) -> Program:
     kind = IsolatedProgram if network.node(name).app.isolate else Program
-    return kind(network, name, host)
+    return kind(network, name, host, journal)
 
 
 def start_interpreter(network: Network, name: str, host: Host) -> Interpreter:
@@ -60,8 +63,10 @@ class IsolatedProgram(Program):
     It never makes an instance here, so what it inherits only keeps track of crashes and of the tick.
     """
 
-    def __init__(self, network: Network, name: str, host: Host | None = None) -> None:
-        super().__init__(network, name, host)
+    def __init__(
+        self, network: Network, name: str, host: Host | None = None, journal: Journal | None = None
+    ) -> None:
+        super().__init__(network, name, host, journal)
         self._events: list[Event] = []  # every fault so far, for the process that follows a restart
         self._begun: Interpreter | None = None  # the host's, once it has a `Program`
 

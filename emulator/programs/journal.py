@@ -1,0 +1,91 @@
+"""One node's side of the journal: what its application records and prints, written down as it happens.
+
+Each entry is appended to a file at once, so that it outlives whatever becomes of the process. Ticks are
+written as counted from the node's start. `store/journal.py` merges the nodes' files.
+"""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from emulator.enums import TextEnum
+from emulator.model.network import Network
+
+PRINT = "print"
+"""The kind of the entries that hold printed lines."""
+
+_RUN_BYTES = 32 << 20
+_MOST_NODE_BYTES = 16 << 20
+_LEAST_NODE_BYTES = 256 << 10
+
+
+class Section(TextEnum):
+    """Each has its own limit, so that a talkative program does not lose its records."""
+
+    RECORDS = "records"
+    PRINTS = "prints"
+    MESSAGES = "messages"  # of Actors, for the report's diagram; these are kept apart from the journal
+
+
+def limit_bytes(network: Network) -> int:
+    """How much each node may write to each section. A shared limit would go to whoever ran first."""
+    return min(max(_RUN_BYTES // len(network.nodes), _LEAST_NODE_BYTES), _MOST_NODE_BYTES)
+
+
+def as_json(value: object) -> str:
+    """Raises `TypeError` or `ValueError` if JSON cannot hold the value. numpy's arrays become lists."""
+    try:
+        return _ENCODER.encode(value)
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+
+
+def _plain(other: Any) -> Any:
+    if hasattr(other, "tolist"):
+        return other.tolist()
+    raise TypeError(f"it holds a {type(other).__name__}")
+
+
+_ENCODER = json.JSONEncoder(allow_nan=False, default=_plain)
+
+
+class Journal:
+    """Takes one node's entries, through all its crashes. With no `path`, they are kept in `lines`."""
+
+    def __init__(self, network: Network, name: str, path: Path | None = None) -> None:
+        self.path = path
+        self.lines: list[bytes] = []
+        self.closed: set[Section] = set()  # the sections that take no more entries
+        self.start_tick = network.node(name).start_tick
+        self._limit_bytes = limit_bytes(network)
+        self._written: Counter[Section] = Counter()
+
+    def add(
+        self, section: Section, tick: int, kind: str, fields: Mapping[str, Any], *, at_end: bool = False
+    ) -> None:
+        """`at_end` marks what comes after the last tick, from `result` or `teardown`."""
+        if section in self.closed:
+            return
+        head = [section, tick - self.start_tick]
+        line = as_json([*head, at_end, kind, fields])
+        self._written[section] += len(line)
+        if self._written[section] > self._limit_bytes:
+            self.closed.add(section)
+            line = as_json(head)  # which says that the section is full from this tick on
+        self._write(line.encode() + b"\n")
+
+    def _write(self, line: bytes) -> None:
+        if self.path is None:
+            self.lines.append(line)
+            return
+        try:
+            # It is not kept open: the twin may have more nodes than a process has descriptors.
+            with self.path.open("ab", buffering=0) as file:
+                file.write(line)
+        except FileNotFoundError:
+            self.path.parent.mkdir()
+            self._write(line)
