@@ -12,7 +12,10 @@ _PACKAGE = Path(__file__).parent
 _MACHINERY = (
     str(_PACKAGE / "model"),
     str(_PACKAGE / "node"),
-    *(str(_PACKAGE / "programs" / name) for name in ("program.py", "calls.py", "script.py", "actors")),
+    *(
+        str(_PACKAGE / "programs" / name)
+        for name in ("program.py", "calls.py", "script.py", "strands.py", "actors")
+    ),
     *(str(_PACKAGE / "programs" / name) for name in ("loading.py", "folders.py", "pickling.py")),
     *(str(_PACKAGE / "programs" / name) for name in ("app.py", "host.py", "checking.py")),
     "<frozen importlib",

@@ -93,7 +93,7 @@ def _node_entry(
         "result": record.result,
         "ticks_at_limit": ticks_at_limit if has_limit else None,
         "rejected": record.rejected if in_processes else None,
-        "notes": record.notes,
+        "notes": [*record.notes, *run.written.notes_on(node.name)],
         "down": node.name in down,
     }
 

@@ -58,7 +58,7 @@ def _deaths(run: Run) -> Iterator[RunWarning]:
 def _dropped_entries(run: Run) -> Iterator[RunWarning]:
     limit = f"{limit_bytes(run.network) / 2**20:.3g} MiB"
     for (name, section), ticks in run.written.full.items():
-        if section is not Section.MESSAGES:
+        if section in (Section.RECORDS, Section.PRINTS):
             what = "records" if section is Section.RECORDS else "printed lines"
             tick = run.network.start_ticks[name] + ticks
             message = (

@@ -80,6 +80,11 @@ class Host:
         if self.journal:
             self.journal.add(Section.MESSAGES, tick, kind, fields)
 
+    def note(self, tick: int, text: str) -> None:
+        """Make a remark on the application, which the summary gives among its node's notes."""
+        if self.journal:
+            self.journal.add(Section.NOTES, tick, "note", {"text": text})
+
     def end_run(self, tick: int | None) -> None:
         """Ask for the run's end, from this tick or else the present one. After the last, it is moot."""
         tick = self._tick_of("end_run(tick=...)", tick, self.block.start if self.block else self.now())

@@ -28,6 +28,7 @@ class Section(TextEnum):
 
     RECORDS = "records"
     PRINTS = "prints"
+    NOTES = "notes"  # the emulator's remarks on the application, for the summary
     MESSAGES = "messages"  # of Actors, for the report's diagram; these are kept apart from the journal
 
 

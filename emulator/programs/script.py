@@ -1,8 +1,9 @@
 """`Script`: an application written as one sequential program that waits for ticks.
 
-A script's `main` is a coroutine, but there is no event loop. `await self.until(tick)` yields a `_Wait` to the
-`_ScriptCaller`, which resumes `main` when the node reaches that tick. While `main` runs, the caller holds the
-frames of the whole run of ticks that the node asked for, and `send` and `received` reach into those.
+A script's `main` is a coroutine, but there is no event loop. To wait, it yields a `Wait` to the
+`_ScriptCaller`, which resumes it when the node reaches the tick concerned. So does any coroutine that it has
+spawned. Meanwhile the caller holds the frames of the whole run of ticks that the node asked for, and `send`
+and `received` reach into those.
 """
 
 from __future__ import annotations
@@ -13,74 +14,114 @@ import operator
 import traceback
 from collections.abc import Awaitable, Coroutine, Generator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 from emulator.guard.beacon import STEP
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App
 from emulator.programs.calls import AppCallError, Caller
+from emulator.programs.strands import Incoming, Strand, Wait
+
+Returned = TypeVar("Returned")
 
 _EVENT_LOOPS = ("asyncio", "trio", "anyio", "sniffio")
 _FOREIGN_AWAIT = (
-    "awaited something other than self.until(tick). A Script runs on ticks, with no event loop:"
+    "awaited something other than self.until(tick), self.next_frame() or what self.spawn() gives."
+    " A Script runs on ticks, with no event loop:"
     " to let n ticks pass, write `await self.until(self.now + n)`"
 )
 
 
-class _Wait:
-    """What `Script.until` returns. Awaiting it suspends `main`, unless its tick is the present one."""
+class _Until(Wait):
+    """What `Script.until` returns. Awaiting it suspends the coroutine, unless its tick is the present one."""
 
-    __slots__ = ("caller", "tick")
+    __slots__ = ("caller",)
 
-    def __init__(self, caller: _ScriptCaller, tick: int) -> None:
+    def __init__(self, caller: _ScriptCaller, tick: float, watched: tuple[Incoming, ...] = ()) -> None:
         self.caller = caller
         self.tick = tick
+        self.watched = watched
+        self.spawned = None
 
-    def __await__(self) -> Generator[_Wait, None, None]:
+    def __await__(self) -> Generator[Wait, None, Any]:
         self.caller.unawaited = None
+        if self.tick > self.caller.now:
+            yield self
+        else:
+            self._refuse_the_past()
+
+    def as_written(self) -> str:
+        return f"self.until({self.tick})"
+
+    def _refuse_the_past(self) -> None:
         now = self.caller.now
         if self.tick < now:
             raise AppCallError(f"waited until tick {self.tick}, which has passed: it is already tick {now}")
-        if self.tick > now:
-            yield self
 
 
-class _InputLink(NamedTuple):
-    """Where to find one source's frames."""
+class _NextFrame(_Until):
+    """What `Script.next_frame` returns. Frames that share a tick are given one by one, so none is missed."""
 
-    position: int  # in the list of inputs
-    frame_size: int
+    __slots__ = ()
+
+    def __await__(self) -> Generator[Wait, None, tuple[str, bytes] | None]:
+        caller = self.caller
+        caller.unawaited = None
+        self._refuse_the_past()
+        strand = caller.running
+        if strand.frames_on == caller.now and (found := self._take(strand)):
+            return found
+        if self.tick == caller.now:
+            return None
+        self.from_tick = caller.now + 1
+        yield self
+        strand.frames_on = caller.now
+        strand.sources_given.clear()
+        return self._take(strand)
+
+    def as_written(self) -> str:
+        return "self.next_frame()"
+
+    def _take(self, strand: Strand) -> tuple[str, bytes] | None:
+        now = self.caller.now
+        for incoming in self.watched:
+            source = incoming.link.source
+            if source not in strand.sources_given and incoming.next_busy(now) == now:
+                strand.sources_given.add(source)
+                return source, incoming.frame(now)
+        return None
 
 
 class _ScriptCaller(Caller):
-    """Resumes `main` on the ticks that it waits for, and does nothing on the others."""
+    """Resumes each coroutine on the ticks that it waits for, and does nothing on the others."""
+
+    running: Strand
 
     def __init__(self, script: Script) -> None:
         super().__init__(script)
         script._caller = self
-        self.returned: object = None  # by `main`
-        self.unawaited: _Wait | None = None  # made by `until` and not yet awaited, perhaps by mistake
+        self.main: Strand | None = None
+        self.unawaited: _Until | None = None  # made and not yet awaited, perhaps by mistake
         self._script = script
-        self._main: Coroutine[Any, Any, object] | None = None
-        self._wake_tick: float = script.start_tick  # infinite once `main` has returned
-        self._input_links = {
-            source: _InputLink(position, link.frame_size)
-            for position, (source, link) in enumerate(script.inputs.items())
-        }
+        self._strands: list[Strand] = []  # those that have not ended: `main`, and then in order of spawning
+        self._incoming = {source: Incoming(link) for source, link in script.inputs.items()}
+        self._never_missed = list(self._incoming.values())  # the links of which no frame was slept through
+        self._asleep_from = self.now  # the tick after the latest on which a coroutine ran
         self._first_tick = self.now  # of the ticks that the inputs and outputs hold
-        self._inputs: list[bytes] | None = None  # None between calls
+        self._in_call = False
         self._outputs: dict[str, bytearray] = {}
         self._sent_at: dict[str, int] = {}  # by target: the tick of the latest frame
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
         self._first_tick = tick
-        self._inputs = inputs
+        for incoming, data in zip(self._incoming.values(), inputs, strict=True):
+            incoming.hold(tick, data)
         self._outputs = {target: bytearray(count * size) for target, size in self._sizes.items()}
+        self._in_call = True
         try:
-            while self._wake_tick < tick + count:
-                self.now = int(self._wake_tick)
-                self._cells[STEP] = self.now - tick
-                self._wake_tick = self._resume()
+            if self.main is None:
+                self._begin_main()
+            self._run_until(tick + count)
         except AppCallError as error:
             # Only the traceback of the cause is shown, and this one's has the script's own line.
             raise AppCallError(str(error)) from error
@@ -89,7 +130,7 @@ class _ScriptCaller(Caller):
                 raise AppCallError(_FOREIGN_AWAIT) from error
             raise
         finally:
-            self._inputs = None
+            self._in_call = False
         self.now = tick + count - 1
         return [bytes(frames) for frames in self._outputs.values()]
 
@@ -99,19 +140,20 @@ class _ScriptCaller(Caller):
 
     def work_left_undone(self) -> list[RunWarning]:
         script = self._script
-        if self._wake_tick == math.inf or script.endless is True:
+        if (self.main and self.main.done) or script.endless is True:
             return []
+        awaited = self.main.wait if self.main else f"tick {script.start_tick}"
         message = (
-            f"The script of {script.node} did not finish: main was waiting for tick {self._wake_tick},"
+            f"The script of {script.node} did not finish: main was waiting for {awaited},"
             f" and the last tick was {self.now}. Run longer, or set endless = True in its class."
         )
         return [RunWarning(WarningKind.UNFINISHED_SCRIPT, message, script.node)]
 
     def stop(self) -> None:
-        """Leave the `with` blocks that `main` is waiting in. It is too late for them to fail the run."""
-        if self._main:
+        """Leave the `with` blocks that coroutines are waiting in. It is too late for them to fail the run."""
+        for strand in self._strands:
             with suppress(Exception):
-                self._main.close()
+                strand.coroutine.close()
 
     def crash(self) -> None:
         self.stop()
@@ -119,15 +161,27 @@ class _ScriptCaller(Caller):
     def release(self) -> None:
         super().release()
         del self._script
-        self._main = None
+        self._strands.clear()
 
-    def wait_for(self, tick: int) -> _Wait:
+    def until(self, tick: int) -> _Until:
         self._check_call("until")
-        try:
-            self.unawaited = _Wait(self, operator.index(tick))
-        except TypeError:
-            raise AppCallError(f"waited until {tick!r:.80}, but a tick is an integer") from None
+        self.unawaited = _Until(self, tick if type(tick) is int else _as_tick(tick))
         return self.unawaited
+
+    def next_frame(self, source: str | None, until: int | None) -> _Until:
+        self._check_call("next_frame")
+        watched = tuple(self._incoming.values()) if source is None else (self._incoming_from(source),)
+        self.unawaited = _NextFrame(self, math.inf if until is None else _as_tick(until), watched)
+        return self.unawaited
+
+    def spawn(self, coroutine: Coroutine[Any, Any, Any]) -> Strand:
+        if not isinstance(coroutine, Coroutine):
+            raise TypeError(
+                f"spawn takes what an `async def` function returns, and not {coroutine!r:.80}."
+                " Call the function, as in self.spawn(self.listen())"
+            )
+        self._strands.append(Strand(coroutine, self.now))
+        return self._strands[-1]
 
     def send(self, target: str, payload: bytes) -> None:
         self._check_call("send")
@@ -142,41 +196,84 @@ class _ScriptCaller(Caller):
         self._outputs[target][start : start + len(frame)] = frame
 
     def received(self, source: str) -> bytes:
-        inputs = self._check_call("received")
-        if not isinstance(source, str) or source not in self._input_links:
-            sources = ", ".join(self._input_links)
-            links = f"its links come from {sources}" if inputs else "it has no incoming link"
+        self._check_call("received")
+        frame = self._incoming_from(source).frame(self.now)
+        if self.running.frames_on == self.now:
+            self.running.sources_given.add(source)
+        return frame
+
+    def _incoming_from(self, source: str) -> Incoming:
+        if not isinstance(source, str) or source not in self._incoming:
+            sources = ", ".join(self._incoming)
+            links = f"its links come from {sources}" if sources else "it has no incoming link"
             raise AppCallError(f"asked for a frame from {source!r:.80}, which is no neighbour: {links}")
-        position, size = self._input_links[source]
-        start = (self.now - self._first_tick) * size
-        return bytes(inputs[position][start : start + size])
+        return self._incoming[source]
 
-    def _resume(self) -> float:
-        """Run `main` to its next wait, and return the tick that it waits for, or infinity if it ends."""
-        if self._main is None:
-            if not inspect.iscoroutinefunction(inspect.unwrap(self._script.main)):
-                raise AppCallError(
-                    "has a main that cannot wait. Write `async def main(self):`, with no `yield`"
-                )
-            self._main = self._script.main()
+    def _begin_main(self) -> None:
+        if not inspect.iscoroutinefunction(inspect.unwrap(self._script.main)):
+            raise AppCallError("has a main that cannot wait. Write `async def main(self):`, with no `yield`")
+        self.main = Strand(self._script.main(), self.now)
+        self._strands.insert(0, self.main)
+
+    def _run_until(self, end: int) -> None:
+        """Always resume the first of the coroutines that are due soonest."""
+        strands = self._strands
+        while strands:
+            strand = strands[0] if len(strands) == 1 else min(strands, key=lambda each: each.wait.due())
+            due = min(strand.wait.due(), end)
+            if due > self._asleep_from and self._never_missed:
+                self._note_missed_frames(int(due), strand.wait)
+            if due == end:
+                return
+            self.now = now = int(due)
+            self._asleep_from = now + 1
+            self._cells[STEP] = now - self._first_tick
+            self._resume(strand)
+
+    def _resume(self, strand: Strand) -> None:
+        """Run a coroutine to its next wait, or to its end."""
+        self.running = strand
         try:
-            wait = self._main.send(None)
-            while type(wait) is not _Wait:
-                wait = self._main.throw(AppCallError(_FOREIGN_AWAIT))
-            return wait.tick
+            wait = strand.coroutine.send(None)
+            while not isinstance(wait, Wait):
+                wait = strand.coroutine.throw(AppCallError(_FOREIGN_AWAIT))
+            if wait.spawned and wait.spawned.awaits(strand):
+                raise AppCallError(f"had {strand.name}() wait for {wait.spawned.name}(), which waits for it")
+            strand.wait = wait
+            return
         except StopIteration as stop:
-            self.returned = stop.value
+            strand.returned = stop.value
+        except Exception as error:
+            if isinstance(error, AppCallError) or not self._waiting_for(strand):
+                raise
+            strand.raised = error
+        strand.done = True
+        self._strands.remove(strand)
+        for waiting in self._waiting_for(strand):
+            waiting.wait = Wait(self.now)
         self._check_call("main")
-        return math.inf
 
-    def _check_call(self, method: str) -> list[bytes]:
-        """Refuse a call from outside `main`, or one that follows a forgotten `await`. Return the inputs."""
-        if self._inputs is None:
+    def _waiting_for(self, strand: Strand) -> list[Strand]:
+        return [each for each in self._strands if each.wait.spawned is strand]
+
+    def _note_missed_frames(self, before_tick: int, wait: Wait) -> None:
+        """Tell of each link's first frame that came while no coroutine ran, which is a common bug."""
+        for incoming in self._never_missed:
+            tick = incoming.next_busy(self._asleep_from)
+            if tick < before_tick:
+                self._never_missed = [each for each in self._never_missed if each is not incoming]
+                link = f"{incoming.link.source}->{incoming.link.target}"
+                waiting = f", waiting for {wait}" if len(self._strands) == 1 else ""
+                text = f"Its script slept through a frame on {link} at tick {tick}{waiting}."
+                self._script._host.note(int(tick), text)
+
+    def _check_call(self, method: str) -> None:
+        """Refuse a call from outside `main`, or one that follows a forgotten `await`."""
+        if not self._in_call:
             raise AppCallError(f"called self.{method}() outside main(), where there is no tick")
         if self.unawaited:
-            call = f"self.until({self.unawaited.tick})"
+            call = self.unawaited.as_written()
             raise AppCallError(f"called {call} and did not wait for it. Write `await {call}`")
-        return self._inputs
 
 
 class Script(App):
@@ -195,7 +292,7 @@ class Script(App):
                 raise TypeError(f"{cls.__name__} is a Script, so it defines main(), and not {name}()")
 
     async def main(self) -> object:
-        """The program. Once it returns, the node sends idle frames."""
+        """The program. Once it and all that it has spawned have returned, the node sends idle frames."""
         raise AppCallError(f"has no main. Give {type(self).__name__} an `async def main(self):`")
 
     @property
@@ -205,7 +302,17 @@ class Script(App):
 
     def until(self, tick: int) -> Awaitable[None]:
         """Await this to go on at a tick, which may be the present one. Frames in between go unread."""
-        return self._caller.wait_for(tick)
+        return self._caller.until(tick)
+
+    def next_frame(
+        self, source: str | None = None, until: int | None = None
+    ) -> Awaitable[tuple[str, bytes] | None]:
+        """Await the next frame that is not idle, as `(source, frame)`, or else None at tick `until`."""
+        return self._caller.next_frame(source, until)
+
+    def spawn(self, coroutine: Coroutine[Any, Any, Returned]) -> Awaitable[Returned]:
+        """Run a coroutine beside `main`, from the present tick on. Await this for what it returns."""
+        return self._caller.spawn(coroutine)
 
     def send(self, target: str, payload: bytes) -> None:
         """Send a payload on the present tick."""
@@ -217,7 +324,15 @@ class Script(App):
 
     def result(self) -> object:
         """What `main` returned, unless this is overridden."""
-        return self._caller.returned
+        main = self._caller.main
+        return main.returned if main else None
+
+
+def _as_tick(value: Any) -> int:
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise AppCallError(f"waited until {value!r:.80}, but a tick is an integer") from None
 
 
 def _from_event_loop(error: RuntimeError) -> bool:

@@ -45,13 +45,18 @@ class Merged:
 
     journal: list[Line] = field(default_factory=list)
     messages: list[Line] = field(default_factory=list)
+    notes: list[Line] = field(default_factory=list)
     full: dict[tuple[str, Section], int] = field(default_factory=dict)  # the ticks before the first dropped
     damaged: dict[str, int] = field(default_factory=dict)  # by node: how many lines could not be read
+
+    def notes_on(self, node: str) -> list[str]:
+        return [str(line.entry()["fields"].get("text")) for line in self.notes if line.node == node]
 
 
 def merge(network: Network, lines_of: NodeLines, ticks_kept: Mapping[str, int]) -> Merged:
     """Nodes run a little past a failure before they hear of it. `ticks_kept` is how many ticks count."""
     merged = Merged()
+    apart = {Section.MESSAGES: merged.messages, Section.NOTES: merged.notes}
     for node in network.nodes:
         kept = ticks_kept.get(node.name)
         for raw in lines_of(node.name):
@@ -71,9 +76,9 @@ def merge(network: Network, lines_of: NodeLines, ticks_kept: Mapping[str, int]) 
                 continue
             _, kind, fields = content
             entry = {"node": node.name, "tick": node.start_tick + ticks, "kind": kind, "fields": fields}
-            lines = merged.messages if section is Section.MESSAGES else merged.journal
+            lines = apart.get(section, merged.journal)
             lines.append(Line(ticks, node.name, section, at_end, json.dumps(entry)))
-    for lines in merged.journal, merged.messages:
+    for lines in merged.journal, *apart.values():
         lines.sort(key=lambda line: line.ticks)  # a stable sort, so nodes and their entries keep their order
     return merged
 

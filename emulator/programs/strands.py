@@ -1,0 +1,105 @@
+"""What a `Script` is made of while it runs: its coroutines, what each waits for, and the frames at hand."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Coroutine, Generator
+from typing import Any
+
+from emulator.programs.app import Link
+
+_NOT_ZERO = re.compile(b"[^\0]")
+
+
+class Incoming:
+    """The frames of one incoming link, for the ticks of the present call."""
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+        self._data = b""
+        self._first_tick = 0
+        self._searched_from: float = math.inf  # the latest search, whose answer holds for any tick ...
+        self._found: float = math.inf  # ... from there to here
+
+    def hold(self, first_tick: int, data: bytes) -> None:
+        self._data = data
+        self._first_tick = first_tick
+        self._searched_from = math.inf
+
+    def frame(self, tick: int) -> bytes:
+        start = (tick - self._first_tick) * self.link.frame_size
+        return bytes(self._data[start : start + self.link.frame_size])
+
+    def next_busy(self, tick: int) -> float:
+        """The first tick from this one on whose frame is here and is not idle, or else infinity."""
+        tick = max(tick, self._first_tick)
+        if not self._searched_from <= tick <= self._found:
+            is_first_search = self._searched_from == math.inf
+            self._searched_from = tick
+            self._found = math.inf
+            if not (is_first_search and self._data == bytes(len(self._data))):  # far quicker than a search
+                match = _NOT_ZERO.search(self._data, (tick - self._first_tick) * self.link.frame_size)
+                if match:
+                    self._found = self._first_tick + match.start() // self.link.frame_size
+        return self._found
+
+
+class Wait:
+    """What a coroutine yields to the caller. It goes on at `tick`, or sooner if a `watched` link is busy."""
+
+    __slots__ = ("from_tick", "spawned", "tick", "watched")
+
+    def __init__(
+        self,
+        tick: float,
+        watched: tuple[Incoming, ...] = (),
+        from_tick: int = 0,
+        spawned: Strand | None = None,
+    ) -> None:
+        self.tick = tick
+        self.watched = watched
+        self.from_tick = from_tick  # the first whose frames count
+        self.spawned = spawned  # whose end it waits for
+
+    def due(self) -> float:
+        """The tick on which it ends, as far as the frames at hand can tell."""
+        if not self.watched:
+            return self.tick
+        return min(self.tick, *(link.next_busy(self.from_tick) for link in self.watched))
+
+    def __str__(self) -> str:
+        if self.spawned:
+            return f"{self.spawned.name}(), which was waiting for {self.spawned.wait}"
+        if not self.watched and self.tick != math.inf:
+            return f"tick {self.tick}"
+        frame = f"a frame from {self.watched[0].link.source}" if len(self.watched) == 1 else "a frame"
+        return frame if self.tick == math.inf else f"{frame}, or tick {self.tick}"
+
+
+class Strand:
+    """`main`, or a coroutine that runs beside it. Awaiting one gives what it returns."""
+
+    def __init__(self, coroutine: Coroutine[Any, Any, Any], first_tick: int) -> None:
+        self.coroutine = coroutine
+        self.name = getattr(coroutine, "__name__", "coroutine")
+        self.wait = Wait(first_tick)
+        self.done = False
+        self.returned: Any = None
+        self.raised: Exception | None = None  # kept only for a strand that was being awaited
+        self.frames_on: int | None = None  # the tick on which `next_frame` last gave it a frame ...
+        self.sources_given: set[str] = set()  # ... and whose frames it has had on that tick
+
+    def __await__(self) -> Generator[Wait, None, Any]:
+        if not self.done:
+            yield Wait(math.inf, spawned=self)
+        if self.raised:
+            raise self.raised
+        return self.returned
+
+    def awaits(self, other: Strand) -> bool:
+        """Whether this is `other`, or cannot go on before `other` has ended."""
+        strand: Strand | None = self
+        while strand is not None and strand is not other:
+            strand = strand.wait.spawned
+        return strand is other
