@@ -54,6 +54,21 @@ class Log:
         self.arrived = []
 
 
+class Sink(Actor):
+    """Counts its messages, keeps the last, and answers each, so that it needs a route."""
+
+    def setup(self):
+        self.taken = 0
+
+    def on_message(self, source, message):
+        self.taken += 1
+        self.last = message
+        self.send(source, "thanks")
+
+    def result(self):
+        return self.taken, self.last
+
+
 def random_links(draw, count, strong=True):
     """Pairs of nodes, many of them one way only."""
     order = draw.sample(range(count), count)
@@ -104,9 +119,9 @@ class Lab:
             each for record in records if record.result for each in record.result["promised"]
         ), arrived
 
-    def distances(self, links=None):
+    def distances(self, costs=None):
         """The least Σλ between nodes, counted from their starts, by Floyd and Warshall's method."""
-        found = {pair: self.latencies[pair] for pair in (self.latencies if links is None else links)}
+        found = dict(self.latencies if costs is None else costs)
         found |= {(name, name): 0 for name in self.names}
         for via in self.names:
             for a in self.names:
