@@ -30,7 +30,7 @@ from emulator.programs.host import Host
 from emulator.programs.journal import Journal, as_json
 from emulator.programs.loading import load_app
 from emulator.programs.misnamed import misnamed_methods
-from emulator.tracebacks import describe, users_traceback
+from emulator.tracebacks import describe, users_frames, users_traceback
 
 __all__ = ["AppCallError", "OnPrint", "Program", "ProgramError"]
 
@@ -274,7 +274,10 @@ class Program:
             traceback = None
         elif isinstance(error, AppCallError):
             what = str(error)
-            traceback = users_traceback(error.__cause__) if error.__cause__ else None
+            if error.__cause__:
+                traceback = users_traceback(error.__cause__)
+            elif not users_frames(error):  # it was not raised within a call that the user's code made
+                traceback = None
             traceback = error.details or traceback
             if error.tick is not None:
                 tick = error.tick

@@ -82,14 +82,11 @@ class ActorCaller(Caller):
             if inlet and (inlet.unfinished or frames != bytes(len(frames))):
                 self._read(inlet, rank, first, frames)
         agenda = self._agenda
-        try:
-            while agenda.next_tick < first + count:
-                self.now = self._origin + int(agenda.next_tick)
-                self._cells[STEP] = self.now - tick
-                agenda.pop()()
-        except AppCallError as error:
-            # Only the traceback of the cause is shown, and this one's has the handler's own line.
-            raise AppCallError(str(error)) from error
+        while agenda.next_tick < first + count:
+            self.now = self._origin + int(agenda.next_tick)
+            self._cells[STEP] = self.now - tick
+            action = agenda.pop()
+            action()
         self.now = tick + count - 1
         return self._frames(first, count)
 

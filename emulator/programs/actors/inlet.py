@@ -6,9 +6,10 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
-from emulator.programs.actors.packets import Envelope, Packet
+from emulator.programs.actors.packets import SHORTEST_BYTES, Envelope, Packet
 
 _ZEROS = re.compile(rb"\0*")
+_SCRAPS = re.compile(rb"(?:\0*+[^\0]{1,%d}+\0)*+" % (SHORTEST_BYTES - 2))  # runs too short to be packets
 _UNFINISHED_MESSAGES = 8  # from one source; more than that, and the one that has waited longest goes
 
 
@@ -21,13 +22,14 @@ class Inlet:
         self.unfinished = b""  # the start of a run whose zero is still to come
 
     def read(self, tick: int, frames: bytes) -> Iterator[tuple[int, bytes]]:
-        """Each run that ends in these frames, which begin at `tick`, with its zero and that zero's tick."""
+        """Each run that ends in these frames, which begin at `tick`, with its zero and that zero's tick.
+
+        Corruption makes scraps by the thousand. Of those that follow each other on a tick, one is given.
+        """
         start = 0
         while True:
             if not self.unfinished:
-                zeros = _ZEROS.match(frames, start)
-                assert zeros is not None
-                start = zeros.end()
+                start = _skip(_ZEROS, frames, start, len(frames))
             end = frames.find(0, start)
             run = self.unfinished + (frames[start:] if end < 0 else frames[start:end])
             run = run[: self._longest_bytes]
@@ -35,8 +37,16 @@ class Inlet:
                 self.unfinished = run
                 return
             self.unfinished = b""
-            yield tick + end // self._frame_size, run + b"\0"
+            frame = end // self._frame_size
+            yield tick + frame, run + b"\0"
             start = end + 1
+            if len(run) + 1 < SHORTEST_BYTES:
+                start = _skip(_SCRAPS, frames, start, (frame + 1) * self._frame_size)
+
+
+def _skip(pattern: re.Pattern[bytes], frames: bytes, start: int, stop: int) -> int:
+    found = pattern.match(frames, start, stop)
+    return found.end() if found else start
 
 
 class Assembler:

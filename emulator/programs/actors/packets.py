@@ -73,8 +73,7 @@ def encode(envelope: Envelope, payload: bytes) -> list[bytes]:
 
 def decode(line: bytes) -> Packet | None:
     """The packet in these bytes, which end with their zero, or None if they are damaged."""
-    body = unseal(line)
-    if len(body) <= _HEADER.size:
+    if len(line) < SHORTEST_BYTES or not (body := unseal(line)):
         return None
     kind, source, target, sent, number, piece, pieces, detour_count = _HEADER.unpack_from(body)
     data = body[_HEADER.size + detour_count * _DETOUR_BYTES :]
@@ -111,6 +110,9 @@ def packet_bytes(data_bytes: int, detours: int = 0) -> int:
     length = _HEADER.size + detours * _DETOUR_BYTES + data_bytes + _CHECK_BYTES
     groups = -(-length // _GROUP_BYTES)
     return length + groups + 1
+
+
+SHORTEST_BYTES = packet_bytes(1)
 
 
 def message_bytes(payload_bytes: int) -> int:

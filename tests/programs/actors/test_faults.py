@@ -76,7 +76,7 @@ def crossing_ticks(lab, left):
 
 @pytest.mark.parametrize("seed", range(60))
 def test_nothing_is_damaged_or_repeated_and_traffic_resumes_in_the_documented_time(seed):
-    lab = Lab(seed)
+    lab = Lab(seed, frame_sizes=[[8], [2, 3, 8], [16, 33, 300]][seed % 3])
     corrupt = seed % 2
     events, left, alive = storm(lab, corrupt)
     plan = chatter(lab)
@@ -153,7 +153,7 @@ def test_a_publication_that_a_detour_makes_late_is_dropped_there_without_an_erro
 
 def frames_sent(lab, plan, ticks, events):
     frames = {link: bytearray() for link in lab.latencies}
-    listeners = [(Tap(*link, LinkEnd.SENT), kept.extend) for link, kept in frames.items()]
+    listeners = [(Tap(*link, LinkEnd.SENT, ""), kept.extend) for link, kept in frames.items()]
     lines = []
     network = lab.network(plan, ticks)
     twin.simulate(network, events=events, listeners=listeners, on_print=lambda *line: lines.append(line))
@@ -162,7 +162,7 @@ def frames_sent(lab, plan, ticks, events):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_no_frame_and_no_delivery_depends_on_where_blocks_begin(seed, monkeypatch):
-    lab = Lab(seed, frame_sizes=[1, 8, 50, 700])
+    lab = Lab(seed, frame_sizes=[1, 8, 50, 300])
     events, _, _ = storm(lab, corrupt=True)
     plan = chatter(lab)
     whole = frames_sent(lab, plan, 5000, events)
