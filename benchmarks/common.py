@@ -32,7 +32,9 @@ def medians(rounds: int, one_round: Callable[[], dict[str, float]]) -> dict[str,
 
 def summary_of(config: Any, overrides: Mapping[str, object], **options: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as out:
-        result = emulator.run(config, out=out, overrides=overrides, report=False, **options)
+        result = emulator.run(
+            config, out=out, overrides=overrides, report=False, on_print=lambda *_: None, **options
+        )
     if not result.ok:
         raise RuntimeError(result.summary["error"]["message"])
     return result.summary

@@ -28,10 +28,12 @@ def one_round(program: Path) -> dict[str, float]:
     python = {"app.use": f"{__file__}:Forward"}
     block = ticks_per_s(**python)
     in_c = ticks_per_s(**{"app.command": [str(program)]})
+    isolated = ticks_per_s(**python, **{"app.isolate": True})
     return {
         "ticks/s: a Python block application that forwards": block,
         "ticks/s: the C example": in_c,
         "the C example / the block application": in_c / block,
+        "the block application, isolated / not isolated": isolated / block,
     }
 
 

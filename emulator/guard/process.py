@@ -28,6 +28,7 @@ _MOST_OUTPUT_BYTES = 1 << 16
 _CANNOT_INTERRUPT = (
     "It is in native code, which cannot be interrupted. With isolate = true, that would end only the run."
 )
+_TOOK_THE_PROCESS = "With isolate = true, that would have ended only the run, and not this process."
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,8 @@ class _Guard:
         dump = self._dump()
         if stacks.crash_in(dump):
             self._tell(self._finding(Cause.ENDED, dump))
+            if self._duty.supervisor_descriptor is None:
+                self._say(_TOOK_THE_PROCESS)
             return
         if self._duty.supervisor_descriptor is not None:
             self._tell(self._finding(Cause.ENDED, ""))

@@ -52,6 +52,14 @@ def open_pipe() -> Pipe:
     return pipe
 
 
+def unread_bytes(descriptor: int) -> int:
+    """How much a pipe holds."""
+    import fcntl
+    import termios
+
+    return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
+
+
 class Capture(Generic[Owner]):
     """Collects `pieces` between `start` and `stop`.
 

@@ -42,7 +42,8 @@ def with_apps(network: Network, app: Applications, params: Mapping[str, Any] | N
     for node in network.nodes:
         given = apps.get(node.name)
         if given is not None or params:
-            changes[f'node."{node.name}".app'] = _use(given or node.app.use, classes, home)
+            if given is not None or not node.app.command:
+                changes[f'node."{node.name}".app'] = _use(given or node.app.use, classes, home)
             changes[f'node."{node.name}".params'] = {**node.app.params, **(params or {})}
     return Given(load(network, changes), classes)
 

@@ -88,7 +88,7 @@ def test_a_c_program_and_isolated_python_run_in_containers(bittide, tmp_path):
         "    def tick(self, now, inbox):\n        self.heard = inbox['n2'].hex()\n"
         "    def result(self):\n        return self.heard\n"
     )
-    overrides = ["run.ticks=5000", "node.n3.app=listener.py:It"]
+    overrides = ["run.ticks=5000", "node.n3.app=listener.py:It", "node.n3.isolate=true"]
     options = [f"--set={each}" for each in overrides] + ["--local-images", "--without", "prometheus"]
     done = bittide("up", "c/c.toml", "--rm", "--json", "--out", "out", *options)
     assert done.returncode == 0, done.stderr

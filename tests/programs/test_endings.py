@@ -6,7 +6,7 @@ import signal
 
 import pytest
 
-from tests.support.places import write_program
+from tests.support.places import PLACES, write_program
 from tests.support.processes import Background, free_ports, is_alive, wait_for
 
 BUSY = """
@@ -39,11 +39,13 @@ def pids_in(command, nodes):
     return [int(pid) for path in command.out.glob("nodes/*.files/pids") for pid in path.read_text().split()]
 
 
-@pytest.mark.parametrize("verb", ["twin", "run"])
+@pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize(("number", "send"), [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill)])
-def test_a_stop_tears_every_application_down(tmp_path, verb, number, send):
+def test_a_stop_tears_every_application_down(tmp_path, place, number, send):
     config = write_program(tmp_path, BUSY, run=ENDLESS)
-    with Background(verb, config, "--json", out=tmp_path / "out", start_new_session=True) as command:
+    with Background(
+        *PLACES[place], config, "--json", out=tmp_path / "out", start_new_session=True
+    ) as command:
         pids = pids_in(command, 2)
         send(command.process.pid, number)
         assert command.finish() == 128 + number, command.stderr
@@ -52,12 +54,12 @@ def test_a_stop_tears_every_application_down(tmp_path, verb, number, send):
     assert not any(map(is_alive, pids))
 
 
-@pytest.mark.parametrize("verb", ["twin", "run"])
+@pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_a_native_hang_does_not_outlast_the_command(tmp_path, verb, number):
+def test_a_native_hang_does_not_outlast_the_command(tmp_path, place, number):
     app = {"use": "program.py:It", "params": {"hangs": True}}
     config = write_program(tmp_path, BUSY, run={**ENDLESS, "app_timeout": "600 s"}, app=app)
-    with Background(verb, config, "--json", out=tmp_path / "out") as command:
+    with Background(*PLACES[place], config, "--json", out=tmp_path / "out") as command:
         pids = pids_in(command, 1)
         command.process.send_signal(number)
         command.finish()
@@ -74,7 +76,8 @@ def by_hand(tmp_path, source, **tables):
     return [Background("node", config, node["name"], "--json", out=tmp_path / "out") for node in nodes]
 
 
-def test_a_node_that_is_started_by_hand_ends_like_any_program(tmp_path):
+@pytest.mark.parametrize("isolate", [False, True])
+def test_a_node_that_is_started_by_hand_ends_like_any_program(tmp_path, isolate):
     source = """
         import atexit, os, subprocess
         print("loading")
@@ -92,7 +95,8 @@ def test_a_node_that_is_started_by_hand_ends_like_any_program(tmp_path):
     """
     faults = [{"at": "2 us", "kind": "crash", "node": "n1"}, {"at": "4 us", "kind": "restart", "node": "n1"}]
     clocks = {"node": {"frequency": "100 MHz"}}
-    first, second = by_hand(tmp_path, source, fault=faults, run={"ticks": 2000}, defaults=clocks)
+    app = {"use": "program.py:It", "isolate": isolate}
+    first, second = by_hand(tmp_path, source, fault=faults, run={"ticks": 2000}, defaults=clocks, app=app)
     with first, second:
         assert (first.finish(), second.finish()) == (0, 0), first.stderr + second.stderr
     for name, command, text in ("n0", first, "setup "), ("n1", second, "setup setup "):

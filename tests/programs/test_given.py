@@ -145,6 +145,7 @@ def test_a_native_crash_in_the_callers_own_process_is_reported_even_under_pytest
     """
     done = run_script(tmp_path, source, "-m", "pytest")
     assert "The application of n1, at tick 7, crashed in native code: Segmentation fault." in done.stderr
+    assert "With isolate = true" in done.stderr
     assert "ctypes.string_at(0)" in done.stderr
 
 

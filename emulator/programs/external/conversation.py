@@ -85,7 +85,8 @@ class Conversation:
         reply = self._reply_in(child.receive(_POLL_MS), expected)
         if reply is None:
             reply = self._wait_for_reply(expected, timeout_s)
-        child.drain_output()
+        if child.has_printed:
+            child.drain_output()
         self._unanswered = None
         return reply
 

@@ -50,6 +50,9 @@ class ChildProcess:
         self._unsent = memoryview(b"")
         self._stderr_tail = b""
         self.hung_up = False  # whether no more replies can come
+        # Whether there was output since it was last drained. The poll that finds a reply looks at the other
+        # pipes afterwards, so if not, nothing that was written before that reply is left in them.
+        self.has_printed = False
         self._open = ExitStack()
         try:
             self._spawn(command, cwd, shared_fds)
@@ -137,6 +140,7 @@ class ChildProcess:
                     self.hung_up = True
                     self._poll.unregister(fd)
             elif fd in self._outputs:
+                self.has_printed = True
                 self._read_output(fd)
             else:
                 self._unsent = self._unsent[self._write(self._unsent) :]
@@ -146,6 +150,7 @@ class ChildProcess:
 
     def drain_output(self) -> None:
         """Hand on the lines that the child has printed so far."""
+        self.has_printed = False
         reads = 0
         while (ready := self._output_poll.poll(0)) and reads < _MOST_DRAINING_READS:
             reads += 1

@@ -22,7 +22,7 @@ from emulator.model.records import RunFailure, Status
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.datapath import ProgramError
 from emulator.programs import exiting
-from emulator.programs.descriptors import open_pipe
+from emulator.programs.descriptors import open_pipe, unread_bytes
 from emulator.programs.external.conversation import Conversation, GoneError, StuckError
 from emulator.programs.external.process import ChildProcess, how_it_ended
 from emulator.programs.external.protocol import Kind, Message, ProtocolError
@@ -192,7 +192,17 @@ class Interpreter:
         self._listener.keep_alive()
         self._watch.look()
         if self._watch.has_been_busy_for(_LEFT_TO_THE_CHILD_S):
-            self._pass_on_output()  # or else a full pipe would hold a native call up for good
+            self._make_room_for_output()
+
+    def _make_room_for_output(self) -> None:
+        """A full pipe would hold a native call up for good. Take whole lines: the child reads the rest."""
+        if unread_bytes(self._output.fileno()) >= _PIPE_BYTES // 2:
+            written = self._output.read(_PIPE_BYTES // 4) or b""
+            while not written.endswith(b"\n") and len(written) < _PIPE_BYTES // 2:
+                if not (more := self._output.read(1)):
+                    break
+                written += more
+            self._unread.write(self._now(), written)
 
     def _pass_on_output(self, wait_s: float = 0.0) -> None:
         """Hand on what is in the child's output pipe, waiting at most so long for its last writer to go."""

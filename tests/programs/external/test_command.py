@@ -69,6 +69,12 @@ def test_the_program_in_the_manual_works_and_runs_again_from_its_run_directory(g
     assert results(emulator.twin(first.directory, out=tmp_path / "again", report=False)) == results(first)
 
 
+def test_a_class_from_python_takes_its_place_on_one_node(go):
+    expected = results(go(commanded_pair()))
+    assert results(go(commanded_pair(), app={"b": MIXER})) == expected
+    assert results(go(commanded_pair(), app={"a": MIXER}, params={"result": "answer = '7'"}))["b"] == 7
+
+
 def test_it_is_given_its_params_as_json(go):
     config = commanded_pair({"result": "answer = json.dumps(params['given'])"})
     config["node"][1]["params"]["given"] = {"λ": [1.5, True, 2**70], "day": datetime.date(2020, 2, 29)}

@@ -36,6 +36,7 @@ class Replay:
     """Stands in for a child's process. It gives out a stream in random pieces, and then exits."""
 
     has_sent_all = True
+    has_printed = False
     stderr_tail = ""
 
     def __init__(self, stream, draw):
