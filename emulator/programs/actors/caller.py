@@ -20,9 +20,10 @@ from emulator.programs.actors.packets import (
     message_bytes,
     packet_bytes,
 )
-from emulator.programs.actors.payloads import UnreadableError, pack, unpack
+from emulator.programs.actors.payloads import UnreadableError, pack, preview, unpack
 from emulator.programs.actors.router import Router
 from emulator.programs.actors.topology import topology_of
+from emulator.programs.app import App
 from emulator.programs.calls import AppCallError, Caller
 from emulator.words import suggestion
 
@@ -112,20 +113,25 @@ class ActorCaller(Caller):
             raise AppCallError(f"sent a message to {target!r:.80}, which is no node. {hint}")
         payload = pack(message)
         if index[target] == self._node:
-            _, arrival = self._send_to_itself(payload)
+            envelope, arrival = self._send_to_itself(payload)
         else:
-            _, arrival = self._router.send(self._tick, index[target], payload)
+            envelope, arrival = self._router.send(self._tick, index[target], payload)
+        self._note("send", envelope, payload, target=target, due=arrival, text=preview(payload))
         start_tick: int = self.app.start_ticks[target]
         return start_tick + arrival
 
     def broadcast(self, message: object) -> None:
-        self._router.broadcast(self._tick, pack(message))
+        payload = pack(message)
+        envelope = self._router.broadcast(self._tick, payload)
+        self._note("broadcast", envelope, payload, text=preview(payload))
 
     def publish(self, message: object) -> int:
         payload = pack(message)
         envelope = self._router.publish(self._tick, payload)
         self._plan_delivery(envelope, payload)
-        return self._origin + self._router.due(envelope)
+        due = self._router.due(envelope)
+        self._note("announce", envelope, payload, due=due, text=preview(payload))
+        return self._origin + due
 
     def set_timer(self, name: Hashable, ticks: int) -> None:
         _check_timer_name(name)
@@ -193,10 +199,17 @@ class ActorCaller(Caller):
         except UnreadableError:  # no Actor sent it, since `pack` would have refused
             return
         source = self._topology.names[envelope.source]
+        sent = self.app.start_ticks[source] + envelope.sent
         if envelope.kind is Kind.PUBLICATION:
+            self._note("publish", envelope, payload, source=source, sent=sent)
             self.app.on_publish(source, message)
         else:
+            self._note("message", envelope, payload, source=source, sent=sent)
             self.app.on_message(source, message)
+
+    def _note(self, kind: str, envelope: Envelope, payload: bytes, **fields: object) -> None:
+        """For `store/messages.py`. It goes past any `_trace` that the user's class has for its own ends."""
+        App._trace(self.app, self.now, kind, number=envelope.number, bytes=len(payload), **fields)
 
     def _frames(self, first: int, count: int) -> list[bytes]:
         return [

@@ -48,10 +48,11 @@ def unpack(payload: bytes) -> Any:
         raise UnreadableError(f"it could not be read back ({error or type(error).__name__})") from error
 
 
-def preview(message: object, payload_bytes: int) -> str:
-    """A few words of a message, for a diagram."""
+def preview(payload: bytes) -> str:
+    """A few words of a message as it will arrive, for a diagram."""
+    message = unpack(payload)
     try:
-        text = repr(message) if payload_bytes <= _SMALL_BYTES else reprlib.repr(message)
+        text = repr(message) if len(payload) <= _SMALL_BYTES else reprlib.repr(message)
     except ValueError:  # an integer of more digits than Python will print
         text = type(message).__name__
     return text if len(text) <= _PREVIEW_CHARACTERS else text[: _PREVIEW_CHARACTERS - 1] + "…"

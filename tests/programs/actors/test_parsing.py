@@ -72,7 +72,7 @@ def test_an_array_keeps_its_dtype_and_shape_and_can_be_written_to(array):
 
 @pytest.mark.parametrize("message", [bytes(10**6), list(range(10**4)), 10**5000, "x" * 100], ids=type)
 def test_a_preview_is_short(message):
-    assert 0 < len(preview(message, len(pack(message)))) <= 80
+    assert 0 < len(preview(pack(message))) <= 80
 
 
 def junk(draw, depth=0):
