@@ -3,6 +3,8 @@
 BUNDLED_APPS = {
     "probe": "emulator.apps.probe:Probe",
     "allreduce": "emulator.apps.allreduce:AllReduce",
+    "election": "emulator.apps.election:Election",
+    "kvstore": "emulator.apps.kvstore:KVStore",
     "life": "emulator.apps.life:Life",
     "orderbook": "emulator.apps.orderbook:OrderBook",
     "voter": "emulator.apps.voter:Voter",
@@ -15,6 +17,8 @@ It is here, and not in `config/`, so that a node can load its application withou
 BUNDLED_PARAMS = {
     "probe": (),
     "allreduce": ("length", "vector"),
+    "election": ("heartbeat",),
+    "kvstore": ("accounts", "transfers"),
     "life": ("tile", "cells", "generations"),
     "orderbook": (),
     "voter": ("routes", "message"),
