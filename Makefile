@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: demo test lint picture images test-compilers test-containers benchmark soak clean
+.PHONY: demo test lint picture images test-compilers test-browser test-containers benchmark soak clean
 
 demo: .venv/.runtime
 	"$(BIN)/bittide" run paper
@@ -23,6 +23,9 @@ images: .venv/.dev
 test-compilers: .venv/.dev
 	"$(BIN)/python" -m pytest -m compilers
 
+test-browser: .venv/.browser
+	"$(BIN)/python" -m pytest -m browser
+
 test-containers: images
 	PATH="$(BIN):$$PATH" "$(BIN)/python" -m pytest -m containers
 
@@ -43,6 +46,6 @@ clean:
 	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-.venv/.dev .venv/.benchmark: .venv/.%: pyproject.toml | .venv/bin/pip
+.venv/.dev .venv/.browser .venv/.benchmark: .venv/.%: pyproject.toml | .venv/bin/pip
 	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	touch $@ .venv/.runtime

@@ -58,6 +58,7 @@ def run(
     verify: bool = False,
     waveform: Waveform = None,
     waveform_ticks: range | str | None = None,
+    waveform_skip_idle: bool = False,
     on_status: Callable[[NodeStatus], None] | None = None,
     on_print: OnPrint | None = None,
 ) -> Result:
@@ -78,7 +79,7 @@ def run(
     network, calendar = following_calendar(given)
     with loading.providing(classes):
         pickled = loading.pickled(loading.code_of(network))
-        chosen = choose(network, waveform, waveform_ticks)
+        chosen = choose(network, waveform, waveform_ticks, waveform_skip_idle)
         checking.try_loading(network)
         check_can_launch(network)
         with rundir.claim(given, out, force, calendar) as directory:
@@ -152,6 +153,7 @@ def twin(
     report: bool = True,
     waveform: Waveform = None,
     waveform_ticks: range | str | None = None,
+    waveform_skip_idle: bool = False,
     on_print: OnPrint | None = None,
 ) -> Result:
     """Run the applications alone, in this process, on the equivalent synchronous system.
@@ -167,7 +169,7 @@ def twin(
     given = with_ignored(given, effects.for_twin(given, overrides))
     network, calendar = following_calendar(given)
     with loading.providing(classes):
-        chosen = choose(network, waveform, waveform_ticks)
+        chosen = choose(network, waveform, waveform_ticks, waveform_skip_idle)
         checking.try_loading(network)
         with (
             rundir.claim(given, out, force, calendar) as directory,

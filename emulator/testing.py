@@ -79,6 +79,7 @@ class Emulate:
         verify: bool = False,
         waveform: bool | str | Iterable[str] | None = None,
         waveform_ticks: range | str | None = None,
+        waveform_skip_idle: bool = False,
     ) -> Result:
         """Run `config`, with `app` on every node or on those that it names.
 
@@ -105,6 +106,7 @@ class Emulate:
             options: dict[str, Any] = {
                 "waveform": waveform,
                 "waveform_ticks": waveform_ticks,
+                "waveform_skip_idle": waveform_skip_idle,
                 "out": self._folders.mktemp("bittide"),
                 "report": False,
             }

@@ -91,6 +91,7 @@ def finish(result: StoredRun, as_json: bool, fail_on_warning: bool, status: int 
 
 def _print_verdict(result: StoredRun) -> None:
     from emulator.report.verdict_text import findings, headline, result_lines, tone, warning_lines
+    from emulator.store.journal import JOURNAL_FILE
     from emulator.store.rundir import WAVEFORM_FILES
 
     summary = result.summary
@@ -101,6 +102,8 @@ def _print_verdict(result: StoredRun) -> None:
         typer.secho(f"  {line}", fg="yellow")
     for line in findings(summary):
         print(f"  {line}")
+    if (result.directory / JOURNAL_FILE).exists():
+        print(f"Journal: {result.directory / JOURNAL_FILE}")
     for name in WAVEFORM_FILES:
         if (result.directory / name).exists():
             print(f"Waveform: {result.directory / name}")

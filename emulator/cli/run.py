@@ -15,7 +15,7 @@ from emulator.cli.options import (
     OutOption,
     SetOption,
 )
-from emulator.cli.twin import WaveformOption, WaveformTicksOption
+from emulator.cli.twin import WaveformOption, WaveformSkipIdleOption, WaveformTicksOption
 from emulator.cli.verbose import VerboseOption
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ def run(
     ] = False,
     waveform: WaveformOption = None,
     waveform_ticks: WaveformTicksOption = None,
+    waveform_skip_idle: WaveformSkipIdleOption = False,
     as_json: JsonOption = False,
     fail_on_warning: FailOnWarningOption = False,
     verbose: VerboseOption = False,
@@ -58,6 +59,7 @@ def run(
                 verify=verify,
                 waveform=waveform,
                 waveform_ticks=waveform_ticks,
+                waveform_skip_idle=waveform_skip_idle,
                 on_status=None if as_json else view.on_status,
                 on_print=view.on_print,
             )

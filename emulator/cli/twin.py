@@ -32,6 +32,9 @@ WaveformTicksOption = Annotated[
         " Default: the first 10,000.",
     ),
 ]
+WaveformSkipIdleOption = Annotated[
+    bool, typer.Option("--waveform-skip-idle", help="Leave frames of all zeros out of the waveform.")
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -45,6 +48,7 @@ def twin(
     force: ForceOption = False,
     waveform: WaveformOption = None,
     waveform_ticks: WaveformTicksOption = None,
+    waveform_skip_idle: WaveformSkipIdleOption = False,
     as_json: JsonOption = False,
     fail_on_warning: FailOnWarningOption = False,
 ) -> None:
@@ -64,6 +68,7 @@ def twin(
             force=force,
             waveform=waveform,
             waveform_ticks=waveform_ticks,
+            waveform_skip_idle=waveform_skip_idle,
             on_print=printer(as_json),
         ),
         as_json,

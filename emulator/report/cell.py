@@ -14,7 +14,7 @@ from html import escape
 from pathlib import Path
 from typing import Literal
 
-from emulator.report.chart import HEIGHT, WIDTH, Chart, colour
+from emulator.report.chart import HEIGHT, MOST_IN_LEGEND, WIDTH, Chart, colour
 from emulator.words import shortened
 
 Tone = Literal["good", "fair", "bad"]
@@ -90,6 +90,8 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 def legend(names: dict[int, str]) -> str:
     """The colours of nodes, which are given by their index."""
+    if len(names) > MOST_IN_LEGEND:
+        return ""
     entries = (
         f'<span style="margin-right:10px;white-space:nowrap"><span style="color:{colour(node)}">●</span> '
         f"{_text(name, _CELL_CHARACTERS)}</span>"

@@ -25,6 +25,7 @@ TOP = 30
 BOTTOM = 284
 
 _FINE = 4  # path coordinates are whole quarters of a pixel
+MOST_IN_LEGEND = 16  # more colours than this cannot be told apart
 _PALETTE = ("#2a6fdb", "#e8710a", "#1a9c62", "#d6336c", "#7950c9", "#0ca5b8", "#9a6b1f", "#5c6b7a")
 
 

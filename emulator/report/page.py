@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from emulator.analysis.verdict import CLOCK_FAILURES
 from emulator.model.network import ControllerKind, Network, Timing
 from emulator.model.records import Event
-from emulator.report import graph, verdict_text, wording
-from emulator.report.chart import colour
+from emulator.report import diagram, graph, journal, markup, results, verdict_text, wording
+from emulator.report.chart import MOST_IN_LEGEND
 from emulator.report.plots import Plots
 from emulator.report.traces import Traces
 from emulator.report.wording import quantity
 from emulator.store.files import write_text
 from emulator.store.result import IN_ONE_PROCESS, Command, StoredRun
-from emulator.words import count, listing, shortened
+from emulator.words import count, shortened
 
 MOST_ROWS = 512
-MOST_RESULTS = 64
-RESULT_CHARACTERS = 2000
 
 # Pointing at a node anywhere picks it out everywhere.
 _SCRIPT = """
@@ -37,25 +36,24 @@ document.addEventListener("pointerover", event => {
 """
 
 
-class _Html(str):
-    """Markup. Any other string in a table's cell is text, and is escaped."""
-
-
 def write(result: StoredRun, network: Network, traces: Traces) -> None:
     """Write report.html into the run's directory."""
     summary = result.summary
     events = list(iter(result.events))  # given the table itself, list() would read it twice
     svg, caption = graph.picture(network, events, summary.get("error") or {})
-    sections = [
-        _verdict(summary, network),
-        _section("Network", caption, svg),
-        *_plots(result, network, events, traces),
-        _faults(events),
-        _results(summary),
-        _schedule(result.directory, network),
-        _links(summary, network),
-        _nodes(summary, network),
-    ]
+    drawing = markup.section("Network", caption, svg)
+    plots = _plots(result, network, events, traces)
+    applications = _applications(result, network, events)
+    if not applications:
+        story = [drawing, *plots, _faults(events)]
+    elif result.status in CLOCK_FAILURES:
+        story = [drawing, *plots, _faults(events), *applications]
+    else:
+        story = [*applications, _faults(events), drawing, *plots]
+    sections = [_verdict(summary, network), *story, _links(summary, network), _nodes(summary, network)]
+    script = _SCRIPT
+    if any('id="diagram"' in each for each in applications):
+        script += Path(diagram.__file__).with_suffix(".js").read_text(encoding="utf-8")
     style = Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
     title = escape(f"{summary.get('name', network.name)}: {result.status}")
     write_text(
@@ -64,12 +62,24 @@ def write(result: StoredRun, network: Network, traces: Traces) -> None:
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
         f"<title>{title}</title><style>{style}</style></head>\n<body><main>\n"
         + "\n".join(filter(None, sections))
-        + f"\n</main><script>{_SCRIPT}</script></body></html>\n",
+        + f"\n</main><script>{script}</script></body></html>\n",
     )
 
 
-def _section(title: str, caption: str, body: str) -> str:
-    return f'<section><h2>{title}</h2><p class="caption">{escape(caption)}</p>{body}</section>'
+def _applications(result: StoredRun, network: Network, events: Sequence[Event]) -> list[str]:
+    """The sections on what the applications did. A run of probes, or of no applications, has none."""
+    summary = result.summary
+    only_probes = not network.tasks and all(node.app.use == "probe" for node in network.nodes)
+    if only_probes or summary.get("command") == Command.PREDICT:
+        return list(filter(None, [results.section(summary)]))
+    entries = journal.excerpt(result.directory, network)
+    sections = [
+        results.section(summary),
+        _schedule(result.directory, network),
+        diagram.section(result.directory, summary, network, events, entries),
+        journal.section(entries, network),
+    ]
+    return list(filter(None, sections))
 
 
 def _verdict(summary: Mapping[str, Any], network: Network) -> str:
@@ -110,16 +120,17 @@ def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces:
         return []
     if not traces.phases:
         return [
-            _section(
+            markup.section(
                 "Frequency and occupancy", "The run recorded no sample, so there is nothing to plot.", ""
             )
         ]
     plots = Plots(result, network, events, traces)
     close_up = plots.close_up()
     swatches = (
-        f'<span data-node="{network.index[name]}">{_named(network, name)}</span>' for name in traces.phases
+        f'<span data-node="{network.index[name]}">{markup.named(network, name)}</span>'
+        for name in traces.phases
     )
-    legend = f'<div class="legend">{"".join(swatches)}</div>'
+    legend = f'<div class="legend">{"".join(swatches)}</div>' if len(traces.phases) <= MOST_IN_LEGEND else ""
     opening = f"<h3>The first {quantity(close_up.end_s, 's', 3)}</h3>" if close_up else ""
     caption = "Each clock's mean over a window that widens as it settles. Point at a node to pick it out."
     if len(traces.phases) < len(network.nodes):
@@ -131,7 +142,7 @@ def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces:
         + legend
         + (opening + plots.frequency(close_up).svg() if close_up else "")
     )
-    sections = [_section("Frequency", caption, body)]
+    sections = [markup.section("Frequency", caption, body)]
     if traces.buffers:
         capacity = wording.span([link.capacity for link in network.links])
         caption = "Each buffer's mean, in the colour of the node that reads it. Grey spans every sample."
@@ -141,7 +152,7 @@ def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces:
                 f" Shown: {len(traces.buffers)} of {len(network.links):,}, with the emptiest and the fullest."
             )
         body = plots.occupancy(traces).svg() + (opening + plots.occupancy(close_up).svg() if close_up else "")
-        sections.append(_section("Occupancy", caption, body))
+        sections.append(markup.section("Occupancy", caption, body))
     return sections
 
 
@@ -157,21 +168,8 @@ def _faults(events: Sequence[Event]) -> str:
         for event in events[:MOST_ROWS]
     ]
     caption = "When each took hold. A link's tick is its target's."
-    caption += _rest(len(events), MOST_ROWS, "events.csv")
-    return _section("Faults", caption, _table(rows, text=3)) if rows else ""
-
-
-def _results(summary: Mapping[str, Any]) -> str:
-    agreeing = verdict_text.nodes_by_result(summary)
-    rows = [
-        {
-            "Node": listing(names, 4),
-            "Result": _Html(f"<pre>{escape(shortened(text, RESULT_CHARACTERS), quote=False)}</pre>"),
-        }
-        for text, names in list(agreeing.items())[:MOST_RESULTS]
-    ]
-    caption = "What the applications returned. summary.json has each in full."
-    return _section("Results", caption, _table(rows, text=2)) if rows else ""
+    caption += markup.rest(len(events), MOST_ROWS, "events.csv")
+    return markup.section("Faults", caption, markup.table(rows, text=3)) if rows else ""
 
 
 def _schedule(directory: Path, network: Network) -> str:
@@ -188,7 +186,7 @@ def _links(summary: Mapping[str, Any], network: Network) -> str:
     specs = {(link.source, link.target): link for link in network.links}
     live = network.run.timing == Timing.LIVE
     rows = []
-    for entry in summary["links"][:MOST_ROWS]:
+    for entry in summary["links"]:
         link = specs.get((entry["source"], entry["target"]))
         rows.append(
             {
@@ -204,20 +202,26 @@ def _links(summary: Mapping[str, Any], network: Network) -> str:
             }
         )
     caption = "A frame sent on the source's tick τ is read on the target's tick τ + the logical latency."
-    caption += _rest(len(summary["links"]), MOST_ROWS, "latencies.csv and summary.json")
-    return _section("Logical latencies", caption, _table(rows)) if rows else ""
+    caption += markup.rest(len(summary["links"]), MOST_ROWS, "latencies.csv and summary.json")
+    return (
+        markup.section(
+            "Logical latencies", caption, markup.table_of_differences(rows, MOST_ROWS, "Every link")
+        )
+        if rows
+        else ""
+    )
 
 
 def _nodes(summary: Mapping[str, Any], network: Network) -> str:
     means_hz = _means_of_parts_hz(summary)
     rows = []
-    for node in network.nodes[:MOST_ROWS]:
+    for node in network.nodes:
         entry = summary["nodes"].get(node.name, {})
         frequency_hz = None if entry.get("down") else entry.get("frequency_hz")
         mean_hz = means_hz.get(node.name)
         rows.append(
             {
-                "Node": _named(network, node.name),
+                "Node": markup.named(network, node.name),
                 "Oscillator": quantity(float(node.frequency_hz), "Hz", 9),
                 "Offset, ppm": f"{float(node.offset_ppm):+,.3f}" if node.offset_ppm else "0",
                 "Last quarter": frequency_hz and quantity(frequency_hz, "Hz", 9),
@@ -230,7 +234,11 @@ def _nodes(summary: Mapping[str, Any], network: Network) -> str:
                 "Rejected": entry.get("rejected") or None,
             }
         )
-    return _section("Nodes", _rest(len(network.nodes), MOST_ROWS, "summary.json"), _table(rows))
+    return markup.section(
+        "Nodes",
+        markup.rest(len(network.nodes), MOST_ROWS, "summary.json"),
+        markup.table_of_differences(rows, MOST_ROWS, "Every node"),
+    )
 
 
 def _means_of_parts_hz(summary: Mapping[str, Any]) -> dict[str, float]:
@@ -245,41 +253,3 @@ def _means_of_parts_hz(summary: Mapping[str, Any]) -> dict[str, float]:
         if frequencies_hz:
             means_hz |= dict.fromkeys(names, fmean(frequencies_hz))
     return means_hz
-
-
-def _named(network: Network, name: str) -> _Html:
-    return _Html(f'<i class="swatch" style="background:{colour(network.index[name])}"></i>{escape(name)}')
-
-
-def _rest(total: int, most: int, where: str) -> str:
-    """A sentence to add to the caption of a table that is cut short."""
-    return f" These are the first {most} of {total:,}: see {where}." if total > most else ""
-
-
-def _table(rows: Sequence[Mapping[str, object]], text: int = 1) -> str:
-    """The first `text` columns are set left. A column with nothing in it is left out."""
-    columns = {
-        title: ' class="text"' if at < text else ""
-        for at, title in enumerate(rows[0])
-        if any(row[title] is not None for row in rows)
-    }
-
-    def line(tag: str, cells: Iterable[object]) -> str:
-        parts = (
-            f"<{tag}{style}>{_cell(cell)}</{tag}>"
-            for style, cell in zip(columns.values(), cells, strict=True)
-        )
-        return f"<tr>{''.join(parts)}</tr>"
-
-    body = "\n".join(line("td", (row[title] for title in columns)) for row in rows)
-    return (
-        f'<div class="scroll"><table><thead>{line("th", columns)}</thead><tbody>{body}</tbody></table></div>'
-    )
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, _Html):
-        return value
-    if value is None:
-        return ""
-    return f"{value:,}" if isinstance(value, int) else escape(str(value))

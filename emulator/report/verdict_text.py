@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from emulator.model.records import Status
@@ -209,10 +209,30 @@ def nodes_by_result(summary: Mapping[str, Any]) -> dict[str, list[str]]:
 
 
 def result_lines(summary: Mapping[str, Any], most: int = 8, width: int = 160) -> list[str]:
-    """The start of the applications' results, with nodes that agree on one line."""
+    """The start of the applications' results. Nodes that agree share a line, and so do keys that agree."""
     agreeing = nodes_by_result(summary)
-    lines = [f"Result of {listing(names, 3)}: {shortened(text, width)}" for text, names in agreeing.items()]
+    results = [json.loads(text) for text in agreeing]
+    lines = []
+    if any(len(text) > width for text in agreeing) and (common := _common_part(results)):
+        lines.append(f"In every result: {shortened(json.dumps(common, ensure_ascii=False), width)}")
+        results = [{key: value for key, value in each.items() if key not in common} for each in results]
+    for result, names in zip(results, agreeing.values(), strict=True):
+        lines.append(
+            f"Result of {listing(names, 3)}: {shortened(json.dumps(result, ensure_ascii=False), width)}"
+        )
     return lines if len(lines) <= most else [*lines[: most - 1], "The other results are in summary.json."]
+
+
+def _common_part(results: Sequence[Any]) -> dict[str, Any]:
+    """The keys and values that several results, all of them dictionaries, have in common."""
+    if len(results) < 2 or not all(isinstance(each, dict) for each in results):
+        return {}
+    first, *others = results
+    return {
+        key: value
+        for key, value in first.items()
+        if all(key in each and each[key] == value for each in others)
+    }
 
 
 def _total(entries: Iterable[Mapping[str, Any]], key: str) -> int:

@@ -9,9 +9,12 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from operator import attrgetter
+from itertools import groupby
+from operator import attrgetter, itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import Any, NamedTuple, TextIO, TypeVar
+
+import numpy as np
 
 from emulator.errors import InputError
 from emulator.model.network import LinkSpec, Network
@@ -19,6 +22,8 @@ from emulator.model.records import LinkEnd, Tap
 from emulator.store import taps
 from emulator.store.files import replacing
 from emulator.words import listing, spelling_hint
+
+Value = TypeVar("Value")
 
 DEFAULT_TICKS = 10_000
 _DEFAULT_BYTES = 8 << 20  # if no ticks are chosen, fewer are kept of frames that would pass this in all
@@ -49,6 +54,7 @@ class Choice:
 
     ends: Sequence[End]
     notes: Sequence[str]
+    skip_idle: bool = False
 
 
 class Recording(NamedTuple):
@@ -56,22 +62,30 @@ class Recording(NamedTuple):
 
     end: End
     tap: Tap
+    skip_idle: bool = False
 
-    def frames(self) -> Iterator[bytes]:
+    def frames(self) -> Iterator[tuple[int, bytes]]:
+        """Each frame to show, after its position among the recorded ones."""
         size = self.end.link.frame_size
+        first = 0
         for piece in taps.read(self.tap):
-            for at in range(0, len(piece), size):
-                yield piece[at : at + size]
+            rows = np.frombuffer(piece, np.uint8).reshape(-1, size)
+            for row in np.flatnonzero(rows.any(axis=1)).tolist() if self.skip_idle else range(len(rows)):
+                yield first + row, piece[row * size : (row + 1) * size]
+            first += len(rows)
 
     def frame_count(self) -> int:
         return taps.kept_bytes(self.tap) // self.end.link.frame_size
 
 
 def choose(
-    network: Network, links: bool | str | Iterable[str] | None, ticks: range | str | None = None
+    network: Network,
+    links: bool | str | Iterable[str] | None,
+    ticks: range | str | None = None,
+    skip_idle: bool = False,
 ) -> Choice | None:
-    """What the user asked for, or None. Ticks alone choose every link."""
-    if not links and ticks is None:
+    """What the user asked for, or None. Either option alone chooses every link."""
+    if not links and ticks is None and not skip_idle:
         return None
     chosen = _links(network, links or True)
     notes = []
@@ -99,7 +113,7 @@ def choose(
         if not ends:
             raise InputError(f"--waveform-ticks {ticks}: no chosen link has any of these ticks. {fix}")
         notes.append(f"The waveform has no ticks of {listing(list(left_out))}. {fix}")
-    return Choice(ends, notes)
+    return Choice(ends, notes, skip_idle)
 
 
 def _links(network: Network, wanted: bool | str | Iterable[str]) -> list[LinkSpec]:
@@ -193,8 +207,8 @@ def _write_csv(file: TextIO, recordings: Sequence[Recording]) -> None:
     table.writerow(("source", "target", "end", "tick", "frame"))
     for recording in recordings:
         tap = recording.tap
-        frames = enumerate(recording.frames(), recording.end.start)
-        table.writerows((tap.source, tap.target, tap.end, tick, frame.hex()) for tick, frame in frames)
+        for position, frame in recording.frames():
+            table.writerow((tap.source, tap.target, tap.end, recording.end.start + position, frame.hex()))
 
 
 class _Change(NamedTuple):
@@ -209,7 +223,7 @@ def _write_vcd(file: TextIO, network: Network, recordings: Sequence[Recording]) 
     """VCD times are never negative and fit 64 bits, so they count each node's ticks from its start."""
     from vcd import VCDWriter
 
-    first = min(end.start - network.node(end.node).start_tick for end, _ in recordings)
+    first = min(each.end.start - network.node(each.end.node).start_tick for each in recordings)
     comment = "One unit of time is one tick, counted from each node's start_tick. Frames are little-endian."
     writer = VCDWriter(file, timescale="1 ns", date="", comment=comment, init_timestamp=first)
     names = _plain_names(network)
@@ -223,14 +237,13 @@ def _write_vcd(file: TextIO, network: Network, recordings: Sequence[Recording]) 
         window = own[0].end  # all ends at one node have the same ticks
         start_time = window.start - network.node(node).start_tick
         bits = max(64, 1 + abs(window.start).bit_length(), 1 + abs(window.stop).bit_length())
-        ticks_run = max(recording.frame_count() for recording in own)
         tick_signal = writer.register_var(scope, "tick", "integer", bits)
-        streams.append(_tick_changes(tick_signal, start_time, range(window.start, window.start + ticks_run)))
+        streams.append(_tick_changes(tick_signal, start_time, own))
         for recording in own:
             tap = recording.tap
             name = f"to_{names[tap.target]}" if tap.end == LinkEnd.SENT else f"from_{names[tap.source]}"
             signals = _register_frame(writer, scope, name, recording.end.link.frame_size)
-            streams.append(_frame_changes(signals, start_time, recording.frames()))
+            streams.append(_frame_changes(signals, start_time, recording))
 
     for change in heapq.merge(*streams, key=attrgetter("time")):
         writer.change(change.signal, change.time, change.value)
@@ -249,24 +262,42 @@ def _register_frame(writer: Any, scope: Sequence[str], name: str, frame_bytes: i
     return signals
 
 
-def _tick_changes(signal: object, time: int, ticks: Iterable[int]) -> Iterator[_Change]:
-    for tick in ticks:
-        yield _Change(time, signal, tick)
-        time += 1
-    yield _Change(time, signal, _UNKNOWN)
+def _runs(values: Iterable[tuple[int, Value]], between: Value, count: int) -> Iterator[tuple[int, Value]]:
+    """The positions at which a series of `count` changes. It is `between` wherever `values` has a gap."""
+
+    def filled() -> Iterator[tuple[int, Value]]:
+        expected = 0
+        for position, value in values:
+            if position > expected:
+                yield expected, between
+            yield position, value
+            expected = position + 1
+        if expected < count:
+            yield expected, between
+
+    return (next(same) for _, same in groupby(filled(), itemgetter(1)))
 
 
-def _frame_changes(signals: Sequence[object], time: int, frames: Iterable[bytes]) -> Iterator[_Change]:
-    previous = None
-    for frame in frames:
-        if frame != previous:
-            for i, signal in enumerate(signals):
-                part = frame[i * _SIGNAL_BYTES : (i + 1) * _SIGNAL_BYTES]
-                yield _Change(time, signal, int.from_bytes(part, "little"))
-        previous = frame
-        time += 1
+def _tick_changes(signal: object, time: int, own: Sequence[Recording]) -> Iterator[_Change]:
+    """The label of each tick on which one of a node's recordings shows a frame."""
+    count = max(recording.frame_count() for recording in own)
+    positions: Iterable[int] = range(count)
+    if own[0].skip_idle:
+        busy = heapq.merge(*(map(itemgetter(0), recording.frames()) for recording in own))
+        positions = (position for position, _ in groupby(busy))
+    labels: Iterable[tuple[int, int | str]] = ((each, own[0].end.start + each) for each in positions)
+    for position, label in _runs(labels, _UNKNOWN, count + 1):
+        yield _Change(time + position, signal, label)
+
+
+def _frame_changes(signals: Sequence[object], time: int, recording: Recording) -> Iterator[_Change]:
+    count = recording.frame_count()
+    for position, frame in _runs(recording.frames(), bytes(recording.end.link.frame_size), count):
+        for i, signal in enumerate(signals):
+            part = frame[i * _SIGNAL_BYTES : (i + 1) * _SIGNAL_BYTES]
+            yield _Change(time + position, signal, int.from_bytes(part, "little"))
     for signal in signals:
-        yield _Change(time, signal, _UNKNOWN)
+        yield _Change(time + count, signal, _UNKNOWN)
 
 
 def _plain_names(network: Network) -> dict[str, str]:

@@ -29,7 +29,7 @@ class Capture:
         self._chosen = chosen
         folder = (directory / _SCRATCH).absolute()
         self._recordings = [
-            waveform.Recording(end, end.tap(folder / f"{number}.gz"))
+            waveform.Recording(end, end.tap(folder / f"{number}.gz"), bool(chosen and chosen.skip_idle))
             for number, end in enumerate(chosen.ends if chosen else ())
         ]
         self._taps_to_verify = comparison.taps_for(network, folder) if verify else None

@@ -1,5 +1,4 @@
 import re
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
@@ -12,28 +11,8 @@ from emulator.report import traces
 from emulator.store import collect
 from emulator.store.samples import in_memory
 from tests.support import CASES
+from tests.support.pages import Page
 from tests.support.runs import new_directory
-
-
-class Page(HTMLParser):
-    def __init__(self, result):
-        super().__init__()
-        self.source = (result.directory / "report.html").read_text()
-        self.tags, self.text = [], ""
-        self.feed(self.source.partition("<body>")[2])
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data + "\n"
-
-    def count(self, style):
-        return sum(style in attributes.get("class", "").split() for _, attributes in self.tags)
-
-    @property
-    def headings(self):
-        return re.findall("<h2>(.*?)</h2>", self.source)
 
 
 @pytest.fixture(autouse=True)
