@@ -70,6 +70,9 @@ static inline long long bittide_param_int(const char *name, long long otherwise)
 static inline const char *bittide_format(const char *format, ...) BITTIDE_FORMAT(1);
 /* Prints a line on the present tick. printf() works too, but its lines get the first tick of a block. */
 static inline void bittide_print(const char *format, ...) BITTIDE_FORMAT(1);
+/* Adds an entry to the journal. The format must give a JSON object. */
+static inline void bittide_record(const char *kind, const char *format, ...) BITTIDE_FORMAT(2);
+static inline void bittide_end_run(void);
 static inline void bittide_count(const char *name, const char *help, double amount);
 static inline void bittide_gauge(const char *name, const char *help, double value);
 /* Ends the run as an app_error on the present tick, and exits. So do assert(), exit() and a crash. */
@@ -80,7 +83,7 @@ static inline void bittide_fail(const char *format, ...) BITTIDE_FORMAT(1) __att
 enum {
     BT_SETUP = 1, BT_BLOCK, BT_LINK_DOWN, BT_LINK_UP, BT_RESULT, BT_END,
     BT_DONE = 16, BT_FRAMES, BT_VALUE, BT_FAIL,
-    BT_PRINT = 32, BT_COUNT, BT_GAUGE
+    BT_PRINT = 32, BT_RECORD, BT_END_RUN, BT_COUNT, BT_GAUGE
 };
 
 typedef struct {
@@ -401,6 +404,15 @@ static inline void bittide_print(const char *format, ...) {
     bt_put_text(line);
     bt_flush(); /* at once, in case the program then hangs */
 }
+
+static inline void bittide_record(const char *kind, const char *format, ...) {
+    BT_FORMAT_INTO(&bt.note, json);
+    bt_begin_on_tick(BT_RECORD, 8 + strlen(kind) + strlen(json));
+    bt_put_text(kind);
+    bt_put_text(json);
+}
+
+static inline void bittide_end_run(void) { bt_begin_on_tick(BT_END_RUN, 0); }
 
 static inline void bt_metric(uint32_t kind, const char *name, const char *help, double value) {
     uint64_t bits;

@@ -66,6 +66,7 @@ static void tick(bittide_node *) {
     memcpy(&design->rx, from_previous->frame, sizeof design->rx);
     clock_edge();
     memcpy(to_next->frame, &design->tx, sizeof design->tx);
+    if (context.gotFinish()) bittide_end_run();
 }
 
 static const char *result(bittide_node *) {

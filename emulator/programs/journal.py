@@ -71,12 +71,17 @@ class Journal:
         """`at_end` marks what comes after the last tick, from `result` or `teardown`."""
         if section in self.closed:
             return
-        head = [section, tick - self.start_tick]
-        line = as_json([*head, at_end, kind, fields])
+        ticks = tick - self.start_tick
+        self.add_line(section, ticks, as_json([section, ticks, at_end, kind, fields]))
+
+    def add_line(self, section: Section, ticks: int, line: str) -> None:
+        """Take an entry that is already encoded, as those of an isolated application are."""
+        if section in self.closed:
+            return
         self._written[section] += len(line)
         if self._written[section] > self._limit_bytes:
             self.closed.add(section)
-            line = as_json(head)  # which says that the section is full from this tick on
+            line = as_json([section, ticks])  # which says that the section is full from this tick on
         self._write(line.encode() + b"\n")
 
     def _write(self, line: bytes) -> None:

@@ -15,7 +15,7 @@ import zlib
 
 SETUP, BLOCK, LINK_DOWN, LINK_UP, RESULT, END = range(1, 7)
 DONE, FRAMES, VALUE, FAIL = range(16, 20)
-PRINT, COUNT, GAUGE = range(32, 35)
+PRINT, RECORD, END_RUN, COUNT, GAUGE = range(32, 37)
 
 requests = os.fdopen(int(os.environ["BITTIDE_IN_FD"]), "rb")
 replies = os.fdopen(int(os.environ["BITTIDE_OUT_FD"]), "wb")

@@ -114,7 +114,11 @@ class _CommandCaller(BlockCaller):
         self._expected[Kind.FAIL] = length + MOST_TEXT_BYTES
         span = SPAN.pack(tick, count)
         header = HEADER.pack(Kind.BLOCK, SPAN.size + count * self._bytes_in)
-        body = self.app.ask(b"".join((header, span, *inputs)), self._expected).body
+        self._host.block = self.ticks
+        try:
+            body = self.app.ask(b"".join((header, span, *inputs)), self._expected).body
+        finally:
+            self._host.block = None
         if len(body) != length:
             self.app.give_up(ProtocolError(f"a FRAMES of {len(body):,} bytes, where {length:,} are due"))
         if not body.startswith(span):
@@ -278,10 +282,21 @@ class CommandApp(App):
             self._take_metric(note.kind, fields)
             return
         tick = self.caller.tick_in(fields, note.kind)
-        lines = fields.text().removesuffix("\n").split("\n")
-        fields.finish()
-        for line in lines:
-            self._print(tick, line)
+        if note.kind is Kind.PRINT:
+            lines = fields.text().removesuffix("\n").split("\n")
+            fields.finish()
+            for line in lines:
+                self._print(tick, line)
+        elif note.kind is Kind.RECORD:
+            kind = fields.text()
+            entry = fields.json()
+            fields.finish()
+            if not isinstance(entry, dict):
+                raise ProtocolError("a RECORD whose fields are not a JSON object")
+            self._record(tick, kind, entry)
+        else:
+            fields.finish()
+            self._host.end_run(tick)
 
     def _take_metric(self, kind: Kind, fields: Fields) -> None:
         value = fields.real()
@@ -300,6 +315,12 @@ class CommandApp(App):
 
     def _print(self, tick: int, line: str) -> None:
         self._host.print(tick, line)
+
+    def _record(self, tick: int, kind: str, fields: dict[str, Any]) -> None:
+        try:
+            self._host.record(tick, kind, fields)
+        except (TypeError, ValueError) as error:
+            raise ProtocolError(f"a RECORD that cannot be used: {error!s:.200}") from None
 
     def _position_of(self, source: str) -> bytes:
         return U32.pack(list(self.inputs).index(source))

@@ -52,14 +52,16 @@ class Kind(IntEnum):
     FAIL = 19
     # Notes.
     PRINT = 32
-    COUNT = 33
-    GAUGE = 34
+    RECORD = 33
+    END_RUN = 34
+    COUNT = 35
+    GAUGE = 36
     # Only for `isolate`, where both sides are of one release: a note, and a request or a reply.
     PRIVATE_NOTE = 254
     PRIVATE = 255
 
 
-NOTES = frozenset({Kind.PRINT, Kind.COUNT, Kind.GAUGE})
+NOTES = frozenset({Kind.PRINT, Kind.RECORD, Kind.END_RUN, Kind.COUNT, Kind.GAUGE})
 _KINDS = {kind.value: kind for kind in Kind}
 
 

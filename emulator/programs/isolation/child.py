@@ -15,7 +15,7 @@ from types import FrameType
 from emulator.errors import InputError
 from emulator.guard import beacon, family, stacks
 from emulator.guard.beacon import STAGE, Beacon
-from emulator.model.network import FaultKind
+from emulator.model.network import FaultKind, Network
 from emulator.programs import loading
 from emulator.programs.descriptors import Pipe
 from emulator.programs.exiting import flush_files
@@ -25,6 +25,7 @@ from emulator.programs.hosting import Hosting
 from emulator.programs.interrupting import INTERRUPT, Overdue
 from emulator.programs.isolation import messages
 from emulator.programs.isolation.messages import Note, Reply, Request, Stage, Standing
+from emulator.programs.journal import Journal, Section
 from emulator.programs.program import Program, ProgramError
 
 _READ_BYTES = 1 << 16
@@ -65,6 +66,22 @@ class _Parent:
         with self._lock, suppress(BrokenPipeError):  # with the parent gone, the application still clears up
             while unsent:
                 unsent = unsent[os.write(self._replies, unsent) :]
+
+
+class _SentJournal(Journal):
+    """Sends its entries to the parent, whose journal outlasts this process and keeps to the limit."""
+
+    def __init__(self, network: Network, name: str, parent: _Parent) -> None:
+        super().__init__(network, name)
+        self.closed.add(Section.PRINTS)  # the parent enters the lines that it is sent
+        self._parent = parent
+
+    def add_line(self, section: Section, ticks: int, line: str) -> None:
+        self._parent.note(messages.Entry(section, ticks, line))
+        super().add_line(section, ticks, line)
+
+    def _write(self, line: bytes) -> None:
+        """Lines are only counted here, so that none is sent once its section is full."""
 
 
 class _Child:
@@ -134,7 +151,8 @@ class _Child:
                 loading.load_for_node(self._network, self._name)
             case messages.Begin(folder, events), None:
                 self._hosting.host.keep_files_in(folder)
-                self._program = Program(self._network, self._name, self._hosting.host)
+                journal = _SentJournal(self._network, self._name, self._parent)
+                self._program = Program(self._network, self._name, self._hosting.host, journal)
                 for event in events:
                     self._program.tell(event)
             case _:
@@ -149,6 +167,9 @@ class _Child:
             return
         while program.warnings:
             self._parent.note(program.warnings.pop(0))
+        if program.end_tick is not None:
+            self._parent.note(messages.EndRun(program.end_tick))
+            program.end_tick = None
         standing = Standing(program.takes_blocks, program.metrics())
         if standing != self._standing:
             self._standing = standing

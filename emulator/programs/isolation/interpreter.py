@@ -6,6 +6,7 @@ import mmap
 import os
 import select
 import signal
+from collections.abc import Callable
 from contextlib import ExitStack
 from time import monotonic
 from typing import Any, NoReturn, Protocol
@@ -29,6 +30,7 @@ from emulator.programs.external.protocol import Kind, Message, ProtocolError
 from emulator.programs.interrupting import INTERRUPT
 from emulator.programs.isolation import messages
 from emulator.programs.isolation.messages import Request, Stage, Standing
+from emulator.programs.journal import Journal
 from emulator.programs.printing import Console
 
 _EXPECTED = {Kind.PRIVATE: messages.MOST_BYTES, Kind.PRIVATE_NOTE: messages.MOST_BYTES}
@@ -41,6 +43,9 @@ _PIPE_BYTES = 1 << 16
 
 class Listener(Protocol):
     """What an interpreter needs of its node's `Host`."""
+
+    journal: Journal | None
+    on_end_run: Callable[[int], object]
 
     def print(self, tick: int, line: str) -> None: ...
 
@@ -169,6 +174,10 @@ class Interpreter:
         match messages.unpack(message):
             case messages.Printed(tick, line):
                 self._listener.print(tick, line)
+            case messages.Entry(section, ticks, line) if self._listener.journal:
+                self._listener.journal.add_line(section, ticks, line)
+            case messages.EndRun(tick):
+                self._listener.on_end_run(tick)
             case Standing() as standing:
                 self.standing = standing
             case messages.Failed(failure):

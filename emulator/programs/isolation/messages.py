@@ -16,6 +16,7 @@ from emulator.model.network import Network
 from emulator.model.records import AppMetric, Event, RunFailure
 from emulator.model.warnings import RunWarning
 from emulator.programs.external.protocol import HEADER, Kind, Message, ProtocolError
+from emulator.programs.journal import Section
 from emulator.programs.pickling import Pickled
 
 MOST_BYTES = 2**32 - 1
@@ -113,6 +114,14 @@ class Printed(NamedTuple):
     line: str
 
 
+class Entry(NamedTuple):
+    """Stands for `Journal.add_line`."""
+
+    section: Section
+    ticks: int
+    line: str
+
+
 class Standing(NamedTuple):
     """What the parent must be able to say of the application without asking. It is sent when it changes."""
 
@@ -120,7 +129,13 @@ class Standing(NamedTuple):
     metrics: tuple[AppMetric, ...] = ()
 
 
-Note: TypeAlias = Printed | Standing | Failed | RunWarning
+class EndRun(NamedTuple):
+    """The application has called `end_run`."""
+
+    tick: int
+
+
+Note: TypeAlias = Printed | Entry | Standing | EndRun | Failed | RunWarning
 
 
 def pack(kind: Kind, content: Request | Reply | Note) -> bytes:

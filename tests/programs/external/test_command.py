@@ -100,6 +100,20 @@ def test_all_that_it_prints_arrives_with_its_node_and_a_tick(go, engine):
     assert ticks == {"ready": 0, "one": 17, "two": 17, "bye": 49, "no line end": 49}
 
 
+@ENGINES
+def test_it_records_and_ends_the_run(go, engine):
+    script = {
+        "setup": "note(RECORD, 'up', '{}', tick=99)",
+        17: "note(RECORD, 'seen', json.dumps({'tick': [now]})); note(END_RUN)",
+        "end": "note(RECORD, 'down', '{}'); note(END_RUN)",
+    }
+    result = go(commanded_pair(script, ticks=10**9), engine, **({"verify": True} if engine == "run" else {}))
+    assert result.ok and result.summary["ended_by"] == {"node": "b", "tick": 17}
+    last = result.summary["nodes"]["b"]["ticks"] - 1
+    entries = [(entry["tick"], entry["kind"], entry["fields"]) for entry in result.journal]
+    assert entries == [(0, "up", {}), (17, "seen", {"tick": [17]}), (last, "down", {})]
+
+
 def test_it_has_counters_and_gauges():
     metric = "send({}, struct.pack('<d', {}), text('{}'), text('Help.'))"
     script = {1: metric.format("COUNT", 2, "laps"), 2: metric.format("COUNT", 3, "laps")}
@@ -142,6 +156,8 @@ FAILURES = {
     "a huge message": (20, "write(struct.pack('<II', PRINT, 2**32 - 1))", "PRINT of 4,294,967,295 bytes"),
     "another block": (20, "send(FRAMES, bytes(12 + 8 * count))", "a FRAMES for another block"),
     "another tick": (20, "note(PRINT, 'x', tick=3)", "a PRINT for tick 3, which is not in the block"),
+    "a bad entry": (20, "note(RECORD, 'print', '{}')", "a RECORD that cannot be used: an entry cannot"),
+    "bad fields": (20, "note(RECORD, 'seen', '[]')", "a RECORD whose fields are not a JSON object"),
     "a bad metric": (20, "send(GAUGE, bytes(8), text('A b'), text(''))", "'A b' cannot name a metric"),
     "not JSON": (
         "result",

@@ -68,6 +68,16 @@ static void tick(bittide_node *node) {
 int main(void) { return bittide_run((bittide_app){.tick = tick}); }
 """
 
+ENDING = r"""
+#include "bittide.h"
+static void tick(bittide_node *node) {
+    if (node->now != 23 || strcmp(node->name, "b")) return;
+    bittide_record("leader", "{\"term\": %d}", 7);
+    bittide_end_run();
+}
+int main(void) { return bittide_run((bittide_app){.tick = tick}); }
+"""
+
 
 def compiled(folder, source, *options):
     (folder / "node.c").write_text(source)
@@ -134,6 +144,23 @@ def test_the_program_in_the_manual(tmp_path):
     assert results_of(twin(config, tmp_path))["a"] == {"heard": 45, "last": 49}
     alone = subprocess.run([tmp_path / "node"], capture_output=True, text=True)
     assert alone.returncode == 2 and "bittide run" in alone.stderr
+
+
+def test_the_header_records_and_ends_the_run(tmp_path):
+    config = pair("probe", ticks=10**9) | {"app": compiled(tmp_path, ENDING, *SANITIZED)}
+    result = emulator.twin(config, out=tmp_path / "out", report=False)
+    assert result.ok and result.summary["ended_by"] == {"node": "b", "tick": 23}
+    assert result.journal == [{"node": "b", "tick": 23, "kind": "leader", "fields": {"term": 7}}]
+
+
+def test_finish_in_verilog_ends_the_run(bittide, tmp_path):
+    bittide("init", "verilog")
+    design = tmp_path / "verilog/node.v"
+    finish = "    always @(posedge clk) if (!reset && laps == 3) $finish;\nendmodule"
+    design.write_text(design.read_text().replace("endmodule", finish))
+    subprocess.run(["make", "-C", design.parent], check=True)
+    summary = twin(design.with_name("verilog.toml"), tmp_path)
+    assert results_of(summary)[summary["ended_by"]["node"]]["laps"] == 3
 
 
 def test_every_way_to_fail_has_its_tick(tmp_path):

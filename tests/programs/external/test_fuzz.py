@@ -79,6 +79,8 @@ def damaged_stream(draw):
     tick = draw.randrange(8)
     strangers = [
         message(Kind.FAIL, I64.pack(tick), text(draw.choice(["", "no"])), bytes(8 * (tick % 4))),
+        message(Kind.RECORD, I64.pack(tick), text("kind"), text(draw.choice(ODD_JSON))),
+        message(Kind.END_RUN, I64.pack(tick)),
         message(Kind.COUNT, draw.randbytes(8), text(draw.choice(["laps", "level", ""])), text("")),
         message(draw.choice(list(Kind)), draw.randbytes(draw.randrange(50))),
         draw.choice(messages),

@@ -39,7 +39,10 @@ def alike(go):
 
     def seen(config, engine, isolate):
         result = go(config, engine, isolate)
-        summary = {key: result.summary[key] for key in ("status", "error", "warnings")}
+        summary = {key: result.summary[key] for key in ("status", "error", "warnings", "ended_by")}
+        summary["journal"] = result.journal
+        summary["messages"] = [path.read_text() for path in result.directory.glob("messages.jsonl")]
+        summary["notes"] = [node.get("notes") for node in result.summary["nodes"].values()]
         return summary | {"results": result.results, "lines": sorted(go.lines, key=lambda line: line[0])}
 
     def run(config, engine="twin"):
@@ -87,6 +90,37 @@ def test_a_script_has_its_output_and_its_warning(alike, tmp_path):
     assert seen["lines"][:2] == [("a", 7, "seven"), ("a", 49, "left")]
 
 
+@ENGINES
+def test_an_actor_has_its_journal_and_ends_the_run(alike, engine, tmp_path):
+    source = """
+        from emulator import Actor
+
+        class It(Actor):
+            def setup(self):
+                self.send(*self.outputs, {"from": self.node})
+
+            def on_message(self, source, message):
+                print("heard")
+                self.record("heard", **message)
+                if self.node == "b":
+                    self.end_run()
+
+            def teardown(self):
+                self.record("down")
+    """
+    seen = alike(pair(written(tmp_path, source), ticks=10**9), engine)
+    assert seen["ended_by"]["node"] == "b"
+    assert [entry["kind"] for entry in seen["journal"]] == ["print", "heard"] * 2 + ["down"] * 2
+
+
+def test_the_limit_of_the_journal_holds_across_a_restart(alike, monkeypatch, tmp_path):
+    monkeypatch.setattr("emulator.programs.journal._MOST_NODE_BYTES", 60_000)
+    source = "class It(App):\n    def tick(self, now, inbox): self.record('tick')"
+    seen = alike(stormy({"use": written(tmp_path, source)}))
+    assert {warning["kind"] for warning in seen["warnings"]} == {"journal_full"}
+    assert max(entry["tick"] for entry in seen["journal"] if entry["node"] == "n2") > 2800
+
+
 @pytest.mark.parametrize(
     "method",
     [
@@ -95,6 +129,7 @@ def test_a_script_has_its_output_and_its_warning(alike, tmp_path):
         "def tick(self, now, inbox): return {'z': b''}",
         "def tick(self, now, inbox): raise SystemExit(3)",
         "def block(self, ticks, inbox): return [1]",
+        "def tick(self, now, inbox): self.record('odd', value=1j)",
         "def result(self): return {1j}",
         "def teardown(self): 1 / 0",
     ],
