@@ -226,9 +226,12 @@ def conclude(
     summary_of = partial(summarise, command=command, wall_s=wall_s, verified=verified, notes=notes)
     summary = summary_of(ended)
     rundir.write_tables(directory, ended)
-    is_checked = not ended.failure and command != Command.PREDICT and ended.network.run.check
-    if is_checked and (failure := checking.failure_of(ended.network, UncheckedResult(directory, summary))):
-        summary = summary_of(replace(ended, failure=failure))
+    check = ended.network.run.check
+    if check and not ended.failure and command != Command.PREDICT:
+        if failure := checking.failure_of(ended.network, UncheckedResult(directory, summary)):
+            summary = summary_of(replace(ended, failure=failure))
+        else:
+            summary["checked"] = check.portable().use
     rundir.write_summary(directory, summary)
     result = Result(directory)
     if report:

@@ -65,6 +65,7 @@ def summarise(
         "command": command,
         "emulated_s": end_s if clocked else None,
         "verified": verified,
+        "checked": None,  # until `run.check` has seen this summary
         "notes": [*notes, *verdict.notes],
         "parts": [asdict(part) for part in verdict.parts] if clocked else None,
         "nodes": nodes,

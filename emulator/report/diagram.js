@@ -35,6 +35,7 @@
   const clipped = ticks => Math.max(LEFT, Math.min(RIGHT, x(ticks)));
   const inView = (from, to = from) => Math.max(from, to) >= view.from && Math.min(from, to) <= view.to;
   const tickOf = (node, ticks) => `${node} @ ${BigInt(lanes.get(node).start) + BigInt(ticks)}`;
+  const inWords = entry => (entry.kind === "print" ? entry.text : `${entry.kind} ${entry.text}`.trim());
   const brief = (text, letters) => (text.length > letters ? text.slice(0, letters - 1) + "…" : text);
 
   function add(parent, tag, attributes, text) {
@@ -78,11 +79,8 @@
   }
 
   function drawFaults(shapes, labels) {
-    const cutSources = new Map(); // each link that is ever down has its own stripe under its target's line
     for (const fault of content.faults) {
       const { y } = lanes.get(fault.node);
-      const sources = cutSources.get(fault.node) ?? [];
-      if (fault.source && !sources.includes(fault.source)) cutSources.set(fault.node, [...sources, fault.source]);
       const until = fault.shape === "mark" ? fault.ticks : fault.until ?? lastTick;
       if (!inView(fault.ticks, until)) continue;
       const left = clipped(fault.ticks);
@@ -93,8 +91,8 @@
         addExplained(shapes, "rect", { class: "down", x: left, y: y - 7, width, height: 14, rx: 3 }, explanation);
         if (width > 40) add(labels, "text", { class: "label inside", x: left + 5, y: y + 4 }, "down");
       } else if (fault.shape === "link") {
-        const stripe = cutSources.get(fault.node).indexOf(fault.source) % 4;
-        addExplained(shapes, "rect", { class: "cut", x: left, y: y + 8 + 4 * stripe, width, height: 3 }, explanation);
+        addExplained(shapes, "rect", { class: "cut", x: left, y: y + 7, width, height: 4 }, explanation);
+        if (LETTER * fault.text.length < 2 * width) label(labels, left + width / 2, y + 23, [fault.text], "fault");
       } else {
         addExplained(shapes, "path", { class: "cut", d: `M${left} ${y + 3}l5 10h-10z` }, explanation);
         label(labels, left, y + 25, [fault.text], "fault");
@@ -124,20 +122,28 @@
   }
 
   function drawEntries(shapes, labels) {
-    const shown = entries.filter(entry => entry.matches && lanes.has(entry.node) && inView(entry.ticks));
-    // Rare kinds get their labels first, as they say the most.
-    const counts = new Map();
-    for (const entry of shown) counts.set(entry.kind, (counts.get(entry.kind) ?? 0) + 1);
-    const rank = entry => (entry === chosen ? 0 : counts.get(entry.kind));
-    for (const entry of shown.sort((a, b) => rank(a) - rank(b))) {
+    const groups = new Map([...lanes.keys()].map(name => [name, []])); // of marks that touch, on each line
+    for (const entry of entries.filter(each => each.matches && lanes.has(each.node) && inView(each.ticks))) {
       const { y, colour } = lanes.get(entry.node);
-      const isPrint = entry.kind === "print";
       const left = x(entry.ticks);
-      const shape = isPrint ? `M${left - 3} ${y}a3 3 0 1 0 6 0a3 3 0 1 0 -6 0` : `M${left} ${y - 6}l6 6l-6 6l-6 -6z`;
-      const text = isPrint ? entry.text : `${entry.kind} ${entry.text}`.trim();
+      const dot = `M${left - 3} ${y}a3 3 0 1 0 6 0a3 3 0 1 0 -6 0`;
+      const shape = entry.kind === "print" ? dot : `M${left} ${y - 6}l6 6l-6 6l-6 -6z`;
       const attributes = { class: entry === chosen ? "entry chosen" : "entry", fill: colour, d: shape };
-      addExplained(shapes, "path", attributes, `${tickOf(entry.node, entry.ticks)}: ${text}`);
-      label(labels, left, y - 11, [brief(text, 40), brief(isPrint ? text : entry.kind, 14)], "");
+      addExplained(shapes, "path", attributes, `${tickOf(entry.node, entry.ticks)}: ${inWords(entry)}`);
+      const last = groups.get(entry.node).at(-1);
+      if (last && left - last.left < 14) last.entries.push(entry);
+      else groups.get(entry.node).push({ left, entries: [entry] });
+    }
+    for (const [name, line] of groups) {
+      line.forEach((group, at) => {
+        // A label that reached over the next mark would seem to be that one's.
+        const gaps = [group.left - (line[at - 1]?.left ?? -Infinity), (line[at + 1]?.left ?? Infinity) - group.left];
+        const letters = Math.min(44, 1.7 * Math.min(...gaps) / LETTER);
+        const kinds = [...new Set(group.entries.map(entry => entry.kind))].join(", ");
+        const whole = group.entries.map(inWords).join("; ");
+        const texts = [whole, letters > 24 && group.entries.length === 1 ? brief(whole, Math.floor(letters)) : kinds, kinds];
+        label(labels, group.left, lanes.get(name).y - 11, texts.filter(text => text.length <= letters), "");
+      });
     }
   }
 

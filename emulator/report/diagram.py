@@ -6,6 +6,7 @@ Its axis counts ticks from each node's start, which lines the nodes up whatever 
 from __future__ import annotations
 
 import json
+import math
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
@@ -19,11 +20,11 @@ from emulator.report.chart import colour
 from emulator.report.journal import Excerpt
 from emulator.store import messages
 from emulator.store.journal import MESSAGES_FILE, read
-from emulator.words import count, shortened
+from emulator.words import count, listing, shortened
 
 MOST_LANES = 32
 MOST_ARROWS = 20_000
-MOST_FAULTS = 2000
+MOST_EVENTS = 4000
 _MOST_LABEL_CHARACTERS = 80
 
 _BUTTONS = {
@@ -66,9 +67,7 @@ def section(
         ],
         "entries": journal.entries,
         "arrows": [arrow for arrow in arrows if arrow.source in lanes and arrow.target in lanes],
-        "faults": list(
-            islice(_faults(network, (each for each in events if each.node in lanes)), MOST_FAULTS)
-        ),
+        "faults": [fault for fault in _faults(network, events[:MOST_EVENTS]) if fault["node"] in lanes],
         "endings": list(_endings(network, summary)),
     }
 
@@ -77,7 +76,7 @@ def section(
     if any(arrow.arrived is None for arrow in arrows):
         caption += " One that ends in a cross was lost, or has no arrival on record."
     if events:
-        caption += " Grey is a node that is down, and amber under a line is a link to it that is down."
+        caption += " Grey is a node that is down, and amber under a line is a link to it that is cut."
     if not arrows and network.links:
         caption += " To see frames as arrows, run with --waveform all."
     if len(arrows) < total:
@@ -154,25 +153,58 @@ def _lanes(
     return sorted(ranked[:MOST_LANES], key=network.index.__getitem__)
 
 
-def _faults(network: Network, events: Iterable[Event]) -> Iterator[dict[str, Any]]:
-    """A stretch for each outage, with no `until` if it lasts to the end, and a mark for any other fault."""
-    found: list[dict[str, Any]] = []
-    still_down: dict[tuple[str, str | None], dict[str, Any]] = {}
+class _Outage(NamedTuple):
+    """A stretch in which a node, or its link from a source, was down, in ticks from its start."""
+
+    node: str
+    source: str | None
+    since: int
+    until: float  # infinite if it lasts to the end
+
+
+def _outages(network: Network, events: Iterable[Event]) -> list[_Outage]:
+    outages: list[_Outage] = []
+    open_at: dict[tuple[str, str | None], int] = {}  # positions in that list
     for event in events:
         ticks = event.tick - network.start_ticks[event.node]
         place = (event.node, event.source)
-        if event.kind in (FaultKind.RESTART, FaultKind.RESTORE):
-            if outage := still_down.pop(place, None):
-                outage["until"] = ticks
-            continue
-        fault = {"node": event.node, "ticks": ticks, "shape": "mark", "text": wording.describe_event(event)}
-        if event.kind == FaultKind.CRASH:
-            still_down[place] = fault | {"shape": "node", "text": f"{event.node} is down"}
-        elif event.kind == FaultKind.CUT:
-            text = f"{event.source} → {event.node} is down"
-            still_down[place] = fault | {"shape": "link", "source": event.source, "text": text}
-        found.append(still_down[place] if event.kind in (FaultKind.CRASH, FaultKind.CUT) else fault)
-    return iter(found)
+        if event.kind in (FaultKind.CRASH, FaultKind.CUT):
+            open_at[place] = len(outages)
+            outages.append(_Outage(*place, ticks, math.inf))
+        elif event.kind in (FaultKind.RESTART, FaultKind.RESTORE) and place in open_at:
+            position = open_at.pop(place)
+            outages[position] = outages[position]._replace(until=ticks)
+    return outages
+
+
+def _faults(network: Network, events: Sequence[Event]) -> Iterator[dict[str, Any]]:
+    """Outages as stretches, and other faults as marks. A link that is down with its node is left out."""
+    outages = _outages(network, events)
+    crashes = [outage for outage in outages if outage.source is None]
+    # A link follows its source only after the frames on the way have been read.
+    lag = max((network.relative_latency(link) + link.capacity for link in network.links), default=0)
+    sources_cut: dict[_Outage, list[str]] = {}
+    for outage in outages:
+        if outage.source is None:
+            yield _stretch(outage, "node", f"{outage.node} is down")
+        elif not any(
+            crash.node in (outage.node, outage.source)
+            and crash.since <= outage.since
+            and outage.until <= crash.until + lag
+            for crash in crashes
+        ):
+            sources_cut.setdefault(outage._replace(source=None), []).append(outage.source)
+    for outage, sources in sources_cut.items():
+        yield _stretch(outage, "link", f"cut from {listing(sources, 3)}")
+    for event in events:
+        if event.value is not None:
+            ticks = event.tick - network.start_ticks[event.node]
+            yield {"node": event.node, "ticks": ticks, "shape": "mark", "text": wording.describe_event(event)}
+
+
+def _stretch(outage: _Outage, shape: str, text: str) -> dict[str, Any]:
+    end = {} if outage.until == math.inf else {"until": outage.until}
+    return {"node": outage.node, "ticks": outage.since, "shape": shape, "text": text, **end}
 
 
 def _endings(network: Network, summary: Mapping[str, Any]) -> Iterator[dict[str, Any]]:

@@ -42,14 +42,16 @@ def write(result: StoredRun, network: Network, traces: Traces) -> None:
     events = list(iter(result.events))  # given the table itself, list() would read it twice
     svg, caption = graph.picture(network, events, summary.get("error") or {})
     drawing = markup.section("Network", caption, svg)
+    has_times = summary.get("command") != Command.TWIN or any(fault.tick is None for fault in network.faults)
+    faults = _faults(events, has_times)
     plots = _plots(result, network, events, traces)
     applications = _applications(result, network, events)
     if not applications:
-        story = [drawing, *plots, _faults(events)]
+        story = [drawing, *plots, faults]
     elif result.status in CLOCK_FAILURES:
-        story = [drawing, *plots, _faults(events), *applications]
+        story = [drawing, *plots, faults, *applications]
     else:
-        story = [*applications, _faults(events), drawing, *plots]
+        story = [*applications, faults, drawing, *plots]
     sections = [_verdict(summary, network), *story, _links(summary, network), _nodes(summary, network)]
     script = _SCRIPT
     if any('id="diagram"' in each for each in applications):
@@ -156,13 +158,13 @@ def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces:
     return sections
 
 
-def _faults(events: Sequence[Event]) -> str:
+def _faults(events: Sequence[Event], has_times: bool) -> str:
     rows = [
         {
             "Fault": event.kind,
             "Where": event.node if event.source is None else f"{event.source} → {event.node}",
             "Detail": wording.event_detail(event) or None,
-            "Time": quantity(event.time_s, "s", 6) if event.time_s else None,
+            "Time": quantity(event.time_s, "s", 6) if event.time_s and has_times else None,
             "Tick": event.tick,
         }
         for event in events[:MOST_ROWS]

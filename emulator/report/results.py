@@ -86,6 +86,12 @@ class _Layout:
 
 
 def _as_text(value: Any, most_characters: int) -> Html:
-    """A string stands as it is, so that its lines show."""
-    text = value if isinstance(value, str) and value.strip() else json.dumps(value, ensure_ascii=False)
+    """A string stands as it is, so that its lines show, and a long list of strings has one on each line."""
+    text = json.dumps(value, ensure_ascii=False)
+    if isinstance(value, str) and value.strip():
+        text = value
+    elif (
+        isinstance(value, list) and len(text) > _BRIEF_CHARACTERS and all(type(each) is str for each in value)
+    ):
+        text = "\n".join(value)
     return Html(f"<pre>{markup.cell(shortened(text, most_characters))}</pre>")

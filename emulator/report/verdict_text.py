@@ -167,6 +167,8 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
     lines = []
     if summary.get("verified") and summary["status"] != Status.MISMATCH:
         lines.append(f"Verified against {listing(summary['verified'])}")
+    if summary.get("checked"):
+        lines.append(f"The check {summary['checked']} holds")
     lines += summary.get("notes") or ()
     stalls = _total(nodes.values(), "stalls")
     overruns = _total(summary["links"], "overruns")

@@ -242,6 +242,7 @@ def checked_by(tmp_path, source):
 def test_the_check_decides_the_status(run, tmp_path, body, status, words):
     result = run(Leader, checked_by(tmp_path, f"def safe(result):\n    {body}\n"))
     assert (result.status, len(result.journal)) == (status, 2)
+    assert result.summary["checked"] == (None if words else "checks.py:safe")
     if words:
         assert words in result.summary["error"]["message"]
     assert emulator.load(result.directory / "config.toml").run.check.file == str(tmp_path / "checks.py")
