@@ -8,6 +8,7 @@ import emulator
 from emulator import Actor, InputError, load
 from emulator.engines.twin import simulate
 from emulator.programs.program import Program
+from tests.support import ROOT
 from tests.support.pairs import pair, written
 
 
@@ -205,3 +206,24 @@ def test_resetting_a_timer_leaves_nothing_behind(tmp_path):
     program = Program(load(pair(use)), "a")
     program.run(0, 8, [bytes(64)])
     assert len(program._caller._agenda._heap) <= 4
+
+
+@pytest.mark.parametrize("isolate", [False, True])
+def test_the_manuals_example_records_and_ends_the_run_on_its_handlers_tick(tmp_path, isolate):
+    source = (ROOT / "docs" / "actors.md").read_text(encoding="utf-8").split("```")[1].removeprefix("python")
+    source += (
+        "class It(Ping):\n"
+        "    def cancel_timer(self, name):\n"
+        "        super().cancel_timer(name)\n"
+        "        self.end_run()\n"
+    )
+    config = {
+        "topology": {"kind": "ring", "nodes": 4},
+        "app": {"use": written(tmp_path, source), "isolate": isolate},
+    }
+    result = emulator.twin(config, out=tmp_path / "out", report=False)
+    # The ping is 46 frames, and its relay waits for the 32 of the first packet. The answer is 5 frames.
+    tick = 4 * 64 + (31 + 45) + 2 * 4
+    assert result.journal == [{"node": "n0", "tick": tick, "kind": "answer", "fields": {"source": "n2"}}]
+    assert result.summary["ended_by"] == {"node": "n0", "tick": tick}
+    assert len((tmp_path / "out" / "messages.jsonl").read_text().splitlines()) == 4
