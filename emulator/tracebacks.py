@@ -18,6 +18,7 @@ _MACHINERY = (
     ),
     *(str(_PACKAGE / "programs" / name) for name in ("loading.py", "folders.py", "pickling.py")),
     *(str(_PACKAGE / "programs" / name) for name in ("app.py", "host.py", "checking.py")),
+    *(str(_PACKAGE / "scheduler" / name) for name in ("follower.py", "task.py")),
     "<frozen importlib",
 )
 _MOST_TRACEBACK_CHARACTERS = 20_000

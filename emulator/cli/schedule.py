@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ import typer
 from emulator.cli import streams
 from emulator.cli.ending import say_setting_warnings
 from emulator.cli.options import ConfigArgument, JsonOption, SetOption
+from emulator.errors import InputError
 from emulator.words import columns
 
 if TYPE_CHECKING:
@@ -36,6 +38,11 @@ def schedule(
     solver: Annotated[
         bool, typer.Option(help="Let OR-Tools improve the calendar, if it is installed.")
     ] = True,
+    gantt: Annotated[
+        Path | None,
+        typer.Option(metavar="PICTURE", readable=False, help="Draw the calendar, as a .html or a .svg file."),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the picture if it exists.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Compile [[task]] and [[channel]] to a calendar.
@@ -50,11 +57,36 @@ def schedule(
         streams.reserve_output_for_json()
     network = replace(load(config, overrides or ()), name=config)  # so that a refusal names the file
     say_setting_warnings(network)
+    if gantt:
+        _check_picture(gantt, force)
     calendar = read(check, network) if check else compile(network, solver=solver)
     if as_json:
         streams.print_json(calendar.to_json())
     else:
         print(_as_text(network, calendar), end="")
+    if gantt:
+        _draw(network, calendar, gantt)
+        print(f"Gantt chart: {gantt}", file=sys.stderr if as_json else sys.stdout)
+
+
+def _check_picture(path: Path, force: bool) -> None:
+    """This comes before the search, which may be long."""
+    if path.suffix.lower() not in (".html", ".svg"):
+        raise InputError(
+            f"--gantt {path}: the name does not say what kind of picture. End it in .html or .svg."
+        )
+    if path.exists() and not force:
+        raise InputError(f"{path} exists. Add --force to replace it, or give --gantt another name.")
+
+
+def _draw(network: Network, calendar: Calendar, path: Path) -> None:
+    from emulator.report import gantt, markup
+    from emulator.store.files import write_text
+
+    if path.suffix.lower() == ".svg":
+        write_text(path, gantt.picture(network, calendar))
+    else:
+        write_text(path, markup.page(Path(network.name).stem, [gantt.section(network, calendar)]))
 
 
 def _as_text(network: Network, calendar: Calendar) -> str:

@@ -41,6 +41,7 @@ _GRAPH_LISTS = ("node", "link")  # which have [defaults], and whose entries a [t
 _RIVALS = {
     "ticks": ("duration",),
     "duration": ("ticks",),
+    "dtype": ("frames",),
     "at": ("tick",),
     "tick": ("at",),
     "nodes": ("shape",),

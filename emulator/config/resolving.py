@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from emulator.config import limits, pace, schema, topologies
 from emulator.config.applications import check_commands
+from emulator.config.channels import resolve_channel
 from emulator.config.errors import ConfigError, Key, Unused, show
 from emulator.config.faults import resolve_faults
 from emulator.config.graph import Ends, resolve_links, resolve_nodes
@@ -24,6 +25,7 @@ from emulator.model.network import (
     TaskSpec,
     Timing,
     TransportSpec,
+    channel_frame_size,
 )
 from emulator.theory import gains
 
@@ -52,7 +54,7 @@ def resolve(
         metrics=_metrics(document.metrics, len(nodes)),
         faults=resolve_faults(document.fault, nodes, links),
         tasks=tuple(tasks.values()),
-        channels=_channels(document, tasks),
+        channels=_channels(document, tasks, channel_frame_size(links.values())),
         name=name,
     )
     check_commands(network, document)
@@ -206,7 +208,7 @@ def _tasks(document: schema.Document, nodes: Collection[str], folder: Folder) ->
     return tasks
 
 
-def _channels(document: schema.Document, tasks: Collection[str]) -> tuple[ChannelSpec, ...]:
+def _channels(document: schema.Document, tasks: Collection[str], frame_size: int) -> tuple[ChannelSpec, ...]:
     channels: dict[Ends, ChannelSpec] = {}
     for index, entry in enumerate(document.channel):
         ends = Ends(entry.source, entry.target)
@@ -221,5 +223,5 @@ def _channels(document: schema.Document, tasks: Collection[str]) -> tuple[Channe
                 f"an earlier channel also leads from {entry.source} to {entry.target}, and a task's "
                 "inputs are keyed by their source. Merge the two.",
             )
-        channels[ends] = ChannelSpec(entry.source, entry.target, entry.frames, entry.lag)
+        channels[ends] = resolve_channel(entry, frame_size, ("channel", index))
     return tuple(channels.values())

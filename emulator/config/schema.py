@@ -281,8 +281,14 @@ class Channel(Table):
 
     source: str
     target: str
-    frames: SomeFrames = 1
+    frames: SomeFrames | None = None
     lag: Annotated[int, Meta(ge=0, le=10**6)] = 0
+    dtype: str | None = None
+    shape: (
+        SomeFrames
+        | Annotated[list[SomeFrames], Meta(max_length=32, description="sizes, such as [4, 4]")]
+        | None
+    ) = None
 
 
 class Document(Table):

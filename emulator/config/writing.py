@@ -19,7 +19,17 @@ from emulator.config.faults import VALUE_KEYS
 from emulator.config.places import escape_stray_bytes
 from emulator.config.quantities import format_quantity
 from emulator.config.schema import unused_controller_keys
-from emulator.model.network import Code, ControllerSpec, Fault, LinkSpec, Network, NodeSpec, RunSpec, TaskSpec
+from emulator.model.network import (
+    ChannelSpec,
+    Code,
+    ControllerSpec,
+    Fault,
+    LinkSpec,
+    Network,
+    NodeSpec,
+    RunSpec,
+    TaskSpec,
+)
 
 Table = dict[str, Any]
 
@@ -80,7 +90,7 @@ def to_document(network: Network, relative_to: Path | None = None) -> Table:
         "link": _paired(network.links, link_tables),
         "fault": [_fault(fault) for fault in network.faults],
         "task": [_task(task, paths) for task in network.tasks],
-        "channel": [_given(**vars(channel)) for channel in network.channels],
+        "channel": [_channel(channel) for channel in network.channels],
     }
     return {name: content for name, content in document.items() if content}
 
@@ -256,6 +266,13 @@ def _fault(fault: Fault) -> Table:
         key = VALUE_KEYS[fault.kind]
         table[key.name] = _quantity(fault.value, key.dimension) if key.dimension else fault.value
     return table
+
+
+def _channel(channel: ChannelSpec) -> Table:
+    size: Table = {"frames": channel.frames}
+    if channel.dtype:
+        size = {"dtype": channel.dtype, "shape": list(channel.shape) or None}
+    return _given(source=channel.source, target=channel.target, **size, lag=channel.lag)
 
 
 def _task(task: TaskSpec, paths: _Paths) -> Table:

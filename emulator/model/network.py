@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import math
 import shlex
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -253,6 +253,13 @@ class ChannelSpec:
     target: str
     frames: int = 1
     lag: int = 0
+    dtype: str | None = None  # numpy's name for it; None if the channel carries plain bytes
+    shape: tuple[int, ...] = ()
+
+
+def channel_frame_size(links: Iterable[LinkSpec]) -> int:
+    """The bytes in each frame of a channel: what fits every link, so that no route changes a value's size."""
+    return min((link.frame_size for link in links), default=LinkSpec.frame_size)
 
 
 @dataclass(frozen=True)
@@ -375,7 +382,11 @@ class Network:
             (run.timing, run.ticks, run.slowdown, run.seed, run.strict, run.on_node_lost, run.record_every),
             [_essence(fault) for fault in self.faults],
             [(task.name, task.ticks, task.node, task.code) for task in self.tasks],
-            [(channel.source, channel.target, channel.frames, channel.lag) for channel in self.channels],
+            [
+                (channel.source, channel.target, channel.frames, channel.lag)
+                + ((channel.dtype, channel.shape) if channel.dtype else ())
+                for channel in self.channels
+            ],
         )
         return hashlib.sha256(ascii((nodes, links, _canonical(rest))).encode()).hexdigest()[:32]
 

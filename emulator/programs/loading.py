@@ -248,9 +248,34 @@ def load_for_node(network: Network, name: str) -> None:
             _load_task(task)
 
 
+def keeps_state(task_code: object) -> bool:
+    """Whether a task's code is a class whose one instance is called in every iteration."""
+    return isinstance(task_code, type) and any("__call__" in vars(each) for each in task_code.__mro__)
+
+
 def _load_task(task: TaskSpec) -> None:
-    if task.code and not callable(load(task.code)):
+    if task.code is None:
+        return
+    found = load(task.code)
+    name = f"Task {task.name}: {task.code.portable().use}"
+    if keeps_state(found):
+        if problem := _cannot_take(found, **task.code.params):
+            raise InputError(f"{name} cannot be made from the task's params: {problem}.")
+    elif isinstance(found, type) and _cannot_take(found, 0, {}, **task.code.params):
+        raise InputError(f"{name} is a class, so give it a method __call__(self, iteration, inputs).")
+    elif not callable(found):
         raise InputError(f"Task {task.name}: {task.code.use} must be a function of (iteration, inputs).")
+
+
+def _cannot_take(function: Callable[..., object], /, *arguments: object, **options: object) -> str | None:
+    """Why a call with these arguments would be refused, if that can be told without making it."""
+    try:
+        inspect.signature(function).bind(*arguments, **options)
+    except TypeError as error:
+        return str(error)
+    except ValueError:  # it has no signature, as with much that is written in C
+        pass
+    return None
 
 
 def load_app(code: Code) -> type[App]:
@@ -276,10 +301,8 @@ def load_check(code: Code) -> Callable[[Any], object]:
     is_lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
     if any(test(found) for test in is_lazy):
         raise InputError(f"run.check: {code.use} must be a plain function, with no `async` or `yield`.")
-    try:
-        inspect.signature(found).bind(None)
-    except (TypeError, ValueError):
-        raise InputError(f"run.check: {code.use} must be a function of one argument, the Result.") from None
+    if _cannot_take(found, None):
+        raise InputError(f"run.check: {code.use} must be a function of one argument, the Result.")
     return found
 
 

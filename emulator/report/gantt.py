@@ -1,9 +1,10 @@
-"""The report's section on a calendar: Gantt charts of one iteration and of one period, as inline SVG."""
+"""A calendar as Gantt charts of one iteration and of one period, for the report or as a picture."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
+from typing import NamedTuple
 
 from emulator.model.network import Network
 from emulator.report.chart import WIDTH, axis_marks, colour
@@ -22,8 +23,11 @@ TOP = 24
 RIGHT = 930
 LETTER = 7
 
-_STYLE = """<style>
-.gantt { display: block; width: 100%; height: auto; }
+_FULL_WIDTH = ".gantt { display: block; width: 100%; height: auto; }"
+_STYLE = (
+    "<style>"
+    + _FULL_WIDTH
+    + """
 .gantt text { fill: var(--soft); font-size: 13px; }
 .gantt .node { fill: var(--ink); font-weight: 600; }
 .gantt .inside { fill: #fff; font-size: 12px; pointer-events: none; }
@@ -31,9 +35,45 @@ _STYLE = """<style>
 .gantt .grid { stroke: #dfe4ea; }
 .gantt .faint { opacity: .17; }
 </style>"""
+)
 
 
 def section(network: Network, calendar: Calendar) -> str:
+    facts = "".join(f"<li>{label.capitalize()}: {escape(text)}.</li>" for label, text in headlines(calendar))
+    body = "".join(
+        f'<h3>{chart.title}</h3><p class="caption">{escape(chart.caption)}</p>'
+        f'<div class="scroll">{chart.svg}</div>'
+        for chart in _charts(network, calendar)
+    )
+    return f"<section><h2>Schedule</h2>{_STYLE}<ul>{facts}</ul>{body}</section>"
+
+
+def picture(network: Network, calendar: Calendar) -> str:
+    """Both charts as one SVG file, the one above the other."""
+    parts = []
+    top = 0
+    for chart in _charts(network, calendar):
+        parts.append(f'<text x="8" y="{top + ROW}" font-size="15" font-weight="600">{chart.title}</text>')
+        place = f'y="{top + ROW + 6}" width="{WIDTH}" height="{chart.height}"'
+        parts.append(chart.svg.replace("<svg ", f"<svg {place} ", 1))
+        top += 2 * ROW + chart.height
+    style = _STYLE.replace(_FULL_WIDTH, "").replace("var(--soft)", "#5c6b7a").replace("var(--ink)", "#1c2530")
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {top}" font-family="sans-serif">'
+        f'{style}<rect width="{WIDTH}" height="{top}" fill="#fff"/>{"".join(parts)}</svg>\n'
+    )
+
+
+class _Chart(NamedTuple):
+    """One of the two charts, with its height in pixels."""
+
+    title: str
+    caption: str
+    svg: str
+    height: int
+
+
+def _charts(network: Network, calendar: Calendar) -> list[_Chart]:
     rows: dict[str, list[Booking]] = {node.name: [] for node in network.nodes}
     rows |= {link.name: [] for link in network.links}
     for booking in calendar.bookings(network):
@@ -48,7 +88,6 @@ def section(network: Network, calendar: Calendar) -> str:
             shown.add(name)
     chart = _Gantt(network, calendar, {name: bookings for name, bookings in rows.items() if name in shown})
 
-    facts = "".join(f"<li>{label.capitalize()}: {escape(text)}.</li>" for label, text in headlines(calendar))
     idle = [name.replace("->", " → ") for name in rows if name not in loads]
     first = (
         "Ticks are counted from each node's start, and later iterations are pale. A link's bar has the "
@@ -59,12 +98,10 @@ def section(network: Network, calendar: Calendar) -> str:
         second += f" Not used: {listing(idle, 12)}."
     if len(shown) < len(loads):
         second += f" Shown: the busiest {len(shown)} of {len(loads)} nodes and links; calendar.json has all."
-    charts = (("The first iteration", first, chart.iteration()), ("Every period", second, chart.period()))
-    body = "".join(
-        f'<h3>{title}</h3><p class="caption">{escape(caption)}</p><div class="scroll">{svg}</div>'
-        for title, caption, svg in charts
-    )
-    return f"<section><h2>Schedule</h2>{_STYLE}<ul>{facts}</ul>{body}</section>"
+    return [
+        _Chart("The first iteration", first, chart.iteration(), chart.height),
+        _Chart("Every period", second, chart.period(), chart.height),
+    ]
 
 
 def _text(x: float, row: int, text: str, attributes: str) -> str:
@@ -82,6 +119,7 @@ class _Gantt:
         self.colours = {task.name: colour(index) for index, task in enumerate(network.tasks)}
         longest_label = max((len(name) + 1 for name in rows), default=0)
         self.left = 16 + LETTER * min(MOST_LABEL_LETTERS, longest_label)
+        self.height = TOP + len(rows) * ROW + 4
         self.span = 1  # the ticks across the chart being drawn
 
     def iteration(self) -> str:
@@ -166,6 +204,6 @@ class _Gantt:
             yield f'<text x="{self._x(tick):.1f}" y="{TOP - 8}" text-anchor="middle">{text}</text>'
 
     def _svg(self, label: str, marks: Sequence[str]) -> str:
-        box = f"0 0 {WIDTH} {TOP + len(self.rows) * ROW + 4}"
+        box = f"0 0 {WIDTH} {self.height}"
         body = "".join([*self._background(), *marks])
         return f'<svg class="gantt" viewBox="{box}" role="img" aria-label="{label}">{body}</svg>'

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from pathlib import Path
 
 from emulator.model.network import Network
 from emulator.report.chart import colour
@@ -14,6 +15,18 @@ Row = Mapping[str, object]
 
 class Html(str):
     """Markup. Any other string in a table's cell is text, and is escaped."""
+
+
+def page(title: str, sections: Iterable[str], script: str = "") -> str:
+    """A whole file, which needs no other."""
+    style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
+        f"<title>{cell(title)}</title><style>{style}</style></head>\n<body><main>\n"
+        + "\n".join(sections)
+        + f"\n</main><script>{script}</script></body></html>\n"
+    )
 
 
 def section(title: str, caption: str, body: str) -> str:

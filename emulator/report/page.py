@@ -56,16 +56,8 @@ def write(result: StoredRun, network: Network, traces: Traces) -> None:
     script = _SCRIPT
     if any('id="diagram"' in each for each in applications):
         script += Path(diagram.__file__).with_suffix(".js").read_text(encoding="utf-8")
-    style = Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
-    title = escape(f"{summary.get('name', network.name)}: {result.status}")
-    write_text(
-        result.directory / "report.html",
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
-        f"<title>{title}</title><style>{style}</style></head>\n<body><main>\n"
-        + "\n".join(filter(None, sections))
-        + f"\n</main><script>{script}</script></body></html>\n",
-    )
+    title = f"{summary.get('name', network.name)}: {result.status}"
+    write_text(result.directory / "report.html", markup.page(title, filter(None, sections), script))
 
 
 def _applications(result: StoredRun, network: Network, events: Sequence[Event]) -> list[str]:

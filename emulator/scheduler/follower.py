@@ -7,26 +7,16 @@ checker has made sure that nothing is used before its tick, so that order is rig
 
 from __future__ import annotations
 
-import hashlib
 import heapq
-import json
-import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from emulator.model.network import Network
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App, Frames
-from emulator.programs.calls import AddressesError, AppCallError, BlockCaller, bytes_of
-from emulator.programs.loading import load
-from emulator.tracebacks import describe
-from emulator.words import suggestion
-
-SHOWN_BYTES = 16
-"""How many bytes of each channel's last value go into a task's result."""
+from emulator.programs.calls import AppCallError, BlockCaller
+from emulator.scheduler.task import Task
 
 
 class Agenda:
@@ -66,34 +56,6 @@ def _overlap(ticks: range, first: int, frames: int) -> tuple[slice, slice]:
     return slice(start - ticks.start, stop - ticks.start), slice(start - first, stop - first)
 
 
-class Task:
-    """One task's function, and the record of its calls."""
-
-    def __init__(self, part: Mapping[str, Any], network: Network) -> None:
-        self.name = part["name"]
-        self.first_start = part["start"]
-        self.inputs = part["inputs"]
-        self.outputs = part["outputs"]
-        code = next(task.code for task in network.tasks if task.name == self.name)
-        assert code is not None
-        self.function = partial(load(code), **code.params)
-        self.readers = {output["task"] for output in self.outputs}
-        self.iterations = 0
-        self.digest = hashlib.sha256()
-        self.sent: dict[str, bytes] = {}
-        self.answer = "null"  # as JSON: what it last returned, if no channel leaves it
-
-    def record(self) -> dict[str, object]:
-        """The task's entry in its node's result."""
-        heads = {}
-        for name, value in self.sent.items():
-            heads[name] = value[:SHOWN_BYTES].hex()
-            if len(value) > SHOWN_BYTES:
-                heads[name] += "…"
-        last = heads or json.loads(self.answer)
-        return {"iterations": self.iterations, "last": last, "digest": self.digest.hexdigest()}
-
-
 class _FollowerCaller(BlockCaller):
     """Calls a follower as any block application, and at the end looks for tasks that never ran."""
 
@@ -122,7 +84,7 @@ class Follower(App):
     def setup(self) -> None:
         self.period = self.params["period"]
         self.size = self.params["frame_size"]
-        self.tasks = [Task(part, self._resolved) for part in self.params["tasks"]]
+        self.tasks = [Task(part, self._resolved, self.size) for part in self.params["tasks"]]
         self.sends = self.params["sends"]
         self.receives = self.params["receives"]
         starts = [range(part["start"], part["start"] + 1) for part in self.params["tasks"]]
@@ -192,79 +154,11 @@ class Follower(App):
             inputs[channel["task"]] = (
                 bytes(channel["frames"] * self.size) if value is None else value.tobytes()
             )
-        read = b"".join(inputs.values())
-        title = f"ran iteration {iteration} of task {task.name!r}, which"
-        try:
-            returned = task.function(iteration, inputs)
-        except (Exception, SystemExit) as error:
-            raise AppCallError(f"{title} raised {describe(error)}", now) from error
-        try:
-            if task.outputs:
-                task.sent = self._payloads(task, returned)
-            else:
-                task.answer = _as_text(returned)
-        except (TypeError, ValueError) as error:
-            raise AppCallError(f"{title} returned {error}", now) from None
-        task.digest.update(read)
-        for channel in task.outputs:
-            padded = task.sent[channel["task"]].ljust(channel["frames"] * self.size, b"\0")
-            task.digest.update(padded)
+        for channel, padded in zip(task.outputs, task.call(iteration, inputs, now), strict=True):
             self.values[channel["store"], iteration] = np.frombuffer(padded, np.uint8).reshape(-1, self.size)
-        task.iterations += 1
         self.calls.inc()
-
-    def _payloads(self, task: Task, returned: object) -> dict[str, bytes]:
-        """What a task returned, as bytes for each reader. An error's text follows the word "returned"."""
-        if returned is None:
-            returned = {}
-        if not isinstance(returned, Mapping):
-            example = f"{{{task.outputs[0]['task']!r}: payload}}"
-            raise TypeError(f"a value of type {type(returned).__name__}. Return a mapping such as {example}")
-        for name in returned:
-            if name not in task.readers:
-                advice = suggestion(str(name), sorted(task.readers))
-                raise ValueError(f"a value for {name!r}, to which it has no channel. {advice}")
-        sent = {}
-        for channel in task.outputs:
-            name = channel["task"]
-            frames = channel["frames"]
-            try:
-                payload = bytes_of(returned.get(name, b""))
-            except AddressesError as error:
-                raise ValueError(f"for {name!r} {error}") from None
-            except (TypeError, ValueError):
-                kind = type(returned[name]).__name__
-                raise TypeError(
-                    f"a value of type {kind} for {name!r}. Return bytes or a numpy array"
-                ) from None
-            if len(payload) > frames * self.size:
-                raise ValueError(
-                    f"{len(payload)} bytes for {name!r}, but that channel holds {frames * self.size} "
-                    f"(frames = {frames}, of {self.size} bytes each). "
-                    f"Set frames = {math.ceil(len(payload) / self.size)}"
-                )
-            sent[name] = payload
-        return sent
 
     def result(self) -> object:
         """Each task's record. Tasks with no outgoing channel come first, since they hold the answers."""
         tasks = sorted(self.tasks, key=lambda task: bool(task.outputs))
         return {task.name: task.record() for task in tasks} or None
-
-
-def _as_text(value: object) -> str:
-    """JSON, with bytes in hexadecimal."""
-
-    def plain(other: Any) -> Any:
-        if isinstance(other, bytes | bytearray | memoryview):
-            return other.hex()
-        if isinstance(other, Mapping):
-            return dict(other)
-        if hasattr(other, "tolist"):
-            return other.tolist()
-        raise TypeError(f"it holds a {type(other).__name__}")
-
-    try:
-        return json.dumps(value, default=plain, allow_nan=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"what JSON cannot hold: {error}") from None

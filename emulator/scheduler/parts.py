@@ -11,14 +11,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from emulator.model.network import Network
+from emulator.model.network import Network, channel_frame_size
 from emulator.scheduler.calendar import Calendar
-from emulator.scheduler.rules import frame_size
 
 
 def parts(network: Network, calendar: Calendar) -> dict[str, dict[str, Any]]:
     """The parameters for each node, from a calendar that has passed the checker."""
-    shared = {"period": calendar.period, "frame_size": frame_size(network)}
+    shared = {"period": calendar.period, "frame_size": channel_frame_size(network.links)}
     by_node: dict[str, dict[str, Any]] = {
         node.name: {**shared, "tasks": [], "sends": [], "receives": []} for node in network.nodes
     }

@@ -5,13 +5,8 @@ from __future__ import annotations
 from graphlib import CycleError, TopologicalSorter
 
 from emulator.errors import InputError
-from emulator.model.network import LinkSpec, Network
+from emulator.model.network import Network
 from emulator.words import suggestion
-
-
-def frame_size(network: Network) -> int:
-    """The bytes in each frame of a channel: what fits every link, so that no route changes a value's size."""
-    return min((link.frame_size for link in network.links), default=LinkSpec.frame_size)
 
 
 def refuse_malformed(network: Network) -> None:
