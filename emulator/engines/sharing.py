@@ -1,9 +1,9 @@
 """One process, shared by the twin's nodes so that each finds it much as it would find its own.
 
 Each node has its own working folder, standard streams, neighbouring modules and exit handlers, and the
-output of its threads is its own. Python tells nobody when a program changes folder, starts a thread or
-registers a handler, and to look after every turn would cost more than the turn. So for the length of the
-run those three functions are wrapped.
+output of its threads is its own. Python tells nobody when a program changes folder, starts work in the
+background or registers a handler, and to look after every turn would cost more than the turn. So for the
+length of the run the functions that do so are wrapped.
 """
 
 from __future__ import annotations
@@ -15,12 +15,15 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial, wraps
+from multiprocessing.process import BaseProcess
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
+from emulator.engines.background import BackgroundWork
 from emulator.guard.client import Guard, surroundings
 from emulator.model.network import Code, Network
 from emulator.model.warnings import RunWarning
@@ -30,6 +33,8 @@ from emulator.programs.host import Host
 from emulator.programs.isolation.program import load_for_node, start_interpreter
 from emulator.programs.printing import Output, Streams, is_traced_by_debugger
 from emulator.programs.program import OnPrint
+
+_POOLS = "concurrent.futures."
 
 
 class _View(NamedTuple):
@@ -56,6 +61,8 @@ class Seat:
     view: _View | None = None  # None until it has had a turn of its own
     exit_handlers: list[partial[object]] = field(default_factory=list)  # of its application's instance
     modules_exit_handlers: list[partial[object]] = field(default_factory=list)  # of a file that it loaded
+    work: BackgroundWork = field(default_factory=BackgroundWork)
+    is_given_up: bool = False  # its exit has taken too long
 
 
 class SharedProcess:
@@ -66,6 +73,7 @@ class SharedProcess:
         self.seats: dict[str, Seat] = {}
         self.is_divided = len({PurePath(node.app.file).parent for node in network.nodes if node.app.file}) > 1
         """Whether the nodes' views differ, so that `switch` must be called between their turns."""
+        self.exit_limit_s = exiting.exit_limit_s(network.run.app_timeout_s)
         self._network = network
         self._on_print = on_print or _print_plainly
         self._folder_of = folder_of
@@ -134,31 +142,44 @@ class SharedProcess:
                 self.is_divided = True
 
     def wait_for_threads(self) -> list[RunWarning]:
-        """As Python does at the end of a program, but not for ever."""
-        owners = self.output.thread_owners
-        limit_s = exiting.exit_limit_s(self._network.run.app_timeout_s)
+        """And for the work that was given to pools, as Python does at the end of a program."""
+        return self._wait_while(lambda seat: self._threads_of(seat) or seat.work.has_futures())
 
-        def have_ended() -> bool:
-            for seat in self.seats.values():
-                seat.host.keep_alive()
-            return not exiting.holding_up_exit(list(owners))
+    def wait_for_processes(self) -> list[RunWarning]:
+        """For those of `multiprocessing`. That comes after the exit handlers, which may tell them to end."""
+        return self._wait_while(lambda seat: seat.work.has_processes())
 
-        if not owners or exiting.wait_until(have_ended, limit_s):
-            return []
-        warnings = []
-        for seat in self.seats.values():
-            own = [thread for thread, console in list(owners.items()) if console is seat.host.console]
-            if running := exiting.holding_up_exit(own):
-                warnings.append(exiting.unclean_exit(seat.name, running, limit_s))
-        return warnings
+    def give_up(self, seat: Seat) -> RunWarning:
+        """Wait no longer for anything of this node's."""
+        seat.is_given_up = True
+        return exiting.unclean_exit(seat.name, self._threads_of(seat), self.exit_limit_s)
 
     def run_exit_handlers(self, seat: Seat) -> None:
+        """And flush the standard streams, which may be the node's own."""
         for handlers in seat.exit_handlers, seat.modules_exit_handlers:
             while handlers:
                 try:
                     handlers.pop()()
                 except (Exception, SystemExit):  # Python too shows it, and goes on
                     traceback.print_exc()
+        if self._is_needed:
+            for stream in Streams.present():
+                with suppress(Exception):
+                    stream.flush()
+
+    def _wait_while(self, is_busy: Callable[[Seat], object]) -> list[RunWarning]:
+        def busy_seats() -> list[Seat]:
+            for seat in self.seats.values():
+                seat.host.keep_alive()
+            return [seat for seat in self.seats.values() if not seat.is_given_up and is_busy(seat)]
+
+        if exiting.wait_until(lambda: not busy_seats(), self.exit_limit_s):
+            return []
+        return [self.give_up(seat) for seat in busy_seats()]
+
+    def _threads_of(self, seat: Seat) -> list[threading.Thread]:
+        owners = list(self.output.thread_owners.items())
+        return exiting.holding_up_exit(thread for thread, console in owners if console is seat.host.console)
 
     def _make_seats(self, guard: Guard | None, stack: ExitStack) -> None:
         for node in self._network.nodes:
@@ -175,6 +196,7 @@ class SharedProcess:
     def _start_afresh(self, seat: Seat) -> None:
         """After a crash, as in a new process. It is that node's turn."""
         seat.exit_handlers.clear()
+        seat.work = BackgroundWork()
         if view := self._views_after_loading.get(_place_of(seat.code)):
             self._show(view, _View.present())
         exiting.flush_files()
@@ -187,8 +209,11 @@ class SharedProcess:
 
     def _let_go(self) -> None:
         """Drop all that could keep an application's files open."""
+        if any(seat.host.lingering is not None for seat in self.seats.values()) and self._is_needed:
+            exiting.flush_files()
         self._views_after_loading.clear()
         for seat in self.seats.values():
+            seat.host.lingering = None
             seat.view = None
             seat.exit_handlers.clear()
 
@@ -197,6 +222,17 @@ class SharedProcess:
         return next((seat for seat in self.seats.values() if seat.host.console is console), None)
 
     def _wrap_functions(self, stack: ExitStack) -> None:
+        def make_future(original: Callable[..., Any], future: Future[Any]) -> None:
+            original(future)
+            if _calling_module().startswith(_POOLS) and (seat := self._running_seat()):
+                seat.work.add_future(future)
+
+        def start_process(original: Callable[..., Any], process: BaseProcess) -> None:
+            original(process)
+            is_a_librarys = _calling_module().startswith((_POOLS, "multiprocessing."))  # which ends it too
+            if not (process.daemon or is_a_librarys) and (seat := self._running_seat()):
+                seat.work.add_process(process)
+
         def chdir(original: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
             self.is_divided = True
             return original(*arguments, **options)
@@ -225,8 +261,15 @@ class SharedProcess:
 
         stack.enter_context(_wrapped(os, "chdir", chdir))
         stack.enter_context(_wrapped(threading.Thread, "start", start))
+        stack.enter_context(_wrapped(Future, "__init__", make_future))
+        stack.enter_context(_wrapped(BaseProcess, "start", start_process))
         stack.enter_context(_wrapped(atexit, "register", register))
         stack.enter_context(_wrapped(atexit, "unregister", unregister))
+
+
+def _calling_module() -> str:
+    """In a wrapper, the name of the module that has called the wrapped function."""
+    return str(sys._getframe(3).f_globals.get("__name__"))
 
 
 def _place_of(code: Code) -> str:

@@ -31,6 +31,7 @@ from emulator.model import ending
 from emulator.model.network import Network
 from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure, Status, Tap, timed_out
 from emulator.model.tick_faults import Unclocked
+from emulator.model.warnings import RunWarning
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.programs.ending import may_end_run
@@ -245,7 +246,7 @@ class _Twin:
         """Run every node. Those of `results_of` are asked for their results, if they run their length."""
         nodes = list(self.nodes.values())
         try:
-            with self._watching():
+            with self._watching(self._network.run.app_timeout_s):
                 self._run_applications(nodes, results_of)
         except Overdue as error:
             self._fail(self._current, self._overdue(error), error)
@@ -278,17 +279,29 @@ class _Twin:
                 node.record.result = self._call(node, node.program.result)
 
     def _end_applications(self, nodes: Sequence[_Node]) -> None:
-        """End each as its own process would: its `teardown`, then its threads, then its exit handlers."""
+        """End each as its own process would: `teardown`, threads, exit handlers and then processes."""
         try:
-            with self._watching():
+            with self._watching(self._network.run.app_timeout_s):
                 for node in nodes:
                     self._call_at_end(node, node.program.end)
-                for warning in self._process.wait_for_threads():
-                    self.nodes[str(warning.node)].record.warnings.append(warning)
+            with self._watching(self._process.exit_limit_s):
+                self._add_warnings(self._process.wait_for_threads())
                 for node in nodes:
-                    self._call_at_end(node, partial(self._process.run_exit_handlers, node.seat))
+                    self._call(node, partial(self._run_exit_handlers, node))
+                self._add_warnings(self._process.wait_for_processes())
         except KeyboardInterrupt:
             self._failure = self._failure or _INTERRUPTED
+
+    def _run_exit_handlers(self, node: _Node) -> None:
+        try:
+            self._process.run_exit_handlers(node.seat)
+        except Overdue:
+            if not node.seat.is_given_up:
+                self._add_warnings([self._process.give_up(node.seat)])
+
+    def _add_warnings(self, warnings: Iterable[RunWarning]) -> None:
+        for warning in warnings:
+            self.nodes[str(warning.node)].record.warnings.append(warning)
 
     def _call_at_end(self, node: _Node, method: Callable[[], None]) -> None:
         """An error now fails a run that has gone well, and is only a note on one that has not."""
@@ -315,8 +328,7 @@ class _Twin:
         with self._process.noting_changes(node.seat):
             method()
 
-    def _watching(self) -> AbstractContextManager[None]:
-        timeout_s = self._network.run.app_timeout_s
+    def _watching(self, timeout_s: float) -> AbstractContextManager[None]:
         return watching(self._place, timeout_s, lambda: self._output.listener_is_busy, self._beacon.beat)
 
     def _place(self) -> object:

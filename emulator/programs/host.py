@@ -30,6 +30,9 @@ class Host:
         self.signs_of_life = 0
         self.after_crash: Callable[[], object] = int  # what else the process has to undo
         self.interpreter: Interpreter | None = None  # the process of an isolated application
+        # An instance that has ended but is still referred to, if only by itself. The garbage collector would
+        # close its files before their buffers, so it is kept until those have been flushed.
+        self.lingering: object = None
         self._output: Output | None = None
         self._folder = folder
         self._is_scratch = folder is None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import gc
 import os
 import threading
 from collections.abc import Callable
@@ -44,6 +45,9 @@ class Hosting:
 
         def unless_forked() -> None:
             if os.getpid() == pid:
+                exiting.flush_files()
+                self.host.lingering = None
+                gc.collect()
                 when_exiting()
 
         atexit.register(unless_forked)

@@ -265,8 +265,11 @@ class _StandIn(io.TextIOBase):
 
     encoding = "utf-8"
     errors = "backslashreplace"
+    line_buffering = True
+    mode = "w"
 
     def __init__(self, output: Output, descriptor: int) -> None:
+        self.name = "<stdout>" if descriptor == 1 else "<stderr>"
         self._output = output
         self._descriptor = descriptor
         self.buffer = _BinaryStandIn(output, descriptor)

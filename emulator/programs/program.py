@@ -13,6 +13,7 @@ import copy
 import inspect
 import json
 import os
+import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -155,9 +156,16 @@ class Program:
         except BaseException as error:
             raise ProgramError(self._failure(error, "in teardown()", None)) from error
         finally:
-            if self._caller:
-                self._caller.release()
-            self._caller = None
+            self._let_go()
+
+    def _let_go(self) -> None:
+        """An instance that nothing else refers to goes at once, and its files are closed in good order."""
+        if self._caller is None:
+            return
+        app = weakref.ref(self._caller.app)
+        self._caller.release()
+        self._caller = None
+        self.host.lingering = app()
 
     def _begin_ending(self) -> None:
         """What is printed from here on has the last tick, wherever the last block happened to begin."""

@@ -1,7 +1,9 @@
 """Ordinary Python programs give the same results, files and output wherever they run."""
 
 import gzip
+import io
 import sqlite3
+import zipfile
 from contextlib import closing
 
 import pytest
@@ -55,6 +57,89 @@ def test_files_are_closed_and_exit_handlers_run_after_teardown(run):
     for path in seen.directory.glob("nodes/*.files/ticks.db"):
         with closing(sqlite3.connect(path)) as database:
             assert database.execute("select count(*) from ticks").fetchone() == (TICKS,)
+
+
+def test_the_files_of_an_instance_that_refers_to_itself_are_whole(run):
+    seen = run("""
+        import gzip, zipfile
+
+        class It(emulator.App):
+            def setup(self):
+                self.handlers = {"start": self.setup}
+                self.text = open(self.folder / "text", "w")
+                self.packed = gzip.open(self.folder / "packed.gz", "wt")
+                self.archive = zipfile.ZipFile(self.folder / "archive.zip", "w")
+                self.text.write("kept")
+                self.packed.write("kept")
+                self.archive.writestr("member", "kept")
+    """)
+    assert (seen.exit_status, seen.stderr) == (0, "")
+    for files in map(seen.files, NODES):
+        member = zipfile.ZipFile(io.BytesIO(files["archive.zip"])).read("member")
+        assert files["text"] == gzip.decompress(files["packed.gz"]) == member == b"kept"
+
+
+def test_processes_and_work_in_pools_are_waited_for(run):
+    seen = run("""
+        import atexit, concurrent.futures, multiprocessing, time
+
+        def in_a_process(told_to_end, path):
+            told_to_end.wait()
+            time.sleep(1)
+            path.write_text("done")
+            print("process")
+
+        def in_a_pool():
+            time.sleep(0.3)
+            print("pool")
+
+        class It(emulator.App):
+            def setup(self):
+                told_to_end = multiprocessing.Event()
+                multiprocessing.Process(target=in_a_process, args=(told_to_end, self.folder / "late")).start()
+                atexit.register(told_to_end.set)
+                self.idle = concurrent.futures.ProcessPoolExecutor(1)
+                self.idle.submit(int).result()
+
+            def teardown(self):
+                concurrent.futures.ThreadPoolExecutor().submit(in_a_pool)
+    """)
+    assert (seen.exit_status, seen.summary["warnings"]) == (0, []), seen.stderr
+    for node in NODES:
+        assert seen.files(node) == {"late": b"done"}
+        assert seen.lines[node] == [(LAST, "pool"), (LAST, "process")]
+
+
+def test_an_exit_handler_that_never_ends_is_given_up_with_a_warning(run):
+    seen = run(
+        """
+        import atexit, time
+
+        class It(emulator.App):
+            def setup(self):
+                if self.node == "n0":
+                    atexit.register(time.sleep, 600)
+                else:
+                    atexit.register(print, "exit handler")
+        """,
+        run={"app_timeout": "3 s"},
+    )
+    (warning,) = seen.summary["warnings"]
+    assert (seen.exit_status, warning["kind"], warning["node"]) == (0, "unclean_exit", "n0")
+    assert seen.lines == {"n1": [(LAST, "exit handler")]}
+
+
+def test_a_stream_of_the_applications_own_is_flushed_under_its_name(run):
+    seen = run("""
+        import io, sys
+
+        class It(emulator.App):
+            def setup(self):
+                name = sys.stdout.name
+                sys.stdout = io.TextIOWrapper(sys.stdout.buffer, encoding="utf-8")
+                print(self.node, name)
+    """)
+    assert seen.lines == {node: [(LAST, f"{node} <stdout>")] for node in NODES}
 
 
 def test_output_by_every_route_has_its_node_and_tick(run):
