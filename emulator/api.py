@@ -69,6 +69,7 @@ def run(
     Ctrl-C the directory is written, and then `KeyboardInterrupt` is raised.
     """
     require_unix("emulator.run")
+    from emulator.runtime import twin_process
     from emulator.runtime.launcher import check_can_launch, launch
     from emulator.store.waveform import choose
     from emulator.verify import capture
@@ -82,6 +83,7 @@ def run(
         chosen = choose(network, waveform, waveform_ticks, waveform_skip_idle)
         checking.try_loading(network)
         check_can_launch(network)
+        shelter = partial(twin_process.call, network) if _twin_needs_a_child(network) else None
         with rundir.claim(given, out, force, calendar) as directory:
             gather = partial(collect.from_files, directory, network)
             with _kept_if_interrupted(directory, gather, Command.RUN, report):
@@ -98,7 +100,7 @@ def run(
                     ran = gather(ending.failure)
                     for warning in ending.warnings:
                         ran.records[str(warning.node)].warnings.append(warning)
-                    checked = frames.finish(ran)
+                    checked = frames.finish(ran, shelter)
                 result = conclude(
                     directory,
                     checked.run,
@@ -292,10 +294,14 @@ def following_calendar(network: Network, *, solver: bool = True) -> tuple[Networ
     return with_calendar(network, solver=solver)
 
 
-def _in_safest_process(network: Network, simulate: Callable[[], list[NodeRecord]]) -> list[NodeRecord]:
-    """The command runs users' code in a child, so that it can report even a crash in native code."""
+def _twin_needs_a_child(network: Network) -> bool:
+    """A command runs users' code in a child, so that it can report even a crash in native code."""
     may_fork = surroundings.is_command and hasattr(os, "fork") and not is_traced_by_debugger()
-    if not (may_fork and loading.runs_users_code(network)):
+    return may_fork and loading.runs_users_code(network)
+
+
+def _in_safest_process(network: Network, simulate: Callable[[], list[NodeRecord]]) -> list[NodeRecord]:
+    if not _twin_needs_a_child(network):
         return simulate()
     from emulator.runtime import twin_process
 

@@ -49,7 +49,9 @@ def run(
         from emulator.cli.progress import watching
         from emulator.config import effects, load
         from emulator.config.loading import with_ignored
+        from emulator.guard.client import surroundings
 
+        surroundings.is_command = True
         network = with_ignored(load(config, overrides or ()), effects.for_run(overrides or ()))
         with watching(network, as_json) as view:
             return api.run(

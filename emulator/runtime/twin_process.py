@@ -1,4 +1,4 @@
-"""The twin in a process of its own, so that `bittide twin` outlives a crash or a hang in native code.
+"""The twin in a process of its own, so that a command outlives a crash or a hang in native code.
 
 The child is a fork, and stays in the terminal's process group, so a debugger works in it as usual. Its
 guard tells this process what became of it. A program that calls `emulator.twin` has no such child, since it
@@ -14,11 +14,12 @@ import signal
 import socket
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection, Pipe
 from types import FrameType
-from typing import NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from emulator.errors import InputError
 from emulator.guard import family
@@ -33,16 +34,38 @@ from emulator.runtime import signals
 
 _POLL_S = 0.02
 _FOR_THE_GUARD_S = 3.0  # to say what it saw, once the child has died
-_AFTER_GIVING_UP_S = 1.0  # for the exit, when the twin has waited for a thread in vain already
+_AFTER_GIVING_UP_S = 1.0  # for the exit, when nothing more is to be gained by waiting
 _MOST_FINDING_BYTES = 1 << 20
 
 _CTRL_C_PASSED_ON = signal.SIGXCPU  # any signal will do for which applications have no use
 
-_Answer = list[NodeRecord] | BaseException
+Answer = TypeVar("Answer")
 
 
 def run(network: Network, simulate: Callable[[], list[NodeRecord]]) -> list[NodeRecord]:
     """What `simulate` returns or raises in a child, or else records that say how the child died."""
+    records, unclean_exit = _in_child(network, simulate, _has_given_up)
+    if isinstance(records, RunFailure):
+        return [NodeRecord(name, failure=records) for name in network.index]
+    if unclean_exit:
+        records[0].warnings.append(unclean_exit)
+    return records
+
+
+def call(network: Network, replay: Callable[[], Answer]) -> Answer | RunFailure:
+    """As `run`, for a twin that only repeats a run, and whose exit is therefore of no interest."""
+    answer, _ = _in_child(network, replay, lambda answer: True)
+    return answer
+
+
+def _has_given_up(records: list[NodeRecord]) -> bool:
+    return any(warning.kind is WarningKind.UNCLEAN_EXIT for each in records for warning in each.warnings)
+
+
+def _in_child(
+    network: Network, work: Callable[[], Answer], may_hurry_exit: Callable[[Answer], bool]
+) -> tuple[Answer | RunFailure, RunWarning | None]:
+    """The child's answer or else how it died, and a warning if its exit then went wrong."""
     answers, answering = Pipe(duplex=False)
     to_guard, to_supervisor = socket.socketpair()
     sys.stdout.flush()
@@ -55,7 +78,7 @@ def run(network: Network, simulate: Callable[[], list[NodeRecord]]) -> list[Node
         answers.close()
         to_guard.close()
         surroundings.supervisor_descriptor = to_supervisor.detach()
-        _be_the_child(network, simulate, answering, lambda: signal.pthread_sigmask(signal.SIG_SETMASK, mask))
+        _be_the_child(network, work, may_hurry_exit, answering, mask)
     answering.close()
     to_supervisor.close()
     stops: list[int] = []
@@ -75,15 +98,14 @@ def run(network: Network, simulate: Callable[[], list[NodeRecord]]) -> list[Node
     if isinstance(answer, BaseException):
         raise answer
     if answer is None:
-        failure = _failure(network, finding, wait_status)
-        return [NodeRecord(name, failure=failure) for name in network.index]
+        return _failure(network, finding, wait_status), None
     if wait_status and not stops:
         message = f"After the run, the twin did not exit in good order: {how_it_ended(wait_status)}."
-        answer[0].warnings.append(RunWarning(WarningKind.UNCLEAN_EXIT, message))
-    return answer
+        return answer, RunWarning(WarningKind.UNCLEAN_EXIT, message)
+    return answer, None
 
 
-def _wait_for(pid: int, answers: Connection) -> tuple[_Answer | None, int]:
+def _wait_for(pid: int, answers: Connection) -> tuple[Any, int]:
     """The child's answer and its wait status. Its own children may keep the pipe open after it has gone."""
     while not answers.poll(_POLL_S):
         ended, wait_status = os.waitpid(pid, os.WNOHANG)
@@ -94,12 +116,12 @@ def _wait_for(pid: int, answers: Connection) -> tuple[_Answer | None, int]:
     return answer, wait_status
 
 
-def _receive(answers: Connection) -> _Answer | None:
+def _receive(answers: Connection) -> Any:
+    """What the child's work returned or raised, or None if it has died first."""
     try:
-        received: tuple[_Answer, int | None] = answers.recv()
+        answer, stop = answers.recv()
     except (EOFError, OSError):
         return None
-    answer, stop = received
     if stop:  # only the child may know, as when it is its reader that has gone
         signals.on_stop(stop)
     return answer
@@ -123,19 +145,22 @@ def _failure(network: Network, finding: Finding | None, wait_status: int) -> Run
 
 def _be_the_child(
     network: Network,
-    simulate: Callable[[], list[NodeRecord]],
+    work: Callable[[], Answer],
+    may_hurry_exit: Callable[[Answer], bool],
     answering: Connection,
-    unblock_signals: Callable[[], object],
+    signal_mask: Iterable[int],
 ) -> NoReturn:
     limit_s = exiting.exit_limit_s(network.run.app_timeout_s)
-    answer: _Answer
+    answer: Answer | BaseException
+    interrupt = partial(_interrupt, [])
     try:
         for number in *signals.heeded_stop_signals(), _CTRL_C_PASSED_ON:
-            signal.signal(number, _interrupt)
-        unblock_signals()
-        answer = simulate()
-        warnings = [warning for record in answer for warning in record.warnings]
-        if any(warning.kind is WarningKind.UNCLEAN_EXIT for warning in warnings):
+            signal.signal(number, interrupt)
+        if callable(signal.getsignal(signal.SIGTSTP)):  # the picture on the terminal is the parent's to erase
+            signal.signal(signal.SIGTSTP, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_SETMASK, signal_mask)
+        answer = work()
+        if may_hurry_exit(answer):
             limit_s = _AFTER_GIVING_UP_S
     except (InputError, KeyboardInterrupt) as error:
         answer = error
@@ -150,14 +175,14 @@ def _be_the_child(
         exiting.exit_from_here(0)
 
 
-def _interrupt(number: int, frame: FrameType | None) -> None:
+def _interrupt(stops: list[int], number: int, frame: FrameType | None) -> None:
     """A stop comes twice if it is sent to the whole process group, and Ctrl-C in a debugger is no stop."""
-    is_repeated = signals.first_stop() is not None
-    if number != signal.SIGINT and is_repeated:
+    if number != signal.SIGINT and stops:
         return
     if number == signal.SIGINT and in_debugger(frame):
         raise KeyboardInterrupt  # which only clears its prompt
     if number == _CTRL_C_PASSED_ON and in_debugger(frame):
         return
+    stops.append(number)
     signals.on_stop(signal.SIGINT if number == _CTRL_C_PASSED_ON else number)
     raise KeyboardInterrupt

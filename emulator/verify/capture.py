@@ -13,7 +13,7 @@ from emulator.store import waveform
 from emulator.store.collect import Run
 from emulator.store.files import cannot_write
 from emulator.verify import comparison
-from emulator.verify.comparison import Verification
+from emulator.verify.comparison import Shelter, Verification
 
 _SCRATCH = ".frames"  # in the run directory, since the temporary folder is often memory
 
@@ -36,7 +36,7 @@ class Capture:
         self.taps: list[Tap] = [recording.tap for recording in self._recordings]
         self.taps += self._taps_to_verify or []
 
-    def finish(self, run: Run) -> Verification:
+    def finish(self, run: Run, shelter: Shelter | None = None) -> Verification:
         """Write the waveform and verify the run, if each was asked for. The notes are those of both."""
         notes: list[str] = []
         if self._chosen:
@@ -44,7 +44,7 @@ class Capture:
             notes += self._chosen.notes
         if self._taps_to_verify is None:
             return Verification(run, None, notes)
-        verification = comparison.verify(run, self._taps_to_verify)
+        verification = comparison.verify(run, self._taps_to_verify, shelter)
         return verification._replace(notes=notes + verification.notes)
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from emulator.model.network import Network
 from emulator.model.records import RunFailure, Status, Tap
@@ -25,6 +25,17 @@ class Verification(NamedTuple):
     notes: list[str]  # for the user, on what was left out
 
 
+class Compared(NamedTuple):
+    """What came of holding a run against the twin."""
+
+    difference: RunFailure | None
+    tally: Tally
+
+
+Shelter: TypeAlias = Callable[[Callable[[], Compared]], Compared | RunFailure]
+"""Calls a function in another process, and returns what it does, or else how that process died."""
+
+
 def taps_for(network: Network, folder: Path) -> list[Tap]:
     """Taps at both ends of every link.
 
@@ -40,9 +51,9 @@ def taps_for(network: Network, folder: Path) -> list[Tap]:
     return made
 
 
-def verify(run: Run, kept: Sequence[Tap]) -> Verification:
+def verify(run: Run, kept: Sequence[Tap], shelter: Shelter | None = None) -> Verification:
     """Compare a run's frames with the twin's, and then its samples with those of `predict`."""
-    from emulator.verify import frames, samples
+    from emulator.verify import samples
 
     status = run.failure.status if run.failure else Status.OK
     if status == Status.INTERRUPTED and run.network.run.ticks is not None:
@@ -50,9 +61,9 @@ def verify(run: Run, kept: Sequence[Tap]) -> Verification:
     if run.failure and not any(record.ticks for record in run.records.values()):
         return Verification(run, None, ["Nothing was verified, because no tick had run."])
 
-    tally = Tally()
     try:
-        difference = frames.compare(run, kept, tally) or samples.compare(run, tally)
+        difference, tally = _with_twin(run, kept, shelter)
+        difference = difference or samples.compare(run, tally)
     except KeyboardInterrupt:
         unverified = RunFailure(Status.INTERRUPTED, "The run had ended well, but was not yet verified.")
         stopped = replace(run, failure=run.failure or unverified)
@@ -67,3 +78,19 @@ def verify(run: Run, kept: Sequence[Tap]) -> Verification:
     if run.failure and status != Status.INTERRUPTED:
         notes.append(f"The run itself ended as {status}. {run.failure.message}")
     return Verification(replace(run, failure=difference), None, notes)
+
+
+def _with_twin(run: Run, kept: Sequence[Tap], shelter: Shelter | None) -> Compared:
+    """Native code may crash on the twin alone, where the nodes share its state. The run must outlive that."""
+    from emulator.verify import frames
+
+    def compare() -> Compared:
+        tally = Tally()
+        return Compared(frames.compare(run, kept, tally), tally)
+
+    compared = shelter(compare) if shelter else compare()
+    if isinstance(compared, Compared):
+        return compared
+    if compared.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return Compared(frames.failure_on_twin(compared), Tally())

@@ -120,7 +120,9 @@ def compare(run: Run, kept: Sequence[Tap], tally: Tally) -> RunFailure | None:
     ]
 
     dead = [name for name, record in records.items() if not record.finished]
-    difference = _in_frames(run, comparers) or _on_twin(twin_failure) or _in_results(records, with_result)
+    difference = (
+        _in_frames(run, comparers) or failure_on_twin(twin_failure) or _in_results(records, with_result)
+    )
     if difference is None:
         written = merge(network, lambda name: journals[name].lines, {})
         difference = _in_journal(run, written, twins, with_result)
@@ -235,7 +237,8 @@ def _missing(run: Run, comparers: Sequence[_Comparer]) -> RunFailure | None:
     return None
 
 
-def _on_twin(failure: RunFailure | None) -> RunFailure | None:
+def failure_on_twin(failure: RunFailure | None) -> RunFailure | None:
+    """The twin's failure, if it had one, as a difference from the run."""
     if failure is None:
         return None
     message = f"The twin failed where the run did not. {failure.message} {_CAUSES}"

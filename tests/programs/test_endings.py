@@ -121,3 +121,28 @@ def test_the_crash_of_a_node_that_is_started_by_hand_is_in_the_merged_report(tmp
     assert "n1, at tick 77, crashed in native code" in second.stderr
     error = json.loads(bittide("report", "out", "--json").stdout)["error"]
     assert error["node"] == "n1" and "ctypes.string_at(0)" in error["traceback"]
+
+
+def test_a_crash_on_the_twin_alone_does_not_cost_a_verified_run_its_results(tmp_path):
+    source = """
+        import ctypes
+        instances = []
+
+        class It(emulator.App):
+            def setup(self):
+                instances.append(self)
+
+            def tick(self, now, inbox):
+                if len(instances) > 1 and (self.node, now) == ("n1", 77):
+                    ctypes.string_at(0)
+
+            def result(self):
+                return "kept"
+    """
+    with Background(
+        "run", write_program(tmp_path, source), "--verify", "--json", out=tmp_path / "out"
+    ) as run:
+        assert run.finish() == 1, run.stderr
+    summary = json.loads(run.stdout)
+    assert (summary["status"], summary["nodes"]["n1"]["result"]) == ("mismatch", "kept")
+    assert "n1, at tick 77, crashed in native code" in summary["error"]["message"]
