@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 
+from emulator.guard import family
 from emulator.programs.external.protocol import IN_VARIABLE, OUT_VARIABLE
 
 _READ_BYTES = 1 << 16
@@ -198,11 +199,18 @@ class ChildProcess:
     def send_signal(self, number: int) -> None:
         self._process.send_signal(number)
 
+    def kill(self) -> None:
+        """If the child still runs, end it with all that it has started. It may be a mere wrapper script."""
+        if self.exit_code is None:
+            self.send_signal(signal.SIGSTOP)  # so that it starts no others meanwhile
+            family.end(lambda: family.descendants(self.pid), at_once=True)
+            self._process.kill()
+            self._process.wait()
+
     def close(self) -> None:
         """Kill the child if it still runs, hand on the last that it printed, and close the pipes."""
         with self._open:
-            self._process.kill()
-            self._process.wait()
+            self.kill()
             self.drain_output()
             for output in self._outputs.values():
                 if output.unfinished:

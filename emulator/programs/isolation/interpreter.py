@@ -5,14 +5,13 @@ from __future__ import annotations
 import mmap
 import os
 import select
-import signal
 from collections.abc import Callable
 from contextlib import ExitStack
 from time import monotonic
 from typing import Any, NoReturn, Protocol
 
 from emulator.errors import InputError
-from emulator.guard import beacon, family, stacks
+from emulator.guard import beacon, stacks
 from emulator.guard.beacon import ENDING, STAGE, Beacon
 from emulator.guard.client import scratch_file
 from emulator.guard.findings import Cause, Finding
@@ -162,9 +161,7 @@ class Interpreter:
             return
         self._is_closed = True
         with self._resources:
-            if self._child.exit_code is None:
-                self._child.send_signal(signal.SIGSTOP)  # so that it starts no others meanwhile
-                family.end(lambda: family.descendants(self._child.pid), at_once=True)
+            self._child.kill()
             self._pass_on_output()
             self._unread.finish()
 

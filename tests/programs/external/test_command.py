@@ -4,6 +4,7 @@ import datetime
 import json
 import os
 import re
+import shlex
 import signal
 import sys
 from pathlib import Path
@@ -51,6 +52,14 @@ def test_it_sees_and_sends_what_a_python_application_does_through_faults(go, eng
     config = stormy({"command": CHILD, "params": {"setup": LEAVE_PID}})
     assert results(go(config, engine, **({"verify": True} if engine == "run" else {}))) == expected
     assert len(pids_in(tmp_path)) == 4 and not any(map(is_alive, pids_in(tmp_path)))
+
+
+@ENGINES
+def test_a_crash_also_kills_a_program_behind_a_wrapper_script(go, engine):
+    leave_a_mark = "import atexit; atexit.register(lambda: open(f'{folder}/ends', 'a').write('end'))"
+    result = go(stormy({"command": ["sh", "-c", f"{shlex.join([*CHILD, leave_a_mark])}; true"]}), engine)
+    assert result.ok
+    assert (result.folder("n2") / "ends").read_text() == "end"  # only the restarted one's
 
 
 def test_a_long_call_goes_as_several_blocks(go, monkeypatch):
