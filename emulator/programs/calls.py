@@ -149,6 +149,8 @@ class Caller:
     def _as_frame(self, target: str, payload: Any) -> bytes:
         """Any bytes-like payload, or None, padded with zeros to a whole frame."""
         size = self._frame_size_to(target)
+        if type(payload) is bytes and len(payload) <= size:
+            return payload.ljust(size, b"\0")
         try:
             frame = b"" if payload is None else bytes_of(payload)
         except AddressesError as error:

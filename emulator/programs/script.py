@@ -20,7 +20,7 @@ from emulator.guard.beacon import STEP
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App
 from emulator.programs.calls import AppCallError, Caller
-from emulator.programs.strands import Incoming, Strand, Wait
+from emulator.programs.strands import HeldFrames, Incoming, Strand, Wait
 
 Returned = TypeVar("Returned")
 
@@ -104,7 +104,11 @@ class _ScriptCaller(Caller):
         self.unawaited: _Until | None = None  # made and not yet awaited, perhaps by mistake
         self._script = script
         self._strands: list[Strand] = []  # those that have not ended: `main`, and then in order of spawning
-        self._incoming = {source: Incoming(link) for source, link in script.inputs.items()}
+        self._held = HeldFrames()
+        self._incoming = {
+            source: Incoming(link, position, self._held)
+            for position, (source, link) in enumerate(script.inputs.items())
+        }
         self._never_missed = list(self._incoming.values())  # the links of which no frame was slept through
         self._asleep_from = self.now  # the tick after the latest on which a coroutine ran
         self._first_tick = self.now  # of the ticks that the inputs and outputs hold
@@ -114,8 +118,8 @@ class _ScriptCaller(Caller):
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
         self._first_tick = tick
-        for incoming, data in zip(self._incoming.values(), inputs, strict=True):
-            incoming.hold(tick, data)
+        self._held.first_tick = tick
+        self._held.by_link = inputs  # a new list for each call
         self._outputs = {target: bytearray(count * size) for target, size in self._sizes.items()}
         self._in_call = True
         try:
@@ -164,7 +168,8 @@ class _ScriptCaller(Caller):
         self._strands.clear()
 
     def until(self, tick: int) -> _Until:
-        self._check_call("until")
+        if self.unawaited or not self._in_call:
+            self._check_call("until")
         self.unawaited = _Until(self, tick if type(tick) is int else _as_tick(tick))
         return self.unawaited
 
@@ -184,7 +189,8 @@ class _ScriptCaller(Caller):
         return self._strands[-1]
 
     def send(self, target: str, payload: bytes) -> None:
-        self._check_call("send")
+        if self.unawaited or not self._in_call:
+            self._check_call("send")
         frame = self._as_frame(target, payload)
         if self._sent_at.get(target) == self.now:
             raise AppCallError(
@@ -196,8 +202,10 @@ class _ScriptCaller(Caller):
         self._outputs[target][start : start + len(frame)] = frame
 
     def received(self, source: str) -> bytes:
-        self._check_call("received")
-        frame = self._incoming_from(source).frame(self.now)
+        if self.unawaited or not self._in_call:
+            self._check_call("received")
+        incoming = self._incoming.get(source) if type(source) is str else None
+        frame = (incoming or self._incoming_from(source)).frame(self.now)
         if self.running.frames_on == self.now:
             self.running.sources_given.add(source)
         return frame
@@ -216,37 +224,45 @@ class _ScriptCaller(Caller):
         self._strands.insert(0, self.main)
 
     def _run_until(self, end: int) -> None:
-        """Always resume the first of the coroutines that are due soonest."""
+        """Always resume the first of the coroutines that are due soonest, and run it to its next wait.
+
+        A script may wait on every tick, so the usual case of one coroutine and a plain wait makes no calls.
+        """
         strands = self._strands
         while strands:
-            strand = strands[0] if len(strands) == 1 else min(strands, key=lambda each: each.wait.due())
-            due = min(strand.wait.due(), end)
-            if due > self._asleep_from and self._never_missed:
-                self._note_missed_frames(int(due), strand.wait)
-            if due == end:
+            strand = strands[0] if len(strands) == 1 else min(strands, key=_due)
+            wait = strand.wait
+            due = wait.due() if wait.watched else wait.tick
+            now: int = due if due < end else end  # type: ignore[assignment]  # only infinity is a float
+            if now > self._asleep_from and self._never_missed:
+                self._note_missed_frames(now, wait)
+            if now == end:
                 return
-            self.now = now = int(due)
+            self.now = now
             self._asleep_from = now + 1
             self._cells[STEP] = now - self._first_tick
-            self._resume(strand)
+            self.running = strand
+            try:
+                wait = strand.coroutine.send(None)
+                strand.wait = wait if type(wait) is _Until else self._checked(strand, wait)
+            except StopIteration as stop:
+                strand.returned = stop.value
+                self._finish(strand)
+            except Exception as error:
+                if isinstance(error, AppCallError) or not self._waiting_for(strand):
+                    raise
+                strand.raised = error
+                self._finish(strand)
 
-    def _resume(self, strand: Strand) -> None:
-        """Run a coroutine to its next wait, or to its end."""
-        self.running = strand
-        try:
-            wait = strand.coroutine.send(None)
-            while not isinstance(wait, Wait):
-                wait = strand.coroutine.throw(AppCallError(_FOREIGN_AWAIT))
-            if wait.spawned and wait.spawned.awaits(strand):
-                raise AppCallError(f"had {strand.name}() wait for {wait.spawned.name}(), which waits for it")
-            strand.wait = wait
-            return
-        except StopIteration as stop:
-            strand.returned = stop.value
-        except Exception as error:
-            if isinstance(error, AppCallError) or not self._waiting_for(strand):
-                raise
-            strand.raised = error
+    def _checked(self, strand: Strand, wait: object) -> Wait:
+        """What a coroutine has yielded, unless that is no wait of ours, or one that could never end."""
+        while not isinstance(wait, Wait):
+            wait = strand.coroutine.throw(AppCallError(_FOREIGN_AWAIT))
+        if wait.spawned and wait.spawned.awaits(strand):
+            raise AppCallError(f"had {strand.name}() wait for {wait.spawned.name}(), which waits for it")
+        return wait
+
+    def _finish(self, strand: Strand) -> None:
         strand.done = True
         self._strands.remove(strand)
         for waiting in self._waiting_for(strand):
@@ -258,6 +274,8 @@ class _ScriptCaller(Caller):
 
     def _note_missed_frames(self, before_tick: int, wait: Wait) -> None:
         """Tell of each link's first frame that came while no coroutine ran, which is a common bug."""
+        if self._held.are_idle():
+            return
         for incoming in self._never_missed:
             tick = incoming.next_busy(self._asleep_from)
             if tick < before_tick:
@@ -268,7 +286,10 @@ class _ScriptCaller(Caller):
                 self._script._host.note(int(tick), text)
 
     def _check_call(self, method: str) -> None:
-        """Refuse a call from outside `main`, or one that follows a forgotten `await`."""
+        """Refuse a call from outside `main`, or one that follows a forgotten `await`.
+
+        The methods that may be called on every tick test for both themselves, which is quicker.
+        """
         if not self._in_call:
             raise AppCallError(f"called self.{method}() outside main(), where there is no tick")
         if self.unawaited:
@@ -326,6 +347,10 @@ class Script(App):
         """What `main` returned, unless this is overridden."""
         main = self._caller.main
         return main.returned if main else None
+
+
+def _due(strand: Strand) -> float:
+    return strand.wait.due()
 
 
 def _as_tick(value: Any) -> int:

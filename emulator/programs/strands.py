@@ -12,37 +12,56 @@ from emulator.programs.app import Link
 _NOT_ZERO = re.compile(b"[^\0]")
 
 
+class HeldFrames:
+    """The frames of all the incoming links, for the ticks of the present call."""
+
+    def __init__(self) -> None:
+        self.first_tick = 0
+        self.by_link: list[bytes] = []
+        self._judged: list[bytes] | None = None  # the frames of which `_are_idle` tells
+        self._are_idle = True
+
+    def are_idle(self) -> bool:
+        """Whether all are. This is far quicker than a search."""
+        if self._judged is not self.by_link:
+            self._judged = self.by_link
+            joined = b"".join(self.by_link)
+            self._are_idle = joined == bytes(len(joined))
+        return self._are_idle
+
+
 class Incoming:
-    """The frames of one incoming link, for the ticks of the present call."""
+    """One link's share of the `HeldFrames`."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, position: int, held: HeldFrames) -> None:
         self.link = link
-        self._data = b""
-        self._first_tick = 0
-        self._searched_from: float = math.inf  # the latest search, whose answer holds for any tick ...
-        self._found: float = math.inf  # ... from there to here
-
-    def hold(self, first_tick: int, data: bytes) -> None:
-        self._data = data
-        self._first_tick = first_tick
-        self._searched_from = math.inf
+        self._position = position
+        self._held = held
+        self._searched: list[bytes] | None = None  # in the latest search, whose answer holds ...
+        self._searched_from = 0  # ... for any tick from here ...
+        self._found: float = math.inf  # ... to here
 
     def frame(self, tick: int) -> bytes:
-        start = (tick - self._first_tick) * self.link.frame_size
-        return bytes(self._data[start : start + self.link.frame_size])
+        held = self._held
+        size = self.link.frame_size
+        start = (tick - held.first_tick) * size
+        return bytes(held.by_link[self._position][start : start + size])
 
     def next_busy(self, tick: int) -> float:
         """The first tick from this one on whose frame is here and is not idle, or else infinity."""
-        tick = max(tick, self._first_tick)
-        if not self._searched_from <= tick <= self._found:
-            is_first_search = self._searched_from == math.inf
+        held = self._held
+        tick = max(tick, held.first_tick)
+        if self._searched is not held.by_link or not self._searched_from <= tick <= self._found:
+            self._searched = held.by_link
             self._searched_from = tick
-            self._found = math.inf
-            if not (is_first_search and self._data == bytes(len(self._data))):  # far quicker than a search
-                match = _NOT_ZERO.search(self._data, (tick - self._first_tick) * self.link.frame_size)
-                if match:
-                    self._found = self._first_tick + match.start() // self.link.frame_size
+            self._found = math.inf if held.are_idle() else self._search(tick)
         return self._found
+
+    def _search(self, tick: int) -> float:
+        held = self._held
+        size = self.link.frame_size
+        match = _NOT_ZERO.search(held.by_link[self._position], (tick - held.first_tick) * size)
+        return held.first_tick + match.start() // size if match else math.inf
 
 
 class Wait:
