@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from emulator.api import Result, predict, run, schedule, twin
     from emulator.config import load
     from emulator.errors import InputError
+    from emulator.exploring.exploration import explore
     from emulator.model.control import Controller, Sample
     from emulator.programs.actors.actor import Actor
     from emulator.programs.app import App
@@ -29,6 +30,7 @@ __all__ = [
     "Script",
     "audit",
     "check",
+    "explore",
     "load",
     "lsn",
     "predict",
@@ -48,6 +50,7 @@ _HOMES = {
     "Script": "programs.script",
     "audit": "verify.audit",
     "check": "studies",
+    "explore": "exploring.exploration",
     "load": "config",
     "predict": "api",
     "run": "api",

@@ -10,11 +10,13 @@ only once a test calls the fixture.
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from enum import StrEnum
+from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,6 +26,7 @@ from emulator.errors import InputError
 
 if TYPE_CHECKING:
     from emulator.api import Config, Overrides, Result
+    from emulator.exploring.repeating import Repeater
     from emulator.model.network import Network
     from emulator.programs.given import Applications
 
@@ -51,6 +54,7 @@ class _Variant(NamedTuple):
     seed: int | None = None
     offsets: str | Mapping[str, str] | None = None
     relabel: bool | Mapping[str, int] = False
+    explore: int | None = None  # how many schedules of faults to try
     ever_on_cluster: bool = False  # whether the marker asks for a cluster, in this repetition or another
 
 
@@ -66,6 +70,7 @@ class Emulate:
         self._test = test
         self._home = test.path.parent
         self._folders = folders
+        self._repeater: Repeater | None = None
 
     def __call__(
         self,
@@ -97,7 +102,12 @@ class Emulate:
         try:
             network = self._varied(self._beside_test(config), overrides, ticks)
             network, classes = with_apps(network, app, params, self._home)
-            if app or self._variant.relabel is True or isinstance(self._variant.offsets, str):
+            if (
+                app
+                or self._repeater
+                or self._variant.relabel is True
+                or isinstance(self._variant.offsets, str)
+            ):
                 network = without_seed_warning(network)  # the marker or the application draws from it
             network = with_ignored(network, self._arguments_in_vain(network, app, overrides, ticks, verify))
             with providing(classes):
@@ -107,17 +117,17 @@ class Emulate:
                 "waveform": waveform,
                 "waveform_ticks": waveform_ticks,
                 "waveform_skip_idle": waveform_skip_idle,
-                "out": self._folders.mktemp("bittide"),
-                "report": False,
             }
             with providing(classes), self._surroundings() as errors:
-                if self.on == _Place.CLUSTER:
-                    result = api.run(network, verify=verify, **options)
+                if self._repeater:
+                    result = self._repeater.run(network, **options)
                 else:
-                    result = api.twin(network, **options)
+                    engine = partial(api.run, verify=verify) if self.on == _Place.CLUSTER else api.twin
+                    result = engine(network, out=self._folders.mktemp("bittide"), report=False, **options)
         except InputError as error:
             raise InputError(str(error)) from None  # the message says it all
-        warnings = warning_lines(result.summary)
+        # Drawn faults are meant to leave work undone, so only the run without them has its warnings told.
+        warnings = warning_lines(result.summary) if not self._repeater or self._repeater.is_first else []
         self._test.user_properties += [(_WARNING_PROPERTY, line) for line in warnings]
         if check and not result.ok:
             traceback = result.summary["error"].get("traceback") or ""
@@ -128,6 +138,24 @@ class Emulate:
         if warnings and self._test.config.getoption("bittide_strict"):
             pytest.fail("\n".join([*warnings, f"The run is in {result.directory}"]))
         return result
+
+    def _explore(self, test: Callable[[], object], runs: int) -> None:
+        """Call the test under each of so many schedules of faults, or until it fails."""
+        __tracebackhide__ = True
+        from emulator.exploring.repeating import Repeater
+
+        failures = (Exception, pytest.fail.Exception)
+        skips = (pytest.skip.Exception, pytest.xfail.Exception)
+        repeater = Repeater(test, self._folders.mktemp("bittide") / "explored", failures, skips)
+        self._repeater = repeater
+        try:
+            repeater.explore(runs)
+        finally:
+            self._repeater = None
+            warnings = [f"warning: {warning.message}" for warning in repeater.warnings]
+            self._test.user_properties += [(_WARNING_PROPERTY, line) for line in warnings]
+        if warnings and self._test.config.getoption("bittide_strict"):
+            pytest.fail("\n".join(warnings))
 
     @contextmanager
     def _surroundings(self) -> Iterator[list[BaseException]]:
@@ -163,7 +191,7 @@ class Emulate:
         if self.on == _Place.CLUSTER:
             yield from effects.for_run(overrides)
         elif not self._variant.ever_on_cluster:
-            yield from effects.for_twin(network, overrides)
+            yield from (effects.for_explore if self._repeater else effects.for_twin)(network, overrides)
             if verify:
                 yield 'verify=True does nothing on the twin. Add @pytest.mark.bittide(on="cluster").'
 
@@ -247,7 +275,8 @@ def pytest_configure(config: pytest.Config) -> None:
         config.add_cleanup(lambda: os.close(config.stash[_REAL_STDERR]))
     config.addinivalue_line(
         "markers",
-        "bittide(on='twin', seeds=None, offsets=None, relabel=False): repeat a test that uses `emulate`",
+        "bittide(on='twin', seeds=None, offsets=None, relabel=False, explore=None):"
+        " repeat a test that uses `emulate`",
     )
 
 
@@ -259,6 +288,28 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
         item.user_properties.append((_WARNING_PROPERTY, line))
         if item.config.getoption("bittide_strict"):
             pytest.fail(line, pytrace=False)
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_pyfunc_call(pyfuncitem: pytest.Function) -> Iterator[None]:
+    """Under `explore`, pytest calls a function that calls the test's own many times."""
+    __tracebackhide__ = True
+    emulate = pyfuncitem.funcargs.get("emulate")
+    if not (
+        isinstance(emulate, Emulate) and emulate.on == _Place.TWIN and (runs := emulate._variant.explore)
+    ):
+        yield
+        return
+    test = pyfuncitem.obj
+
+    @wraps(test)
+    def exploring(**arguments: object) -> None:
+        __tracebackhide__ = True
+        emulate._explore(partial(test, **arguments), runs)
+
+    pyfuncitem.obj = exploring
+    yield
+    pyfuncitem.obj = test
 
 
 def pytest_terminal_summary(terminalreporter: pytest.TerminalReporter) -> None:
@@ -285,11 +336,13 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
         return
     options: dict[str, Any] = {}
     for marker in metafunc.definition.iter_markers("bittide"):  # the nearest first
-        if marker.args or not set(marker.kwargs) <= {"on", "seeds", "offsets", "relabel"}:
-            _refuse("takes only the keywords on, seeds, offsets and relabel")
+        if marker.args or not set(marker.kwargs) <= {"on", "seeds", "offsets", "relabel", "explore"}:
+            _refuse("takes only the keywords on, seeds, offsets, relabel and explore")
         options = {**marker.kwargs, **options}
     wanted = options.get("on")
     ever_on_cluster = _Place.CLUSTER in (wanted if isinstance(wanted, list | tuple) else [wanted])
+    if options.get("explore") is not None:
+        _check_exploring(options["explore"], wanted, metafunc.function)
     if place := metafunc.config.getoption("bittide_on"):
         options["on"] = place
     if options:
@@ -297,8 +350,23 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
         metafunc.parametrize("emulate", variants, indirect=True, ids=[_label(each) for each in variants])
 
 
+def _check_exploring(runs: object, on: object, test: object) -> None:
+    if type(runs) is not int or runs < 1:
+        _refuse(f"has explore as a count of runs, 1 or more, and not {runs!r:.80}")
+    if on in (_Place.CLUSTER, [_Place.CLUSTER], (_Place.CLUSTER,)):
+        _refuse(
+            'explores on the twin, so on="cluster" leaves nothing to explore. Write on=["twin", "cluster"]'
+        )
+    if inspect.iscoroutinefunction(test):
+        _refuse("cannot explore with an async test, which it could not call again and again")
+
+
 def _variants(
-    on: Any = _Place.TWIN.value, seeds: Any = None, offsets: Any = None, relabel: Any = False
+    on: Any = _Place.TWIN.value,
+    seeds: Any = None,
+    offsets: Any = None,
+    relabel: Any = False,
+    explore: Any = None,
 ) -> list[_Variant]:
     """Every combination of the values that the marker gives for its keywords."""
     places = _choices(on, str, 'has on="twin" or on="cluster"')
@@ -313,6 +381,7 @@ def _variants(
         _choices(seeds, int | None, "has seeds as a count"),
         _choices(offsets, (str, Mapping, type(None)), 'has offsets as "100 ppm" or {"n0": "-5 ppm"}'),
         _choices(relabel, (bool, Mapping), 'has relabel as True, False or {"n0": 1000}'),
+        [explore],
     )
     return [_Variant(*combination) for combination in combinations]
 

@@ -12,6 +12,7 @@ LAYERS = [
     "cli",
     "deploy",
     "testing",
+    "exploring",
     "studies",
     "api",
     "runtime",

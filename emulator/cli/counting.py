@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from emulator.cli.redrawing import Redrawn, can_redraw, on_ctrl_z
 from emulator.cli.verbose import is_verbose
+
+_DRAW_EVERY_S = 0.1  # drawing takes longer than a short run
 
 
 @contextmanager
@@ -29,10 +32,14 @@ def counting_runs(quiet: bool) -> Iterator[Callable[[int, int], None]]:
     bar = Progress(*parts)
     task = bar.add_task("", total=None)
     screen = Redrawn(sys.stderr, lambda width, height: bar.get_renderable())
+    next_draw_s = 0.0
 
     def advance(done: int, total: int) -> None:
+        nonlocal next_draw_s
         bar.update(task, completed=done, total=total)
-        screen.draw()
+        if done in (1, total) or time.monotonic() >= next_draw_s:
+            screen.draw()
+            next_draw_s = time.monotonic() + _DRAW_EVERY_S
 
     with on_ctrl_z(screen.suspend):
         try:

@@ -24,6 +24,7 @@ MODULES = (
     "run",
     "predict",
     "twin",
+    "explore",
     "check",
     "node",
     "report",

@@ -93,9 +93,15 @@ def for_predict(overrides: Overrides) -> Iterator[str]:
         yield f"--set {name} does nothing, since predict starts no processes, and always has exact timing."
     for name in _among(overrides, _OF_APPLICATIONS):
         yield f"--set {name} does nothing, since predict runs no applications."
+    yield from _without_exploring(overrides)
 
 
 def for_twin(network: Network, overrides: Overrides) -> Iterator[str]:
+    yield from for_explore(network, overrides)
+    yield from _without_exploring(overrides)
+
+
+def for_explore(network: Network, overrides: Overrides) -> Iterator[str]:
     """Overrides that the twin has no use for. It does predict the clocks to date a fault that has an `at`."""
     for name in _among(overrides, _OF_PROCESSES):
         yield f"--set {name} does nothing, since the twin starts no processes and sends no datagrams."
@@ -108,6 +114,12 @@ def for_twin(network: Network, overrides: Overrides) -> Iterator[str]:
 def for_run(overrides: Overrides) -> Iterator[str]:
     for name in _among(overrides, ("node.address",)):
         yield f"--set {name} does nothing, since run finds free ports itself. Only `bittide node` uses it."
+    yield from _without_exploring(overrides)
+
+
+def _without_exploring(overrides: Overrides) -> Iterator[str]:
+    for name in _among(overrides, ("explore",)):
+        yield f"--set {name} does nothing, since only exploring draws faults."
 
 
 def _among(overrides: Overrides, unused: tuple[str, ...]) -> Iterator[str]:

@@ -18,6 +18,8 @@ from emulator.model.network import (
     ChannelSpec,
     Code,
     ControllerSpec,
+    ExploreSpec,
+    FaultKind,
     MetricsSpec,
     Network,
     NodeSpec,
@@ -56,6 +58,7 @@ def resolve(
         tasks=tuple(tasks.values()),
         channels=_channels(document, tasks, channel_frame_size(links.values())),
         name=name,
+        explore=_explore(document.explore),
     )
     check_commands(network, document)
     network = _with_derived_gains(network, document.controller)
@@ -181,6 +184,13 @@ def _metrics(table: schema.Metrics, node_count: int) -> MetricsSpec | None:
         return MetricsSpec(table.port)
     check_host(table.host, ("metrics", "host"))
     return MetricsSpec(table.port, table.host)
+
+
+def _explore(table: schema.Explore) -> ExploreSpec:
+    """The kinds are put in one order, so that how they were listed has no effect on what is drawn."""
+    default = ExploreSpec()
+    kinds = tuple(FaultKind(kind) for kind in schema.OutageKind if kind in (table.faults or ()))
+    return ExploreSpec(kinds or default.faults, table.most or default.most, table.until)
 
 
 def _tasks(document: schema.Document, nodes: Collection[str], folder: Folder) -> dict[str, TaskSpec]:

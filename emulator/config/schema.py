@@ -266,6 +266,25 @@ class Fault(Table, kw_only=True):
     rate: Chance | None = None
 
 
+class OutageKind(TextEnum):
+    """The kinds of fault that can be drawn, each together with its mending."""
+
+    CRASH = "crash"
+    CUT = "cut"
+    PARTITION = "partition"
+    CORRUPT = "corrupt"
+
+
+class Explore(Table):
+    """[explore]: the faults that `bittide explore` may draw."""
+
+    faults: (
+        Annotated[list[OutageKind], Meta(min_length=1, description='kinds, such as ["crash", "cut"]')] | None
+    ) = None
+    most: Annotated[int, Meta(ge=1, le=limits.OUTAGES)] | None = None
+    until: Ticks | None = None
+
+
 class Task(Table):
     """[[task]]: a step of a scheduled program."""
 
@@ -304,6 +323,7 @@ class Document(Table):
     transport: Transport = field(default_factory=Transport)
     metrics: Metrics = field(default_factory=Metrics)
     fault: list[Fault] = field(default_factory=list)
+    explore: Explore = field(default_factory=Explore)
     task: list[Task] = field(default_factory=list)
     channel: list[Channel] = field(default_factory=list)
 

@@ -23,6 +23,7 @@ from emulator.model.network import (
     ChannelSpec,
     Code,
     ControllerSpec,
+    ExploreSpec,
     Fault,
     LinkSpec,
     Network,
@@ -88,7 +89,8 @@ def to_document(network: Network, relative_to: Path | None = None) -> Table:
             for node, table in zip(network.nodes, node_tables, strict=True)
         ],
         "link": _paired(network.links, link_tables),
-        "fault": [_fault(fault) for fault in network.faults],
+        "fault": _fault_entries(network.faults),
+        "explore": _explore(network.explore),
         "task": [_task(task, paths) for task in network.tasks],
         "channel": [_channel(channel) for channel in network.channels],
     }
@@ -250,6 +252,25 @@ def _controller(controller: ControllerSpec, paths: _Paths) -> Table:
     )
     unused = unused_controller_keys(controller.kind)
     return {key: value for key, value in table.items() if key not in unused}
+
+
+def _explore(explore: ExploreSpec) -> Table | None:
+    if explore == ExploreSpec():
+        return None
+    return _given(faults=list(explore.faults), most=explore.most, until=explore.until)
+
+
+def _fault_entries(faults: Sequence[Fault]) -> list[Table]:
+    """Faults by tick use `between` where they can. The others keep the numbers that `fault[1].at` has had."""
+    entries: list[Table] = []
+    for fault in faults:
+        entry = _fault(fault)
+        is_paired = fault.tick is not None and fault.source and entries
+        if is_paired and entries[-1] == entry | {"source": fault.target, "target": fault.source}:
+            entries[-1]["between"] = [entries[-1].pop("source"), entries[-1].pop("target")]
+        else:
+            entries.append(entry)
+    return entries
 
 
 def _fault(fault: Fault) -> Table:

@@ -41,6 +41,8 @@ class Surroundings:
     """Is given the exception that fails a run on the twin, for a debugger."""
     supervisor_descriptor: int | None = None
     """A socket to a parent of ours, which takes a guard's finding and concludes the run."""
+    parents_beacon: Beacon | None = None
+    """One that a parent of ours watches. That parent does all that a guard would, so none is started."""
 
 
 surroundings = Surroundings()
@@ -52,9 +54,9 @@ class Guard:
 
     def __init__(self) -> None:
         """Make this before the user's code is loaded, and before standard error is captured."""
-        self.beacon = Beacon()
+        self.beacon = surroundings.parents_beacon or Beacon()
         self._resources = ExitStack()
-        self._is_possible = hasattr(os, "fork")
+        self._is_possible = hasattr(os, "fork") and surroundings.parents_beacon is None
         self._not_theirs: set[int] = set()  # the children that no application started
         if self._is_possible:
             self._not_theirs = {process.pid for process in family.descendants(os.getpid())}

@@ -236,6 +236,15 @@ def time_of_tick_s(nodes: Collection[NodeSpec], tick: int) -> float:
 
 
 @dataclass(frozen=True)
+class ExploreSpec:
+    """The faults that `explore` may draw. A run has no use for it."""
+
+    faults: tuple[FaultKind, ...] = (FaultKind.CRASH, FaultKind.CUT, FaultKind.PARTITION)
+    most: int = 4  # outages in one run
+    until: int | None = None  # the tick by which all is mended; None: half the run
+
+
+@dataclass(frozen=True)
 class TaskSpec:
     """A step of a scheduled program, which takes `ticks` on one node in every iteration."""
 
@@ -277,6 +286,7 @@ class Network:
     channels: tuple[ChannelSpec, ...] = ()
     name: str = field(default="network", compare=False)  # the file's stem, for titles and folders
     setting_warnings: tuple[RunWarning, ...] = field(default=(), compare=False)  # on how it was asked for
+    explore: ExploreSpec = ExploreSpec()
 
     @cached_property
     def index(self) -> Mapping[str, int]:

@@ -17,6 +17,7 @@ class WarningKind(TextEnum):
     TASK_NEVER_RAN = "task_never_ran"
     FAULT_NOT_REACHED = "fault_not_reached"
     JOURNAL_FULL = "journal_full"
+    NEVER_ENDED = "never_ended"  # only of an exploration
     LATE_STOP = "late_stop"
     UNCLEAN_EXIT = "unclean_exit"
     UNCALLED_METHOD = "uncalled_method"
