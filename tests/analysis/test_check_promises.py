@@ -12,7 +12,7 @@ from emulator.engines.requirements import has_imperfections
 from emulator.model.records import DOWN
 from emulator.store.samples import in_memory
 from emulator.theory.steady import slowest_time_constant_ticks
-from tests.support.awkward import POLL_PERIOD, awkward_config
+from tests.support.awkward import FREQUENCY_HZ, POLL_PERIOD, awkward_config
 from tests.support.runs import has_converged
 
 SEEDS = range(80)
@@ -86,6 +86,28 @@ def broken_promises(network, said):
             yield from ((work, *wrong) for wrong in wrong_figures(network, facts, longer))
         elif network.controller.ki and not has_imperfections(network) and has_come_to_rest(network, own):
             yield from ((work, *wrong) for wrong in wrong_figures(network, facts, own))
+
+
+def by_tick(seed):
+    """An awkward network whose faults have ticks, so that a link comes back with its buffer as it is."""
+    config = awkward_config(seed)
+    faults = config.setdefault("fault", [])
+    for fault in faults:
+        fault["tick"] = round(float(fault.pop("at").split()[0]) * 1e-6 * FREQUENCY_HZ)
+    start, end = sorted(random.Random(f"partition {seed}").sample(range(config["run"]["ticks"]), 2))
+    faults += [{"kind": "partition", "tick": start, "nodes": ["n0"]}, {"kind": "heal", "tick": end}]
+    return load(config)
+
+
+def test_no_comfort_about_faults_by_tick_is_taken_back(monkeypatch):
+    comforted = 0
+    for seed in range(40):
+        network = by_tick(seed)
+        said = list(comfort(network, monkeypatch))
+        comforted += bool(said)
+        if said:
+            assert list(broken_promises(network, said)) == [], f"{seed=}"
+    assert comforted >= 8
 
 
 def test_no_comfort_is_taken_back_and_much_is_given(monkeypatch):
