@@ -46,6 +46,7 @@ def locked(directory: Path, *, shared: bool = False) -> Iterator[None]:
         descriptor = _open(directory)
     except OSError as error:
         raise cannot_write(directory, error) from None
+    holder = os.getpid()
     try:
         try:
             _lock(descriptor, shared)
@@ -57,6 +58,10 @@ def locked(directory: Path, *, shared: bool = False) -> Iterator[None]:
             pass  # a file system without locks, such as some network mounts
         yield
     finally:
+        # Closing alone would leave the lock with any child that an application has forked and left running.
+        if sys.platform != "win32" and os.getpid() == holder:
+            with suppress(OSError):
+                fcntl.flock(descriptor, fcntl.LOCK_UN)
         os.close(descriptor)
 
 

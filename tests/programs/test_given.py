@@ -178,3 +178,24 @@ def test_a_released_application_keeps_its_own_teardown_and_folder(run, tmp_path)
             return self.folder
 
     assert run(LINE, app=Old, out=tmp_path, report=False).results == {"n0": "mine", "n1": "mine"}
+
+
+def test_a_pool_that_outlasts_a_twin_serves_the_next_in_the_same_directory(tmp_path):
+    done = run_script(
+        tmp_path,
+        f"""
+        import functools, multiprocessing, emulator
+
+        @functools.cache
+        def pool():
+            return multiprocessing.get_context("fork").Pool(1)
+
+        class Pooling(emulator.App):
+            def result(self):
+                return pool().apply(abs, [-3])
+
+        for _ in range(2):
+            print(emulator.twin({LINE}, app=Pooling, out="out", force=True, report=False).results["n0"])
+        """,
+    )
+    assert done.stdout == "3\n3\n", done.stderr
