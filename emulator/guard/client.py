@@ -6,6 +6,7 @@ import atexit
 import faulthandler
 import math
 import mmap
+import multiprocessing
 import os
 import pickle
 import subprocess
@@ -178,5 +179,8 @@ def scratch_file() -> BinaryIO:
 
 def _end_what_was_left() -> None:
     mine = family.descendants(os.getpid())  # a forked child inherits this handler, but not the children
-    if _left_running & mine:
-        family.end(lambda: family.living(_left_running))
+    # `multiprocessing` ends its daemons next. A pool would wait for ever on a lock that a killed worker had.
+    daemons = {child.pid for child in multiprocessing.active_children() if child.daemon}
+    left = {process for process in _left_running if process.pid not in daemons}
+    if left & mine:
+        family.end(lambda: family.living(left))

@@ -43,6 +43,12 @@ def flush_files() -> None:
                     candidate.flush()
 
 
+def finish_multiprocessing() -> None:
+    """Have it end its pools and wait for its processes now. Its own exit handler may come after ours."""
+    if finish := getattr(sys.modules.get("multiprocessing.util"), "_exit_function", None):
+        finish()
+
+
 def holding_up_exit(threads: Iterable[threading.Thread]) -> list[threading.Thread]:
     """Those of these threads that Python would wait for. The workers of a pool end when it tells them to."""
     return [

@@ -45,6 +45,7 @@ class Hosting:
 
         def unless_forked() -> None:
             if os.getpid() == pid:
+                exiting.finish_multiprocessing()
                 exiting.flush_files()
                 self.host.lingering = None
                 gc.collect()

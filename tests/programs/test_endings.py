@@ -146,3 +146,24 @@ def test_a_crash_on_the_twin_alone_does_not_cost_a_verified_run_its_results(tmp_
     summary = json.loads(run.stdout)
     assert (summary["status"], summary["nodes"]["n1"]["result"]) == ("mismatch", "kept")
     assert "n1, at tick 77, crashed in native code" in summary["error"]["message"]
+
+
+def test_a_node_that_is_started_by_hand_lets_multiprocessing_finish(tmp_path):
+    source = """
+        import multiprocessing, time
+        pools = []
+
+        def write_late(path):
+            time.sleep(2)
+            path.write_text("done")
+
+        class It(emulator.App):
+            def teardown(self):
+                pools.append(multiprocessing.Pool(1))
+                multiprocessing.Process(target=write_late, args=[self.folder / "late"]).start()
+    """
+    first, second = by_hand(tmp_path, source)
+    with first, second:
+        assert (first.finish(), second.finish()) == (0, 0)
+    assert "given up" not in first.stderr + second.stderr
+    assert [path.read_text() for path in tmp_path.glob("out/nodes/*.files/late")] == ["done"] * 2
