@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 _PR_SET_CHILD_SUBREAPER = 36
@@ -52,6 +53,8 @@ def is_stopped(pid: int) -> bool:
 
 def descendants(pid: int, *, but: Collection[int] = ()) -> set[Process]:
     """The living descendants of a process, leaving out those in `but` together with theirs."""
+    if (own := _children_at_a_glance(pid)) is not None and all(child in but for child in own):
+        return set()
     children = defaultdict(list)
     for entry in _entries():
         children[entry.parent].append(entry)
@@ -108,6 +111,15 @@ def _wait_until_none(find: Callable[[], set[Process]], most_s: float, repeating:
             send(left, repeating)
         time.sleep(_POLL_S)
     return True
+
+
+def _children_at_a_glance(pid: int) -> list[int] | None:
+    """None if the host does not list them. Usually there are none, which saves reading its whole table."""
+    try:
+        lists = [(task / "children").read_text() for task in Path(f"/proc/{pid}/task").iterdir()]
+    except OSError:
+        return None
+    return [int(child) for listed in lists for child in listed.split()]
 
 
 def _entries(pids: Collection[int] | None = None) -> list[_Entry]:
