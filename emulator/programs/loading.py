@@ -21,7 +21,7 @@ from emulator.programs.actors.actor import HANDLERS, Actor
 from emulator.programs.app import App
 from emulator.programs.external.command import command_app
 from emulator.programs.folders import Folder
-from emulator.programs.pickling import Pickled
+from emulator.programs.pickling import Pickled, script_being_spawned
 from emulator.tracebacks import describe, users_traceback
 from emulator.words import spelling_hint
 
@@ -156,6 +156,8 @@ def refuse_while_loading(command: str, network: Network | None = None) -> None:
     if network:
         files = {code.file for code in code_of(network)}
         loading = [place for place in loading if place in files]
+    if script := script_being_spawned():
+        loading = [script]
     if loading:
         raise _RunWhileLoadingError(
             f"{loading[-1]} calls emulator.{command} as it is loaded, and every node has to load it, so runs"

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import inspect
 import linecache
+import os
 import pickle
 import sys
+import traceback
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +16,8 @@ from emulator.errors import InputError
 from emulator.programs.folders import is_library
 from emulator.tracebacks import describe
 
+_SCRIPT_VARIABLE = "BITTIDE_SCRIPT"  # in the environment, which is all that a spawned worker has at first
+
 
 @dataclass(frozen=True)
 class Pickled:
@@ -21,6 +25,7 @@ class Pickled:
 
     data: bytes
     sources: dict[str, Any]  # `linecache`'s entries for a notebook's cells, so that tracebacks show lines
+    script: str | None  # the file of the sender's `__main__`, if it has one
 
     @staticmethod
     def of(code: Any) -> Pickled:
@@ -42,13 +47,25 @@ class Pickled:
                     "Make such things as files, locks and connections in setup()."
                 ) from None
         cells = dict(linecache.cache)
-        return Pickled(data, {name: entry for name, entry in cells.items() if _is_a_cell(entry)})
+        sources = {name: entry for name, entry in cells.items() if _is_a_cell(entry)}
+        script = getattr(module, "__file__", None) if code.__module__ == "__main__" else None
+        return Pickled(data, sources, script if script and os.path.isfile(script) else None)
 
     def load(self) -> Any:
         linecache.cache.update(self.sources)
         code = pickle.loads(self.data)
         _enter_in_main(code)
+        if self.script:  # a spawned worker imports this file to find the script's functions
+            vars(sys.modules["__main__"]).setdefault("__file__", self.script)
+            os.environ[_SCRIPT_VARIABLE] = self.script
         return code
+
+
+def script_being_spawned() -> str | None:
+    """The script's file, if this process is a node's spawned worker, and is part-way through importing it."""
+    stack = traceback.walk_stack(None)
+    places = ((frame.f_globals.get("__name__"), frame.f_code.co_name) for frame, _ in stack)
+    return os.environ.get(_SCRIPT_VARIABLE) if ("__mp_main__", "<module>") in places else None
 
 
 def _is_a_cell(entry: tuple[Any, ...]) -> bool:

@@ -199,3 +199,34 @@ def test_a_pool_that_outlasts_a_twin_serves_the_next_in_the_same_directory(tmp_p
         """,
     )
     assert done.stdout == "3\n3\n", done.stderr
+
+
+SPAWNING = f"""
+import concurrent.futures, multiprocessing, emulator
+
+def square(number):
+    return number * number
+
+class Spawning(emulator.App):
+    def result(self):
+        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(square, 3).result()
+
+def main():
+    with open("calls", "a") as calls:
+        calls.write("call ")
+    result = emulator.run({LINE}, app={{"n0": Spawning}}, report=False)
+    print(result.status, result.results["n0"])
+"""
+
+
+def test_a_worker_that_a_node_spawns_finds_the_scripts_functions(tmp_path):
+    done = run_script(tmp_path, SPAWNING + 'if __name__ == "__main__": main()')
+    assert done.stdout == "ok 9\n", done.stderr
+
+
+def test_such_a_worker_does_not_start_an_unguarded_scripts_run_again(tmp_path):
+    done = run_script(tmp_path, SPAWNING + "main()")
+    assert 'Put that call under `if __name__ == "__main__":`' in done.stdout
+    assert done.stdout.endswith("app_error None\n")
+    assert (tmp_path / "calls").read_text() == "call call "
