@@ -78,6 +78,7 @@ class SharedProcess:
         self._on_print = on_print or _print_plainly
         self._folder_of = folder_of
         self._is_needed = loading.runs_users_code(network)
+        self._guard: Guard | None = None
         self._first_view = _View.present()
         self._views_after_loading: dict[str, _View] = {}  # by the file or module that was loaded
         self._app_modules: set[str] = set()
@@ -91,6 +92,7 @@ class SharedProcess:
             if self._is_needed:
                 loading.take_process()
             guard = Guard() if self._is_needed else None
+            self._guard = guard
             pipe = open_pipe() if guard and hasattr(os, "fork") and not is_traced_by_debugger() else None
             if guard:
                 stack.callback(guard.dismiss)
@@ -131,11 +133,11 @@ class SharedProcess:
     @contextmanager
     def noting_changes(self, seat: Seat) -> Iterator[None]:
         """For the calls that are not ticks, which can afford a look at what even native code has done."""
-        if not (self._is_needed and seat.host.console):
+        if not (self._guard and seat.host.console):
             yield
             return
         try:
-            with self.output.owned_by(seat.host.console):
+            with self.output.owned_by(seat.host.console) as pipe, self._guard.also_reading(pipe):
                 yield
         finally:
             if _View.present() != self._first_view:

@@ -9,12 +9,13 @@ import mmap
 import multiprocessing
 import os
 import pickle
+import socket
 import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -58,6 +59,7 @@ class Guard:
         self.beacon = surroundings.parents_beacon or Beacon()
         self._resources = ExitStack()
         self._is_possible = hasattr(os, "fork") and surroundings.parents_beacon is None
+        self._spare: tuple[socket.socket, socket.socket] | None = None  # see `also_reading`
         self._not_theirs: set[int] = set()  # the children that no application started
         if self._is_possible:
             self._not_theirs = {process.pid for process in family.descendants(os.getpid())}
@@ -83,6 +85,9 @@ class Guard:
             )
             if stack_path:
                 self._resources.callback(stack_path.unlink, missing_ok=True)
+            sending, receiving = map(self._resources.enter_context, socket.socketpair())
+            receiving.setblocking(False)
+            self._spare = sending, receiving
             duty = Duty(
                 parent=os.getpid(),
                 earlier_children=frozenset(self._not_theirs),
@@ -92,6 +97,7 @@ class Guard:
                 stack_descriptor=stack_file.fileno(),
                 stack_path=stack_path,
                 output_descriptor=output_descriptor,
+                spare_descriptor=receiving.fileno(),
                 supervisor_descriptor=surroundings.supervisor_descriptor,
                 udp_descriptor=udp_descriptor,
                 keepalives=keepalives,
@@ -102,6 +108,26 @@ class Guard:
                 self._resources.callback(faulthandler.enable, surroundings.report_descriptor)
             stacks.write_stacks_to(stack_file.fileno())
             self._resources.callback(stacks.stop_writing_stacks)
+
+    @contextmanager
+    def also_reading(self, descriptor: int | None) -> Iterator[None]:
+        """If this process dies within the block, the guard passes on what is left in that pipe too.
+
+        The pipe is newer than the guard, so it is left in a socket from which the guard could take it.
+        """
+        if self._spare is None or descriptor is None:
+            yield
+            return
+        sending, receiving = self._spare
+        with suppress(OSError):
+            socket.send_fds(sending, [b"."], [descriptor])
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                _, copies, _, _ = socket.recv_fds(receiving, 1, 1)
+                for copy in copies:
+                    os.close(copy)
 
     def started_by_applications(self) -> set[family.Process]:
         if not self._is_possible:
@@ -129,6 +155,7 @@ class Guard:
         descriptors = (
             duty.stack_descriptor,
             duty.output_descriptor,
+            duty.spare_descriptor,
             duty.supervisor_descriptor,
             duty.udp_descriptor,
         )

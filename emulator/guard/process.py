@@ -20,6 +20,7 @@ from emulator.guard import beacon, family, stacks
 from emulator.guard.beacon import Beacon
 from emulator.guard.findings import Cause, Finding
 from emulator.guard.keepalive import SHARE_OF_TIMEOUT, Keepalives
+from emulator.guard.pipes import harmless_bytes, unread_bytes
 from emulator.guard.watch import GRACE_S, Watch
 
 _POLL_S = 0.05
@@ -43,6 +44,7 @@ class Duty:
     stack_descriptor: int
     stack_path: Path | None  # if the file has a name. It is removed unless it has something to tell.
     output_descriptor: int | None  # the pipe to which the applications write
+    spare_descriptor: int  # a socket that holds another such pipe, while they write to that one instead
     supervisor_descriptor: int | None  # a socket to the parent's parent, if that is ours
     udp_descriptor: int | None = None
     keepalives: Keepalives | None = None
@@ -73,7 +75,7 @@ class _Guard:
             self._watch.look()
             self._stand_in()
             if finding := self._reason_to_kill():
-                self._pass_on_output()
+                self._pass_on_last_output()
                 self._tell(finding)
                 self._kill_parent()
                 break
@@ -102,8 +104,10 @@ class _Guard:
         silent_too_long = self._watch.has_been_busy_for(SHARE_OF_TIMEOUT * duty.peer_timeout_s)
         if self._udp and duty.keepalives and silent_too_long:
             duty.keepalives.send(self._udp)
-        if self._watch.has_been_busy_for(GRACE_S):
-            self._pass_on_output()  # or else a full pipe would hold the call up for good
+        output = duty.output_descriptor
+        is_filling = output is not None and unread_bytes(output) > harmless_bytes(output)
+        if is_filling and self._watch.has_been_busy_for(GRACE_S):
+            self._pass_on_output(output)  # or else a full pipe would hold the call up for good
 
     def _reason_to_kill(self) -> Finding | None:
         duty = self._duty
@@ -115,6 +119,7 @@ class _Guard:
         elif self._overdue is None:
             self._overdue = self._finding(Cause.OVERDUE, stacks.request(duty.parent, self._dump))
             if watch.silent_s <= duty.kill_after_s:
+                self._pass_on_output(duty.output_descriptor)
                 self._tell(self._overdue)
                 self._say(_CANNOT_INTERRUPT)
         return self._overdue if watch.silent_s > duty.kill_after_s else None
@@ -127,7 +132,7 @@ class _Guard:
 
     def _report_end(self) -> None:
         """A process that was killed from outside has nothing to add, but only a supervisor can tell that."""
-        self._pass_on_output()
+        self._pass_on_last_output()
         dump = self._dump()
         if stacks.crash_in(dump):
             self._tell(self._finding(Cause.ENDED, dump))
@@ -151,13 +156,21 @@ class _Guard:
         descriptor = self._duty.stack_descriptor
         return os.pread(descriptor, os.fstat(descriptor).st_size, 0).decode(errors="replace")
 
-    def _pass_on_output(self) -> None:
+    def _pass_on_last_output(self) -> None:
+        self._pass_on_output(self._duty.output_descriptor)
+        with suppress(OSError), socket.socket(fileno=self._duty.spare_descriptor) as spare:
+            spare.setblocking(False)
+            _, descriptors, _, _ = socket.recv_fds(spare, 1, 1)
+            for descriptor in descriptors:
+                self._pass_on_output(descriptor)
+
+    def _pass_on_output(self, descriptor: int | None) -> None:
         from emulator.words import printed_by
 
-        if self._duty.output_descriptor is None:
+        if descriptor is None:
             return
         with suppress(BlockingIOError):
-            text = os.read(self._duty.output_descriptor, _MOST_OUTPUT_BYTES).decode(errors="backslashreplace")
+            text = os.read(descriptor, _MOST_OUTPUT_BYTES).decode(errors="backslashreplace")
             for line in text.splitlines():
                 self._say(printed_by(*self._position(), line))
 

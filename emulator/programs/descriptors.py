@@ -4,6 +4,9 @@ Each piece is stamped with where the application was when it was written. Lookin
 tick would cost more than the tick, so the pipe is made to send SIGIO instead. Python runs the handler before
 its next statement, and so within the tick that wrote. A thread reads too, for when the main one is in a
 long call and the pipe would fill.
+
+Stamping a piece only counts its bytes. They stay in the pipe until they are handed on, or until it begins to
+fill. So if native code crashes the process, the guard still finds what it wrote last, which often says why.
 """
 
 from __future__ import annotations
@@ -15,17 +18,20 @@ import signal
 import sys
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Generic, NamedTuple, TypeVar
+
+from emulator.guard.pipes import harmless_bytes, unread_bytes
 
 Owner = TypeVar("Owner")
 
 _STANDARD = (1, 2)
 _READ_BYTES = 1 << 16
 _POLL_S = 0.1
+_RECOUNT_S = 0.005  # while a pipe holds bytes, `poll` cannot tell when more come
 _LAST_WORDS_S = 0.5  # how long a child that still has the pipe may take to finish, at the end
 _LINE_BUFFERED = 1  # _IOLBF
 
@@ -36,6 +42,15 @@ class Piece(NamedTuple, Generic[Owner]):
     owner: Owner
     tick: int
     data: bytes
+
+
+class _Mark(NamedTuple, Generic[Owner]):
+    """A piece whose bytes are still in their pipe."""
+
+    owner: Owner
+    tick: int
+    descriptor: int
+    length: int
 
 
 class Pipe(NamedTuple):
@@ -52,16 +67,8 @@ def open_pipe() -> Pipe:
     return pipe
 
 
-def unread_bytes(descriptor: int) -> int:
-    """How much a pipe holds."""
-    import fcntl
-    import termios
-
-    return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
-
-
 class Capture(Generic[Owner]):
-    """Collects `pieces` between `start` and `stop`.
+    """Collects pieces between `start` and `stop`, for `take`.
 
     `stamp` is given the owner of a pipe, or None for the common one, and says whose the bytes are and on
     which tick. `arrived` is called, perhaps in a signal handler, once there are pieces, and `idle` every so
@@ -75,8 +82,10 @@ class Capture(Generic[Owner]):
         arrived: Callable[[], None],
         idle: Callable[[], None],
     ) -> None:
-        self.pieces: deque[Piece[Owner]] = deque()
+        self.pieces: deque[Piece[Owner]] = deque()  # those that have left their pipes
         self.is_exact = threading.current_thread() is threading.main_thread()  # only that gets signals
+        self._marks: deque[_Mark[Owner]] = deque()  # all later than `pieces`
+        self._marked_bytes: Counter[int] = Counter()  # by the reading end of each pipe
         self._pipe = pipe
         self._stamp = stamp
         self._arrived = arrived
@@ -102,34 +111,54 @@ class Capture(Generic[Owner]):
         self._thread = threading.Thread(target=self._read_in_background, name="output", daemon=True)
         self._thread.start()
 
-    def read(self) -> None:
-        """Take what has been written. Until a piece is stamped, the lock keeps the tick from ending."""
+    @property
+    def has_pieces(self) -> bool:
+        return bool(self.pieces or self._marks)
+
+    def take(self) -> Piece[Owner] | None:
+        """The earliest piece, if there is one."""
+        with self._lock:
+            if self._is_reading:  # a signal, in the middle of `read`
+                return None
+            self._is_reading = True
+            try:
+                while self._marks and not self.pieces:
+                    self._fetch_earliest()
+                return self.pieces.popleft() if self.pieces else None
+            finally:
+                self._is_reading = False
+
+    def read(self, *, emptying: bool = False) -> None:
+        """Stamp what has been written. Until a piece is stamped, the lock keeps the tick from ending."""
         with self._lock:
             if self._is_reading:  # a signal, in the middle of the loop below
                 return
             self._is_reading = True
             try:
                 for descriptor in _readable(list(self._owners), 0):
-                    self._read_from(descriptor)
+                    self._read_from(descriptor, emptying or self._stopping.is_set())
             finally:
                 self._is_reading = False
 
     @contextmanager
-    def owned_by(self, owner: Owner) -> Iterator[None]:
-        """Give a pipe of its own to whatever is started in the block, so that its output stays `owner`'s."""
+    def owned_by(self, owner: Owner) -> Iterator[int | None]:
+        """Give a pipe of its own to whatever is started in the block, so that its output stays `owner`'s.
+
+        The block is given the reading end.
+        """
         if self._writing is None:
-            yield
+            yield None
             return
         pipe = open_pipe()
         self._add(pipe.reading, owner)
         self._point_at(pipe.writing)
         try:
-            yield
+            yield pipe.reading
         finally:
             if self._writing is not None:
                 self._point_at(self._pipe.writing)
             os.close(pipe.writing)
-            self.read()
+            self.read(emptying=True)
 
     @contextmanager
     def lent(self) -> Iterator[None]:
@@ -164,6 +193,7 @@ class Capture(Generic[Owner]):
             _readable(list(self._owners), _POLL_S)
             self.read()
         with self._lock:
+            self._fetch_all()
             still_open = list(self._owners)
             self._owners.clear()
         for descriptor in still_open:
@@ -183,7 +213,31 @@ class Capture(Generic[Owner]):
         for descriptor in _STANDARD:
             os.dup2(writing, descriptor)
 
-    def _read_from(self, descriptor: int) -> None:
+    def _read_from(self, descriptor: int, emptying: bool) -> None:
+        unread = unread_bytes(descriptor)
+        fresh = unread - self._marked_bytes[descriptor]  # below 0 if a guard has taken some
+        if fresh > 0:
+            self._marks.append(_Mark(*self._stamp(self._owners[descriptor]), descriptor, fresh))
+            self._marked_bytes[descriptor] += fresh
+            self._arrived()
+        if emptying or fresh < 0 or not 0 < unread <= harmless_bytes(descriptor):
+            self._fetch_all()
+            self._read_to_end(descriptor)
+
+    def _fetch_earliest(self) -> None:
+        owner, tick, descriptor, length = self._marks.popleft()
+        self._marked_bytes[descriptor] -= length
+        with suppress(BlockingIOError):
+            if data := os.read(descriptor, length):
+                self.pieces.append(Piece(owner, tick, data))
+
+    def _fetch_all(self) -> None:
+        while self._marks:
+            self._fetch_earliest()
+        self._marked_bytes.clear()
+
+    def _read_to_end(self, descriptor: int) -> None:
+        """Take what has come since the last mark, or else find out whether more can come."""
         try:
             data = os.read(descriptor, _READ_BYTES)
         except BlockingIOError:
@@ -198,6 +252,8 @@ class Capture(Generic[Owner]):
 
     def _read_in_background(self) -> None:
         while not self._stopping.is_set():
+            if self._marks:
+                time.sleep(_RECOUNT_S)
             if _readable(list(self._owners), _POLL_S):
                 self.read()
             self._idle()

@@ -21,7 +21,7 @@ from emulator.programs.descriptors import Capture, Pipe
 
 _MOST_LINE_CHARACTERS = 65_536  # a longer line is handed on in parts
 _MOST_WAITING_PIECES = 1024  # past this, the reading thread hands them on, and so holds their writer back
-_LONGEST_WAIT_S = 0.2
+_LONGEST_WAIT_S = 0.03  # the reading thread waits so long, since a crash would lose a line in its hands
 _DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydevd_bundle")
 _CALLS_APPLICATIONS = "emulator.programs.program"  # a search up the stack stops at this module
 
@@ -109,7 +109,7 @@ class Output:
         self._lock = threading.RLock()
         self._listening_thread: int | None = None  # the one that is in `on_print`
         self._listeners_error: BaseException | None = None  # raised on the reading thread, and kept
-        self._handed_on_s = 0.0
+        self._waiting_since_s: float | None = None  # when the reading thread found pieces to hand on
         self._forked_stream: TextIO | None = None
 
     @property
@@ -155,7 +155,7 @@ class Output:
             self._real = None
             self._capture = None
 
-    def owned_by(self, console: Console) -> AbstractContextManager[None]:
+    def owned_by(self, console: Console) -> AbstractContextManager[int | None]:
         """The output of a child that is started in the block is this console's, whenever it comes."""
         return self._capture.owned_by(console) if self._capture else nullcontext()
 
@@ -171,15 +171,14 @@ class Output:
             return
         with self._lock:
             self.has_news = not capture.is_exact
-            self._handed_on_s = time.monotonic()
+            self._waiting_since_s = None
             if error := self._listeners_error:
                 self._listeners_error = None
                 raise error
             if not capture.is_exact:
                 capture.read()
-            while capture.pieces:
-                console, tick, data = capture.pieces.popleft()
-                console.write(tick, data)
+            while piece := capture.take():
+                piece.owner.write(piece.tick, piece.data)
 
     def in_forked_child(self) -> None:
         """A child of a fork has none of our threads, and must not use our connection. It has the pipe."""
@@ -249,10 +248,13 @@ class Output:
         """On the reading thread, for what a long call writes. Lending the descriptors from here is a last
         resort, since the application's own writes would meanwhile escape."""
         capture = self._capture
-        if capture is None or not capture.pieces:
+        if capture is None or not capture.has_pieces:
             return
-        has_waited = time.monotonic() - self._handed_on_s > _LONGEST_WAIT_S
-        if (has_waited and self._in_our_process) or len(capture.pieces) > _MOST_WAITING_PIECES:
+        since_s = self._waiting_since_s or time.monotonic()
+        self._waiting_since_s = since_s
+        has_waited = time.monotonic() - since_s > _LONGEST_WAIT_S
+        is_due = has_waited or bool(capture.pieces)  # their pipe was filling, so hold its writer back
+        if (is_due and self._in_our_process) or len(capture.pieces) > _MOST_WAITING_PIECES:
             try:
                 self.hand_on()
             except BaseException as error:

@@ -371,6 +371,25 @@ def test_a_native_hang_names_its_node_tick_and_stack(run, library):
     assert "run.app_timeout" in error["message"] and "in in_native_code" in error["traceback"]
 
 
+@pytest.mark.parametrize("method", ["setup(self, now=77)", "tick(self, now, inbox)"])
+@pytest.mark.parametrize("ending", ["\n", ""])
+def test_what_native_code_writes_just_before_it_crashes_is_shown_once(run, method, ending):
+    seen = run(f"""
+        import ctypes
+
+        class It(emulator.App):
+            def {method}:
+                if (self.node, now) == ("n1", 77):
+                    words = {f"no such device{ending}".encode()}
+                    library = ctypes.CDLL(None)
+                    library.write(2, words, len(words))
+                    library.abort()
+    """)
+    tick = 77 if method.startswith("tick") else 0
+    assert seen.exit_status == 1
+    assert seen.stderr.splitlines().count(f"[n1 @ {tick}] no such device") == 1, seen.stderr
+
+
 def test_a_native_crash_names_its_node_tick_and_stack(run):
     seen = run(NATIVE.format(call="ctypes.string_at(0)"))
     error = seen.summary["error"]

@@ -15,6 +15,7 @@ from emulator.guard import beacon, stacks
 from emulator.guard.beacon import ENDING, STAGE, Beacon
 from emulator.guard.client import scratch_file
 from emulator.guard.findings import Cause, Finding
+from emulator.guard.pipes import unread_bytes
 from emulator.guard.watch import GRACE_S, Watch
 from emulator.interpreter import python_command
 from emulator.model.network import Network
@@ -22,7 +23,7 @@ from emulator.model.records import RunFailure, Status
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.datapath import ProgramError
 from emulator.programs import exiting
-from emulator.programs.descriptors import open_pipe, unread_bytes
+from emulator.programs.descriptors import open_pipe
 from emulator.programs.external.conversation import Conversation, GoneError, StuckError
 from emulator.programs.external.process import ChildProcess, how_it_ended
 from emulator.programs.external.protocol import Kind, Message, ProtocolError
