@@ -233,7 +233,7 @@ class Emulate:
 
 def _require_end(network: Network) -> None:
     from emulator.programs import loading
-    from emulator.programs.ending import may_end_run
+    from emulator.programs.isolation.program import may_end_run
 
     with loading.scope():
         if network.run.ticks is None and not may_end_run(network):

@@ -34,9 +34,8 @@ from emulator.model.tick_faults import Unclocked
 from emulator.model.warnings import RunWarning
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
-from emulator.programs.ending import may_end_run
 from emulator.programs.interrupting import Overdue
-from emulator.programs.isolation.program import program_for
+from emulator.programs.isolation.program import may_end_run, program_for
 from emulator.programs.journal import Journal
 from emulator.programs.program import OnPrint
 from emulator.store.taps import attached, node_of
@@ -264,7 +263,8 @@ class _Twin:
         for node in nodes:
             self._call(node, partial(self._process.load, node.seat))
         is_endless = nodes[0].length == UNBOUNDED
-        if is_endless and not self._failure and not may_end_run(self._network):
+        hosts = {node.name: node.seat.host for node in nodes}
+        if is_endless and not self._failure and not may_end_run(self._network, hosts):
             require_end(self._network, "twin")
         for node in nodes:
             if not self._failure and node.end:

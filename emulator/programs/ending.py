@@ -7,27 +7,22 @@ from contextlib import suppress
 from pathlib import Path
 from types import CodeType
 
-from emulator.model.network import Network
+from emulator.model.network import Code
 from emulator.programs import loading
 
 _NAME = "end_run"
 
 
-def may_end_run(network: Network) -> bool:
-    """Whether any application's code so much as mentions `end_run`. It is loaded into the present scope.
+def mentions_end_run(code: Code) -> bool:
+    """Whether an application's code so much as mentions `end_run`. It is loaded into the present scope.
 
     A user who has only forgotten run.ticks is better served by an error than by a run that never ends.
     """
-    for code in {node.app.use: node.app for node in network.nodes}.values():
-        if code.command or code.isolate:
-            return True
-        classes = [each for each in loading.load_app(code).__mro__ if not _is_ours(each)]
-        modules = {each.__module__ for each in classes} | set(
-            filter(loading.is_from_a_folder, list(sys.modules))
-        )
-        if any(map(_class_mentions, classes)) or any(map(_module_mentions, modules)):
-            return True
-    return False
+    if code.command:
+        return True
+    classes = [each for each in loading.load_app(code).__mro__ if not _is_ours(each)]
+    modules = {each.__module__ for each in classes} | set(filter(loading.is_from_a_folder, list(sys.modules)))
+    return any(map(_class_mentions, classes)) or any(map(_module_mentions, modules))
 
 
 def _is_ours(kind: type) -> bool:

@@ -191,11 +191,24 @@ def test_verify_compares_records_and_not_prints(tmp_path):
     assert "n1 recorded process" in error["message"]
 
 
-def test_a_twin_that_could_never_end_is_refused(tmp_path):
+@pytest.mark.parametrize("isolate", [False, True])
+def test_a_twin_that_could_never_end_is_refused(tmp_path, emulate, isolate):
+    overrides = {"app.isolate": isolate}
     (tmp_path / "idle.py").write_text("import emulator\nclass It(emulator.App): pass\n")
     with pytest.raises(InputError, match="needs an end"):
-        emulator.twin(ENDLESS, app=f"{tmp_path}/idle.py:It", out=tmp_path / "out")
+        emulator.twin(ENDLESS, app=f"{tmp_path}/idle.py:It", overrides=overrides, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+    with pytest.raises(InputError, match="A test needs an end"):
+        emulate(ENDLESS, f"{tmp_path}/idle.py:It", overrides=overrides)
+
+
+def test_an_isolated_application_may_end_the_run_from_a_neighbouring_module(tmp_path, emulate):
+    (tmp_path / "stopping.py").write_text("def stop(app): app.end_run()\n")
+    (tmp_path / "brief.py").write_text(
+        "import emulator, stopping\nclass It(emulator.App):\n    def setup(self): stopping.stop(self)\n"
+    )
+    result = emulate(ENDLESS, f"{tmp_path}/brief.py:It", overrides={"app.isolate": True})
+    assert result.summary["ended_by"]["node"] == "n0"
 
 
 def test_a_test_needs_no_ticks_if_its_application_ends_the_run(emulate):

@@ -18,6 +18,7 @@ from emulator.guard.beacon import STAGE, Beacon
 from emulator.model.network import FaultKind, Network
 from emulator.programs import loading
 from emulator.programs.descriptors import Pipe
+from emulator.programs.ending import mentions_end_run
 from emulator.programs.exiting import flush_files
 from emulator.programs.external import protocol
 from emulator.programs.external.protocol import Decoder, Kind
@@ -149,6 +150,8 @@ class _Child:
                     flush_files()  # the parent kills this process next
             case messages.Load(), None:
                 loading.load_for_node(self._network, self._name)
+            case messages.LookForEnd(), None:
+                return mentions_end_run(self._network.node(self._name).app)
             case messages.Begin(folder, events), None:
                 self._hosting.host.keep_files_in(folder)
                 journal = _SentJournal(self._network, self._name, self._parent)

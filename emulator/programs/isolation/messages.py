@@ -46,6 +46,10 @@ class Load(NamedTuple):
     """Load the node's code, so that a mistake in it is found before the run."""
 
 
+class LookForEnd(NamedTuple):
+    """Stands for `mentions_end_run`."""
+
+
 class Begin(NamedTuple):
     """Make the `Program`. One that follows a restart has the earlier faults to catch up with."""
 
@@ -71,7 +75,7 @@ class GiveResult(NamedTuple):
     """Stands for `Program.result`."""
 
 
-Request: TypeAlias = Open | Load | Begin | Tell | Run | GiveResult
+Request: TypeAlias = Open | Load | LookForEnd | Begin | Tell | Run | GiveResult
 
 
 # Replies.

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from contextlib import closing, nullcontext, suppress
 from typing import Any
 
 from emulator.errors import InputError
@@ -12,6 +12,7 @@ from emulator.host import require_unix
 from emulator.model.network import FaultKind, Network
 from emulator.model.records import AppMetric, Event
 from emulator.programs import loading
+from emulator.programs.ending import mentions_end_run
 from emulator.programs.host import Host
 from emulator.programs.isolation import messages
 from emulator.programs.isolation.interpreter import Interpreter
@@ -47,6 +48,26 @@ def load_for_node(network: Network, name: str, host: Host) -> None:
         return
     with suppress(ProgramError):  # a crash or a hang, which the interpreter repeats when the run begins
         _opened(network, name, host).ask(messages.Load())
+
+
+def may_end_run(network: Network, hosts: Mapping[str, Host] | None = None) -> bool:
+    """Whether any application mentions `end_run`. Isolated code is never loaded here, where it could crash.
+
+    Its interpreter is asked instead: the one of its node's host, or else one that is started for the purpose.
+    """
+    for node in {(node.app.use, node.app.isolate): node for node in network.nodes}.values():
+        is_at_hand = node.app.use.startswith(f"{loading.MAIN}:")
+        if is_at_hand or not node.app.isolate:
+            if mentions_end_run(node.app):
+                return True
+            continue
+        with nullcontext(hosts[node.name]) if hosts else closing(Host()) as host:
+            try:
+                if _opened(network, node.name, host).ask(messages.LookForEnd()):
+                    return True
+            except ProgramError:  # a crash or a hang, which will end the run too
+                return True
+    return False
 
 
 def _opened(network: Network, name: str, host: Host) -> Interpreter:
