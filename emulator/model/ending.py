@@ -20,12 +20,12 @@ from emulator.model.records import EndRequest
 # A node may call `end_run` on the first tick of a block, so the delay is also the longest that a block can
 # be. The margin keeps blocks long enough to be fast.
 _LEAST_MARGIN_TICKS = 256
-_MOST_MARGIN_TICKS = 4096
 
 
 def stop_delay(network: Network) -> int:
     """The ticks from a call of `end_run` to the end of every node. The manual calls this D."""
-    margin = min(max(2 * network.controller.poll_period, _LEAST_MARGIN_TICKS), _MOST_MARGIN_TICKS)
+    # A clock is final up to its next correction, and none of what lies beyond the end may be so yet.
+    margin = max(2 * network.controller.poll_period + network.controller.delay, _LEAST_MARGIN_TICKS)
     longest_path = sum(
         max(map(network.relative_latency, links), default=0) for links in network.inputs.values()
     )

@@ -45,6 +45,10 @@ class Oscillator:
         else:
             insort(self._tick_faults, fault, key=_phase_of)
 
+    def drop_faults_from(self, tick: int) -> None:
+        """The run is to end before this tick."""
+        self._tick_faults = [fault for fault in self._tick_faults if _phase_of(fault) < tick + START_PHASE]
+
     def apply_correction(self, correction_ppm: float, chosen_s: float, until_phase: float) -> float:
         """Run with this correction from the horizon up to a phase, and return the resulting frequency.
 

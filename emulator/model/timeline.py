@@ -136,7 +136,7 @@ class Timeline:
     def plan(self, fault: Fault, ticks_run: int = 0) -> None:
         """Put a fault on the agenda, if it concerns this node. A source's is dated by the source's clock."""
         if fault.tick is not None:
-            if fault.node == self.name and fault.kind != FaultKind.RESTART:
+            if fault.node == self.name and fault.kind != FaultKind.RESTART and fault.tick < self.ticks:
                 self.oscillator.plan(fault)
             self.tick_faults.plan(fault, ticks_run)
             return
@@ -166,6 +166,7 @@ class Timeline:
     def end_at(self, ticks: int) -> None:
         """Go on as if the run had had this length from its start. No later tick may have run."""
         self.ticks = ticks
+        self.oscillator.drop_faults_from(ticks)
         if self._filter:
             self._filter.keep_also(ticks // self._period)
         if self.next_tick > ticks:

@@ -151,3 +151,14 @@ def test_a_crash_on_the_tick_after_the_last_does_not_happen():
     base = one_way(fault=[{"kind": "crash", "node": "b", "tick": ticks}])
     _, record = with_predicted_faults(running(base, "tick", {"a": 0}, ticks=None))
     assert (record.result is None, record.events, record.faults_not_reached) == (False, [], [0])
+
+
+@pytest.mark.parametrize("ticks_after_the_last", [0, 1, 30])
+def test_a_fault_on_a_tick_that_never_comes_changes_no_sample(ticks_after_the_last):
+    config = {"topology": {"kind": "line", "nodes": 2}, "controller": {"poll_period": 300, "delay": 50}}
+    caller_tick = 900 - ending.stop_delay(emulator.load(config))
+    fault = {"kind": "frequency", "node": "n0", "offset": "900 ppm", "tick": 900 + ticks_after_the_last}
+    cluster = MemoryCluster(running(emulator.load(config | {"fault": [fault]}), "tick", {"n0": caller_tick}))
+    assert cluster.run()
+    expected = predict.simulate(emulator.load(config, {"run.ticks": 900})).samples["n0"]
+    assert [row[:3] for row in cluster.rows("n0")] == [row.item()[:3] for row in expected]
