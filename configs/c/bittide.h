@@ -219,11 +219,19 @@ static inline void bt_on_signal(int number) {
 /* Has a crash tell the emulator its tick, unless the program or a sanitizer handles that signal itself. */
 static inline void bt_watch_for_crashes(void) {
     static const int numbers[] = {SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGSEGV};
+    static char spare[1 << 16]; /* for the handler to run on when the stack has overflowed */
+    stack_t stack;
+    if (!sigaltstack(NULL, &stack) && stack.ss_flags & SS_DISABLE) {
+        stack.ss_sp = spare;
+        stack.ss_size = sizeof spare;
+        stack.ss_flags = 0;
+        sigaltstack(&stack, NULL);
+    }
     for (size_t i = 0; i < sizeof numbers / sizeof *numbers; i++) {
         struct sigaction action;
         if (sigaction(numbers[i], NULL, &action) || action.sa_handler != SIG_DFL) continue;
         action.sa_handler = bt_on_signal;
-        action.sa_flags = (int)SA_RESETHAND;
+        action.sa_flags = (int)(SA_RESETHAND | SA_ONSTACK);
         sigaction(numbers[i], &action, NULL);
     }
     atexit(bt_on_exit);

@@ -11,10 +11,10 @@
 static VerilatedContext context;
 static std::unique_ptr<Vnode> design;
 static bittide_link *from_previous, *to_next;
+static std::string line;  // what $write has begun
 
 // The Makefile sends $display here, so that each line gets its own tick.
 int print_on_tick(const char *format, ...) {
-    static std::string line;
     va_list arguments;
     va_start(arguments, format);
     char *text;
@@ -39,18 +39,24 @@ static void clock_edge() {
     if (context.gotError()) bittide_fail("the design stopped on $fatal, $stop or an assertion");
 }
 
-static bittide_link *link_with(const char *peer, bittide_link *links, uint32_t count) {
-    for (uint32_t i = 0; i < count; i++)
-        if (!strcmp(links[i].peer, peer) && links[i].frame_size == sizeof design->rx) return &links[i];
-    bittide_fail("the design needs a link with %s, whose frame_size is %zu", peer, sizeof design->rx);
+static bittide_link *link_with(const char *peer, bittide_link *links, uint32_t count, size_t port_bytes) {
+    for (uint32_t i = 0; i < count; i++) {
+        if (strcmp(links[i].peer, peer)) continue;
+        if (links[i].frame_size == port_bytes) return &links[i];
+        bittide_fail("the link with %s has frames of %u bytes, which do not fit the port. Set frame_size = %zu",
+                     peer, links[i].frame_size, port_bytes);
+    }
+    bittide_fail("the design needs a link with %s, and there is none", peer);
 }
 
 static void setup(bittide_node *node) {
     uint32_t count = node->member_count;
     uint32_t position = 0;
     while (strcmp(node->members[position].name, node->name)) position++;
-    from_previous = link_with(node->members[(position + count - 1) % count].name, node->inputs, node->input_count);
-    to_next = link_with(node->members[(position + 1) % count].name, node->outputs, node->output_count);
+    const char *previous = node->members[(position + count - 1) % count].name;
+    const char *next = node->members[(position + 1) % count].name;
+    from_previous = link_with(previous, node->inputs, node->input_count, sizeof design->rx);
+    to_next = link_with(next, node->outputs, node->output_count, sizeof design->tx);
 
     context.fatalOnError(false);  // clock_edge() reports it instead
     design = std::make_unique<Vnode>(&context);
@@ -82,5 +88,6 @@ int main(int argc, char **argv) {
     int status = bittide_run(app);
     if (design) design->final();
     design.reset();
+    if (!line.empty()) bittide_print("%s", line.c_str());
     return status;
 }

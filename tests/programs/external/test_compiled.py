@@ -55,6 +55,10 @@ int main(void) { return bittide_run((bittide_app){setup, tick, down, up, result}
 FAILING = r"""
 #include "bittide.h"
 #include <assert.h>
+static int deeper(volatile int *above) {
+    volatile int here = *above + 1;
+    return here ? deeper(&here) + here : 0;
+}
 static void tick(bittide_node *node) {
     if (node->now != 23 || strcmp(node->name, "b")) return;
     printf("said %lld\n", bittide_param_int("n", 0));
@@ -63,6 +67,7 @@ static void tick(bittide_node *node) {
     case 1: assert(node->now < 0); break;
     case 2: *(volatile int *)NULL = 1; break;
     case 3: exit(7);
+    case 4: { volatile int top = 0; deeper(&top); }
     }
 }
 int main(void) { return bittide_run((bittide_app){.tick = tick}); }
@@ -163,9 +168,23 @@ def test_finish_in_verilog_ends_the_run(bittide, tmp_path):
     assert results_of(summary)[summary["ended_by"]["node"]]["laps"] == 3
 
 
+def test_a_design_of_ones_own_builds_whatever_its_names_and_loses_no_text(bittide, tmp_path):
+    bittide("init", "verilog")
+    folder = tmp_path / "verilog"
+    extra = '    reg spare;\n    always @(posedge clk) if (reset) $write("no line end");\nendmodule'
+    source = (folder / "node.v").read_text().replace("module node", "module ring").replace("endmodule", extra)
+    (folder / "mine.v").write_text(source)
+    subprocess.run(["make", "-C", folder, "SOURCES=mine.v", "TOP=ring"], check=True)
+    lines = []
+    options = {"overrides": {"run.ticks": 10}, "on_print": lambda *line: lines.append(line)}
+    results_of(twin(folder / "verilog.toml", tmp_path, **options))
+    assert ("n0", 9, "no line end") in lines
+
+
 def test_every_way_to_fail_has_its_tick(tmp_path):
     app = compiled(tmp_path, FAILING)
     endings = ["failed: no cheese", "killed by SIGABRT", "killed by SIGSEGV", "exited with status 7"]
+    endings.append("killed by SIGSEGV")  # of a stack that has overflowed
     lines = []
     for way, ending in enumerate(endings):
         params = {"a": {"n": 1, "way": 9}, "b": '"n": 2, \\', "n": -3, "way": way}
