@@ -61,6 +61,12 @@ def _check_program(code: Code) -> None:
     """Refuse a command whose program is not there to be run."""
     program = code.command[0]
     path = os.path.normpath(os.path.join(code.cwd or "", program))
+    if " " in program and not os.path.isfile(path) and not shutil.which(program):
+        words = json.dumps([*program.split(), *code.command[1:]], ensure_ascii=False)
+        raise InputError(
+            f'The command {code.use} cannot run: there is no program "{program}".\n'
+            f"No shell splits it into words. If it is a program and its arguments, write {words}."
+        )
     if "/" not in program:
         if shutil.which(program):
             return
@@ -148,7 +154,7 @@ class _CommandCaller(BlockCaller):
     def failed_at(self, tick: int, fields: Fields) -> None:
         """Take the frames with which a FAIL ends: those of the block's ticks before this one."""
         count = tick - self.ticks.start if self.ticks else 0
-        frames = fields.raw(count * self._bytes_out)
+        frames = fields.raw(count * self._bytes_out, "the frames of the ticks before the failure")
         fields.finish()
         self._good.append(self._by_link(frames, 0, count))
         self.now = tick
@@ -244,7 +250,8 @@ class CommandApp(App):
         if isinstance(error, VersionError):
             self._fail(
                 f"speaks version {error.version} of the protocol, and this emulator speaks version"
-                f" {protocol.VERSION}. Build it again, with the bittide.h that `bittide init c` writes"
+                f" {protocol.VERSION}. The version is a little-endian u32. A program in C needs the"
+                " bittide.h that `bittide init c` writes"
             )
         if isinstance(error, ProtocolError):
             self._fail(f"broke the protocol: it sent {error}")
@@ -256,6 +263,8 @@ class CommandApp(App):
             what += f". It sent no greeting on the pipe in {protocol.OUT_VARIABLE}"
         elif decoder.unread:
             what += f". It had sent {len(decoder.unread):,} bytes of an unfinished message"
+        elif isinstance(error, StuckError):
+            what += ". It is stuck or slow, or has not flushed its reply"
         self._fail(what)
 
     def _take_failure(self, conversation: Conversation, fields: Fields) -> NoReturn:

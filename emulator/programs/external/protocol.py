@@ -12,7 +12,7 @@ from __future__ import annotations
 import json
 import math
 import struct
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -112,7 +112,7 @@ class Decoder:
             return None
         number, length = HEADER.unpack_from(unread)
         if number not in most_bytes:
-            raise self._unexpected(number)
+            raise self._unexpected(number, most_bytes)
         kind = _KINDS[number]
         if length > most_bytes[kind]:
             raise ProtocolError(f"a {kind.name} of {length:,} bytes, where {most_bytes[kind]:,} is the most")
@@ -136,9 +136,11 @@ class Decoder:
         self.greeted = True
         return True
 
-    def _unexpected(self, number: int) -> ProtocolError:
+    def _unexpected(self, number: int, expected: Collection[Kind]) -> ProtocolError:
         if number in _KINDS and number < Kind.PRIVATE_NOTE:
-            return ProtocolError(f"a {_KINDS[number].name} out of turn")
+            replies = [kind.name for kind in expected if kind not in NOTES and kind is not Kind.FAIL]
+            due = replies[0] if replies else "no reply"
+            return ProtocolError(f"a {_KINDS[number].name} out of turn, where {due} is due")
         return ProtocolError(f"garbage in place of a message: {self._excerpt()}")
 
     def _excerpt(self) -> str:
@@ -153,11 +155,11 @@ class Fields:
         self._body = whole.body
         self._position = 0
 
-    def raw(self, length: int) -> bytes:
+    def raw(self, length: int, what: str = "its fields") -> bytes:
         start = self._position
         self._position += length
         if self._position > len(self._body):
-            raise ProtocolError(f"a {self._name} of {len(self._body):,} bytes, which is too short")
+            raise ProtocolError(f"a {self._name} of {len(self._body):,} bytes, which is too short for {what}")
         return self._body[start : self._position]
 
     def integer(self, layout: struct.Struct) -> int:
@@ -169,7 +171,10 @@ class Fields:
         return value
 
     def text(self) -> str:
-        return self.raw(self.integer(U32)).decode(errors="backslashreplace")
+        length = self.integer(U32)
+        return self.raw(length, f"a text whose first four bytes give its length as {length:,}").decode(
+            errors="backslashreplace"
+        )
 
     def json(self) -> Any:
         written = self.text()

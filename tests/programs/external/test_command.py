@@ -154,13 +154,20 @@ FAILURES = {
     "leaves a child": (20, "os.fork() and os._exit(4); requests.read(); os._exit(0)", "exited with status 4"),
     "closes its pipe": (20, "replies.close(); hang()", "ended early: it closed the pipe in BITTIDE_OUT_FD"),
     "never greets": ("first", "hang()", "did not answer within run.app_timeout (2 s). It sent no greeting"),
-    "hangs": (20, "hang()", "did not answer within run.app_timeout (2 s)"),
+    "hangs": (20, "hang()", "did not answer within run.app_timeout (2 s). It is stuck or slow, or has not"),
     "chatters": (20, "\nwhile 1: note(PRINT, 'hm'); time.sleep(0.001)", "did not answer within"),
     "stops halfway": (20, "write(b'\\x11\\0\\0'); sys.exit()", "3 bytes of an unfinished message"),
     "another version": ("first", "version = 2", "speaks version 2 of the protocol, and this emulator"),
     "greets with garbage": ("first", "write(b'hello\\n')", "garbage in place of the greeting: 'hello\\n"),
     "garbage": (20, "write(b'Segmentation')", "broke the protocol: it sent garbage in place of a message"),
-    "out of turn": (20, "send(DONE)", "it sent a DONE out of turn"),
+    "out of turn": (20, "send(DONE)", "it sent a DONE out of turn, where FRAMES is due"),
+    "a reply to END": ("end", "send(DONE)", "it sent a DONE out of turn, where no reply is due"),
+    "a FAIL with no frames": (
+        20,
+        "send(19, struct.pack('<q', 21), text('no'))",
+        "too short for the frames of the ticks before the failure",
+    ),
+    "a text with no length": ("result", "send(18, b'null')", "whose first four bytes give its length as"),
     "too few frames": (20, "send(FRAMES, bytes(13))", "a FRAMES of 13 bytes, where 92 are due"),
     "a huge message": (20, "write(struct.pack('<II', PRINT, 2**32 - 1))", "PRINT of 4,294,967,295 bytes"),
     "another block": (20, "send(FRAMES, bytes(12 + 8 * count))", "a FRAMES for another block"),
@@ -211,6 +218,8 @@ def test_a_program_that_is_missing_is_bad_input_and_one_that_cannot_start_an_err
     ):
         go(config("./my-node"))
     assert not (tmp_path / "out").exists()
+    with pytest.raises(emulator.InputError, match=r'write \["python3", "node.py"\]'):
+        go(config("python3 node.py"))
     (tmp_path / "my-node").write_bytes(b"\0\1\2")
     with pytest.raises(emulator.InputError, match=r'no my-node on the PATH.* write "\./my-node"'):
         go(config("my-node"))
