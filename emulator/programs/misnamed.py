@@ -60,6 +60,23 @@ def misnamed_methods(app: App) -> Iterator[RunWarning]:
             message = f"{whose} has a yield in {name}, so none of that method runs."
             yield RunWarning(WarningKind.UNCALLED_METHOD, message, app.node)
 
+    if (problem := _why_no_hook(methods.get("teardown"))) and "teardown" not in _mentioned(cls):
+        message = f"{whose} has a teardown that {problem}, which is never called. Write def teardown(self)."
+        yield RunWarning(WarningKind.UNCALLED_METHOD, message, app.node)
+
+
+def _why_no_hook(teardown: FunctionType | None) -> str | None:
+    """Such a method is left alone, since it may be older than the hook and have a use of its own."""
+    if teardown is None:
+        return None
+    if inspect.iscoroutinefunction(teardown):
+        return "is async"
+    try:
+        inspect.signature(teardown).bind(None)
+    except TypeError:
+        return "takes arguments"
+    return None
+
 
 def _base_of(cls: type[App]) -> type[App]:
     """The nearest class of ours that an application derives from."""
@@ -98,15 +115,19 @@ def _own_methods(cls: type[App]) -> dict[str, FunctionType]:
 
 def _uncalled(cls: type[App], methods: dict[str, FunctionType]) -> list[str]:
     """The methods that neither the emulator nor Python calls, and that no code of the class mentions."""
-    functions = [value for base in cls.__mro__ if base not in _BASES for value in vars(base).values()]
-    functions += [value.fget for value in functions if isinstance(value, property)]
-    mentioned = {
-        name for each in functions if inspect.isfunction(each) for name in _names_in(inspect.unwrap(each))
-    }
+    mentioned = _mentioned(cls)
     ours = _base_of(cls)
     return [
         name for name in methods if not (name.startswith("__") or name in mentioned or hasattr(ours, name))
     ]
+
+
+def _mentioned(cls: type[App]) -> set[str]:
+    functions = [value for base in cls.__mro__ if base not in _BASES for value in vars(base).values()]
+    functions += [value.fget for value in functions if isinstance(value, property)]
+    return {
+        name for each in functions if inspect.isfunction(each) for name in _names_in(inspect.unwrap(each))
+    }
 
 
 def _names_in(function: object) -> Iterator[str]:

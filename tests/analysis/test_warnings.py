@@ -67,6 +67,8 @@ def test_a_script_that_ends_on_the_last_tick_or_is_endless_gives_none(with_app, 
             "indented within setup",
         ),
         ("def init(self): assert False", "uncalled_method", "Did you mean setup?"),
+        ("async def teardown(self): pass", "uncalled_method", "a teardown that is async"),
+        ("def teardown(self, now): pass", "uncalled_method", "a teardown that takes arguments"),
         ("def setup(self): yield", "uncalled_method", "has a yield"),
         ("def results(self): assert False", "uncalled_method", "Did you mean result?"),
         ("def setUp(self): assert False", "uncalled_method", "Did you mean setup?"),
@@ -94,6 +96,7 @@ def test_a_misspelt_override_of_an_inherited_tick(with_app, warned):
         "def tick(self, now, inbox): pass\n    def on_tick(self): pass",
         "def setup(self): self.tick = self.step\n    def step(self, now, inbox): pass",
         "def result(self): pass\n    def results(self): pass",
+        "def result(self): self.teardown(1)\n    def teardown(self, link): pass",
     ],
 )
 def test_a_class_that_means_what_it_says_gives_none(body, with_app, warned):
