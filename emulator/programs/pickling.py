@@ -8,12 +8,13 @@ import os
 import pickle
 import sys
 import traceback
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
 from emulator.errors import InputError
 from emulator.programs.folders import is_library
+from emulator.programs.log_settings import ScriptsLogging
 from emulator.tracebacks import describe
 
 _SCRIPT_VARIABLE = "BITTIDE_SCRIPT"  # in the environment, which is all that a spawned worker has at first
@@ -25,6 +26,7 @@ class Pickled:
 
     data: bytes
     sources: dict[str, Any]  # `linecache`'s entries for a notebook's cells, so that tracebacks show lines
+    log_settings: ScriptsLogging
     script: str | None  # the file of the sender's `__main__`, if it has one
 
     @staticmethod
@@ -42,19 +44,22 @@ class Pickled:
                 data = cloudpickle.dumps(code)
             except Exception as error:
                 raise InputError(
-                    f"{code.__qualname__} cannot be sent to another process, since it uses a variable from"
-                    f" outside that cannot be copied ({describe(error)}).\n"
+                    f"{code.__qualname__} cannot be sent to another process, since it uses"
+                    f" {_culprit(code)} from outside that cannot be copied ({describe(error)}).\n"
                     "Make such things as files, locks and connections in setup()."
                 ) from None
         cells = dict(linecache.cache)
         sources = {name: entry for name, entry in cells.items() if _is_a_cell(entry)}
         script = getattr(module, "__file__", None) if code.__module__ == "__main__" else None
-        return Pickled(data, sources, script if script and os.path.isfile(script) else None)
+        return Pickled(
+            data, sources, ScriptsLogging.present(), script if script and os.path.isfile(script) else None
+        )
 
     def load(self) -> Any:
         linecache.cache.update(self.sources)
         code = pickle.loads(self.data)
         _enter_in_main(code)
+        self.log_settings.install()
         if self.script:  # a spawned worker imports this file to find the script's functions
             vars(sys.modules["__main__"]).setdefault("__file__", self.script)
             os.environ[_SCRIPT_VARIABLE] = self.script
@@ -66,6 +71,23 @@ def script_being_spawned() -> str | None:
     stack = traceback.walk_stack(None)
     places = ((frame.f_globals.get("__name__"), frame.f_code.co_name) for frame, _ in stack)
     return os.environ.get(_SCRIPT_VARIABLE) if ("__mp_main__", "<module>") in places else None
+
+
+def _culprit(code: Any) -> str:
+    """Names the variable that keeps a class or function from being pickled, if it uses that directly."""
+    import cloudpickle
+
+    members = vars(code).values() if isinstance(code, type) else [code]
+    for function in filter(inspect.isfunction, members):
+        with suppress(ValueError):  # a variable that has no value yet
+            used = inspect.getclosurevars(function)
+            for name, value in {**used.globals, **used.nonlocals}.items():
+                try:
+                    if value is not code:
+                        cloudpickle.dumps(value)
+                except Exception:
+                    return f"a variable `{name}`"
+    return "a variable"
 
 
 def _is_a_cell(entry: tuple[Any, ...]) -> bool:

@@ -24,7 +24,7 @@ from emulator.model.network import FaultKind, LinkSpec, Network
 from emulator.model.records import AppMetric, Event, MetricKind, RunFailure, Status
 from emulator.model.warnings import RunWarning
 from emulator.node.datapath import ProgramError
-from emulator.programs.app import Counter, Gauge, Link
+from emulator.programs.app import App, Counter, Gauge, Link
 from emulator.programs.calls import AppCallError, BlockCaller, Caller, caller_for
 from emulator.programs.exiting import leave_forked_child
 from emulator.programs.host import Host
@@ -239,7 +239,7 @@ class Program:
         network = self._network
         name = self._name
         code = network.node(name).app
-        app = load_app(code)()
+        app = _instance_of(load_app(code))
         # These go straight into its dictionary, past any property or __setattr__ of the user's.
         vars(app).update(
             node=name,
@@ -294,6 +294,17 @@ class Program:
             what = f"raised {describe(error)}"
         message = f"The application of {self._name}, {when}, {what.rstrip('.')}."
         return RunFailure(Status.APP_ERROR, message, node=self._name, tick=tick, traceback=traceback)
+
+
+def _instance_of(kind: type[App]) -> App:
+    try:
+        return kind()
+    except AttributeError as error:
+        if isinstance(error.obj, kind) and error.name in App.__annotations__:
+            raise AppCallError(
+                "used its node in __init__, which is too early. Move that code to setup(self)"
+            ) from error
+        raise
 
 
 def _tear_down(caller: Caller) -> None:

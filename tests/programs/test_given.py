@@ -39,6 +39,17 @@ def test_classes_from_inside_a_function_run_with_what_they_refer_to(run, tmp_pat
     assert (result.folder("n1") / "word").read_text() == "b"
 
 
+@pytest.mark.parametrize("member", ["node", "folder"])
+def test_a_class_that_uses_its_node_in_init_is_sent_to_setup(member, tmp_path):
+    class Early(emulator.App):
+        def __init__(self):
+            getattr(self, member)
+
+    error = emulator.twin(LINE, app=Early, out=tmp_path, report=False).summary["error"]
+    assert "Move that code to setup(self)" in error["message"]
+    assert "getattr(self, member)" in error["traceback"]
+
+
 def test_a_class_that_cannot_be_sent_is_refused_before_anything_is_written(tmp_path):
     lock = threading.Lock()
 
@@ -46,7 +57,7 @@ def test_a_class_that_cannot_be_sent_is_refused_before_anything_is_written(tmp_p
         def setup(self):
             lock.acquire()
 
-    with pytest.raises(emulator.InputError, match=r"Locks cannot be sent .*\n.* in setup\(\)"):
+    with pytest.raises(emulator.InputError, match=r"Locks cannot be sent .*`lock`.*\n.* in setup\(\)"):
         emulator.run(LINE, app=Locks, out=tmp_path / "out")
     assert list(tmp_path.iterdir()) == []
 
@@ -62,6 +73,28 @@ def test_a_class_that_cannot_be_sent_is_refused_before_anything_is_written(tmp_p
 def test_a_wrong_argument_is_named(arguments, words, tmp_path):
     with pytest.raises(emulator.InputError, match=words):
         emulator.twin(LINE, out=tmp_path, **arguments)
+
+
+def test_a_scripts_class_logs_as_the_script_has_set_logging_up(tmp_path):
+    done = run_script(
+        tmp_path,
+        f"""
+        import emulator, logging
+        logging.basicConfig(level=logging.INFO, format="%(name)s says %(message)s")
+        logging.getLogger("quiet").setLevel(logging.ERROR)
+        log = logging.getLogger("mine")
+
+        class Logs(emulator.App):
+            def setup(self):
+                log.info("hello")
+                log.debug("unseen")
+                logging.getLogger("quiet").warning("unseen")
+
+        for run, isolate in (emulator.twin, False), (emulator.twin, True), (emulator.run, False):
+            run({LINE}, app={{"n0": Logs}}, overrides={{"app.isolate": isolate}}, report=False)
+        """,
+    )
+    assert done.stdout.splitlines() == ["[n0 @ 0] mine says hello"] * 3, done.stderr
 
 
 def test_a_script_with_no_guard_runs_its_own_class_once_and_verifies_it(tmp_path):
