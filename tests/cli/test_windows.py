@@ -32,6 +32,7 @@ WORKING = [
     ["schedule", "pipeline"],
     ["export", "compose", *COUNTER],
     ["sweep", "paper", "--seeds", "2", "--jobs", "2"],
+    ["explore", *COUNTER, "--runs", "3", "--jobs", "2"],
 ]
 REFUSED = [
     ["run", "ring"],
