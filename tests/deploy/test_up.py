@@ -249,3 +249,40 @@ def test_the_image_has_what_every_example_needs(node_image, tmp_path):
         "run", "--rm", "--network=none", *mounts, "--entrypoint=python", node_image, "-c", program
     )
     assert int(prepared) == len(examples.names())
+
+
+def test_the_journal_end_run_and_the_check_are_as_on_the_twin(bittide, triangle, tmp_path):
+    (tmp_path / "echo.py").write_text(
+        "from emulator import Actor\n"
+        "class Echo(Actor):\n"
+        "    def setup(self):\n"
+        "        if self.node == 'n0':\n"
+        "            self.broadcast('hello')\n"
+        "    def on_message(self, source, message):\n"
+        "        self.record('heard', text=message)\n"
+        "        print(message)\n"
+        "        if self.node == 'n2':\n"
+        "            self.end_run()\n"
+    )
+    (tmp_path / "checks.py").write_text(
+        "import pytest  # which no container has\n"
+        "def all_heard(result):\n"
+        "    heard = [entry['node'] for entry in result.journal if entry['kind'] == 'heard']\n"
+        "    assert len(heard) == 3, f'only {heard} heard'\n"
+    )
+    path = triangle('run.check = "checks.py:all_heard"\napp.use = "echo.py:Echo"')
+    done = bittide("up", path, "--rm", "--out", "out", *BARE)
+    assert done.returncode == 1, done.stderr
+
+    ran = emulator.Result(tmp_path / "out")
+    twin = emulator.twin(path, out=tmp_path / "twin", report=False)
+    assert ran.status == "check_failed"
+    assert "only ['n1', 'n2'] heard" in ran.summary["error"]["message"]
+    assert [entry["kind"] for entry in ran.journal] == ["heard", "print"] * 2
+    assert ran.journal == twin.journal
+    assert (
+        ran.summary["ended_by"] == twin.summary["ended_by"] == {"node": "n2", "tick": ran.journal[2]["tick"]}
+    )
+    for name, node in ran.summary["nodes"].items():
+        assert node["ticks"] == twin.summary["nodes"][name]["ticks"]
+    assert (ran.directory / "messages.jsonl").read_text() == (twin.directory / "messages.jsonl").read_text()
