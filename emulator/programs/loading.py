@@ -16,7 +16,7 @@ from typing import Any
 from emulator.app_names import BUNDLED_APPS
 from emulator.errors import InputError
 from emulator.model import control
-from emulator.model.network import Code, ControllerSpec, Network, TaskSpec
+from emulator.model.network import Code, ControllerSpec, Network, NodeSpec, TaskSpec
 from emulator.programs.actors.actor import HANDLERS, Actor
 from emulator.programs.app import App
 from emulator.programs.external.command import command_app
@@ -234,6 +234,8 @@ def try_loading(network: Network) -> None:
         load_controller(network.controller)
         for node in {node.app.use: node for node in network.nodes}.values():
             load_app(node.app)
+        for node in network.nodes:
+            _check_neighbours(network, node)
         for task in network.tasks:
             _load_task(task)
         if network.run.check:
@@ -244,10 +246,40 @@ def load_for_node(network: Network, name: str) -> None:
     """Load a node's application and the functions of its tasks, so that a mistake is found early."""
     app = network.node(name).app
     load_app(app)
+    _check_neighbours(network, network.node(name))
     own_tasks = {part["name"] for part in app.params["tasks"]} if app.use == FOLLOWER else set()
     for task in network.tasks:
         if task.name in own_tasks:
             _load_task(task)
+
+
+def _check_neighbours(network: Network, node: NodeSpec) -> None:
+    """An Actor counts on every node that has an application to relay and take its messages."""
+    targets = (network.node(link.target) for link in network.outputs[node.name])
+    others = [target for target in targets if target.app.use not in (node.app.use, NodeSpec.app.use)]
+    if not others or not _is_actor(node.app):
+        return
+    for other in others:
+        if _is_actor(other.app) is False:
+            raise InputError(
+                f"{node.name} runs an Actor and has a link to {other.name}, whose application is no Actor and"
+                f" would lose the messages for it and for the nodes beyond.\nGive {other.name} an Actor,"
+                " or no application, so that messages go round it."
+            )
+
+
+def _is_actor(code: Code) -> bool | None:
+    """None if the code cannot be loaded here. That is for the nodes that run it to report."""
+    if code.command:
+        return False
+    present = _state.scope
+    folder = present.current
+    try:
+        return issubclass(_load_subclass(code, App), Actor)
+    except InputError:
+        return None
+    finally:
+        present.switch(folder)
 
 
 def keeps_state(task_code: object) -> bool:

@@ -227,3 +227,45 @@ def test_the_manuals_example_records_and_ends_the_run_on_its_handlers_tick(tmp_p
     assert result.journal == [{"node": "n0", "tick": tick, "kind": "answer", "fields": {"source": "n2"}}]
     assert result.summary["ended_by"] == {"node": "n0", "tick": tick}
     assert len((tmp_path / "out" / "messages.jsonl").read_text().splitlines()) == 4
+
+
+MIXED = """
+from emulator import Actor, App
+
+class Sender(Actor):
+    def setup(self):
+        if self.node == "n0":
+            self.send("n2", "hello")
+
+    def on_message(self, source, message):
+        self.record(message)
+
+class Relay(Actor):
+    pass
+
+class Plain(App):
+    def tick(self, now, inbox):
+        pass
+"""
+
+
+def line_through(folder, relay, isolate=False):
+    (folder / "mixed.py").write_text(MIXED)
+    return {
+        "run": {"ticks": 500},
+        "topology": {"kind": "line", "nodes": 3},
+        "app": {"use": f"{folder}/mixed.py:Sender", "isolate": isolate},
+        "node": [{"name": "n1", "app": f"{folder}/mixed.py:{relay}"}],
+    }
+
+
+@pytest.mark.parametrize("isolate", [False, True])
+@pytest.mark.parametrize("engine", [emulator.twin, emulator.run])
+def test_a_neighbour_that_would_swallow_messages_is_refused(tmp_path, engine, isolate):
+    with pytest.raises(InputError, match="has a link to n1, whose application is no Actor"):
+        engine(line_through(tmp_path, "Plain", isolate), out=tmp_path / "out", report=False)
+
+
+def test_another_kind_of_actor_relays(tmp_path):
+    result = emulator.twin(line_through(tmp_path, "Relay"), out=tmp_path / "out", report=False)
+    assert [(entry["node"], entry["kind"]) for entry in result.journal] == [("n2", "hello")]
