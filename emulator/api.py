@@ -140,7 +140,13 @@ def predict(
         began_s = time.perf_counter()
         outcome = simulate(network)
         wall_s = time.perf_counter() - began_s
-        ended = collect.from_records(network, outcome.records, in_memory(outcome.samples), outcome.failure)
+        ended = collect.from_records(
+            network,
+            outcome.records,
+            in_memory(outcome.samples),
+            outcome.failure,
+            counters=in_memory(outcome.counters),
+        )
         return conclude(directory, ended, command=Command.PREDICT, report=report, wall_s=wall_s)
 
 

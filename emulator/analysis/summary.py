@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from emulator.analysis import boot
 from emulator.analysis.verdict import judge
 from emulator.analysis.window import frequency_since
 from emulator.model.network import LinkSpec, Network, NodeSpec
@@ -55,7 +56,7 @@ def summarise(
     return {
         "format": FORMAT,
         "status": verdict.status,
-        "error": _error(run.failure),
+        "error": _error(boot.explained(run)),
         "warnings": [asdict(warning) for warning in verdict.warnings],
         "ended_by": asdict(run.ended_by) if run.ended_by else None,
         "converged": verdict.convergence == Convergence.CONVERGED if clocked else None,
@@ -68,6 +69,7 @@ def summarise(
         "checked": None,  # until `run.check` has seen this summary
         "notes": [*notes, *verdict.notes],
         "parts": [asdict(part) for part in verdict.parts] if clocked else None,
+        "boot": boot.summary_of(run),
         "nodes": nodes,
         "links": links,
     }
@@ -148,7 +150,7 @@ def _extremes(network: Network, samples: Samples, name: str) -> dict[str, _Extre
 def _mean_frequency_hz(run: Run, node: NodeSpec, final: Any, ticks: int) -> float:
     """Ticks over time, between the samples that enclose the last quarter. The start counts as a sample."""
     if final is None:
-        return node.uncorrected_hz
+        return run.network.clock_start(node.name).frequency_hz
     controller = run.network.controller
     period = controller.poll_period
     last_quarter_from = 3 * ticks // 4

@@ -10,14 +10,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from emulator.analysis.convergence import PartFrequency, judge_clocks, part_frequencies
+from emulator.analysis import boot
+from emulator.analysis.convergence import Judgement, PartFrequency, judge_clocks, part_frequencies
 from emulator.analysis.warnings import warnings_of
+from emulator.model.network import ControllerKind
 from emulator.model.records import SLIPS, Status
 from emulator.model.warnings import RunWarning
 from emulator.store.collect import Run
 from emulator.store.result import Convergence
 
-CLOCK_FAILURES = (*SLIPS, Status.DIVERGED)
+CLOCK_FAILURES = (*SLIPS, Status.DIVERGED, Status.BOOT_FAILED)
 """The ways in which the clocks and buffers alone end a run. `predict` foresees these."""
 
 
@@ -42,6 +44,9 @@ def judge(run: Run, *, clocked: bool) -> Verdict:
     if status in CLOCK_FAILURES:
         return Verdict(status, warnings, Convergence.NOT_CONVERGED, parts)
     clocks = judge_clocks(run.network, run.samples, run.events)
+    if clocks.convergence == Convergence.TOO_SHORT and boot.shows_convergence(run):
+        may_creep = run.network.controller.kind == ControllerKind.PI
+        clocks = Judgement(Convergence.CONVERGED, may_creep=may_creep)
     notes = []
     # After any other failure, the state of the clocks would only distract from the cause.
     if clocks.reason and status in (Status.OK, Status.INTERRUPTED):

@@ -54,6 +54,7 @@ def final_window(
     first_k = _window_start(network, samples, name, disturbed_s, final_k)
     links = [network.inputs[name][column] for column in columns]
     totals = _Totals(links, edges=np.linspace(first_k, final_k, EIGHTHS + 1))
+    totals.edge_s[:] = network.clock_start(name).time_s
     for chunk in samples(name):
         totals.add(chunk, chunk["occupancy"][:, columns])
         if totals.link_was_down:
@@ -114,7 +115,7 @@ def frequency_since(network: Network, samples: Samples, name: str, from_k: int, 
     """From the last sample kept that is no later than `from_k`, to `final`. The start counts as a sample."""
     final_k = int(final["k"])
     first_k = 0
-    first_s = 0.0
+    first_s = network.clock_start(name).time_s
     for chunk in samples(name):
         rows_before = int(chunk["k"].searchsorted(min(from_k, final_k - 1), side="right"))
         if rows_before:

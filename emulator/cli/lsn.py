@@ -194,6 +194,38 @@ def draw(
     print(json.dumps({"picture": str(out)}) if as_json else out)
 
 
+@commands.command(short_help="The offsets and insertions that give wanted latencies.")
+def groom(
+    measured: Annotated[str, typer.Argument(metavar="MEASURED", help=_FILE_HELP, show_default=False)],
+    wanted: Annotated[str, typer.Argument(metavar="WANTED", help=_FILE_HELP, show_default=False)],
+    capacity: Annotated[
+        int | None,
+        typer.Option(metavar="FRAMES", min=1, help="Of each buffer. Frames may then be taken out too."),
+    ] = None,
+    occupancy: Annotated[
+        int | None,
+        typer.Option(metavar="FRAMES", min=0, help="What each buffer holds. Default: half its capacity."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Exit 0 with the offsets and the frames to insert that give the wanted latencies, or 1 with a cycle.
+
+    Without --capacity, frames are only ever put in, and as few as can be.
+    """
+    from emulator.lsn import grooming
+
+    if occupancy is not None and not occupancy <= (capacity or -1):
+        raise InputError("--occupancy needs a --capacity that is at least as large.")
+    held = 0 if capacity is None else capacity // 2 if occupancy is None else occupancy
+    network = _open(measured)
+    target = _open(wanted)
+    with _about(f"{measured} and {wanted}"):
+        gaps = grooming.gaps_between(network, target, -held, capacity and capacity - held)
+    found = grooming.groom(network.nodes, gaps)
+    print(json.dumps(wording.grooming_json(found, network)) if as_json else wording.grooming(found, network))
+    raise typer.Exit(exit_status.FAILED if found.shortage else exit_status.OK)
+
+
 @commands.command()
 def audit(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.", show_default=False)],

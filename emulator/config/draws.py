@@ -22,3 +22,8 @@ def offset_ppm(spread_ppm: Decimal, seed: int, node: str) -> Decimal:
     """Uniform within ± the spread, in millionths of it, so that it is a short decimal."""
     millionths = below(2_000_001, seed, f"offset:{node}") - 1_000_000
     return EXACT.multiply(spread_ppm, millionths).scaleb(-6, EXACT)
+
+
+def power_on_s(spread_s: Decimal, seed: int, node: str) -> Decimal:
+    """Uniform from 0 to the spread, in millionths of it."""
+    return EXACT.multiply(spread_s, below(1_000_001, seed, f"power_on:{node}")).scaleb(-6, EXACT)

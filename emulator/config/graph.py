@@ -121,6 +121,10 @@ def resolve_nodes(
     layered = [name for name in schema.NodeDefaults.__struct_fields__ if name not in _APPLICATION_KEYS]
     unused += _unused([defaults, *written], layered, "node")
     unused += applications.unused()
+    layers: list[_Entry[Any]] = [defaults, *written]
+    for entry in layers if document.boot is None else ():
+        keys = [name for name in ("power_on", "power_on_spread") if getattr(entry.table, name)]
+        unused += [Unused((*entry.key, name), "there is no [boot]") for name in keys]
     return nodes
 
 
@@ -175,6 +179,9 @@ def _node(name: str, layers: _Layers, app: Code, document: schema.Document) -> N
         usual_s = rounded(WANDER_POLL_PERIODS * document.controller.poll_period / float(frequency_hz))
         wander_time_s = float(layers.get("wander_time", min(usual_s, float(schema.Span.most))))
         _refuse_below_a_tick(wander_time_s, frequency_hz, layers.key("wander_time"))
+    power_on_s = float(layers.get("power_on", 0))
+    if layers.key("power_on", "power_on_spread")[-1] == "power_on_spread":
+        power_on_s = float(draws.power_on_s(layers.get("power_on_spread"), document.run.seed, name))
     return NodeSpec(
         name=name,
         frequency_hz=frequency_hz,
@@ -185,6 +192,7 @@ def _node(name: str, layers: _Layers, app: Code, document: schema.Document) -> N
         wander_ppm=wander_ppm,
         wander_time_s=wander_time_s,
         ramp_ppm_per_s=float(layers.get("ramp", 0)),
+        power_on_s=power_on_s,
     )
 
 

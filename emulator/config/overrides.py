@@ -42,6 +42,8 @@ _RIVALS = {
     "ticks": ("duration",),
     "duration": ("ticks",),
     "dtype": ("frames",),
+    "power_on": ("power_on_spread",),
+    "power_on_spread": ("power_on",),
     "at": ("tick",),
     "tick": ("at",),
     "nodes": ("shape",),

@@ -6,7 +6,7 @@ arrive at the same figure.
 
 from __future__ import annotations
 
-from emulator.model.network import Network
+from emulator.model.network import SAMPLES_PER_WALL_S, Network
 from emulator.theory.rounding import rounded
 
 COVER_WALL_S = 0.25
@@ -14,11 +14,10 @@ COVER_WALL_S = 0.25
 COVER_NODES = 16
 """... with up to this many nodes. With more they queue for the CPUs, and the cover grows in proportion."""
 LINK_FRAMES_PER_WALL_S = 100_000
-SAMPLES_PER_WALL_S = 2_000
 
 
 def default_slowdown(network: Network) -> float:
-    """The least slowdown, from 1 up and to two digits, that meets all three bounds above."""
+    """The least slowdown, from 1 up and to two digits, that meets the bounds on cover, frames and samples."""
     hz = {node.name: node.uncorrected_hz for node in network.nodes}
     cover_wall_s = COVER_WALL_S * max(1, len(hz) / COVER_NODES)
     for_cover = 0.0

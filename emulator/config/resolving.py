@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from emulator.config import limits, pace, schema, topologies
 from emulator.config.applications import check_commands
+from emulator.config.boot import with_boot
 from emulator.config.channels import resolve_channel
 from emulator.config.errors import ConfigError, Key, Unused, show
 from emulator.config.faults import resolve_faults
@@ -61,7 +62,9 @@ def resolve(
         explore=_explore(document.explore),
     )
     check_commands(network, document)
-    network = _with_derived_gains(network, document.controller)
+    if document.controller.reframe_after == "stable" and document.boot is None:
+        raise ConfigError(("controller", "reframe_after"), "only a boot finds a network stable. Add [boot].")
+    network = with_boot(_with_derived_gains(network, document.controller), document.boot, folder)
     if network.run.timing == Timing.LIVE and network.run.slowdown is None:
         run = replace(network.run, slowdown=pace.default_slowdown(network))
         network = replace(network, run=run)
@@ -144,7 +147,7 @@ def _controller(table: schema.Controller, folder: Folder) -> ControllerSpec:
         ki=table.ki or 0.0,
         poll_period=table.poll_period,
         delay=table.delay,
-        reframe_after=table.reframe_after,
+        reframe_after=None if table.reframe_after == "stable" else table.reframe_after,
         step_ppm=None if table.step is None else float(table.step),
         limit_ppm=None if table.limit is None else float(table.limit),
         params=table.params or {},

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from decimal import Decimal
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 from msgspec import Meta, Struct, field
 
@@ -149,6 +149,16 @@ class Run(Table):
     check: str | None = None
 
 
+class Boot(Table):
+    """[boot]: the nodes power on, settle, measure their latencies and agree on a start, as hardware does."""
+
+    stable_margin: Frames = 4
+    stable_for: Span | None = None
+    centre_margin: Frames = 2
+    groom: bool | str | dict[str, int] = True
+    timeout: Span | None = None
+
+
 class Topology(Table):
     """[topology]: a graph whose nodes and links need not be listed."""
 
@@ -172,6 +182,8 @@ class NodeDefaults(Table):
     wander: Spread | None = None
     wander_time: Span | None = None
     ramp: Ramp | None = None
+    power_on: Instant | None = None
+    power_on_spread: Instant | None = None
 
 
 class Node(NodeDefaults, kw_only=True):
@@ -217,7 +229,7 @@ class Controller(Table):
     ki: Gain | None = None
     poll_period: Ticks = 1000
     delay: Delay = 0
-    reframe_after: Ticks | None = None
+    reframe_after: Ticks | Literal["stable"] | None = None
     step: Step | None = None
     limit: Limit | None = None
     params: Params | None = None
@@ -314,6 +326,7 @@ class Document(Table):
     """A whole configuration."""
 
     run: Run = field(default_factory=Run)
+    boot: Boot | None = None
     topology: Topology | None = None
     defaults: Defaults = field(default_factory=Defaults)
     node: list[Node] = field(default_factory=list)

@@ -77,6 +77,7 @@ def to_document(network: Network, relative_to: Path | None = None) -> Table:
     transport = vars(network.transport) | {"key_file": paths.file(network.transport.key_file)}
     document = {
         "run": _run(network.run, paths),
+        "boot": _boot(network),
         "controller": _controller(network.controller, paths),
         "app": _given(
             **paths.application(app, "use"), isolate=app.isolate or None, params=dict(app.params) or None
@@ -182,6 +183,22 @@ def _run(run: RunSpec, paths: _Paths) -> Table:
     )
 
 
+def _boot(network: Network) -> Table | None:
+    """A table of latencies is written out, so that the configuration needs no other file."""
+    boot = network.boot
+    if boot is None:
+        return None
+    return {
+        "stable_margin": boot.stable_margin,
+        "stable_for": _quantity(boot.stable_for_s, "time"),
+        "centre_margin": boot.centre_margin,
+        "timeout": _quantity(boot.timeout_s, "time"),
+        "groom": {link.name: link.logical_latency for link in network.links}
+        if boot.has_table
+        else boot.groom,
+    }
+
+
 def _node_entry(node: NodeSpec, unshared: Table, shared_app: Code, paths: _Paths) -> Table:
     """A [[node]], with whatever neither [defaults.node] nor [app] says of it."""
     if _identity(node.app) == _identity(shared_app):
@@ -204,6 +221,8 @@ def _node(node: NodeSpec) -> Table:
     if node.wander_ppm:
         table["wander"] = _quantity(node.wander_ppm, "ppm")
         table["wander_time"] = _quantity(node.wander_time_s, "time")
+    if node.power_on_s:
+        table["power_on"] = _quantity(node.power_on_s, "time")
     if node.ramp_ppm_per_s:
         table["ramp"] = _quantity(node.ramp_ppm_per_s, "ramp")
     return table
@@ -245,7 +264,7 @@ def _controller(controller: ControllerSpec, paths: _Paths) -> Table:
         ki=controller.ki,
         poll_period=controller.poll_period,
         delay=controller.delay,
-        reframe_after=controller.reframe_after,
+        reframe_after=controller.reframe_after or "stable",
         step=None if step is None else _quantity(step, "ppm"),
         limit=None if limit is None else _quantity(limit, "ppm"),
         params=dict(controller.params) or None,

@@ -97,7 +97,7 @@ def _place(name: str) -> PurePosixPath | None:
     if not path.parts or any(part.startswith(".") for part in path.parts) or str(path) in _DESCRIPTION:
         return None
     if path.parts[0] == "nodes":
-        return path if path.suffix in (".json", ".journal", ".samples", ".stack") else None
+        return path if path.suffix in (".json", ".counters", ".journal", ".samples", ".stack") else None
     return "files" / path
 
 

@@ -33,7 +33,12 @@ _ROUNDING_MARGIN = 16 * ROUNDING  # a lead within this share of its phases from 
 
 def suits(network: Network) -> bool:
     """Whether `simulate` can run this network, and faster than node by node."""
-    if network.faults or network.controller.kind not in BUNDLED_CONTROLLERS or network.run.ticks is None:
+    if (
+        network.boot
+        or network.faults
+        or network.controller.kind not in BUNDLED_CONTROLLERS
+        or network.run.ticks is None
+    ):
         return False
     if has_imperfections(network):
         return False

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator.engines import boot
 from emulator.engines.outcome import Outcome
+from emulator.model.boot.start import Start, with_latencies
 from emulator.model.network import Network
 from emulator.model.oscillator import Oscillator
 from emulator.model.records import NodeRecord, RunFailure, earliest
@@ -26,7 +28,23 @@ def simulate(network: Network) -> Outcome:
     law = load_controller(network.controller)
     oscillators = {node.name: Oscillator(node, network.run.seed) for node in network.nodes}
     clocks = {name: oscillator.clock for name, oscillator in oscillators.items()}
-    timelines = [Timeline(network, name, law, oscillators[name], clocks) for name in network.index]
+    booted = boot.BootOutcome(Start({}, None), {}, {})
+    if network.boot:
+        booted = boot.simulate(network, law, oscillators)
+        network = with_latencies(network, booted.start.nodes)
+    if booted.start.failure:
+        records = [
+            NodeRecord(
+                name, failure=booted.start.failure, fingerprint=fingerprint, boot=booted.start.nodes.get(name)
+            )
+            for name in network.index
+        ]
+        no_rows = {name: np.empty(0, sample_dtype(len(links))) for name, links in network.inputs.items()}
+        return Outcome(records, no_rows, booted.start.failure, booted.counters)
+    timelines = [
+        Timeline(network, name, law, oscillators[name], clocks, booted.handovers.get(name))
+        for name in network.index
+    ]
     packed: list[list[NDArray[Any]]] = [[] for _ in timelines]
     moments = [0] * len(timelines)
     failure: RunFailure | None = None
@@ -59,6 +77,7 @@ def simulate(network: Network) -> Outcome:
             events=timeline.events,
             fingerprint=fingerprint,
             faults_not_reached=timeline.faults_not_reached(),
+            boot=booted.start.nodes.get(timeline.name),
         )
         for timeline in timelines
     ]
@@ -66,7 +85,7 @@ def simulate(network: Network) -> Outcome:
         timeline.name: np.concatenate([*parts, _take_rows(timeline)])
         for timeline, parts in zip(timelines, packed, strict=True)
     }
-    return Outcome(records, samples, failure)
+    return Outcome(records, samples, failure, booted.counters)
 
 
 def _take_rows(timeline: Timeline) -> NDArray[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import NDArray
@@ -17,3 +17,4 @@ class Outcome:
     records: list[NodeRecord]
     samples: dict[str, NDArray[Any]]  # of `sample_dtype`; may go on past the failure's time
     failure: RunFailure | None
+    counters: dict[str, NDArray[Any]] = field(default_factory=dict)  # the samples of the boot

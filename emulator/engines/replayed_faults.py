@@ -1,4 +1,4 @@
-"""The ticks on which faults take hold, for the twin, which has no clocks to find them with."""
+"""What the twin has no clocks to find: how a boot ends, and the ticks on which faults take hold."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from emulator.model.boot.start import Start
 from emulator.model.network import Network
 from emulator.model.records import Event, NodeRecord, RunFailure
 from emulator.model.warnings import RunWarning, WarningKind
@@ -45,6 +46,16 @@ def predicted_faults(network: Network) -> Prediction:
     end_s = math.inf if failure is None or failure.time_s is None else failure.time_s
     events = [event for record in outcome.records for event in record.events if event.time_s <= end_s]
     return Prediction(events, {record.name: record.faults_not_reached for record in outcome.records}, failure)
+
+
+def predicted_boot(network: Network) -> Start:
+    from emulator.engines import predict
+
+    run = replace(network.run, ticks=1, record_every=_NO_REGULAR_SAMPLES)
+    outcome = predict.simulate(replace(network, run=run, faults=()))
+    nodes = {record.name: record.boot for record in outcome.records if record.boot}
+    has_started = any(node.started_s is not None for node in nodes.values())
+    return Start(nodes, None if has_started else outcome.failure)
 
 
 def _ticks_past_every_fault(network: Network) -> int:

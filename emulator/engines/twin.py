@@ -21,13 +21,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from emulator.engines.replayed_faults import predicted_faults
+from emulator.engines.replayed_faults import predicted_boot, predicted_faults
 from emulator.engines.requirements import require_end
 from emulator.engines.sharing import Seat, SharedProcess
 from emulator.engines.watchdog import watching
 from emulator.errors import InputError
 from emulator.guard.beacon import NODE
 from emulator.model import ending
+from emulator.model.boot.start import Start, with_latencies
 from emulator.model.network import Network
 from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure, Status, Tap, timed_out
 from emulator.model.tick_faults import Unclocked
@@ -82,7 +83,23 @@ def simulate(
 
 
 def with_predicted_faults(network: Network, **options: Any) -> list[NodeRecord]:
-    """As `simulate`, with the network's own faults. If any has an `at`, `predict` gives their ticks."""
+    """As `simulate`, after the network's boot and with its faults. `predict` gives what needs clocks."""
+    if network.boot is None:
+        return _with_faults(network, **options)
+    try:
+        start = predicted_boot(network)
+    except KeyboardInterrupt:
+        start = Start({}, _INTERRUPTED)
+    if start.failure:
+        records = [NodeRecord(name, failure=start.failure) for name in network.index]
+    else:
+        records = _with_faults(with_latencies(network, start.nodes), **options)
+    for record in records:
+        record.boot = start.nodes.get(record.name)
+    return records
+
+
+def _with_faults(network: Network, **options: Any) -> list[NodeRecord]:
     if not network.faults:
         return simulate(network, **options)
     if all(fault.tick is not None for fault in network.faults):

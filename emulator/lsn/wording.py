@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from emulator.lsn.answers import Equivalence, Order, Relation
+from emulator.lsn.grooming import Grooming
 from emulator.lsn.network import LSN
 from emulator.lsn.walk import Forest, Link, Walk
 from emulator.words import columns, count
@@ -179,3 +180,34 @@ def _list(rows: list[tuple[int, str]], total: int) -> list[str]:
 
 def _name(link: Link) -> str:
     return "->".join(link)
+
+
+def grooming_json(found: Grooming, measured: LSN) -> dict[str, Any]:
+    """The offsets are added to the nodes' ticks, as `relabel` adds them."""
+    if found.shortage:
+        return {"offsets": None, "links": None, "cycle": found.shortage._asdict()}
+    first = found.offsets[measured.nodes[0]] if measured.nodes else 0
+    links = [
+        {
+            "source": source,
+            "target": target,
+            "measured_latency": latency,
+            "inserted": found.inserted[source, target],
+        }
+        for (source, target), latency in measured.latencies.items()
+    ]
+    return {
+        "offsets": {node: first - offset for node, offset in found.offsets.items()},
+        "links": links,
+        "cycle": None,
+    }
+
+
+def grooming(found: Grooming, measured: LSN) -> str:
+    if found.shortage:
+        return f"The wanted latencies cannot be reached: {found.shortage}."
+    answer = grooming_json(found, measured)
+    offsets = [("node", "offset"), *((node, str(offset)) for node, offset in answer["offsets"].items())]
+    links = [("link", "insert"), *(("->".join(link), str(frames)) for link, frames in found.inserted.items())]
+    opening = "Add these offsets to the nodes' ticks, and insert these frames in the links' buffers."
+    return "\n".join([opening, "", *columns(offsets, "<>"), "", *columns(links, "<>")])

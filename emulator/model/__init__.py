@@ -16,6 +16,7 @@ Where each equation is, for a link from node j to node i:
 
 `timeline.py` takes one node through these in order of time, and is the place to start reading. The rest:
 
+    boot/         from power-on to the first tick, if the configuration has [boot]
     steering.py   calls a controller, and applies the limit and the step to what it returns
     faults.py     the rules that an injected fault must obey
     outages.py    the ticks on which a link goes down and comes back

@@ -40,11 +40,11 @@ class Clock:
 
     __slots__ = ("fastest_hz", "horizon_s", "phases", "rates", "slowest_hz", "times", "widenings")
 
-    def __init__(self, frequency_hz: float) -> None:
-        self.times = [0.0]
+    def __init__(self, frequency_hz: float, power_on_s: float = 0.0) -> None:
+        self.times = [power_on_s]
         self.phases = [START_PHASE]
         self.rates = [frequency_hz]
-        self.horizon_s = 0.0
+        self.horizon_s = power_on_s
         # The range of all the pieces ever appended, and how often it has grown.
         self.slowest_hz = frequency_hz
         self.fastest_hz = frequency_hz
@@ -96,6 +96,12 @@ class Clock:
         self.times[i:] = [since_s, until_s, *postponed_s]
         self.phases[i:i] = [phase, phase]
         self.rates[i:i] = [0.0, self.rates[i - 1]]
+
+    def rebase(self, started_s: float, start_count: int) -> None:
+        """After a boot, count time from the run's start and ticks from the node's first."""
+        self.times = [time_s - started_s for time_s in self.times]
+        self.phases = [phase - start_count for phase in self.phases]
+        self.horizon_s = min(self.horizon_s - started_s, 0.0)  # from time 0 on, a fault may change it
 
     def forget(self, before_s: float, keep: int = 1) -> None:
         """Drop the pieces that end before a time, but for the newest `keep`."""

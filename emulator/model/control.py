@@ -136,9 +136,14 @@ class Reframing(Proportional):
 
     def setup(self) -> None:
         super().setup()
-        self.after = int(self.params["reframe_after"])
+        self.after: float = self.params["reframe_after"] or math.inf
         self.total_ppm = 0.0
         self.samples = 0.0
+
+    def reframe_now(self, offset_ppm: float) -> None:
+        self.after = 0
+        self.total_ppm = offset_ppm
+        self.samples = 1.0
 
     def update(self, sample: Sample) -> float:
         reframed = sample.ticks_run >= self.after

@@ -62,6 +62,7 @@ class ElasticBuffer:
         "_safe_low",
         "_safe_sample",
         "_widenings",
+        "added",
         "checked",
         "link",
         "outages",
@@ -72,11 +73,16 @@ class ElasticBuffer:
         "wire",
     )
 
-    def __init__(self, link: LinkSpec, relative_latency: int, source: Clock, seed: int) -> None:
+    def __init__(
+        self, link: LinkSpec, relative_latency: int, source: Clock, seed: int, origin_s: float = 0.0
+    ) -> None:
         self.link = link
         self.relative_latency = relative_latency  # may change when the link is restored
         self.source = source
-        self.wire = Wire(link, seed)
+        self.wire = Wire(link, seed, origin_s)
+        self.added = (
+            0  # frames that a boot has put in, which a controller does not see since it reads counters
+        )
         self.outages: set[Outage] = set()
         self.checked = 0  # no tick before this one slips
         self._resumed_s = -math.inf  # when the link last came back

@@ -10,18 +10,21 @@ import hashlib
 import math
 import shlex
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import astuple, dataclass, field, fields, replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import cache, cached_property
 from itertools import pairwise
 from pathlib import PurePath
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 from emulator.enums import TextEnum
 from emulator.lsn import LSN
 from emulator.model.warnings import RunWarning
+
+SAMPLES_PER_WALL_S = 2_000
+"""The most that a paced run asks of its host, unless the user sets the pace."""
 
 
 class Timing(TextEnum):
@@ -108,6 +111,7 @@ class NodeSpec:
     wander_ppm: float = 0.0  # the offset strays within ± this ...
     wander_time_s: float = 0.0  # ... through a new seeded value this often; positive if it wanders
     ramp_ppm_per_s: float = 0.0
+    power_on_s: float = 0.0  # always 0 without a boot
 
     @cached_property
     def exact_uncorrected_hz(self) -> Fraction:
@@ -141,14 +145,16 @@ class LinkSpec:
 
 def logical_latency_of(source: NodeSpec, target: NodeSpec, latency_s: Decimal, occupancy: int) -> int:
     """λ: the frames in the buffer, plus those on the wire, plus the difference of the start ticks."""
-    # The wire holds ⌈latency × frequency − ½⌉ frames. Whole numbers give that exactly, and faster than
-    # `Fraction` would for a large network.
+    return occupancy + frames_on_wire(source, latency_s) + target.start_tick - source.start_tick
+
+
+def frames_on_wire(source: NodeSpec, latency_s: Decimal) -> int:
+    """⌈latency × frequency − ½⌉. Whole numbers give that exactly, and faster than `Fraction` would."""
     latency_top, latency_bottom = latency_s.as_integer_ratio()
     frequency_top, frequency_bottom = source.exact_uncorrected_hz.as_integer_ratio()
     top = latency_top * frequency_top
     bottom = latency_bottom * frequency_bottom
-    on_wire = -((bottom - 2 * top) // (2 * bottom))  # ⌈x⌉ is −⌊−x⌋
-    return occupancy + on_wire + target.start_tick - source.start_tick
+    return -((bottom - 2 * top) // (2 * bottom))  # ⌈x⌉ is −⌊−x⌋
 
 
 @dataclass(frozen=True)
@@ -164,6 +170,30 @@ class ControllerSpec:
     step_ppm: float | None = None  # positive
     limit_ppm: float | None = None
     params: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def reframes_when_stable(self) -> bool:
+        """Whether all nodes reframe together in a boot, and not each after a number of ticks."""
+        return self.kind == ControllerKind.REFRAMING and self.reframe_after is None
+
+
+@dataclass(frozen=True)
+class BootSpec:
+    """How the network boots. The latencies that it grooms to are the links' own `logical_latency`."""
+
+    stable_for_s: float
+    timeout_s: float
+    stable_margin: int = 4
+    centre_margin: int = 2
+    groom: bool = True
+    has_table: bool = False  # the links' latencies are a table's, and not those that their wires give
+
+
+class ClockStart(NamedTuple):
+    """A clock half a tick before its node's first tick."""
+
+    time_s: float
+    frequency_hz: float
 
 
 @dataclass(frozen=True)
@@ -284,6 +314,8 @@ class Network:
     faults: tuple[Fault, ...] = ()  # in order of time, then as written
     tasks: tuple[TaskSpec, ...] = ()
     channels: tuple[ChannelSpec, ...] = ()
+    boot: BootSpec | None = None
+    starts: Mapping[str, ClockStart] = field(default_factory=dict, compare=False)  # once a boot has ended
     name: str = field(default="network", compare=False)  # the file's stem, for titles and folders
     setting_warnings: tuple[RunWarning, ...] = field(default=(), compare=False)  # on how it was asked for
     explore: ExploreSpec = ExploreSpec()
@@ -333,6 +365,17 @@ class Network:
     def __getstate__(self) -> dict[str, Any]:
         """The fields, without what is cached from them."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def clock_start(self, name: str) -> ClockStart:
+        return self.starts.get(name) or ClockStart(0.0, self.node(name).uncorrected_hz)
+
+    @property
+    def boot_slowdown(self) -> float | None:
+        """The pace of a paced run's boot. It has no frames to keep up with, so only its samples limit it."""
+        if not self.run.slowdown:
+            return None
+        samples_per_s = sum(node.uncorrected_hz for node in self.nodes) / self.controller.poll_period
+        return min(self.run.slowdown, max(1.0, samples_per_s / SAMPLES_PER_WALL_S))
 
     def as_exact(self) -> Network:
         """The same network under exact timing."""
@@ -386,7 +429,7 @@ class Network:
             )
             for link in self.links
         ]
-        rest = (
+        rest: tuple[Any, ...] = (
             (Code(law.kind, law.params), law.kp, law.ki, law.poll_period, law.delay),
             (law.reframe_after, law.step_ppm, law.limit_ppm),
             (run.timing, run.ticks, run.slowdown, run.seed, run.strict, run.on_node_lost, run.record_every),
@@ -398,6 +441,9 @@ class Network:
                 for channel in self.channels
             ],
         )
+        if self.boot:
+            wanted = [link.logical_latency for link in self.links]
+            rest += (astuple(self.boot), [node.power_on_s for node in self.nodes], wanted)
         return hashlib.sha256(ascii((nodes, links, _canonical(rest))).encode()).hexdigest()[:32]
 
 

@@ -26,7 +26,7 @@ class Oscillator:
     """
 
     def __init__(self, spec: NodeSpec, seed: int) -> None:
-        self.clock = Clock(spec.uncorrected_hz)
+        self.clock = Clock(spec.uncorrected_hz, spec.power_on_s)
         self.correction_ppm = 0.0
         self.pieces_made = 0
         self._spec = spec
@@ -36,6 +36,7 @@ class Oscillator:
         self._faults: list[Fault] = []  # still to come, in order of time
         self._tick_faults: list[Fault] = []  # those that are dated by a tick, in order of that
         self._crashed_s = -math.inf  # the time of the latest crash
+        self._origin_s = 0.0  # how long before time 0 wander and ramp began, as they do in a boot
         self._horizon_phase = 0.0  # where the next correction will begin to hold
 
     def plan(self, fault: Fault) -> None:
@@ -48,6 +49,11 @@ class Oscillator:
     def drop_faults_from(self, tick: int) -> None:
         """The run is to end before this tick."""
         self._tick_faults = [fault for fault in self._tick_faults if _phase_of(fault) < tick + START_PHASE]
+
+    def rebase(self, started_s: float, start_count: int) -> None:
+        """As `Clock.rebase`. A `finalise` with a phase must follow."""
+        self.clock.rebase(started_s, start_count)
+        self._origin_s = started_s
 
     def apply_correction(self, correction_ppm: float, chosen_s: float, until_phase: float) -> float:
         """Run with this correction from the horizon up to a phase, and return the resulting frequency.
@@ -103,7 +109,7 @@ class Oscillator:
         self._begin_piece(at_s, max(phase, clock.phases[-1]))
 
     def _begin_piece(self, time_s: float, phase: float) -> float:
-        uncorrected_hz = self._strayed_hz(time_s) if self._strays else self._base_hz
+        uncorrected_hz = self._strayed_hz(time_s + self._origin_s) if self._strays else self._base_hz
         rate_hz = corrected_hz(uncorrected_hz, self.correction_ppm)
         self.clock.append(time_s, phase, rate_hz)
         self.pieces_made += 1

@@ -25,6 +25,7 @@ class Status(TextEnum):
     UNDERFLOW = "underflow"
     OVERFLOW = "overflow"
     DIVERGED = "diverged"  # a controller chose a correction that no clock can follow
+    BOOT_FAILED = "boot_failed"  # the network never became stable, or the wanted latencies were out of reach
     APP_ERROR = "app_error"  # the user's code failed, be it an application or a controller
     CHECK_FAILED = "check_failed"  # the run ended well, and then an assertion of `run.check` failed
     NODE_LOST = "node_lost"
@@ -39,9 +40,20 @@ class NodeState(TextEnum):
     """What a node is doing, as the terminal and the metrics show it."""
 
     WAITING = "waiting"  # for the others to come up
+    BOOTING = "booting"
     RUNNING = "running"
     CRASHED = "crashed"
     DONE = "done"
+
+
+class BootStage(TextEnum):
+    """How far a node has got in a boot."""
+
+    OFF = "off"
+    SETTLING = "settling"
+    STABLE = "stable"  # its own links are, and it waits for the others'
+    MEASURING = "measuring"
+    STARTED = "started"
 
 
 class MetricKind(TextEnum):
@@ -121,6 +133,32 @@ class EndRequest:
     tick: int
 
 
+@dataclass(frozen=True)
+class BootedLink:
+    """What a boot found on an incoming link, and did to it. None means that it never got so far."""
+
+    source: str
+    stable_s: float | None
+    slips: int
+    measured_latency: int | None  # between the two nodes' counts
+    inserted: int | None = None
+    logical_latency: int | None = None  # as the applications see it
+    occupancy: int | None = None  # after grooming
+    added: int = 0  # by centring and grooming together, which the counter does not see
+
+
+@dataclass(frozen=True)
+class Booted:
+    """How one node's boot ended. Times are from the first power-on, except for `first_tick_s`."""
+
+    stable_s: float | None
+    links: list[BootedLink]
+    started_s: float | None = None  # the network's: the latest first tick, which is time 0 of the run
+    start_count: int | None = None
+    first_tick_s: float | None = None  # in the run's time, so never above 0
+    frequency_hz: float | None = None  # at the first tick
+
+
 @dataclass
 class NodeRecord:
     """All that one node has to say of a run, apart from its samples."""
@@ -145,6 +183,7 @@ class NodeRecord:
     warnings: list[RunWarning] = field(default_factory=list)
     faults_not_reached: list[int] = field(default_factory=list)  # positions in `Network.faults`
     ended_by: EndRequest | None = None  # the earliest that this node knows of
+    boot: Booted | None = None
 
 
 @dataclass(frozen=True)
@@ -171,6 +210,28 @@ class AppMetric:
 
 
 @dataclass(frozen=True)
+class BootLinkStatus:
+    """One incoming link at the latest sample of a boot."""
+
+    source: str
+    up: bool
+    counter: int
+    occupancy: int  # before it was centred
+    stable_s: float | None
+    measured_latency: int | None
+
+
+@dataclass(frozen=True)
+class BootStatus:
+    """A node's boot as it goes, or as it ended."""
+
+    stage: BootStage
+    time_s: float  # from the first power-on
+    count: int
+    links: tuple[BootLinkStatus, ...]
+
+
+@dataclass(frozen=True)
 class NodeStatus:
     """A running node at one moment, for the terminal view and the exporter."""
 
@@ -187,6 +248,7 @@ class NodeStatus:
     links: tuple[LinkStatus, ...]  # incoming
     faults: dict[str, int]  # how many of each kind have taken hold here
     app_metrics: tuple[AppMetric, ...] = ()
+    boot: BootStatus | None = None  # None without [boot]
 
 
 @dataclass(frozen=True)

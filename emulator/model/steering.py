@@ -6,7 +6,16 @@ import math
 from collections.abc import Mapping
 from numbers import Real
 
-from emulator.model.control import Controller, Sample, can_run, limit_of, limited, new_controller, stepped
+from emulator.model.control import (
+    Controller,
+    Reframing,
+    Sample,
+    can_run,
+    limit_of,
+    limited,
+    new_controller,
+    stepped,
+)
 from emulator.model.network import Network, Timing
 from emulator.model.records import Status
 from emulator.tracebacks import describe, users_traceback
@@ -50,6 +59,11 @@ class Steering:
         """Forget the controller, as a crash does. The next sample makes a new one."""
         self._controller = None
         self._steps = 0
+
+    def reframe(self, offset_ppm: float) -> None:
+        """The whole network is stable. Only for the controller that waits for that."""
+        if isinstance(self._controller, Reframing):
+            self._controller.reframe_now(offset_ppm)
 
     def correction_ppm(self, sample: Sample) -> float:
         """The correction that the oscillator is given after this sample. Raises `ControlError`."""

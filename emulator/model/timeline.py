@@ -46,6 +46,15 @@ class _PlannedFault(NamedTuple):
     fault: Fault
 
 
+class Handover(NamedTuple):
+    """What a node's boot passes on to its run, beside the clocks."""
+
+    steering: Steering
+    started_s: float
+    start_count: int
+    added: Mapping[str, int]  # by source, as in `ElasticBuffer`
+
+
 def _is_timed_latency(fault: Fault) -> bool:
     return fault.kind == FaultKind.LATENCY and fault.tick is None
 
@@ -82,17 +91,19 @@ class Timeline:
         law: type[Controller],
         oscillator: Oscillator,
         sources: Mapping[str, Clock],
+        boot: Handover | None = None,
     ) -> None:
         inputs = network.inputs[name]
+        origin_s = boot.started_s if boot else 0.0
         self.network = network
         self.name = name
         self.oscillator = oscillator
         self.clock = oscillator.clock
-        self.steering = Steering(network, name, law)
+        self.steering = boot.steering if boot else Steering(network, name, law)
         self.outages = Outages(network, name)
         self.buffers = {
             link.source: ElasticBuffer(
-                link, network.relative_latency(link), sources[link.source], network.run.seed
+                link, network.relative_latency(link), sources[link.source], network.run.seed, origin_s
             )
             for link in inputs
         }
@@ -105,7 +116,7 @@ class Timeline:
         """The pieces of its clock to keep, so that it can still count its ticks up to a stop in its past."""
 
         # Where it has got to.
-        self.time_s = 0.0  # of the last moment passed
+        self.time_s = self.clock.time_at(START_PHASE)  # of the last moment passed
         self.next_tick = 0  # the ticks before the next sample, or before the end
         self.stop_s = math.inf  # the time of the earliest failure known
         self.done = False
@@ -113,7 +124,7 @@ class Timeline:
         self.changes_process = False  # set by a running node, whose process ends with each crash
         self.awaits_successor = False  # the node clears this once a new process has taken it over
         self._last_sample_taken = False
-        self._controller_began = 0  # the ticks run when the controller began
+        self._controller_began = -boot.start_count if boot else 0  # the ticks run when the controller began
         self._agenda: list[_PlannedFault] = []  # in order of time
         self.tick_faults = TickFaults(network, name, self.buffers, self.outages)
         self.events_by_tick: set[Event] = set()  # those of the events that `tick_faults` gave
@@ -125,6 +136,10 @@ class Timeline:
         self.failure: RunFailure | None = None
         every = network.run.record_every
         self._filter = SampleFilter(every, landmarks(network), len(inputs)) if every > 1 else None
+
+        self._reads_counters = boot is not None
+        for source, frames in boot.added.items() if boot else ():
+            self.buffers[source].added = frames
 
         # Changes of latency are planned first, as they decide when a source's crash is felt.
         for fault in sorted(network.faults, key=_is_timed_latency, reverse=True):
@@ -268,6 +283,7 @@ class Timeline:
             else:
                 occupancy = buffer.occupancy(time_s, ticks)
             occupancies.append(occupancy)
+            occupancy -= buffer.added
             visible[source] = occupancy
             error += occupancy - buffer.link.set_point
 
@@ -295,11 +311,14 @@ class Timeline:
         if not self._exact:  # a live node may hear of a fault after the fact
             ticks = ticks_run
             time_s = max(time_s, self.clock.time_at(ticks_run - 1))
+        events_before = len(self.events)
         if by_tick:
             self._apply_tick_faults(time_s, ticks)
         else:
             self._apply_fault(self._agenda.pop(0).fault, time_s, ticks)
             self.tick_faults.look_again(ticks)
+        if self._reads_counters:
+            self._restart_counters(self.events[events_before:], time_s, ticks)
         return True
 
     def _pass_end(self, time_s: float, ticks: int, ticks_run: int) -> bool:
@@ -409,6 +428,13 @@ class Timeline:
             elif event.kind == FaultKind.LATENCY:
                 assert event.source is not None and event.value is not None
                 self._change_wire(event.source, time_s, event.value)
+
+    def _restart_counters(self, events: list[Event], time_s: float, ticks: int) -> None:
+        """After a boot, a link that comes back begins its counter again at 0."""
+        for event in events:
+            if event.kind == FaultKind.RESTORE and event.source:
+                buffer = self.buffers[event.source]
+                buffer.added = buffer.occupancy(time_s, ticks) - buffer.link.occupancy
 
     def _change_wire(self, source: str, time_s: float, latency_s: float) -> None:
         """Change a latency whose time was not known beforehand, and date anew what has to cross that wire."""

@@ -17,10 +17,12 @@ _LEAST_SHARE = 0.01  # jitter and drift leave a wire at least this much of its s
 class Wire:
     """The cable of one link. Its latency may jitter, drift, and be changed by faults."""
 
-    __slots__ = ("_changes_s", "_key", "_latencies_s", "_link", "_varies", "steady_s")
+    __slots__ = ("_changes_s", "_key", "_latencies_s", "_link", "_origin_s", "_varies", "steady_s")
 
-    def __init__(self, link: LinkSpec, seed: int) -> None:
+    def __init__(self, link: LinkSpec, seed: int, origin_s: float = 0.0) -> None:
+        """Jitter and drift began `origin_s` before time 0, as they do in a boot."""
         self._link = link
+        self._origin_s = origin_s
         # What leaves from `_changes_s[i]` on takes `_latencies_s[i]`, before jitter and drift.
         self._changes_s = [-math.inf]
         self._latencies_s = [float(link.latency_s)]
@@ -43,7 +45,9 @@ class Wire:
             link = self._link
             jitter_s = 0.0
             if link.jitter_s:
-                jitter_s = link.jitter_s * meander(self._key, arrival_s / link.jitter_time_s)
+                jitter_s = link.jitter_s * meander(
+                    self._key, (arrival_s + self._origin_s) / link.jitter_time_s
+                )
             arrival_s -= self._variation(arrival_s, jitter_s)
         i = self._stretch(arrival_s)
         return max(arrival_s - self._latencies_s[i], self._changes_s[i])
@@ -82,7 +86,7 @@ class Wire:
 
     def _variation(self, arrival_s: float, jitter_s: float) -> float:
         """What drift and this much jitter add to the latency."""
-        drift_s = self._link.drift_s_per_s * max(arrival_s, 0.0)
+        drift_s = self._link.drift_s_per_s * max(arrival_s + self._origin_s, 0.0)
         return max(drift_s + jitter_s, (_LEAST_SHARE - 1) * min(self._latencies_s))
 
     def _stretch(self, arrival_s: float) -> int:

@@ -31,6 +31,9 @@ class Computation(Protocol):
     end_tick: int | None
     """The tick of a call of `end_run` that has not been acted on."""
 
+    def use(self, network: Network) -> None:
+        """Take the latencies that a boot has left. It comes before `start`."""
+
     def start(self) -> None:
         """Prepare for the first tick."""
 
@@ -63,6 +66,7 @@ class Datapath:
         outgoing: Mapping[str, bytearray],
     ) -> None:
         self._network = network
+        self._name = name
         self._start_tick = network.node(name).start_tick
         self._ticks = UNBOUNDED if network.run.ticks is None else network.run.ticks
         self._targets = [link.target for link in network.outputs[name]]
@@ -124,6 +128,12 @@ class Datapath:
             self._apply(self.pending.pop(0))
         upcoming = self.pending[0].tick - self._start_tick if self.pending else UNBOUNDED
         self.limit = min(self._ticks, upcoming)
+
+    def use(self, network: Network) -> None:
+        """Take the latencies that a boot has left. No tick may have run."""
+        self.program.use(network)
+        for link in network.inputs[self._name]:
+            self.queues[link.source].relative_latency = network.relative_latency(link)
 
     def end_at(self, ticks: int) -> None:
         """The run is to have this length after all, at this node and at its sources."""

@@ -16,6 +16,7 @@ from dataclasses import replace
 from emulator.model.control import Controller
 from emulator.model.network import Network
 from emulator.model.records import RunFailure
+from emulator.model.timeline import Timeline
 from emulator.node.datapath import Computation, ProgramError
 from emulator.node.node import RUNNING, Node
 
@@ -30,13 +31,8 @@ class ExactNode(Node):
 
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
         super().__init__(network, name, program, law)
-        latencies = [network.relative_latency(link) for link in network.inputs[name]]
-        self.batch = max(1, min([*latencies, self.block]))
-        """The ticks that one round of datagrams lets this node run."""
         if network.run.slowdown:
             self.quantum_s = _QUANTUM_S * max(1.0, len(network.nodes) / _NODES_PER_QUANTUM)
-        # How far ticks may run past a sample that has not been taken.
-        self._lead_ticks = max(_LEAST_LEAD_TICKS, 4 * max(latencies, default=0))
 
         # Counts of ticks run.
         self._limit = 0  # may not be passed without a review
@@ -49,6 +45,14 @@ class ExactNode(Node):
         self._next_search_s = -math.inf
         self._app_failure: RunFailure | None = None  # kept until it can be given a time
 
+    def _prepare_run(self, timeline: Timeline) -> None:
+        super()._prepare_run(timeline)
+        latencies = [buffer.relative_latency for buffer in timeline.buffers.values()]
+        self.batch = max(1, min([*latencies, self.block]))
+        """The ticks that one round of datagrams lets this node run."""
+        # How far ticks may run past a sample that has not been taken.
+        self._lead_ticks = max(_LEAST_LEAD_TICKS, 4 * max(latencies, default=0))
+
     @property
     def awaits_clocks(self) -> bool:
         """Whether a piece of a source's clock could be all that this node is waiting for."""
@@ -56,7 +60,8 @@ class ExactNode(Node):
 
     def advance(self, now_s: float) -> None:
         datapath = self.datapath
-        self._listen(now_s)
+        if self._listen(now_s):
+            return
         # A piece of a source's clock is no news: it matters only to a moment that is waiting for it.
         if self._has_news or now_s >= self.wake_s or datapath.ticks_run >= self._review_at:
             self._review(now_s)

@@ -18,7 +18,7 @@ from emulator.model.control import Controller
 from emulator.model.elastic_buffer import ElasticBuffer, Slip
 from emulator.model.network import Fault, FaultKind, Network
 from emulator.model.records import Event, RunFailure, Status
-from emulator.model.timeline import slip_failure
+from emulator.model.timeline import Timeline, slip_failure
 from emulator.node.datapath import Computation, ProgramError
 from emulator.node.mailbox import Mailbox
 from emulator.node.messages import Go, Message, Power, Resume, Stall, encode
@@ -53,12 +53,14 @@ class LiveNode(Node):
         self._stalled_sources: dict[str, int] = {}  # and the tick at which each stands
         self._overrunning: set[str] = set()  # the sources whose buffers are past their capacity
         self._app_failure: RunFailure | None = None  # one in `setup` is kept until the run starts
-        self.timeline.outages.discarded = self._discarded
-        for clock in self._source_clocks.values():
-            clock.horizon_s = math.inf
+
+    def _prepare_run(self, timeline: Timeline) -> None:
+        super()._prepare_run(timeline)
+        timeline.outages.discarded = self._discarded
 
     def advance(self, now_s: float) -> None:
-        self._listen(now_s)
+        if self._listen(now_s):
+            return
         self._has_news = False
         if self.stage is Stage.RUNNING and self._app_failure:
             self.fail(self._app_failure)
@@ -107,6 +109,8 @@ class LiveNode(Node):
 
     def _start(self, epoch_s: float) -> None:
         super()._start(epoch_s)
+        for clock in self._source_clocks.values():
+            clock.horizon_s = math.inf
         # Around a cycle with no frame in it, every node would stall for the one before, for ever.
         empty = [link for link in self.network.inputs[self.name] if self.network.relative_latency(link) == 0]
         cycle = self.network.lsn.offending_cycle() if empty else None

@@ -14,6 +14,7 @@ from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
 
+from emulator.model.boot.start import LinkReport, Report
 from emulator.model.clock import Clock
 from emulator.model.records import RunFailure, Status
 
@@ -40,6 +41,8 @@ class Kind(IntEnum):
     POWER = 9
     AWAY = 10
     END = 11
+    VOTE = 12
+    REPORTED = 13
 
 
 class Horizon(NamedTuple):
@@ -107,7 +110,23 @@ class End(NamedTuple):
     ticks: int
 
 
-Message = Horizon | Credit | Up | Go | Done | RunFailure | Stall | Resume | Power | Away | End
+class Vote(NamedTuple):
+    """A boot: no meeting before this one finds the network stable, and these nodes are stable at this one."""
+
+    meeting: int
+    nodes: int
+
+
+class Reported(NamedTuple):
+    """A boot: the report of the node with this index."""
+
+    node_index: int
+    report: Report
+
+
+Message = (
+    Horizon | Credit | Up | Go | Done | RunFailure | Stall | Resume | Power | Away | End | Vote | Reported
+)
 
 
 class _Form(NamedTuple):
@@ -129,6 +148,8 @@ _FORMS: dict[int, _Form] = {
     Kind.POWER: _Form(Power, (bool, float)),
     Kind.AWAY: _Form(Away, (bool,)),
     Kind.END: _Form(End, (int, int)),
+    Kind.VOTE: _Form(Vote, (int, str)),
+    Kind.REPORTED: _Form(Reported, (int, list)),
 }
 _KINDS = {form.message_type: kind for kind, form in _FORMS.items()}
 _FAILURE_FIELDS: dict[str, Any] = {
@@ -151,6 +172,19 @@ encode_piece = partial(_PIECE.pack, _PIECE_KIND)
 """Encodes a new piece of the sender's clock, from its time, phase and frequency, and the new horizon."""
 
 
+def encode_clock(clock: Clock, new_pieces: int, *, is_final: bool) -> bytes:
+    """A clock's newest pieces, or else its horizon. Unless it `is_final` up to that, no node waits for it."""
+    horizon_s = clock.horizon_s if is_final else math.inf
+    if not new_pieces:
+        return encode(Horizon(horizon_s))
+    pieces = b""
+    for i in range(-new_pieces, 0):
+        # Datagrams may split these, so only the last piece claims the whole horizon.
+        final_s = clock.times[i] if is_final and i < -1 else horizon_s
+        pieces += encode_piece(clock.times[i], clock.phases[i], clock.rates[i], final_s)
+    return pieces
+
+
 def encode(message: Message) -> bytes:
     values: Sequence[object]
     match message:
@@ -158,6 +192,8 @@ def encode(message: Message) -> bytes:
             values = [asdict(message)]
         case Up(nodes):
             values = [f"{nodes:x}"]
+        case Vote(meeting, nodes):
+            values = [meeting, f"{nodes:x}"]
         case Done(nodes, lost, everybody):
             values = [f"{nodes:x}", f"{lost:x}", everybody]
         case _:
@@ -179,8 +215,8 @@ def take(data: bytearray, source: Clock | None) -> Message | None:
     while len(data) >= _PIECE_BYTES and data[0] == _PIECE_KIND:
         _, time_s, phase, rate_hz, horizon_s = _PIECE.unpack_from(data)
         del data[:_PIECE_BYTES]
-        in_range = 0 <= time_s < _LARGEST and -1 < phase < _LARGEST and 0 < rate_hz < _LARGEST
-        if not (source and in_range and horizon_s >= 0):
+        in_range = -_LARGEST < time_s < _LARGEST and -1 < phase < _LARGEST and 0 < rate_hz < _LARGEST
+        if not (source and in_range and horizon_s > -_LARGEST):
             raise BadMessageError("an impossible piece of a clock")
         source.append(time_s, phase, rate_hz)
         source.horizon_s = horizon_s
@@ -212,6 +248,8 @@ def _decode(kind: int, body: bytearray) -> Message:
         raise BadMessageError("a number out of range")
     if kind == Kind.FAILURE:
         return _decode_failure(values[0])
+    if kind == Kind.REPORTED:
+        return Reported(values[0], _decode_report(values[1]))
     fields = [_decode_set(value) if isinstance(value, str) else value for value in values]
     message: Message = form.message_type(*fields)
     return message
@@ -226,6 +264,23 @@ def _decode_set(text: str) -> int:
         return int(text, 16)
     except ValueError:
         raise BadMessageError("a set of nodes that is not hexadecimal") from None
+
+
+def _decode_report(values: list[Any]) -> Report:
+    match values:
+        case [int(count), float(time_s), float(hz), str() | None as diverged, list(links)]:
+            if hz > 0 and all(map(_in_range, values)):
+                return Report(count, time_s, hz, diverged, [_decode_link_report(link) for link in links])
+    raise BadMessageError("a malformed report")
+
+
+def _decode_link_report(values: object) -> LinkReport:
+    match values:
+        case [bool(), float() | None, int() | None, int(), int(), int(), bool()] if all(
+            map(_in_range, values)
+        ):
+            return LinkReport._make(values)
+    raise BadMessageError("a malformed report of a link")
 
 
 def _decode_failure(fields: dict[str, Any]) -> RunFailure:

@@ -10,6 +10,7 @@ The stages of a node:
 
     stage     what it does                          until                                    then
     -------   -----------------------------------   --------------------------------------   -------
+    BOOTING   with [boot] only: see `booting.py`    the nodes have agreed on the start       WAITING
     WAITING   sets its application up, and floods   the first node has heard that all are    RUNNING
               that it is up                         up, and its word to go has come
     RUNNING   runs ticks and takes samples          its last tick, or the time of the        HALTED
@@ -32,23 +33,51 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
 from enum import Enum
 
 from emulator.model import ending
+from emulator.model.boot.start import with_latencies
 from emulator.model.clock import START_PHASE, Clock
 from emulator.model.control import Controller
 from emulator.model.elastic_buffer import Outage
 from emulator.model.network import FaultKind, Network, OnNodeLost, Timing
 from emulator.model.oscillator import Oscillator
-from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure, Status, earliest, node_lost
+from emulator.model.records import (
+    Booted,
+    BootStage,
+    BootStatus,
+    EndRequest,
+    Event,
+    NodeRecord,
+    RunFailure,
+    Status,
+    earliest,
+    node_lost,
+)
+from emulator.model.samples import SampleValues
 from emulator.model.timeline import Timeline
 from emulator.model.warnings import died, late_stop
 from emulator.node import credit, messages
 from emulator.node.barriers import Barriers
+from emulator.node.booting import Booting
 from emulator.node.datapath import Computation, Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.mailbox import Mailbox
-from emulator.node.messages import Away, BadMessageError, Credit, Done, End, Go, Horizon, Message, Up
+from emulator.node.messages import (
+    Away,
+    BadMessageError,
+    Credit,
+    Done,
+    End,
+    Go,
+    Horizon,
+    Message,
+    Reported,
+    Up,
+    Vote,
+)
 from emulator.words import count
 
 _MOST_BLOCK_TICKS = 16_384
@@ -66,6 +95,7 @@ _START_DELAY_PER_NODE_S = 0.004
 class Stage(Enum):
     """Where a node is in its life. The table at the top of this file says what moves it on."""
 
+    BOOTING = "booting"
     WAITING = "waiting"
     RUNNING = "running"
     HALTED = "halted"
@@ -96,30 +126,31 @@ class Node:
         # Its parts.
         self.mailboxes = {peer: Mailbox(peer) for peer in network.peers[name]}
         self._target_mailboxes = [self.mailboxes[link.target] for link in outputs]
-        self._source_clocks = {
-            link.source: Clock(network.node(link.source).uncorrected_hz) for link in inputs
-        }
-        oscillator = Oscillator(network.node(name), network.run.seed)
-        self.timeline = Timeline(network, name, law, oscillator, self._source_clocks)
-        self.timeline.changes_process = True
+        sources = [network.node(link.source) for link in inputs]
+        self._source_clocks = {node.name: Clock(node.uncorrected_hz, node.power_on_s) for node in sources}
         incoming = {link.source: self.mailboxes[link.source].frames_in for link in inputs}
         outgoing = {link.target: self.mailboxes[link.target].frames_out for link in outputs}
         self.datapath = Datapath(network, name, program, incoming, outgoing)
         self.datapath.on_end_run = self._end_run
         self.barriers = Barriers(network, name, self.mailboxes)
-        self._grants = credit.Grants(self.timeline, self.datapath, self.mailboxes)
-        self._credits = {link.target: credit.allowance(network, link) for link in outputs}
         self.record = NodeRecord(
             name,
             finished=False,
-            events=self.timeline.events,
             overruns=dict.fromkeys(self._source_clocks, 0),
             fingerprint=network.fingerprint,
             warnings=program.warnings,
         )
+        self.booting: Booting | None = None  # None again once the boot has gone well
+        self.boot_status: BootStatus | None = None  # as it was by then
+        self.boot_rows: list[SampleValues] = []  # for the driver to take away
+        oscillator = Oscillator(network.node(name), network.run.seed)
+        if network.boot:
+            self.booting = Booting(network, name, law, oscillator, self._source_clocks, self.mailboxes)
+            self.boot_rows = self.booting.timeline.rows
+            oscillator = Oscillator(network.node(name), network.run.seed)  # for a timeline that never moves
 
         # Where it has got to. Times are on the wall clock.
-        self.stage = Stage.WAITING
+        self.stage = Stage.BOOTING if network.boot else Stage.WAITING
         self.handing_over = False
         self.result_taken = False
         self.epoch_s: float | None = None  # emulated time 0, once the run has started
@@ -130,17 +161,28 @@ class Node:
         self._waiting_since_s = math.inf
         self._has_news = False  # a message has come that is more than a piece of a clock
 
-        widest = max((link.frame_size for link in (*inputs, *outputs)), default=1)
-        self.largest_block = max(
-            1, min(_MOST_BLOCK_TICKS, _MOST_BLOCK_BYTES // widest, ending.stop_delay(network))
-        )
-        self.block = self.largest_block  # the most ticks to run at once; a driver may lower it
-
         # How much of what the timeline and the datapath have done has been acted on.
-        self._pieces_told = 0
-        self._horizon_told_s = 0.0
         self._events_scheduled = 0
         self._crashes_handled = 0
+        self._prepare_run(Timeline(network, name, law, oscillator, self._source_clocks))
+
+    def _prepare_run(self, timeline: Timeline) -> None:
+        """Make all that depends on the latencies. With [boot], that is done again once they are known."""
+        network = timeline.network
+        outputs = network.outputs[self.name]
+        self.network = network
+        self.timeline = timeline
+        timeline.changes_process = True
+        self.record.events = timeline.events
+        self._grants = credit.Grants(timeline, self.datapath, self.mailboxes)
+        self._credits = {link.target: credit.allowance(network, link) for link in outputs}
+        self._pieces_told = 0
+        self._horizon_told_s = -math.inf
+
+        widest = max((link.frame_size for link in (*network.inputs[self.name], *outputs)), default=1)
+        most_ticks = min(_MOST_BLOCK_TICKS, _MOST_BLOCK_BYTES // widest, ending.stop_delay(network))
+        self.largest_block = max(1, most_ticks)
+        self.block = self.largest_block  # the most ticks to run at once; a driver may lower it
 
     @property
     def over(self) -> bool:
@@ -156,8 +198,12 @@ class Node:
 
     def handle_timers(self, now_s: float) -> None:
         """Do what can wait, and so is kept off the path of every batch."""
-        if self.epoch_s is None and now_s - self._waiting_since_s > self.network.run.start_timeout_s:
+        is_awaiting_peers = bool(self.booting.unheard) if self.booting else self.epoch_s is None
+        if is_awaiting_peers and now_s - self._waiting_since_s > self.network.run.start_timeout_s:
             self.fail(self._start_timeout_failure())
+        if self.booting:
+            self.booting.forget_old_pieces()
+            return
         if self.stage is Stage.HALTED:
             self._grants.release()
         self._forget_old_pieces()
@@ -222,7 +268,8 @@ class Node:
         """Take the application's result, and end it. An error fails the run, unless it has failed already."""
         self.result_taken = True
         try:
-            self.record.result = self.datapath.program.result()
+            if self.booting is None:
+                self.record.result = self.datapath.program.result()
         except ProgramError as error:
             if self.record.failure is None:
                 self.fail(error.failure)
@@ -251,12 +298,14 @@ class Node:
 
     # Messages from peers.
 
-    def _listen(self, now_s: float) -> None:
-        """Act on the messages that have come. Another thread may add more meanwhile."""
+    def _listen(self, now_s: float) -> bool:
+        """Act on the messages that have come, while another thread may add more. Returns whether it boots."""
         for mailbox in self.mailboxes.values():
             while mailbox.messages_in:
                 try:
                     message = messages.take(mailbox.messages_in, self._source_clocks.get(mailbox.peer))
+                    if self.booting and isinstance(message, Vote | Reported):
+                        self.booting.hear(mailbox.peer, message)
                 except BadMessageError:
                     mailbox.messages_in.clear()
                     self.lose(mailbox.peer, f"{self.name} cannot read what it sends")
@@ -266,10 +315,14 @@ class Node:
                 if not mailbox.lost:
                     self._hear(mailbox, message)
                     self._has_news = True
+        if self.booting:
+            self._boot(self.booting, now_s)
+            return True
         if self.epoch_s is None:
             self._wait(now_s)
         if self._has_news or self.epoch_s is None:
             self.barriers.tell(started=self.epoch_s is not None)
+        return False
 
     def _hear(self, mailbox: Mailbox, message: Message) -> None:
         peer = mailbox.peer
@@ -328,6 +381,40 @@ class Node:
 
     # From stage to stage.
 
+    def _boot(self, booting: Booting, now_s: float) -> None:
+        if self.over:
+            return
+        self._waiting_since_s = min(self._waiting_since_s, now_s)
+        self.wake_s = booting.advance(now_s)
+        if booting.start:
+            self.record.boot = booting.start.nodes[self.name]
+        failure = booting.timeline.failure or (booting.start and booting.start.failure)
+        if failure:
+            self.fail(failure)
+        elif booting.start:
+            self._end_boot(booting, booting.start.nodes)
+
+    def _end_boot(self, booting: Booting, nodes: Mapping[str, Booted]) -> None:
+        """Restate the clocks in the run's time and ticks, and go on as a node that has just come up."""
+        boot = booting.timeline
+        handover = boot.hand_over(nodes[self.name])
+        for source, clock in self._source_clocks.items():
+            clock.rebase(handover.started_s, nodes[source].start_count or 0)
+        network = with_latencies(self.network, nodes)
+        self.datapath.use(network)
+        law = boot.steering.law
+        assert law
+        pieces_told = boot.oscillator.pieces_made
+        block = self.block
+        self._prepare_run(Timeline(network, self.name, law, boot.oscillator, self._source_clocks, handover))
+        self._pieces_told = pieces_told
+        self.block = min(block, self.block)
+        self.boot_status = replace(booting.status(), stage=BootStage.STARTED, time_s=handover.started_s)
+        self.booting = None
+        self.stage = Stage.WAITING
+        self._waiting_since_s = math.inf
+        self.wake_s = -math.inf
+
     def _wait(self, now_s: float) -> None:
         self.wake_s = math.inf
         if self._waiting_since_s == math.inf:
@@ -368,6 +455,8 @@ class Node:
     def _start_timeout_failure(self) -> RunFailure:
         # If all are up, what is missing is the first node's word to go.
         missing = self.barriers.not_up() or [self.network.nodes[0].name]
+        if self.booting:
+            missing = list(self.booting.unheard)
         names = ", ".join(missing[:8])
         if len(missing) > 8:
             names += " and others"
@@ -467,15 +556,8 @@ class Node:
         clock = self.timeline.clock
         new_pieces = self.timeline.oscillator.pieces_made - self._pieces_told
         horizon_s = clock.horizon_s if self._exact else math.inf  # no live node waits for a clock
-        if new_pieces:
-            pieces = b""
-            for i in range(-new_pieces, 0):
-                # Datagrams may split these, so only the last piece claims the whole horizon.
-                final_s = clock.times[i] if self._exact and i < -1 else horizon_s
-                pieces += messages.encode_piece(clock.times[i], clock.phases[i], clock.rates[i], final_s)
-            self._tell_targets(pieces)
-        elif horizon_s != self._horizon_told_s:
-            self._tell_targets(messages.encode(Horizon(horizon_s)))
+        if new_pieces or horizon_s != self._horizon_told_s:
+            self._tell_targets(messages.encode_clock(clock, new_pieces, is_final=self._exact))
         self._pieces_told += new_pieces
         self._horizon_told_s = horizon_s
 

@@ -85,6 +85,11 @@ class Program:
     def takes_blocks(self) -> bool:
         return isinstance(self._caller, BlockCaller)
 
+    def use(self, network: Network) -> None:
+        """Take the latencies that a boot has left. There must be no instance of the application."""
+        self._network = network
+        self._inputs = {link.source: _link(link) for link in network.inputs[self._name]}
+
     def start(self) -> None:
         """Make the application and call its `setup`, if that is still to do."""
         self.run(self.now, 0, [])

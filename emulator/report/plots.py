@@ -84,7 +84,7 @@ class Plots:
     def frequency(self, traces: Traces) -> Chart:
         network = self._network
         curves = {
-            name: smoothed_frequency(network.node(name), phase, self._breaks_s, traces.end_s)
+            name: smoothed_frequency(network.clock_start(name), phase, self._breaks_s, traces.end_s)
             for name, phase in traces.phases.items()
         }
         low = min(float(values.min()) for _, values in curves.values())

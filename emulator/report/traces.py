@@ -8,7 +8,7 @@ from itertools import groupby, islice
 
 import numpy as np
 
-from emulator.model.network import LinkSpec, Network, NodeSpec
+from emulator.model.network import ClockStart, LinkSpec, Network, NodeSpec
 from emulator.store import tables
 from emulator.store.result import StoredRun
 from emulator.store.samples import CHUNK_ROWS, Chunk, Samples
@@ -180,10 +180,10 @@ def _spread(ranked: Sequence[str], wanted: Sequence[str], most: int) -> set[str]
 
 
 def smoothed_frequency(
-    node: NodeSpec, phase: Series, breaks_s: Sequence[float], end_s: float
+    start: ClockStart, phase: Series, breaks_s: Sequence[float], end_s: float
 ) -> tuple[Chunk, Chunk]:
     """Times, and the mean frequency around each: a settled clock still hops from sample to sample."""
-    time_s = np.append(0.0, phase.time_s)
+    time_s = np.append(start.time_s, phase.time_s)
     ticks = np.append(0.0, phase.mean)
     middle_s = (time_s[1:] + time_s[:-1]) / 2
     first, final = _windows(time_s, middle_s, breaks_s, end_s)
@@ -191,7 +191,7 @@ def smoothed_frequency(
     first = np.minimum(first, own)
     final = np.maximum(final, own + 1)
     frequency_hz = np.append(
-        node.uncorrected_hz, (ticks[final] - ticks[first]) / (time_s[final] - time_s[first])
+        start.frequency_hz, (ticks[final] - ticks[first]) / (time_s[final] - time_s[first])
     )
     return np.concatenate([[0.0], middle_s, time_s[-1:]]), np.append(frequency_hz, frequency_hz[-1])
 

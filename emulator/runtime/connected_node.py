@@ -148,35 +148,41 @@ class ConnectedNode:
         node = self.node
         readings = list(self._readings) or [ClockReading(now_s, phase=0.0, emulated_s=0.0)]
         emulated_s = readings[-1].emulated_s
+        recent_hz = self._recent_frequency_hz(readings)
+        booting = node.booting
+        oscillator = (booting or node).timeline.oscillator
         return NodeStatus(
             name=node.name,
             pid=pid,
             state=self._state(),
             ticks=node.datapath.ticks_run,
             time_s=emulated_s,
-            frequency_hz=self._recent_frequency_hz(readings),
-            correction_ppm=node.timeline.oscillator.correction_ppm,
+            frequency_hz=oscillator.clock.rates[-1] if recent_hz is None else recent_hz,
+            correction_ppm=oscillator.correction_ppm,
             stalls=node.record.stalls,
             lag_s=self._lag_s(now_s, emulated_s),
             rejected=self.endpoint.rejected,
             links=self._link_statuses(),
             faults=dict(node.fault_counts),
             app_metrics=self.program.metrics(),
+            boot=booting.status() if booting else node.boot_status,
         )
 
     def _state(self) -> NodeState:
         if self.node.timeline.crashed:
             return NodeState.CRASHED
+        if (booting := self.node.booting) and not booting.unheard:
+            return NodeState.BOOTING
         if self.node.epoch_s is None:
-            return NodeState.WAITING
+            return NodeState.BOOTING if self.node.boot_status else NodeState.WAITING
         return NodeState.RUNNING if self.node.stage is RUNNING else NodeState.DONE
 
-    def _recent_frequency_hz(self, readings: list[ClockReading]) -> float:
+    def _recent_frequency_hz(self, readings: list[ClockReading]) -> float | None:
         last = readings[-1]
         old_enough = [reading for reading in readings if reading.wall_s <= last.wall_s - _FREQUENCY_WINDOW_S]
         first = old_enough[-1] if old_enough else readings[0]
         if last.emulated_s <= first.emulated_s:
-            return self.node.timeline.clock.rates[-1]
+            return None
         return (last.phase - first.phase) / (last.emulated_s - first.emulated_s)
 
     def _lag_s(self, now_s: float, emulated_s: float) -> float:

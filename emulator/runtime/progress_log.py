@@ -31,7 +31,7 @@ class ProgressLog:
 
     def look(self, now_s: float, *, in_users_code: bool = False) -> None:
         node = self._connected.node
-        ticks_run = node.datapath.ticks_run
+        ticks_run = node.booting.timeline.next_count if node.booting else node.datapath.ticks_run
         if node.stage is not self._stage:
             _logger.debug("%s is %s, after %d ticks", node.name, node.stage.value, ticks_run)
         if node.stage is not self._stage or ticks_run != self._ticks_run:
@@ -73,6 +73,8 @@ class ProgressLog:
             return self._awaited_while_running()
         if not_met := [peer for peer, stream in streams.items() if not stream.peer_token]:
             return f"a hello from {self._names(not_met)}"
+        if node.booting:
+            return node.booting.awaited()
         if not_up := node.barriers.not_up():
             # Word of any other node comes through a peer, so a peer that is not up may be all that is wrong.
             peers = [name for name in not_up if name in streams]

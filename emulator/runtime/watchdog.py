@@ -124,7 +124,7 @@ class Watchdog:
             program.now,
             program.host.signs_of_life,
             node.datapath.ticks_run,
-            node.timeline.next_tick,
+            node.booting.timeline.next_count if node.booting else node.timeline.next_tick,
             node.stage is Stage.RUNNING,
         )
 

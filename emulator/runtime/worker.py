@@ -25,6 +25,7 @@ from emulator.guard.beacon import PAUSED_NS
 from emulator.guard.keepalive import Keepalives
 from emulator.model.records import NodeStatus, RunFailure
 from emulator.model.warnings import RunWarning, WarningKind
+from emulator.node.booting import Booting
 from emulator.node.datapath import ProgramError
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
@@ -200,6 +201,8 @@ class Worker:
                 self._burst(node)
                 if self.log:
                     self.log.look(monotonic())
+            if node.booting and not node.quantum_s:
+                self._boot_burst(node.booting)
             if self.connected.left:
                 return
             if now_s >= self._next_save_s:
@@ -278,6 +281,25 @@ class Worker:
         if gathering:
             self._turn(now_s)
 
+    def _boot_burst(self, booting: Booting) -> None:
+        """Take samples back to back for a while, with a turn only once every awaited source has spoken."""
+        node = self.node
+        endpoint = self.endpoint
+        receive = self.udp.blocking_receiver()
+        now_s = monotonic()
+        end_s = now_s + _BURST_HEARTBEATS * endpoint.timers.heartbeat_s
+        while now_s < end_s and node.stage is Stage.BOOTING and not self._orders:
+            awaited = [node.mailboxes[source].messages_in for source in booting.awaited_sources()]
+            if not awaited:
+                return
+            with suppress(OSError):  # nothing has come in time
+                while not (all(awaited) or endpoint.wants_flush or now_s >= endpoint.due_s):
+                    datagram = receive(MOST_BYTES, 0)
+                    now_s = monotonic()
+                    endpoint.receive(datagram, now_s)
+            now_s = monotonic()
+            self._turn(now_s)
+
     def _obey_orders(self) -> None:
         while self._orders:
             order = self._orders.popleft()
@@ -295,17 +317,27 @@ class Worker:
         self._next_save_s = now_s + _SAVE_EVERY_S
         self._write_samples()
         record = self.node.record
-        if self.node.stage in (Stage.WAITING, RUNNING):  # any later one comes with the verdict
+        if self.node.stage in (Stage.BOOTING, Stage.WAITING, RUNNING):  # any later one comes with the verdict
             for warning in record.warnings[self._warnings_logged :]:
                 logs.warn(warning)
             self._warnings_logged = len(record.warnings)
         period = now_s // _REWRITE_RECORD_EVERY_S
-        news = (self.node.epoch_s, len(record.events), len(record.warnings), record.failure, period)
+        news = (
+            self.node.stage,
+            self.node.epoch_s,
+            len(record.events),
+            len(record.warnings),
+            record.failure,
+            period,
+        )
         if news != self._last_saved:
             self._last_saved = news
             self._write_record(final=False)
 
     def _write_samples(self) -> None:
+        if booted := self.node.boot_rows[:]:
+            nodefiles.append_counters(self.job.directory, self.job.network, self.name, booted)
+            del self.node.boot_rows[: len(booted)]
         rows = self.node.timeline.rows
         count = len(rows)  # in an abandoned node, the loop's thread may still add more
         every_before = self._samples.every

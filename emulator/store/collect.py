@@ -10,6 +10,7 @@ from pathlib import Path
 
 from emulator.guard import stacks
 from emulator.model import ending
+from emulator.model.boot.start import after_boot
 from emulator.model.clock import START_PHASE
 from emulator.model.network import FaultKind, Network, OnNodeLost
 from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure, Status, earliest, node_lost
@@ -22,13 +23,20 @@ from emulator.words import listing
 class Run:
     """A run that has ended. It has a record for every node, and nothing later than its failure."""
 
-    network: Network  # with the length that `end_run` gave it, if that was called
+    network: Network  # as any boot left it, and with the length that any `end_run` gave it
     records: Mapping[str, NodeRecord]
     samples: Samples
     events: Sequence[Event]
     failure: RunFailure | None
     ended_by: EndRequest | None = None
     written: journal.Merged = field(default_factory=journal.Merged)
+    counters: Samples = no_samples  # the samples of the boot
+    before_boot: Network | None = None
+
+    @property
+    def configured(self) -> Network:
+        """The network that would give this run again."""
+        return self.before_boot or self.network
 
 
 def from_files(directory: Path, network: Network, failure: RunFailure | None = None) -> Run:
@@ -40,9 +48,9 @@ def from_files(directory: Path, network: Network, failure: RunFailure | None = N
             records.append(record)
     failure = failure or _native_failure(directory, network, records)
     samples = partial(nodefiles.read_samples, directory, network)
-    return from_records(
-        network, records, samples, failure, partial(nodefiles.read_journal, directory, network)
-    )
+    journals = partial(nodefiles.read_journal, directory, network)
+    counters = partial(nodefiles.read_samples, directory, network, suffix=nodefiles.COUNTERS_SUFFIX)
+    return from_records(network, records, samples, failure, journals, counters)
 
 
 def _native_failure(directory: Path, network: Network, records: Sequence[NodeRecord]) -> RunFailure | None:
@@ -67,6 +75,7 @@ def from_records(
     samples: Samples = no_samples,
     failure: RunFailure | None = None,
     journals: journal.NodeLines = lambda name: (),
+    counters: Samples = no_samples,
 ) -> Run:
     """The run that these records describe. A node with no record counts as one that did not finish."""
     present = {record.name: record for record in found}
@@ -96,8 +105,11 @@ def from_records(
     kept = [event for event in events if end_s is None or event.time_s <= end_s]
     ended_by = ending.first_request(network, (record.ended_by for record in records.values()))
     written = journal.merge(network, journals, _ticks_before(failure, records.values()))
-    network = ending.shortened(network, ended_by)
-    return Run(network, records, until(samples, end_s), kept, failure, ended_by, written)
+    # A request counts from the latencies that the applications saw.
+    booted = {name: record.boot for name, record in records.items() if record.boot}
+    ran = ending.shortened(after_boot(network, booted), ended_by)
+    configured = replace(network, run=ran.run) if network.boot else None
+    return Run(ran, records, until(samples, end_s), kept, failure, ended_by, written, counters, configured)
 
 
 def _ticks_before(failure: RunFailure | None, records: Iterable[NodeRecord]) -> dict[str, int]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure
+from emulator.model.records import Booted, BootedLink, EndRequest, Event, NodeRecord, RunFailure
 from emulator.model.samples import SampleFilter, SampleValues, sample_dtype
 from emulator.model.warnings import RunWarning
 from emulator.store.files import atomic_file
@@ -23,6 +23,7 @@ __all__ = [
     "ENDLESS_BYTES",
     "STACK_SUFFIX",
     "SampleWriter",
+    "append_counters",
     "folder_at",
     "folder_of",
     "journal_of",
@@ -39,6 +40,8 @@ FORMAT = 1
 STACK_SUFFIX = ".stack"
 """Of the file in which a node that was started by hand leaves its stack, if native code ends it."""
 JOURNAL_SUFFIX = ".journal"
+COUNTERS_SUFFIX = ".counters"
+"""Of the samples of a boot, which have counters in place of occupancies."""
 ENDLESS_BYTES = 8 << 20
 """In a run with no end, a node whose samples reach this size keeps every other one from then on."""
 _CHUNK_BYTES = 1 << 20
@@ -106,6 +109,8 @@ def read_record(directory: Path, network: Network, name: str) -> NodeRecord | No
         record.events = [Event(**event) for event in fields["events"]]
         record.warnings = [RunWarning(**warning) for warning in fields.get("warnings", ())]
         record.ended_by = EndRequest(**fields["ended_by"]) if fields.get("ended_by") else None
+        if boot := fields.get("boot"):
+            record.boot = Booted(**boot | {"links": [BootedLink(**link) for link in boot["links"]]})
     except FileNotFoundError:
         return None
     except InputError:  # it is a ValueError, which the next clause would reword
@@ -115,10 +120,12 @@ def read_record(directory: Path, network: Network, name: str) -> NodeRecord | No
     return record
 
 
-def read_samples(directory: Path, network: Network, name: str) -> Iterator[NDArray[Any]]:
+def read_samples(
+    directory: Path, network: Network, name: str, suffix: str = ".samples"
+) -> Iterator[NDArray[Any]]:
     """The rows in chunks, without the part of one that a killed node may have left."""
     dtype = sample_dtype(len(network.inputs[name]))
-    path = path_of(directory, network, name, ".samples")
+    path = path_of(directory, network, name, suffix)
     if not path.exists():
         return
     chunk_rows = max(_CHUNK_BYTES // dtype.itemsize, 1)
@@ -129,6 +136,11 @@ def read_samples(directory: Path, network: Network, name: str) -> Iterator[NDArr
             if not whole_rows:
                 return
             yield np.frombuffer(data, dtype, whole_rows)
+
+
+def append_counters(directory: Path, network: Network, name: str, rows: Sequence[SampleValues]) -> None:
+    with path_of(directory, network, name, COUNTERS_SUFFIX).open("ab") as file:
+        file.write(np.array(rows, sample_dtype(len(network.inputs[name]))).tobytes())
 
 
 class SampleWriter:

@@ -17,9 +17,10 @@ import msgspec
 from emulator.enums import TextEnum
 from emulator.errors import InputError
 from emulator.exit_status import after_signal
+from emulator.model.boot.start import after_boot
 from emulator.model.ending import shortened
 from emulator.model.network import Network
-from emulator.model.records import EndRequest, Event, Status
+from emulator.model.records import Booted, BootedLink, EndRequest, Event, Status
 from emulator.store import nodefiles
 from emulator.store.columns import Column, Columns, to_numpy, to_pandas
 from emulator.store.journal import JOURNAL_FILE
@@ -77,6 +78,25 @@ class BufferRow(NamedTuple):
     occupancy: int
 
 
+class BootClockRow(NamedTuple):
+    """A row of boot_clocks.csv: as one of clocks.csv, for a sample before the start."""
+
+    node: str
+    count: int  # type: ignore[assignment]  # the column's name hides a method of tuples
+    time_s: float
+    frequency_hz: float
+
+
+class CounterRow(NamedTuple):
+    """A row of counters.csv: a link's counter at a sample of its target, before the start."""
+
+    source: str
+    target: str
+    count: int  # type: ignore[assignment]  # the column's name hides a method of tuples
+    time_s: float
+    counter: int
+
+
 class LatencyRow(NamedTuple):
     """A row of latencies.csv: a link's λ at the start of the run."""
 
@@ -100,6 +120,19 @@ COLUMNS: Mapping[str, Columns] = {
         "occupancy": Column(int),
     },
     "latencies.csv": {"source": Column(str), "target": Column(str), "logical_latency": Column(int)},
+    "boot_clocks.csv": {
+        "node": Column(str),
+        "count": Column(int),
+        "time_s": Column(float),
+        "frequency_hz": Column(float),
+    },
+    "counters.csv": {
+        "source": Column(str),
+        "target": Column(str),
+        "count": Column(int),
+        "time_s": Column(float),
+        "counter": Column(int),
+    },
     "events.csv": {
         "kind": Column(str),
         "node": Column(str),
@@ -204,6 +237,8 @@ class StoredRun:
         self.buffers = Rows(self._home / "buffers.csv", BufferRow)
         self.latencies = Rows(self._home / "latencies.csv", LatencyRow)
         self.events = Rows(self._home / "events.csv", Event, optional=True)
+        self.boot_clocks = Rows(self._home / "boot_clocks.csv", BootClockRow, optional=True)
+        self.counters = Rows(self._home / "counters.csv", CounterRow, optional=True)
 
     @property
     def status(self) -> str:
@@ -306,11 +341,23 @@ class _Summary(msgspec.Struct):
 
 
 def as_it_ran(network: Network, result: StoredRun) -> Network:
-    """A stored run's network, with the length that `end_run` gave it, if that was called."""
+    """A stored run's network, as any boot left it and with the length that any `end_run` gave it."""
+    if boot := result.summary.get("boot"):
+        network = after_boot(network, _booted_nodes(boot, result.summary["links"]))
     ended_by = result.summary.get("ended_by")
     if not ended_by or ended_by["node"] not in network.index:
         return network
     return shortened(network, EndRequest(ended_by["node"], ended_by["tick"]))
+
+
+def _booted_nodes(boot: Mapping[str, Any], links: Sequence[Mapping[str, Any]]) -> dict[str, Booted]:
+    nodes = {
+        name: Booted(links=[], started_s=boot["started_s"], **node) for name, node in boot["nodes"].items()
+    }
+    for booted, link in zip(boot["links"], links, strict=True):
+        found = {name: value for name, value in booted.items() if name != "target"}
+        nodes[booted["target"]].links.append(BootedLink(**found, logical_latency=link["logical_latency"]))
+    return nodes
 
 
 def dump_summary(summary: Mapping[str, Any]) -> str:

@@ -42,7 +42,7 @@ MERGED = ("summary.json", *COLUMNS, journal.JOURNAL_FILE, journal.MESSAGES_FILE,
 """The files that are made from the nodes' own files, and can be made again."""
 TARGETS_FILE = "targets.json"
 # Release 0.1.0 wrote a node's file under its name plus ".part" first, and a kill may have left that.
-_NODE_FILE = re.compile(r"\d+-.*\.(json|journal|samples|socket|stack|files)(\.part)?")
+_NODE_FILE = re.compile(r"\d+-.*\.(json|counters|journal|samples|socket|stack|files)(\.part)?")
 _MOST_NAME_CHARACTERS = 60  # of a network's name, in the name of its folder
 
 
@@ -102,7 +102,13 @@ def claim_for_node(
     directory = make_folder(network.name, out)
     with locked(directory, shared=True), _removed_if_refused(directory, made=out is None):
         description = _description(directory, network, calendar)
-        suffixes = (".json", ".samples", nodefiles.JOURNAL_SUFFIX, nodefiles.STACK_SUFFIX)
+        suffixes = (
+            ".json",
+            ".samples",
+            nodefiles.COUNTERS_SUFFIX,
+            nodefiles.JOURNAL_SUFFIX,
+            nodefiles.STACK_SUFFIX,
+        )
         ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in suffixes]
         ours.append(nodefiles.folder_of(directory, network, name))
         earlier = [path for path in (*ours, *(directory / file for file in MERGED)) if path.exists()]
@@ -198,6 +204,8 @@ def _following_stored_calendar(directory: Path, network: Network) -> Network:
 def write_tables(directory: Path, run: collect.Run) -> None:
     with _keeping_node_files(directory):
         tables.write(directory, run.network, run.samples, run.events)
+        if run.network.boot:
+            tables.write_boot(directory, run.network, run.counters)
         journal.write(directory, run.written)
 
 
@@ -436,6 +444,8 @@ def _some_node_ran(directory: Path, network: Network) -> bool:
         record = nodefiles.read_record(directory, network, name)
         if record is None:
             continue
+        if record.boot or nodefiles.path_of(directory, network, name, nodefiles.COUNTERS_SUFFIX).exists():
+            return True
         if record.ticks or next(nodefiles.read_samples(directory, network, name), None) is not None:
             return True
     return False

@@ -67,6 +67,21 @@ def write(directory: Path, network: Network, samples: Samples, events: Sequence[
             file.write(_lines(fields_of(event) for event in events))
 
 
+def write_boot(directory: Path, network: Network, counters: Samples) -> None:
+    """The samples before the start. Their times are from the first power-on."""
+    period = network.controller.poll_period
+    with _table(directory / "boot_clocks.csv") as file:
+        for name in network.index:
+            for chunk in recorded(network, counters, name):
+                _write_numbers(
+                    file, [name], (chunk["k"] * period).tolist(), chunk["time_s"], chunk["frequency_hz"]
+                )
+    with _table(directory / "counters.csv") as file:
+        for link in network.links:
+            for k, time_s, counter in recorded_at(network, counters, link):
+                _write_numbers(file, [link.source, link.target], (k * period).tolist(), time_s, counter)
+
+
 @contextmanager
 def _table(path: Path) -> Iterator[BinaryIO]:
     """A new CSV file, with its header written."""

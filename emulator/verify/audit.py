@@ -115,7 +115,7 @@ def _link_histories(result: StoredRun, network: Network) -> dict[tuple[str, str]
 
 
 def _conserved(result: StoredRun, network: Network) -> _Answer:
-    if network.run.timing != Timing.EXACT or network.run.record_every != 1:
+    if network.run.timing != Timing.EXACT or network.run.record_every != 1 or network.boot:
         return _probed(result, network)
     clocks = _clocks(result, network)
     histories = _link_histories(result, network)

@@ -58,11 +58,12 @@ def verify(run: Run, kept: Sequence[Tap], shelter: Shelter | None = None) -> Ver
     status = run.failure.status if run.failure else Status.OK
     if status == Status.INTERRUPTED and run.network.run.ticks is not None:
         return Verification(run, None, ["Nothing was verified, because the run was stopped before its end."])
-    if run.failure and not any(record.ticks for record in run.records.values()):
+    has_failed_to_boot = status == Status.BOOT_FAILED
+    if run.failure and not has_failed_to_boot and not any(record.ticks for record in run.records.values()):
         return Verification(run, None, ["Nothing was verified, because no tick had run."])
 
     try:
-        difference, tally = _with_twin(run, kept, shelter)
+        difference, tally = (None, Tally()) if has_failed_to_boot else _with_twin(run, kept, shelter)
         difference = difference or samples.compare(run, tally)
     except KeyboardInterrupt:
         unverified = RunFailure(Status.INTERRUPTED, "The run had ended well, but was not yet verified.")

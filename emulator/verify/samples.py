@@ -16,6 +16,7 @@ from emulator.model.records import DOWN, Event, RunFailure, Status
 from emulator.model.warnings import WarningKind
 from emulator.store.collect import Run
 from emulator.store.samples import Chunk, last
+from emulator.verify import boot
 from emulator.verify.tally import Tally
 
 _ENDLESS_SAMPLES = 4_000_000  # of all nodes; `predict` holds them in memory, so later ones go uncompared
@@ -61,7 +62,9 @@ def compare(run: Run, tally: Tally) -> RunFailure | None:
     shortened = endless and ticks > affordable_ticks
     if shortened:
         ticks = affordable_ticks
-    outcome = predict.simulate(replace(network, run=replace(network.run, ticks=ticks)))
+    outcome = predict.simulate(replace(run.configured, run=replace(network.run, ticks=ticks)))
+    if mismatch := boot.difference(run, outcome):
+        return mismatch
 
     end_s = min(_time_of(outcome.failure), _time_of(run.failure))
     if shortened:

@@ -45,7 +45,7 @@ def test_a_settled_clock_looks_settled_and_its_start_stays_sharp():
     network = emulator.load(CASES / "paper.toml")
     result = emulator.predict(network, report=False)
     found = traces.from_samples(result, network, in_memory(simulate(network).samples))
-    time_s, smooth = traces.smoothed_frequency(network.node("n4"), found.phases["n4"], [], found.end_s)
+    time_s, smooth = traces.smoothed_frequency(network.clock_start("n4"), found.phases["n4"], [], found.end_s)
     raw = [row.frequency_hz for row in result.clocks if row.node == "n4" and row.time_s > found.end_s / 2]
     settled = smooth[time_s > found.end_s / 2]
     assert np.ptp(settled) < np.ptp(raw) / 8

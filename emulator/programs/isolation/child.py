@@ -152,10 +152,10 @@ class _Child:
                 loading.load_for_node(self._network, self._name)
             case messages.LookForEnd(), None:
                 return mentions_end_run(self._network.node(self._name).app)
-            case messages.Begin(folder, events), None:
+            case messages.Begin(folder, events, network), None:
                 self._hosting.host.keep_files_in(folder)
                 journal = _SentJournal(self._network, self._name, self._parent)
-                self._program = Program(self._network, self._name, self._hosting.host, journal)
+                self._program = Program(network, self._name, self._hosting.host, journal)
                 for event in events:
                     self._program.tell(event)
             case _:

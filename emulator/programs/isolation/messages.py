@@ -55,6 +55,7 @@ class Begin(NamedTuple):
 
     folder: Path
     events: list[Event]
+    network: Network  # a boot may have changed its latencies since `Open`
 
 
 class Tell(NamedTuple):

@@ -145,7 +145,7 @@ class IsolatedProgram(Program):
             interpreter = _opened(self._network, self._name, self.host)
         except InputError as error:
             raise ProgramError(self._failure(error, f"before tick {self.now}", self.now)) from None
-        interpreter.ask(messages.Begin(self.host.folder_path, self._events))
+        interpreter.ask(messages.Begin(self.host.folder_path, self._events, self._network))
         self._begun = interpreter
         return interpreter
 

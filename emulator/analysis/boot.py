@@ -1,0 +1,94 @@
+"""What the summary says of a boot, and what a boot says of the run that follows it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from emulator.analysis import obstacles
+from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKind, Network
+from emulator.model.records import SLIPS, Booted, BootedLink, RunFailure
+from emulator.store.collect import Run
+
+
+def summary_of(run: Run) -> dict[str, Any] | None:
+    """A figure is None if the boot never got that far."""
+    if run.network.boot is None:
+        return None
+    nodes = {name: record.boot or Booted(None, []) for name, record in run.records.items()}
+    found = {(link.source, name): link for name, node in nodes.items() for link in node.links}
+    links = []
+    for spec in run.network.links:
+        link = found.get((spec.source, spec.target)) or BootedLink(spec.source, None, 0, None)
+        links.append(
+            {
+                "source": spec.source,
+                "target": spec.target,
+                "measured_latency": link.measured_latency,
+                "inserted": link.inserted,
+                "stable_s": link.stable_s,
+                "slips": link.slips,
+                "occupancy": link.occupancy,
+                "added": link.added,
+            }
+        )
+    return {
+        "started_s": next((node.started_s for node in nodes.values() if node.started_s is not None), None),
+        "nodes": {
+            name: {
+                "stable_s": node.stable_s,
+                "start_count": node.start_count,
+                "first_tick_s": node.first_tick_s,
+                "frequency_hz": node.frequency_hz,
+            }
+            for name, node in nodes.items()
+        },
+        "links": links,
+    }
+
+
+def shows_convergence(run: Run) -> bool:
+    """Whether the boot was stable for as long as theory asks, and nothing has disturbed the clocks since."""
+    network = run.configured
+    if not (network.boot and run.network.starts) or _was_disturbed(run):
+        return False
+    return _can_settle(network) and network.boot.stable_for_s >= _ample_stable_for_s(network)
+
+
+def explained(run: Run) -> RunFailure | None:
+    """The run's failure. A slip of clocks that would have settled, had the boot waited, says so."""
+    network = run.configured
+    failure = run.failure
+    if not (network.boot and failure and failure.status in SLIPS) or _was_disturbed(run):
+        return failure
+    ample_s = _ample_stable_for_s(network)
+    if network.boot.stable_for_s >= ample_s or not _can_settle(network, trusting=True):
+        return failure
+    advice = (
+        " The clocks had not settled when the boot ended, since this network settles too slowly for a"
+        f" boot.stable_for of {network.boot.stable_for_s:g} s. Raise it to {ample_s:g} s, or leave it out."
+    )
+    return replace(failure, message=failure.message + advice)
+
+
+def _was_disturbed(run: Run) -> bool:
+    return any(event.kind != FaultKind.CORRUPT for event in run.events)
+
+
+def _can_settle(network: Network, *, trusting: bool = False) -> bool:
+    """With `trusting`, a user's controller is taken to work."""
+    from emulator.theory import gains
+
+    controller = network.controller
+    if controller.kind not in BUNDLED_CONTROLLERS:
+        return trusting
+    is_damped = controller.kp * gains.loop_gain_per_kp(network) <= gains.RINGING_LOOP_GAIN
+    reframes_by_ticks = controller.kind == ControllerKind.REFRAMING and not controller.reframes_when_stable
+    return is_damped and not reframes_by_ticks and not obstacles.in_the_settings(network)
+
+
+def _ample_stable_for_s(network: Network) -> float:
+    from emulator.theory.boot import derive_stable_for_s
+
+    assert network.boot
+    return derive_stable_for_s(network, network.boot.stable_margin)
