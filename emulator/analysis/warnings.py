@@ -12,7 +12,7 @@ from emulator.config.faults import when
 from emulator.model.network import Fault, FaultKind, Network
 from emulator.model.records import NodeRecord
 from emulator.model.warnings import RunWarning, WarningKind, died
-from emulator.programs.journal import Section, limit_bytes
+from emulator.programs.journal import JOURNAL_SECTIONS, Section, limit_bytes
 from emulator.store.collect import Run
 from emulator.store.samples import no_samples
 from emulator.theory.rounding import rounded
@@ -58,7 +58,7 @@ def _deaths(run: Run) -> Iterator[RunWarning]:
 def _dropped_entries(run: Run) -> Iterator[RunWarning]:
     limit = f"{limit_bytes(run.network) / 2**20:.3g} MiB"
     for (name, section), ticks in run.written.full.items():
-        if section in (Section.RECORDS, Section.PRINTS):
+        if section in JOURNAL_SECTIONS:
             what = "records" if section is Section.RECORDS else "printed lines"
             tick = run.network.start_ticks[name] + ticks
             message = (

@@ -51,6 +51,7 @@ class Search:
         self._runner = runner
         self._warnings: list[RunWarning] = []
         self._never_ended = 0  # runs that `end_run` should have ended
+        self._lost_entries = 0  # runs that passed on part of their journal
 
     def begin(self) -> Outcome:
         """Make the run without outages."""
@@ -82,10 +83,17 @@ class Search:
                 self._shrink(self.first, self.space)
                 return
             self._never_ended += network.run.ticks is None and outcome.end_run_tick is None
+            self._lost_entries += outcome.lost_entries
 
     @property
     def warnings(self) -> list[RunWarning]:
         found = list(self._warnings)
+        if self._lost_entries:
+            message = (
+                f"In {count(self._lost_entries, 'run')}, the journal went past its limit, so what was checked"
+                " lacked the later entries. Record and print less."
+            )
+            found.append(RunWarning(WarningKind.JOURNAL_FULL, message))
         if self._never_ended:
             message = (
                 f"In {count(self._never_ended, 'run')}, end_run was not called within {self.ticks:,} ticks."

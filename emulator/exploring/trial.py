@@ -22,7 +22,7 @@ from emulator.model.network import FaultKind, Network
 from emulator.model.records import RunFailure, Status
 from emulator.model.warnings import RunWarning
 from emulator.programs import checking
-from emulator.programs.journal import Journal
+from emulator.programs.journal import JOURNAL_SECTIONS, Journal
 from emulator.store import collect, nodefiles
 
 _MOST_MOMENTS = 200  # of each sort, from one run
@@ -47,6 +47,7 @@ class Outcome:
     took_hold: Counter[FaultKind] = field(default_factory=Counter)
     moments: tuple[Moment, ...] = ()  # from the first outage on
     story: int = 0  # a digest of the journal, without its ticks
+    lost_entries: bool = False  # the journal went past its limit, so a check saw only part of it
     warnings: tuple[RunWarning, ...] = ()  # only of the run without outages
 
     @property
@@ -92,6 +93,7 @@ def outcome_of(ended: collect.Run, schedule: Schedule) -> Outcome:
         took_hold=Counter(outage.kind for outage in schedule if _took_hold(outage, ended)),
         moments=tuple(_moments(ended, schedule)),
         story=_story(ended),
+        lost_entries=any(section in JOURNAL_SECTIONS for _, section in ended.written.full),
         warnings=() if schedule else tuple(warnings_of(ended)),
     )
 

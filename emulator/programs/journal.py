@@ -32,6 +32,10 @@ class Section(TextEnum):
     MESSAGES = "messages"  # of Actors, for the report's diagram; these are kept apart from the journal
 
 
+JOURNAL_SECTIONS = (Section.RECORDS, Section.PRINTS)
+"""Those that users know as the journal."""
+
+
 def limit_bytes(network: Network) -> int:
     """How much each node may write to each section. A shared limit would go to whoever ran first."""
     return min(max(_RUN_BYTES // len(network.nodes), _LEAST_NODE_BYTES), _MOST_NODE_BYTES)

@@ -297,3 +297,11 @@ def test_a_marker_that_cannot_explore_is_refused(options, words, tmp_path):
     (tmp_path / "test_it.py").write_text(source)
     outcomes, output = pytest_in(tmp_path)
     assert (outcomes, words in output) == ({}, True)
+
+
+def test_runs_that_pass_on_part_of_their_journal_are_warned_of(tmp_path):
+    config = fragile(tmp_path, "self.record('dump', text='x' * 2**24)")
+    found = emulator.explore(config, runs=2, jobs=1, overrides={"explore.faults": ["cut"]})
+    assert found.ok
+    assert [warning["kind"] for warning in found.warnings] == ["journal_full"]
+    assert "In 2 runs, the journal went past its limit" in str(found)
