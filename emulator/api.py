@@ -237,7 +237,8 @@ def conclude(
     check = ended.network.run.check
     if check and not ended.failure and command != Command.PREDICT:
         if failure := checking.failure_of(ended.network, UncheckedResult(directory, summary)):
-            summary = summary_of(replace(ended, failure=failure))
+            # The run itself was whole, so what it left undone may be just why the check fails.
+            summary = summary_of(replace(ended, failure=failure)) | {"warnings": summary["warnings"]}
         else:
             summary["checked"] = check.portable().use
     rundir.write_summary(directory, summary)

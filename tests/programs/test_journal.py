@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import emulator
-from emulator import App, InputError
+from emulator import App, InputError, Script
 from emulator.programs import journal
 
 PAIR = {
@@ -275,6 +275,19 @@ def test_a_check_that_could_not_run_is_refused_before_the_run(run, tmp_path, sou
     with pytest.raises(InputError, match=words):
         run(Leader, checked_by(tmp_path, source))
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("body", ["assert result.journal", "result.journal[0]"])
+def test_a_check_that_fails_keeps_the_warning_that_explains_it(tmp_path, body):
+    class Slow(Script):
+        async def main(self):
+            await self.until(self.start_tick + 1000)
+            self.record("done")
+
+    config = checked_by(tmp_path, f"def safe(result):\n    {body}\n")
+    result = emulator.twin(config, app=Slow, out=tmp_path / "out", report=False)
+    assert not result.ok
+    assert "main was waiting for tick 995" in str(result)
 
 
 def test_a_run_that_failed_or_ran_no_application_is_not_checked(tmp_path):
