@@ -70,7 +70,8 @@ class Caller:
     def __init__(self, app: App) -> None:
         self.app = app
         self.now = app.start_tick
-        self._cells = app._host.beacon.cells
+        self._host = app._host  # taken before `setup`, which may use that name for something of its own
+        self._cells = self._host.beacon.cells
         self._sources = list(app.inputs)
         self._sizes = {target: link.frame_size for target, link in app.outputs.items()}
         # With these types, numpy cuts a link's bytes into a list of frames faster than slicing would.
@@ -169,7 +170,6 @@ class BlockCaller(Caller):
 
     def __init__(self, app: App) -> None:
         super().__init__(app)
-        self._host = app._host
         self._input_sizes = [(source, link.frame_size) for source, link in app.inputs.items()]
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:

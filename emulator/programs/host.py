@@ -80,6 +80,7 @@ class Host:
             raise TypeError(f"the entry {kind!r:.80} has what JSON cannot hold: {error}") from None
 
     def trace(self, tick: int, kind: str, fields: Mapping[str, Any]) -> None:
+        """Note a message's departure or arrival, for the report's diagram."""
         if self.journal:
             self.journal.add(Section.MESSAGES, tick, kind, fields)
 

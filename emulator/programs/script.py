@@ -283,7 +283,7 @@ class _ScriptCaller(Caller):
                 link = f"{incoming.link.source}->{incoming.link.target}"
                 waiting = f", waiting for {wait}" if len(self._strands) == 1 else ""
                 text = f"Its script slept through a frame on {link} at tick {tick}{waiting}."
-                self._script._host.note(int(tick), text)
+                self._host.note(int(tick), text)
 
     def _check_call(self, method: str) -> None:
         """Refuse a call from outside `main`, or one that follows a forgotten `await`.

@@ -172,3 +172,13 @@ async def waits_for_itself(self):
 )
 def test_mistakes_are_put_into_words(hub, main, words):
     assert words in hub(main).summary["error"]["message"]
+
+
+def test_a_script_with_a_host_of_its_own_still_gets_its_note(hub):
+    async def main(self):
+        self._host = "localhost"
+        await self.until(500)
+
+    result = hub(main)
+    assert result.ok
+    assert "slept through a frame on a->hub" in notes(result)[0]

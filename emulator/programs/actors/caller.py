@@ -23,7 +23,6 @@ from emulator.programs.actors.packets import (
 from emulator.programs.actors.payloads import UnreadableError, pack, preview, unpack
 from emulator.programs.actors.router import Router
 from emulator.programs.actors.topology import topology_of
-from emulator.programs.app import App
 from emulator.programs.calls import AppCallError, Caller
 from emulator.words import suggestion
 
@@ -208,8 +207,8 @@ class ActorCaller(Caller):
             self.app.on_message(source, message)
 
     def _note(self, kind: str, envelope: Envelope, payload: bytes, **fields: object) -> None:
-        """For `store/messages.py`. It goes past any `_trace` that the user's class has for its own ends."""
-        App._trace(self.app, self.now, kind, number=envelope.number, bytes=len(payload), **fields)
+        """For `store/messages.py`."""
+        self._host.trace(self.now, kind, {"number": envelope.number, "bytes": len(payload), **fields})
 
     def _frames(self, first: int, count: int) -> list[bytes]:
         return [
