@@ -287,7 +287,7 @@ def test_a_check_that_fails_keeps_the_warning_that_explains_it(tmp_path, body):
     config = checked_by(tmp_path, f"def safe(result):\n    {body}\n")
     result = emulator.twin(config, app=Slow, out=tmp_path / "out", report=False)
     assert not result.ok
-    assert "main was waiting for tick 995" in str(result)
+    assert [warning["kind"] for warning in result.warnings] == ["unfinished_script"] * 2
 
 
 def test_a_run_that_failed_or_ran_no_application_is_not_checked(tmp_path):
