@@ -20,7 +20,7 @@ from emulator.guard.beacon import STEP
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App
 from emulator.programs.calls import AppCallError, Caller
-from emulator.programs.strands import HeldFrames, Incoming, Strand, Wait
+from emulator.programs.strands import HeldFrames, Incoming, Strand, Wait, idle_frames
 
 Returned = TypeVar("Returned")
 
@@ -109,6 +109,9 @@ class _ScriptCaller(Caller):
             source: Incoming(link, position, self._held)
             for position, (source, link) in enumerate(script.inputs.items())
         }
+        self._input_sizes = tuple(link.frame_size for link in script.inputs.values())
+        self._output_sizes = tuple(self._sizes.values())
+        self._wake_tick: float = self.now  # no coroutine runs sooner, unless a frame wakes it
         self._never_missed = list(self._incoming.values())  # the links of which no frame was slept through
         self._asleep_from = self.now  # the tick after the latest on which a coroutine ran
         self._first_tick = self.now  # of the ticks that the inputs and outputs hold
@@ -117,8 +120,13 @@ class _ScriptCaller(Caller):
         self._sent_at: dict[str, int] = {}  # by target: the tick of the latest frame
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
+        are_idle = inputs == idle_frames(self._input_sizes, count)
+        if are_idle and tick + count <= self._wake_tick:
+            self.now = tick + count - 1
+            return idle_frames(self._output_sizes, count)
         self._first_tick = tick
         self._held.first_tick = tick
+        self._held.are_idle = are_idle
         self._held.by_link = inputs  # a new list for each call
         self._outputs = {target: bytearray(count * size) for target, size in self._sizes.items()}
         self._in_call = True
@@ -186,6 +194,7 @@ class _ScriptCaller(Caller):
                 " Call the function, as in self.spawn(self.listen())"
             )
         self._strands.append(Strand(coroutine, self.now))
+        self._wake_tick = self.now
         return self._strands[-1]
 
     def send(self, target: str, payload: bytes) -> None:
@@ -237,6 +246,7 @@ class _ScriptCaller(Caller):
             if now > self._asleep_from and self._never_missed:
                 self._note_missed_frames(now, wait)
             if now == end:
+                self._wake_tick = wait.tick
                 return
             self.now = now
             self._asleep_from = now + 1
@@ -253,6 +263,7 @@ class _ScriptCaller(Caller):
                     raise
                 strand.raised = error
                 self._finish(strand)
+        self._wake_tick = math.inf
 
     def _checked(self, strand: Strand, wait: object) -> Wait:
         """What a coroutine has yielded, unless that is no wait of ours, or one that could never end."""
@@ -274,7 +285,7 @@ class _ScriptCaller(Caller):
 
     def _note_missed_frames(self, before_tick: int, wait: Wait) -> None:
         """Tell of each link's first frame that came while no coroutine ran, which is a common bug."""
-        if self._held.are_idle():
+        if self._held.are_idle:
             return
         for incoming in self._never_missed:
             tick = incoming.next_busy(self._asleep_from)

@@ -5,11 +5,19 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Coroutine, Generator
+from functools import lru_cache
 from typing import Any
 
 from emulator.programs.app import Link
 
 _NOT_ZERO = re.compile(b"[^\0]")
+
+
+@lru_cache(maxsize=16)
+def idle_frames(frame_sizes: tuple[int, ...], count: int) -> list[bytes]:
+    """So many ticks of silence on each of some links. The list is shared, and must not be changed."""
+    by_size = {size: bytes(count * size) for size in set(frame_sizes)}  # a hub may have very many links
+    return [by_size[size] for size in frame_sizes]
 
 
 class HeldFrames:
@@ -18,16 +26,7 @@ class HeldFrames:
     def __init__(self) -> None:
         self.first_tick = 0
         self.by_link: list[bytes] = []
-        self._judged: list[bytes] | None = None  # the frames of which `_are_idle` tells
-        self._are_idle = True
-
-    def are_idle(self) -> bool:
-        """Whether all are. This is far quicker than a search."""
-        if self._judged is not self.by_link:
-            self._judged = self.by_link
-            joined = b"".join(self.by_link)
-            self._are_idle = joined == bytes(len(joined))
-        return self._are_idle
+        self.are_idle = True  # all of them, which spares a search
 
 
 class Incoming:
@@ -54,7 +53,7 @@ class Incoming:
         if self._searched is not held.by_link or not self._searched_from <= tick <= self._found:
             self._searched = held.by_link
             self._searched_from = tick
-            self._found = math.inf if held.are_idle() else self._search(tick)
+            self._found = math.inf if held.are_idle else self._search(tick)
         return self._found
 
     def _search(self, tick: int) -> float:

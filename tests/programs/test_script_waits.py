@@ -182,3 +182,20 @@ def test_a_script_with_a_host_of_its_own_still_gets_its_note(hub):
     result = hub(main)
     assert result.ok
     assert "slept through a frame on a->hub" in notes(result)[0]
+
+
+def test_a_coroutine_spawned_by_a_fault_wakes_a_script_that_had_finished(tmp_path):
+    class Watcher(Script):
+        async def main(self):
+            pass
+
+        def link_down(self, now, source):
+            self.spawn(self.mourn())
+
+        async def mourn(self):
+            await self.until(self.now + 200)
+            self.record("mourned")
+
+    config = STAR | {"fault": [{"tick": 500, "kind": "cut", "source": "a", "target": "hub"}]}
+    result = emulator.twin(config, app=Watcher, out=tmp_path, report=False)
+    assert [(entry["node"], entry["tick"]) for entry in result.journal] == [("hub", 700)]
