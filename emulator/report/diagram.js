@@ -84,15 +84,16 @@
       const until = fault.shape === "mark" ? fault.ticks : fault.until ?? lastTick;
       if (!inView(fault.ticks, until)) continue;
       const left = clipped(fault.ticks);
-      const width = Math.max(2, clipped(until) - left);
+      const width = Math.max(5, clipped(until) - left);
       const end = fault.until === undefined ? "" : `, until ${tickOf(fault.node, until)}`;
       const explanation = `${tickOf(fault.node, fault.ticks)}: ${fault.text}${end}`;
       if (fault.shape === "node") {
         addExplained(shapes, "rect", { class: "down", x: left, y: y - 7, width, height: 14, rx: 3 }, explanation);
         if (width > 40) add(labels, "text", { class: "label inside", x: left + 5, y: y + 4 }, "down");
+        else label(labels, left + width / 2, y + 21, ["crash"], "fault");
       } else if (fault.shape === "link") {
         addExplained(shapes, "rect", { class: "cut", x: left, y: y + 7, width, height: 4 }, explanation);
-        if (LETTER * fault.text.length < 2 * width) label(labels, left + width / 2, y + 23, [fault.text], "fault");
+        label(labels, left + width / 2, y + 23, [fault.text], "fault");
       } else {
         addExplained(shapes, "path", { class: "cut", d: `M${left} ${y + 3}l5 10h-10z` }, explanation);
         label(labels, left, y + 25, [fault.text], "fault");
