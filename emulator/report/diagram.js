@@ -17,6 +17,7 @@
   const MOST_ARROWS = 1500;
   const MOST_LABELLED_ARROWS = 40;
   const LEAST_TICKS = 8;
+  const GOLDEN_RATIO = (1 + Math.sqrt(5)) / 2;
 
   const lanes = new Map(content.lanes.map((lane, row) => [lane.name, { ...lane, y: TOP + LANE * (row + 0.5) }]));
   const rows = [...document.querySelectorAll("#journal tbody tr")];
@@ -168,7 +169,8 @@
     const every = Math.ceil(visible.length / MOST_ARROWS);
     messages.classList.toggle("crowded", visible.length > 150);
     visible.forEach((arrow, at) => {
-      if (at % every === 0) drawArrow(arrow, messages, visible.length <= MOST_LABELLED_ARROWS && labels);
+      // A fixed stride would fall in step with regular traffic, and leave some links out altogether.
+      if ((at * GOLDEN_RATIO) % 1 < 1 / every) drawArrow(arrow, messages, visible.length <= MOST_LABELLED_ARROWS && labels);
     });
     detail.textContent = every > 1 ? `One arrow in ${every} is drawn. Zoom in to see all.` : "Point at anything for its details.";
   }

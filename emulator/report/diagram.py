@@ -7,25 +7,21 @@ from __future__ import annotations
 
 import json
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from emulator.model.network import FaultKind, Network
-from emulator.model.records import Event, LinkEnd
-from emulator.report import markup, wording
+from emulator.model.records import Event
+from emulator.report import arrows, markup, wording
 from emulator.report.chart import colour
 from emulator.report.journal import Excerpt
-from emulator.store import messages
-from emulator.store.journal import MESSAGES_FILE, read
-from emulator.words import count, listing, shortened
+from emulator.words import listing
 
 MOST_LANES = 32
-MOST_ARROWS = 20_000
-MOST_EVENTS = 4000
-_MOST_LABEL_CHARACTERS = 80
+MOST_FAULTS = 4000
 
 _BUTTONS = {
     "in": "Zoom in",
@@ -36,27 +32,16 @@ _BUTTONS = {
 }
 
 
-class Arrow(NamedTuple):
-    """A message or a frame, with the ticks of both ends counted from their nodes' starts."""
-
-    source: str
-    sent: int
-    target: str
-    arrived: int | None  # None if it never did
-    text: str
-
-
 def section(
     directory: Path, summary: Mapping[str, Any], network: Network, events: Sequence[Event], journal: Excerpt
 ) -> str:
-    arrows, total = _first_and_last(_messages(directory, network))
-    what = "messages"
-    if not total:
-        arrows, total = _first_and_last(_frames(directory, network, events))
-        what = "the waveform's frames"
-    if not (arrows or journal.entries or events):
+    found = arrows.find(directory, network, events)
+    if not (found.shown or found.problem or journal.entries or events):
         return ""
-    lanes = _lanes(network, summary, events, journal, arrows)
+    lanes = _lanes(network, summary, events, journal, found.shown)
+    faults = sorted(
+        (fault for fault in _faults(network, events) if fault["node"] in lanes), key=itemgetter("ticks")
+    )
     starts = network.start_ticks
     content = {
         "ticks": max(node["ticks"] for node in summary["nodes"].values()),
@@ -66,23 +51,11 @@ def section(
             for name in lanes
         ],
         "entries": journal.entries,
-        "arrows": [arrow for arrow in arrows if arrow.source in lanes and arrow.target in lanes],
-        "faults": [fault for fault in _faults(network, events[:MOST_EVENTS]) if fault["node"] in lanes],
+        "arrows": [arrow for arrow in found.shown if arrow.source in lanes and arrow.target in lanes],
+        "faults": faults[:MOST_FAULTS],
         "endings": list(_endings(network, summary)),
     }
 
-    caption = "Each node is a line, and ticks are counted from its start. Diamonds are records, and dots are"
-    caption += f" printed lines. Arrows are {what}." if arrows else " printed lines."
-    if any(arrow.arrived is None for arrow in arrows):
-        caption += " One that ends in a cross was lost, or has no arrival on record."
-    if events:
-        caption += " Grey is a node that is down, and amber under a line is a link to it that is cut."
-    if not arrows and network.links:
-        caption += " To see frames as arrows, run with --waveform all."
-    if len(arrows) < total:
-        caption += f" Shown: the first and the last {len(arrows) // 2:,} of {total:,} arrows."
-    if len(lanes) < len(network.nodes):
-        caption += f" Shown: the busiest {len(lanes)} of {len(network.nodes):,} nodes."
     buttons = "".join(
         f'<button type="button" data-zoom="{name}">{text}</button>' for name, text in _BUTTONS.items()
     )
@@ -94,47 +67,31 @@ def section(
         '<p id="diagram-detail" class="caption"></p><noscript>The diagram needs JavaScript.</noscript>'
         f'<script id="diagram-content" type="application/json">{text}</script>'
     )
-    return markup.section("Space-time diagram", caption, body)
+    return markup.section("Space-time diagram", _caption(network, found, len(faults)), body)
 
 
-def _first_and_last(arrows: Iterator[Arrow]) -> tuple[list[Arrow], int]:
-    """As many as the page can hold, and how many there are."""
-    first = list(islice(arrows, MOST_ARROWS // 2))
-    last = deque(enumerate(arrows, len(first) + 1), maxlen=MOST_ARROWS // 2)
-    return first + [arrow for _, arrow in last], last[-1][0] if last else len(first)
-
-
-def _messages(directory: Path, network: Network) -> Iterator[Arrow]:
-    starts = network.start_ticks
-    for row in messages.pair(read(directory / MESSAGES_FILE), network):
-        arrived = None if row.arrived is None else row.arrived - starts[row.target]
-        text = markup.printable(row.text) or count(row.bytes, "byte")
-        yield Arrow(row.source, row.sent - starts[row.source], row.target, arrived, text)
-
-
-def _frames(directory: Path, network: Network, events: Sequence[Event]) -> Iterator[Arrow]:
-    """Each frame of the waveform that was read and is not idle."""
-    path = directory / "waveform.csv"
-    if not path.is_file():
-        return
-    starts = network.start_ticks
-    latencies = {
-        (link.source, link.target): [(starts[link.target], link.logical_latency)] for link in network.links
-    }
-    for event in events:
-        if event.logical_latency is not None and (event.source, event.node) in latencies:
-            latencies[str(event.source), event.node].append((event.tick, event.logical_latency))
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        for row in file:  # no field needs quotes, and a frame may be longer than `csv` allows
-            match row.rstrip().split(","):
-                case [source, target, LinkEnd.READ, label, frame] if (
-                    frame.strip("0") and (source, target) in latencies
-                ):
-                    tick = int(label)
-                    history = latencies[source, target]
-                    latency = next(each for since, each in reversed(history) if since <= tick)
-                    text = shortened(frame, _MOST_LABEL_CHARACTERS)
-                    yield Arrow(source, tick - latency - starts[source], target, tick - starts[target], text)
+def _caption(network: Network, found: arrows.Arrows, fault_count: int) -> str:
+    sentences = [
+        "Each node is a line, and ticks are counted from its start.",
+        "Diamonds are records, and dots are printed lines.",
+    ]
+    if found.shown:
+        sentences.append("Arrows are the waveform's frames." if found.are_frames else "Arrows are messages.")
+    elif network.links:
+        sentences.append(found.problem or "To see frames as arrows, run with --waveform all.")
+    if any(arrow.arrived is None for arrow in found.shown):
+        sentences.append("One that ends in a cross was lost, or has no arrival on record.")
+    if fault_count:
+        sentences.append("Grey is a node that is down, and amber under a line is a link to it that is cut.")
+    if len(found.shown) < found.total:
+        sentences.append(
+            f"Shown: the first and the last {len(found.shown) // 2:,} of {found.total:,} arrows."
+        )
+    if fault_count > MOST_FAULTS:
+        sentences.append(f"Shown: the first {MOST_FAULTS:,} of {fault_count:,} faults.")
+    if len(network.nodes) > MOST_LANES:
+        sentences.append(f"Shown: the busiest {MOST_LANES} of {len(network.nodes):,} nodes.")
+    return " ".join(sentences)
 
 
 def _lanes(
@@ -142,11 +99,11 @@ def _lanes(
     summary: Mapping[str, Any],
     events: Sequence[Event],
     journal: Excerpt,
-    arrows: Sequence[Arrow],
+    shown: Sequence[arrows.Arrow],
 ) -> list[str]:
     """The nodes to show. One that failed or met a fault comes before one that was merely busy."""
     weights = Counter(entry.node for entry in journal.entries)
-    weights.update(end for arrow in arrows for end in (arrow.source, arrow.target))
+    weights.update(end for arrow in shown for end in (arrow.source, arrow.target))
     failed = (summary.get("error") or {}).get("node")
     struck = {event.node for event in events if event.source is None}
     ranked = sorted(network.index, key=lambda name: (name != failed, name not in struck, -weights[name]))
@@ -180,7 +137,10 @@ def _outages(network: Network, events: Iterable[Event]) -> list[_Outage]:
 def _faults(network: Network, events: Sequence[Event]) -> Iterator[dict[str, Any]]:
     """Outages as stretches, and other faults as marks. A link that is down with its node is left out."""
     outages = _outages(network, events)
-    crashes = [outage for outage in outages if outage.source is None]
+    crashes: defaultdict[str, list[_Outage]] = defaultdict(list)  # by node
+    for outage in outages:
+        if outage.source is None:
+            crashes[outage.node].append(outage)
     # A link follows its source only after the frames on the way have been read.
     lag = max((network.relative_latency(link) + link.capacity for link in network.links), default=0)
     sources_cut: dict[_Outage, list[str]] = {}
@@ -188,10 +148,8 @@ def _faults(network: Network, events: Sequence[Event]) -> Iterator[dict[str, Any
         if outage.source is None:
             yield _stretch(outage, "node", f"{outage.node} is down")
         elif not any(
-            crash.node in (outage.node, outage.source)
-            and crash.since <= outage.since
-            and outage.until <= crash.until + lag
-            for crash in crashes
+            crash.since <= outage.since and outage.until <= crash.until + lag
+            for crash in crashes[outage.node] + crashes[outage.source]
         ):
             sources_cut.setdefault(outage._replace(source=None), []).append(outage.source)
     for outage, sources in sources_cut.items():

@@ -25,6 +25,8 @@ from emulator.words import listing, spelling_hint
 
 Value = TypeVar("Value")
 
+CSV_FILE = "waveform.csv"
+CSV_COLUMNS = ("source", "target", "end", "tick", "frame")
 DEFAULT_TICKS = 10_000
 _DEFAULT_BYTES = 8 << 20  # if no ticks are chosen, fewer are kept of frames that would pass this in all
 _SIGNAL_BYTES = 64  # a wider frame is shown as several signals
@@ -192,7 +194,7 @@ def _tick_label(text: str, start_tick: int) -> int:
 def write(directory: Path, network: Network, recordings: Sequence[Recording]) -> None:
     with _text_file(directory / "waveform.vcd") as file:
         _write_vcd(file, network, recordings)
-    with _text_file(directory / "waveform.csv") as file:
+    with _text_file(directory / CSV_FILE) as file:
         _write_csv(file, recordings)
 
 
@@ -204,7 +206,7 @@ def _text_file(path: Path) -> Iterator[TextIO]:
 
 def _write_csv(file: TextIO, recordings: Sequence[Recording]) -> None:
     table = csv.writer(file, lineterminator="\n")
-    table.writerow(("source", "target", "end", "tick", "frame"))
+    table.writerow(CSV_COLUMNS)
     for recording in recordings:
         tap = recording.tap
         for position, frame in recording.frames():

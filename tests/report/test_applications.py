@@ -6,8 +6,8 @@ import re
 import pytest
 
 import emulator
-from emulator import App, Script
-from emulator.report import journal, verdict_text
+from emulator import App, Script, api
+from emulator.report import arrows, diagram, journal, verdict_text
 from tests.support import CASES
 from tests.support.gossip import CONFIG, MARKUP, Gossip
 from tests.support.pages import Page
@@ -78,6 +78,40 @@ def test_a_waveform_without_idle_frames_gives_the_arrows_of_a_script():
     times = re.findall(r"^#(\d+)", (result.directory / "waveform.vcd").read_text(), re.MULTILINE)
     assert times == ["0", "7", "8", "71", "72", "4000"]
     assert diagram_of(Page(result))["arrows"] == [["n0", 7, "n1", 71, frame]]
+
+
+def test_of_too_many_frames_the_earliest_and_the_latest_are_shown_on_every_link(monkeypatch):
+    class Busy(App):
+        def tick(self, now, inbox):
+            return dict.fromkeys(self.outputs, b"x")
+
+    monkeypatch.setattr(arrows, "MOST_ARROWS", 120)
+    config = {"topology": {"kind": "ring", "nodes": 3}, "run": {"ticks": 164}}
+    shown = diagram_of(Page(emulator.twin(config, app=Busy, waveform=True)))["arrows"]
+    assert [sent for _, sent, *_ in shown] == sorted([*range(10), *range(90, 100)] * 6)
+    assert len({(source, target) for source, _, target, *_ in shown}) == 6
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line"), [(",", ";", 1), (",7,", ",7.0,", 2), (f",{2**70 + 71},", ",5,", 3)]
+)
+def test_an_edited_waveform_costs_the_report_only_its_arrows(old, new, line):
+    result = emulator.twin({**CONFIG, "fault": []}, app=Once, waveform_skip_idle=True, report=False)
+    path = result.directory / "waveform.csv"
+    path.write_text(path.read_text().replace(old, new))
+    api.report_on(result.directory)
+    assert f"Line {line} of waveform.csv is not as the run wrote it" in Page(result).text
+
+
+def test_of_too_many_faults_those_that_are_shown_have_their_ends(monkeypatch):
+    monkeypatch.setattr(diagram, "MOST_FAULTS", 1)
+    faults = [
+        {"tick": tick, "kind": kind, "node": "a"}
+        for tick, kind in [(10, "crash"), (20, "restart"), (30, "crash")]
+    ]
+    page = Page(emulator.twin({"node": [{"name": "a"}], "run": {"ticks": 50}, "fault": faults}, app=Once))
+    assert [(fault["ticks"], fault["until"]) for fault in diagram_of(page)["faults"]] == [(10, 20)]
+    assert "the first 1 of 2 faults" in page.text
 
 
 @pytest.mark.parametrize(
