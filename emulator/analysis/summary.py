@@ -13,10 +13,12 @@ from emulator.analysis.verdict import judge
 from emulator.analysis.window import frequency_since
 from emulator.model.network import LinkSpec, Network, NodeSpec
 from emulator.model.records import DOWN, NodeRecord, RunFailure
+from emulator.programs.journal import Section
 from emulator.store.collect import Run
 from emulator.store.result import FORMAT, IN_ONE_PROCESS, Command, Convergence
 from emulator.store.samples import Samples, last
 from emulator.theory.faults import after_faults, as_fault
+from emulator.words import listing
 
 _ABOVE_ANY_OCCUPANCY = np.iinfo(np.int64).max
 
@@ -67,12 +69,23 @@ def summarise(
         "emulated_s": end_s if clocked else None,
         "verified": verified,
         "checked": None,  # until `run.check` has seen this summary
-        "notes": [*notes, *verdict.notes],
+        "notes": [*notes, *verdict.notes, *_notes_on_messages(run)],
         "parts": [asdict(part) for part in verdict.parts] if clocked else None,
         "boot": boot.summary_of(run),
         "nodes": nodes,
         "links": links,
     }
+
+
+def _notes_on_messages(run: Run) -> list[str]:
+    """A log that is cut short changes nothing in the run, but would pass for silence or for losses."""
+    full = {name: ticks for (name, section), ticks in run.written.full.items() if section is Section.MESSAGES}
+    if not full:
+        return []
+    return [
+        f"The log of messages reached its limit at {listing(list(full), 3)}, first after"
+        f" {min(full.values()):,} ticks. From then on, the diagram lacks some or shows them as lost."
+    ]
 
 
 def _node_entry(

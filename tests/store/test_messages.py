@@ -4,6 +4,7 @@ import pytest
 
 import emulator
 from emulator import Actor, InputError
+from emulator.programs import journal as writing
 from emulator.store import journal
 from emulator.store.messages import pair
 
@@ -71,3 +72,21 @@ def test_a_damaged_entry_is_named(entries, change):
     entries[0]["fields"] |= change
     with pytest.raises(InputError, match="the entry of n0 on tick 0 is not as the run wrote it"):
         pair(entries, emulator.load(CONFIG))
+
+
+def test_the_verdict_says_if_the_log_was_cut_short(tmp_path, monkeypatch):
+    class Mutterer(Actor):
+        def setup(self):
+            self.send(self.node, "again")
+
+        def on_message(self, source, message):
+            self.setup()
+
+    def notes(ticks):
+        config = {"node": [{"name": "a"}], "run": {"ticks": ticks}}
+        return emulator.twin(config, app=Mutterer, out=tmp_path, force=True, report=False).summary["notes"]
+
+    monkeypatch.setattr(writing, "limit_bytes", lambda network: 5000)
+    assert notes(10) == []
+    [note] = notes(100)
+    assert "The log of messages reached its limit at a" in note
