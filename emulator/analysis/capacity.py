@@ -10,7 +10,7 @@ from emulator.engines.outcome import Outcome
 from emulator.engines.predict import simulate
 from emulator.engines.requirements import has_imperfections
 from emulator.model.network import Network
-from emulator.model.records import DOWN, SLIPS
+from emulator.model.records import DOWN, SLIPS, Status
 
 _UNLIMITED_FRAMES = 2**40  # a capacity that no run fills
 
@@ -49,7 +49,7 @@ def capacity_needed(network: Network, outcome: Outcome) -> int | None:
     capacity = 2 * (furthest + 1)
     if _samples_tell_all(network, outcome):
         return capacity
-    return _search_from(network, capacity)
+    return search_from(network, capacity)
 
 
 def _furthest_from_start(network: Network, outcome: Outcome) -> int:
@@ -72,7 +72,7 @@ def _samples_tell_all(network: Network, outcome: Outcome) -> bool:
     return bool((rates_hz.max() / rates_hz.min() - 1) * network.controller.poll_period < 0.5)
 
 
-def _search_from(network: Network, capacity: int) -> int | None:
+def search_from(network: Network, capacity: int) -> int | None:
     """The least even capacity, from this one up, with no slip: by doubling steps, and then by bisection."""
     too_small = capacity - 2
     step = 2
@@ -80,7 +80,8 @@ def _search_from(network: Network, capacity: int) -> int | None:
         failure = simulate(with_capacity(network, capacity)).failure
         if failure is None:
             break
-        if failure.status not in SLIPS or capacity > _UNLIMITED_FRAMES:
+        # A boot that has become stable fails only for want of room.
+        if failure.status not in (*SLIPS, Status.BOOT_FAILED) or capacity > _UNLIMITED_FRAMES:
             return None
         too_small = capacity
         capacity += step

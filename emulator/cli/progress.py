@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
-from emulator.cli import streams
+from emulator.cli import boot_view, streams
 from emulator.cli.ending import printer
 from emulator.cli.redrawing import Redrawn, can_redraw, on_ctrl_z
 from emulator.cli.verbose import is_verbose
@@ -76,6 +76,12 @@ class Plain:
         if elapsed_s < self._next_line_s or not self._all_have_reported():
             return
         self._next_line_s = 2 * elapsed_s
+        nodes = list(self.statuses.values())
+        if boot_view.is_booting(nodes):
+            streams.print_or_stop(
+                f"{boot_view.progress(self.network, nodes)}, after {elapsed_s:.0f} s", sys.stdout
+            )
+            return
         alive = [status.ticks for status in self.statuses.values() if status.state != NodeState.CRASHED]
         ticks = min(alive, default=0)
         total = self.network.run.ticks

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
+from emulator.cli import boot_view
 from emulator.model.network import Network
 from emulator.model.records import LinkStatus, NodeState, NodeStatus
 from emulator.report.wording import apart, frequency, quantity, unit_for
@@ -40,6 +41,10 @@ def picture(
 ) -> Text:
     """At most `height` lines of at most `width` cells."""
     nodes = [statuses[name] for name in network.index if name in statuses]
+    if boot_view.is_booting(nodes):
+        lines = [Text(f"{boot_view.progress(network, nodes)}  {_clock(elapsed_s)}")]
+        heading, *rows = boot_view.table(nodes, height - 1)
+        return _fitted([*lines, Text(heading, "bold" if rows else ""), *map(Text, rows)], width, height)
     moving = [node for node in nodes if node.state in _TICKED_STATES and node.frequency_hz > 0]
     mean_hz = sum(node.frequency_hz for node in moving) / len(moving) if moving else 0.0
     lines = [_progress(network, nodes, elapsed_s, width), _overview(nodes, moving, mean_hz)]
@@ -49,6 +54,15 @@ def picture(
             lines += _rows(nodes, mean_hz)
         else:
             lines += _grid(nodes, mean_hz, width, room)
+    return _fitted(lines, width, height)
+
+
+def _clock(elapsed_s: float) -> str:
+    minutes, seconds = divmod(int(elapsed_s), 60)
+    return f"{minutes}:{seconds:02}"
+
+
+def _fitted(lines: list[Text], width: int, height: int) -> Text:
     for line in lines:
         line.truncate(width, overflow="ellipsis")
     return Text("\n", no_wrap=True, end="").join(lines[: max(height, 1)])
@@ -61,8 +75,7 @@ def _progress(network: Network, nodes: Sequence[NodeStatus], elapsed_s: float, w
     if len(nodes) == len(network.nodes) and all(node.state in ENDED_STATES for node in nodes):
         return Text("The nodes have ended. Working on the results…")
     ticks = min((node.ticks for node in nodes if node.state != NodeState.CRASHED), default=0)
-    minutes, seconds = divmod(int(elapsed_s), 60)
-    clock = f"{minutes}:{seconds:02}"
+    clock = _clock(elapsed_s)
     if network.run.ticks is None:
         return Text(f"{count(ticks, 'tick')}  {clock}  Ctrl-C stops the run")
     share = min(ticks / max(network.run.ticks, 1), 1)

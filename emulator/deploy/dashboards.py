@@ -12,16 +12,32 @@ _RATE = "[$__rate_interval]"
 _NONE_IS_GOOD = ((None, "green"), (1, "red"))
 _BOUNDS = ((None, "red"), (queries.MARGIN, "green"), (1 - queries.MARGIN, "red"))
 _BOUND_LINES = ((None, "transparent"), (queries.MARGIN, "red"), (1 - queries.MARGIN, "red"))
-_STATES = {0: ("Waiting", "blue"), 1: ("Running", "green"), 2: ("Crashed", "red"), 3: ("Done", "purple")}
+_STATES = {
+    0: ("Waiting", "blue"),
+    1: ("Running", "green"),
+    2: ("Crashed", "red"),
+    3: ("Done", "purple"),
+    4: ("Booting", "yellow"),
+}
+_STAGES = {
+    0: ("Off", "gray"),
+    1: ("Settling", "yellow"),
+    2: ("Stable", "blue"),
+    3: ("Measuring", "purple"),
+    4: ("Started", "green"),
+}
+_NO_BOOT = "No boot to show"
 _FIRING = 'ALERTS{alertstate="firing", alertname=~"Bittide.+"}'
 
 
 def _state(only: str = "") -> str:
     """A query for each node's key in `_STATES`. `only` adds label matchers, after a comma."""
-    keys = (
-        f'(bittide_node_state{{state="{name.lower()}"{only}}} == 1) * {key}'
-        for key, (name, _) in _STATES.items()
-    )
+    return _key_of("bittide_node_state", "state", _STATES, only)
+
+
+def _key_of(metric: str, label: str, words: panels.Words, only: str = "") -> str:
+    """A query for the key of the word that each node has as this label, on the series that is 1."""
+    keys = (f'({metric}{{{label}="{name.lower()}"{only}}} == 1) * {key}' for key, (name, _) in words.items())
     return f"max by (node) ({' or '.join(keys)})"
 
 
@@ -112,6 +128,41 @@ def _cluster() -> list[Panel]:
             None,
         ),
     ]
+
+
+def _boot() -> list[Panel]:
+    while_booting = f" and on (node) {queries.BOOTING}"
+    shown = [
+        timeline(
+            "Stages of the boot",
+            "How far each node has got.",
+            _NODE,
+            _key_of("bittide_boot_stage", "stage", _STAGES),
+            _STAGES,
+        ),
+        chart(
+            "Counters against buffers",
+            "The controllers read the counters, while the buffers are kept centred.",
+            {
+                f"counter {_LINK}": f"bittide_boot_counter_frames{while_booting}",
+                f"buffer {_LINK}": f"bittide_buffer_occupancy_frames{while_booting}",
+            },
+            unit="suffix: frames",
+        ),
+        listing(
+            "Stable links",
+            "The emulated time from power-on at which each link became stable.",
+            "max by (source, target) (bittide_boot_link_stable_seconds)",
+            "Seconds",
+        ),
+        listing(
+            "Measured against wanted latency",
+            "The wanted λ less the measured one. First ticks and inserted frames make it up.",
+            "max by (source, target) (bittide_link_logical_latency_ticks - bittide_boot_measured_latency_ticks)",
+            "Ticks",
+        ),
+    ]
+    return [panel.no_value(_NO_BOOT) for panel in shown]
 
 
 def _health() -> list[Panel]:
@@ -207,7 +258,9 @@ def _node() -> list[Panel]:
 def dashboards() -> dict[str, str]:
     """Each dashboard's JSON, by the name of its file. The first is Grafana's home page."""
     return {
-        "cluster.json": panels.to_json("bittide-cluster", "Cluster", _cluster(), faults=_faults()),
+        "cluster.json": panels.to_json(
+            "bittide-cluster", "Cluster", _cluster(), faults=_faults(), rows={"Boot": _boot()}
+        ),
         "health.json": panels.to_json("bittide-health", "Health and faults", _health(), faults=_faults()),
         "node.json": panels.to_json(
             "bittide-node",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -166,8 +167,19 @@ def graph(title: str, about: str, nodes: str, edges: str, *, node_unit: str, edg
     )
 
 
-def to_json(uid: str, title: str, panels: Sequence[Panel], *, faults: str, nodes: str | None = None) -> str:
-    """A dashboard that marks `faults` on its charts and, given `nodes`, lets one choose $node."""
+def to_json(
+    uid: str,
+    title: str,
+    panels: Sequence[Panel],
+    *,
+    faults: str,
+    nodes: str | None = None,
+    rows: Mapping[str, Sequence[Panel]] | None = None,
+) -> str:
+    """A dashboard that marks `faults` on its charts and, given `nodes`, lets one choose $node.
+
+    `rows` are more panels, each lot folded away under its title.
+    """
     marks = (
         dashboard.AnnotationQuery()
         .name("Faults")
@@ -199,8 +211,14 @@ def to_json(uid: str, title: str, panels: Sequence[Panel], *, faults: str, nodes
             .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
             .sort(models.VariableSort.NATURAL_ASC)
         )
-    for position, panel in enumerate(panels, 1):
-        board.with_panel(panel.id(position))
+    ids = itertools.count(1)
+    for panel in panels:
+        board.with_panel(panel.id(next(ids)))
+    for heading, folded in (rows or {}).items():
+        row = dashboard.Row(heading).id(next(ids)).collapsed(True)
+        for panel in folded:
+            row.with_panel(panel.id(next(ids)))
+        board.with_row(row)
     # Unless told otherwise, the SDK hides these in a menu.
     marks.build().placement = None  # type: ignore[assignment]
     others.build().placement = None  # type: ignore[assignment]

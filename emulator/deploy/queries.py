@@ -3,6 +3,7 @@
 from emulator.runtime.targets import JOB
 
 RUNNING = '(bittide_node_state{state="running"} == 1)'
+BOOTING = '(bittide_node_state{state="booting"} == 1)'
 CRASHED = '(bittide_node_state{state="crashed"} == 1)'
 WINDOW = "10s"
 RESIDUE = 0.05  # of the oscillators' spread: what is left after three time constants

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from emulator.model.boot.start import Start
+from emulator.model.boot.start import Start, with_latencies
 from emulator.model.network import Network
 from emulator.model.records import Event, NodeRecord, RunFailure
 from emulator.model.warnings import RunWarning, WarningKind
@@ -56,6 +56,17 @@ def predicted_boot(network: Network) -> Start:
     nodes = {record.name: record.boot for record in outcome.records if record.boot}
     has_started = any(node.started_s is not None for node in nodes.values())
     return Start(nodes, None if has_started else outcome.failure)
+
+
+def past_its_boot(network: Network) -> Network:
+    """A network that gives the twin the same with no boot to predict, for those who run it many times.
+
+    It is the network itself if its boot fails, or if it has faults at times, which need the clocks.
+    """
+    if network.boot is None or any(fault.tick is None for fault in network.faults):
+        return network
+    start = predicted_boot(network)
+    return network if start.failure else replace(with_latencies(network, start.nodes), boot=None)
 
 
 def _ticks_past_every_fault(network: Network) -> int:

@@ -15,6 +15,7 @@ from emulator import api
 from emulator.analysis.workers import Pool, Setup, cores
 from emulator.config import effects, load
 from emulator.config.loading import with_ignored
+from emulator.engines.replayed_faults import past_its_boot
 from emulator.exploring import smallest
 from emulator.exploring.processes import Runs, Worker
 from emulator.exploring.schedules import with_outages
@@ -154,6 +155,7 @@ def explore(
     with ExitStack() as stack:
         stack.enter_context(loading.providing(classes))
         checking.try_loading(network)
+        network = past_its_boot(network)
         scratch = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="bittide-", ignore_cleanup_errors=True)
         )

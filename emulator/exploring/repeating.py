@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from emulator import api
+from emulator.engines.replayed_faults import past_its_boot
 from emulator.exploring import smallest, trial
 from emulator.exploring.schedules import Schedule, with_outages
 from emulator.exploring.search import Finding, Search, lasting
@@ -87,7 +88,8 @@ class Repeater:
             return self._run_and_write(network, is_explored, **waveform_options)
         if self._given != network:  # compiling tasks may take far longer than a run
             self._given = network
-            self._prepared, _ = api.following_calendar(network)
+            prepared, _ = api.following_calendar(network)
+            self._prepared = past_its_boot(prepared)
         schedule = self._schedule if is_explored else ()
         result = trial.run(lasting(self._prepared, self._ticks), schedule, self._scratch / str(self._calls))
         if is_explored:

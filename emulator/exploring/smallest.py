@@ -73,7 +73,12 @@ def for_a_cluster(network: Network) -> Repeatable:
     if slip is None:
         return Repeatable(network)
     steady = _with_equal_clocks(network)
-    if any(fault.tick is None for fault in network.faults) or _predicted_failure(steady):
+    keeps_latencies = not network.boot or network.boot.groom
+    if (
+        any(fault.tick is None for fault in network.faults)
+        or not keeps_latencies
+        or _predicted_failure(steady)
+    ):
         return Repeatable(network, [f"`bittide run` may end sooner than the twin does. {slip}"])
     note = f"{FILE} gives all nodes the same clock, which no application can tell. With their own: {slip}"
     return Repeatable(steady, [note])

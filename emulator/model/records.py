@@ -149,7 +149,7 @@ class BootedLink:
 
 @dataclass(frozen=True)
 class Booted:
-    """How one node's boot ended. Times are from the first power-on, except for `first_tick_s`."""
+    """How one node's boot ended. Times are counted as `power_on` is, except for `first_tick_s`."""
 
     stable_s: float | None
     links: list[BootedLink]
@@ -226,7 +226,7 @@ class BootStatus:
     """A node's boot as it goes, or as it ended."""
 
     stage: BootStage
-    time_s: float  # from the first power-on
+    time_s: float  # counted as `power_on` is
     count: int
     links: tuple[BootLinkStatus, ...]
 

@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import math
 from bisect import insort
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from emulator.model.clock import START_PHASE, Clock
@@ -28,7 +28,7 @@ from emulator.model.faults import PARTITION_FAULTS, UNDOES
 from emulator.model.network import Fault, FaultKind, LinkSpec, Network, Timing
 from emulator.model.oscillator import Oscillator
 from emulator.model.outages import Outages, reasons_changed
-from emulator.model.records import DOWN, Event, RunFailure, Status, earliest
+from emulator.model.records import DOWN, BootedLink, Event, RunFailure, Status, earliest
 from emulator.model.samples import SampleFilter, SampleValues, landmarks
 from emulator.model.steering import ControlError, Steering
 from emulator.model.tick_faults import NEVER, TickFaults
@@ -52,7 +52,7 @@ class Handover(NamedTuple):
     steering: Steering
     started_s: float
     start_count: int
-    added: Mapping[str, int]  # by source, as in `ElasticBuffer`
+    links: Sequence[BootedLink]
 
 
 def _is_timed_latency(fault: Fault) -> bool:
@@ -138,8 +138,10 @@ class Timeline:
         self._filter = SampleFilter(every, landmarks(network), len(inputs)) if every > 1 else None
 
         self._reads_counters = boot is not None
-        for source, frames in boot.added.items() if boot else ():
-            self.buffers[source].added = frames
+        if boot:
+            self.occupancies = [link.occupancy or 0 for link in boot.links]
+            for booted in boot.links:
+                self.buffers[booted.source].added = booted.added
 
         # Changes of latency are planned first, as they decide when a source's crash is felt.
         for fault in sorted(network.faults, key=_is_timed_latency, reverse=True):

@@ -64,7 +64,8 @@ def _coverage(facts: Mapping[str, Any]) -> str:
     has_theory = facts["controller"]["kind"] in BUNDLED_CONTROLLERS
     if not predicted:
         left = "All of this rests on theory alone." if has_theory else "Nothing was checked."
-        return f"The network is too large for a quick prediction. {left}"
+        what = "The boot is too long" if facts["boot"] else "The network is too large"
+        return f"{what} for a quick prediction. {left}"
     if facts["prediction_failed"]:
         return f"A prediction of up to {count(predicted, 'tick')} ended early, as the warning says."
     if ticks and predicted >= ticks:
@@ -100,6 +101,8 @@ def outline(facts: Mapping[str, Any]) -> Iterator[str]:
     size = f"{count(len(nodes), 'node')}, {count(len(links), 'link')}"
     yield f"{facts['name']}: {size}, {length}, {facts['timing']} timing{pace}"
     yield _controller_line(controller)
+    if facts["boot"]:
+        yield _boot_line(facts["boot"])
     if facts["frequency_hz"]:
         when = "" if facts["figures_hold_for_ever"] else ", but it may move on in a longer run"
         yield f"Expected frequency: {_frequency(facts)}, by {facts['figures_from']}{when}"
@@ -109,6 +112,17 @@ def outline(facts: Mapping[str, Any]) -> Iterator[str]:
             f"or {facts['settling_ticks']:,} ticks "
             f"(slowest time constant {facts['time_constant_ticks']:,} ticks)"
         )
+
+
+def _boot_line(boot: Mapping[str, Any]) -> str:
+    line = (
+        f"Boot: stable for {quantity(boot['stable_for_s'], 's')}, within {quantity(boot['timeout_s'], 's')}"
+    )
+    if boot["started_s"]:
+        line += f"; starts after about {quantity(boot['started_s'], 's', 2)}"
+    if boot["largest_counter"]:
+        line += f"; counters reach about {count(boot['largest_counter'], 'frame')}"
+    return line
 
 
 def tables(facts: Mapping[str, Any], most_rows: int) -> list[Table]:

@@ -11,7 +11,7 @@ from typing import Any
 from emulator.analysis.verdict import CLOCK_FAILURES
 from emulator.model.network import ControllerKind, Network, Timing
 from emulator.model.records import Event
-from emulator.report import diagram, graph, journal, markup, results, verdict_text, wording
+from emulator.report import boot, diagram, graph, journal, markup, results, verdict_text, wording
 from emulator.report.chart import MOST_IN_LEGEND
 from emulator.report.plots import Plots
 from emulator.report.traces import Traces
@@ -44,7 +44,7 @@ def write(result: StoredRun, network: Network, traces: Traces) -> None:
     drawing = markup.section("Network", caption, svg)
     has_times = summary.get("command") != Command.TWIN or any(fault.tick is None for fault in network.faults)
     faults = _faults(events, has_times)
-    plots = _plots(result, network, events, traces)
+    plots = [boot.section(result.directory, summary, network), *_plots(result, network, events, traces)]
     applications = _applications(result, network, events)
     if not applications:
         story = [drawing, *plots, faults]
@@ -111,6 +111,8 @@ def _settings(summary: Mapping[str, Any], network: Network) -> str:
 
 def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces: Traces) -> list[str]:
     if result.summary.get("command") == Command.TWIN:
+        return []
+    if not traces.phases and network.boot:  # the boot has its own plots
         return []
     if not traces.phases:
         return [

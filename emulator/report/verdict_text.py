@@ -96,6 +96,19 @@ def _slipped_live(summary: Mapping[str, Any]) -> bool:
     return bool(_total(summary["nodes"].values(), "stalls") or _total(summary["links"], "overruns"))
 
 
+def _boot_lines(summary: Mapping[str, Any]) -> list[str]:
+    boot = summary.get("boot")
+    if not boot or boot["started_s"] is None:
+        return []
+    line = f"Booted in {quantity(boot['started_s'], 's')}"
+    if slips := _total(boot["links"], "slips"):
+        line += f", with {count(slips, 'slip')} while the buffers were being centred"
+    inserted = [link["inserted"] for link in boot["links"] if link["inserted"] is not None]
+    if any(inserted):
+        line += f"; grooming inserted {span(inserted)} frames to make the measured latencies the wanted ones"
+    return [line]
+
+
 def _frequency_lines(summary: Mapping[str, Any]) -> list[str]:
     """A line for each connected part. A summary from before `parts` was added has only its nodes' figures."""
     if "parts" not in summary:
@@ -148,6 +161,7 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         lines.append(f"{ended_by['node']} called end_run on tick {ended_by['tick']}")
     if down := _down(summary):
         lines.append(f"Down at the end: {listing(down)}")
+    lines += _boot_lines(summary)
     lines += _frequency_lines(summary)
     if links:
         latencies = span([link["logical_latency"] for link in links])

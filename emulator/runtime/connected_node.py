@@ -197,10 +197,14 @@ class ConnectedNode:
 
     def _link_statuses(self) -> tuple[LinkStatus, ...]:
         node = self.node
+        booting = node.booting
         statuses = []
         for buffer, occupancy in zip(node.timeline.buffers.values(), node.timeline.occupancies, strict=True):
             link = buffer.link
             up = not buffer.outages
+            if booting:
+                up = booting.timeline.links[link.source].is_up
+                occupancy = booting.timeline.links[link.source].occupancy
             change_by_restores = buffer.relative_latency - node.network.relative_latency(link)
             status = LinkStatus(
                 source=link.source,

@@ -22,7 +22,7 @@ from prometheus_client.registry import Collector
 from emulator.errors import InputError
 from emulator.model.faults import PARTITION_FAULTS
 from emulator.model.network import FaultKind
-from emulator.model.records import MetricKind, NodeState, NodeStatus
+from emulator.model.records import BootStage, BootStatus, MetricKind, NodeState, NodeStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MAX_CONNECTIONS = 16  # full: the one that has been silent for longest is closed
@@ -45,6 +45,19 @@ _OF_A_LINK = (
     ("link_logical_latency_ticks", "Tick of reading a frame less the tick of sending it.", "logical_latency"),
     ("link_up", "1 while the link carries frames, 0 while it is cut.", "up"),
     ("link_retransmits_total", "Datagrams that the source has sent again.", "retransmits"),
+)
+_OF_A_BOOTING_LINK = (
+    (
+        "boot_counter_frames",
+        "Arrivals less ticks since the link came up, at the boot's latest sample.",
+        "counter",
+    ),
+    ("boot_link_stable_seconds", "The time from power-on at which the link became stable.", "stable_s"),
+    (
+        "boot_measured_latency_ticks",
+        "The latency that the boot measured, between two counts.",
+        "measured_latency",
+    ),
 )
 
 
@@ -83,12 +96,35 @@ def _families(status: NodeStatus) -> Iterator[Metric]:
                 family.add_metric([node, link.source, node], value)
         yield family
 
+    if status.boot:
+        yield from _boot_families(node, status.boot)
+
     for metric in status.app_metrics:
         name = "app_" + metric.name.removesuffix("_total")
         if metric.kind == MetricKind.COUNTER:
             name += "_total"
         family = _family(name, metric.help.strip() or f"The application's {metric.name}.")
         family.add_metric([node], metric.value)
+        yield family
+
+
+def _boot_families(node: str, boot: BootStatus) -> Iterator[Metric]:
+    family = _family(
+        "boot_stage", "1 for the stage of the boot that the node is at, 0 for the others.", "stage"
+    )
+    for stage in BootStage:
+        family.add_metric([node, stage], stage == boot.stage)
+    yield family
+
+    family = _family("boot_time_seconds", "Emulated time from power-on that the boot has reached.")
+    family.add_metric([node], boot.time_s)
+    yield family
+
+    for name, help, attribute in _OF_A_BOOTING_LINK:
+        family = _family(name, help, "source", "target")
+        for link in boot.links:
+            if link.up and (value := getattr(link, attribute)) is not None:
+                family.add_metric([node, link.source, node], value)
         yield family
 
 

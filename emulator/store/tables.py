@@ -68,7 +68,7 @@ def write(directory: Path, network: Network, samples: Samples, events: Sequence[
 
 
 def write_boot(directory: Path, network: Network, counters: Samples) -> None:
-    """The samples before the start. Their times are from the first power-on."""
+    """The samples before the start. Their times are counted as `power_on` is."""
     period = network.controller.poll_period
     with _table(directory / "boot_clocks.csv") as file:
         for name in network.index:

@@ -6,14 +6,14 @@ import tomllib
 import pytest
 
 import emulator
-from emulator.analysis.check.risks import Study
+from emulator.analysis.check.boot import study_of
 from emulator.config import examples, load
 from tests.support import CASES
 
 
 @pytest.mark.parametrize("name", examples.names())
 def test_check_finds_nothing_wrong(name):
-    assert Study(load(name)).risks == []
+    assert study_of(load(name)).risks == []
 
 
 def test_paper(tmp_path):
@@ -55,7 +55,7 @@ def test_fpga_has_the_rigs_figures_and_holds_the_widest_offsets(tmp_path):
     controller = network.controller
     assert (len(network.links), {link.capacity for link in network.links}) == (56, {512})
     assert (controller.kp, controller.step_ppm, controller.poll_period / 125e6) == (0.02, 0.01, 200e-6)
-    assert Study(network).risks == []
+    assert study_of(network).risks == []
     result = emulator.predict(network, overrides=["run.record_every=5"], out=tmp_path, report=False)
     assert result.summary["converged"]
 

@@ -207,7 +207,7 @@ def test_every_query_agrees_with_the_runs_own_traces(engine, bittide, status, tm
     expected = expectations(run, emulator.load(tmp_path / "net.toml"), now)
 
     for board in map(json.loads, dashboards().values()):
-        for panel in board["panels"]:
+        for panel in (panel for panel in board["panels"] if panel["type"] != "row"):
             for target, (labels, values) in zip(panel["targets"], expected.pop(panel["title"]), strict=True):
                 assert now.by(labels, target["expr"]) == values, panel["title"]
                 if target["range"]:
@@ -225,3 +225,45 @@ def test_every_query_agrees_with_the_runs_own_traces(engine, bittide, status, tm
             (e.node, e.kind) for e in shown
         }
     assert not expected
+
+
+# Its boot is paced, and takes about 20 s.
+BOOTING = """
+run = { ticks = 8000, slowdown = 1000, peer_timeout = "60 s" }
+boot = { stable_for = "3 s" }
+topology = { kind = "line", nodes = 2 }
+controller = { kp = 20, poll_period = 200 }
+defaults.node.frequency = "1 MHz"
+defaults.link = { latency = "300 us", capacity = 32 }
+node = [{ name = "n0", offset = "+900 ppm" }, { name = "n1", offset = "-700 ppm", power_on = "200 ms" }]
+"""
+
+
+@pytest.mark.containers
+def test_containers_boot_as_predicted_and_the_row_shows_it(engine, bittide, status, tmp_path):
+    (tmp_path / "net.toml").write_text(BOOTING)
+    done = bittide("up", "net.toml", "--wait", "--local-images", "--out", "out")
+    assert done.returncode == 0, done.stderr
+    run = emulator.Result(tmp_path / "out")
+    predicted = emulator.predict(tmp_path / "net.toml", out=tmp_path / "predicted", report=False)
+    assert (run.summary["boot"], run.counters) == (predicted.summary["boot"], predicted.counters)
+
+    prometheus = Prometheus(status()["prometheus"])
+    [row] = [panel for panel in json.loads(dashboards()["cluster.json"])["panels"] if panel["type"] == "row"]
+    stages, counters, buffers, stable, apart = (
+        prometheus.get("query", query=f"({target['expr']})[10m:1s]")["result"]
+        for panel in row["panels"]
+        for target in panel["targets"]
+    )
+
+    def values(found, **labels):
+        [series] = [each for each in found if labels.items() <= each["metric"].items()]
+        return [float(value) for _, value in series["values"]]
+
+    assert values(stages, node="n0") == sorted(values(stages, node="n0"))
+    assert {1, 4} <= set(values(stages, node="n0"))
+    link = next(link for link in run.summary["boot"]["links"] if link["source"] == "n0")
+    assert values(counters, source="n0")[-1] == approx(1600 / 2 / 20, abs=2)
+    assert values(buffers, source="n0")[-1] == approx(16, abs=3)
+    assert values(stable, source="n0")[-1] == approx(link["stable_s"])
+    assert values(apart, source="n0")[-1] == run.results["n1"]["n0"] - link["measured_latency"]

@@ -65,8 +65,9 @@ def test_the_demo_is_eight_live_nodes_and_an_open_grafana_on_loopback():
     assert source["url"] == "http://prometheus:9090"
     for path in mounted[folder].iterdir():
         panels = json.loads(path.read_text())["panels"]
+        panels += [folded for row in panels for folded in row.get("panels", ())]
         assert len({panel["id"] for panel in panels}) == len(panels)
-        for panel in panels:
+        for panel in (panel for panel in panels if panel["type"] != "row"):
             assert {user["datasource"]["uid"] for user in [panel, *panel["targets"]]} == {source["uid"]}
             assert len({target["refId"] for target in panel["targets"]}) == len(panel["targets"])
             assert panel["gridPos"]["x"] + panel["gridPos"]["w"] <= 24

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from emulator.analysis.check.boot import BootStudy, study_of
 from emulator.analysis.check.figures import Figures, expected_figures
 from emulator.analysis.check.remedies import Reload, mend
 from emulator.analysis.check.risks import Risk, Study
@@ -23,8 +25,12 @@ CONVERGED_SETTLING_TIMES = 2  # so that the last quarter of the run is at rest, 
 
 def assess(network: Network, reload: Reload) -> dict[str, Any]:
     """What `check --json` prints. A figure that does not apply is None."""
-    study = Study(network)
+    study = study_of(network)
     figures = expected_figures(study)
+    if network.boot:  # theory gives the counters, and the buffers end up wherever grooming puts them
+        figures = replace(
+            figures, occupancy=figures.occupancy * np.nan, occupancy_doubt=figures.occupancy_doubt * np.nan
+        )
     state = study.state
     controller = network.controller
     warnings: list[RunWarning | Risk] = [*network.setting_warnings, *study.risks]
@@ -56,8 +62,9 @@ def assess(network: Network, reload: Reload) -> dict[str, Any]:
         "settling_ticks": settling_ticks,
         "settling_time_s": None if settling_ticks is None else steady.duration_s(network, settling_ticks),
         "predicted_ticks": study.trial_ticks,
-        "prediction_failed": bool(study.trial and study.trial.failure),
+        "prediction_failed": study.prediction_failed,
         "only_this_run": study.only_this_run,
+        "boot": study.facts() if isinstance(study, BootStudy) else None,
         "nodes": {
             node.name: {
                 "offset_ppm": float(node.offset_ppm),
@@ -162,6 +169,8 @@ def _notes_on_the_length(study: Study) -> Iterator[str]:
     ]
     if late:
         yield f'The "{late[0].kind}" fault {when(late[0])} comes after the run has ended.'
+    if network.boot:  # the clocks have met before the run begins
+        return
     if controller.poll_period > ticks:
         yield f"The run ends before its first sample, at {controller.poll_period:,} ticks."
     if (controller.reframe_after or 0) >= ticks:

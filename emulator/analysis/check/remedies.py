@@ -16,14 +16,16 @@ from typing import TypeVar
 import numpy as np
 
 from emulator.analysis.capacity import with_capacity
+from emulator.analysis.check.boot import study_of
 from emulator.analysis.check.risks import Risk, RiskKind, Setting, Study
 from emulator.analysis.check.trial import Trial
 from emulator.config import pace
 from emulator.config.quantities import format_quantity
 from emulator.errors import InputError
-from emulator.model.network import ControllerKind, Network
+from emulator.model.network import BootSpec, ControllerKind, Network
 from emulator.model.records import DOWN
 from emulator.theory import gains
+from emulator.theory.boot import derive_stable_for_s, derive_timeout_s
 from emulator.theory.coupling import Reals
 from emulator.theory.rounding import rounded
 
@@ -63,7 +65,7 @@ def mend(study: Study, reload: Reload) -> Fix | None:
             network = _try_reload(reload, fix | change)
             if network is None:
                 continue
-            candidate = Study(network)
+            candidate = study_of(network)
             left = _pressing_risks(candidate)
             if not left:
                 return fix | change
@@ -113,8 +115,22 @@ def _changes(study: Study, risk: Risk, reload: Reload) -> Iterator[Fix]:
                 yield _wider_limit(study)
             if controller.step_ppm is not None and study.has_theory:
                 yield from _larger_steps(study)
-        case None:
+        case Setting.STABLE_FOR | Setting.TIMEOUT if network.boot:
+            yield _longer_boot(network, network.boot, risk.blamed)
+        case None if not network.boot:
             yield from _against_a_slip(study, reload)
+
+
+def _longer_boot(network: Network, boot: BootSpec, blamed: Setting) -> Fix:
+    fix: Fix = {}
+    stable_for_s = boot.stable_for_s
+    if blamed == Setting.STABLE_FOR:
+        stable_for_s = derive_stable_for_s(network, boot.stable_margin)
+        fix["boot.stable_for"] = format_quantity(stable_for_s, "time")
+    timeout_s = derive_timeout_s(network, stable_for_s)
+    if timeout_s > boot.timeout_s or not fix:
+        fix["boot.timeout"] = format_quantity(max(timeout_s, boot.timeout_s), "time")
+    return fix
 
 
 def _against_a_slip(study: Study, reload: Reload) -> Iterator[Fix]:

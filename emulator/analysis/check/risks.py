@@ -45,6 +45,7 @@ class RiskKind(TextEnum):
     STEP = "step"  # the oscillators' step is too small
     LIMIT = "limit"  # the limit on corrections keeps the clocks apart
     DRIFT = "drift"  # the integral moves all clocks for ever
+    BOOT = "boot"  # the boot fails
     SLIP = "slip"  # the trial fails, or theory takes a buffer past its end
     UNCHECKED = "unchecked"  # neither the trial nor theory covers some of the run
     PACE = "pace"  # the host cannot keep up with live timing
@@ -59,6 +60,8 @@ class Setting(Enum):
     LIMIT = auto()
     SET_POINT = auto()
     SLOWDOWN = auto()
+    STABLE_FOR = auto()
+    TIMEOUT = auto()
 
 
 @dataclass(frozen=True)
@@ -160,6 +163,10 @@ class Study:
     @property
     def trial_ticks(self) -> int:
         return self.trial.ticks if self.trial else 0
+
+    @property
+    def prediction_failed(self) -> bool:
+        return bool(self.trial and self.trial.failure)
 
     @property
     def trial_covers_the_run(self) -> bool:

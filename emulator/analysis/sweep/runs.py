@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from emulator.analysis.capacity import capacity_needed
+from emulator.analysis.sweep import boot
 from emulator.analysis.sweep.settling import Settling, settling
 from emulator.analysis.warnings import warnings_of
 from emulator.engines.outcome import Outcome
@@ -12,7 +13,7 @@ from emulator.engines.predict import simulate
 from emulator.model.network import Network
 from emulator.model.records import SLIPS, Status
 from emulator.model.warnings import RunWarning
-from emulator.store.collect import Run
+from emulator.store.collect import from_records
 from emulator.store.result import Convergence
 from emulator.store.samples import in_memory
 
@@ -41,20 +42,22 @@ class Measures:
 def measure(network: Network) -> Measures:
     outcome = simulate(network)
     failure = outcome.failure
-    events = sorted(
-        (event for record in outcome.records for event in record.events), key=lambda event: event.time_s
-    )
-    samples = in_memory(outcome.samples)
-    settled = Settling(Convergence.NOT_CONVERGED) if failure else settling(network, samples, events)
+    run = from_records(network, outcome.records, in_memory(outcome.samples), failure)
+    if network.boot:
+        settled, settling_ticks = boot.settling(run, outcome)
+    else:
+        settled = (
+            Settling(Convergence.NOT_CONVERGED) if failure else settling(network, run.samples, run.events)
+        )
+        settling_ticks = None if settled.time_s is None else _ticks_by(network, outcome, settled.time_s)
     settling_s = settled.time_s
-    records = {record.name: record for record in outcome.records}
     slipped = failure is not None and failure.status in SLIPS
     return Measures(
         status=failure.status if failure else Status.OK,
         converged=settling_s is not None,
         settling_time_s=settling_s,
-        settling_ticks=None if settling_s is None else _ticks_by(network, outcome, settling_s),
-        depth_needed=capacity_needed(network, outcome),
+        settling_ticks=settling_ticks,
+        depth_needed=(boot.capacity_needed if network.boot else capacity_needed)(network, outcome),
         slips=int(slipped),
         link=failure.link if failure else None,
         tick=failure.tick if failure else None,
@@ -64,7 +67,7 @@ def measure(network: Network) -> Measures:
         convergence=settled.convergence,
         convergence_reason=settled.reason,
         ripple_ppm=settled.ripple_ppm,
-        warnings=tuple(warnings_of(Run(network, records, samples, events, failure))),
+        warnings=tuple(warnings_of(run)),
     )
 
 

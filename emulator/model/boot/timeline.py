@@ -181,8 +181,7 @@ class BootTimeline:
         assert booted.started_s is not None and booted.start_count is not None
         self.oscillator.rebase(booted.started_s, booted.start_count)
         self.steering.samples_limited = 0
-        added = {link.source: link.added for link in booted.links}
-        return Handover(self.steering, booted.started_s, booted.start_count, added)
+        return Handover(self.steering, booted.started_s, booted.start_count, booted.links)
 
     def _tend(self, link: BootLink, time_s: float, count: int) -> None:
         if not self.is_centring:

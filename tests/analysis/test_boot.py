@@ -1,0 +1,92 @@
+"""`check`, `sweep` and `explore` on networks that boot."""
+
+import math
+
+import pytest
+
+import emulator
+from emulator.engines import predict
+from tests.support.boots import booting_config
+
+LINE = {
+    "topology": {"kind": "line", "nodes": 10},
+    "node": [{"name": f"n{i}", "offset": f"{100 * i} ppm"} for i in range(10)],
+    "defaults": {"link": {"capacity": 16}},
+    "controller": {"kp": 10, "poll_period": 2000},
+    "run": {"ticks": 4_000_000},
+    "boot": {},
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def kinds(found):
+    return [warning["kind"] for warning in found.warnings]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_check_passes_a_default_boot_and_a_much_longer_prediction_bears_it_out(seed):
+    config = booting_config(seed) | {"defaults": {"node": {"spread": "200 ppm"}}}
+    found = emulator.check(config)
+    failure = predict.simulate(emulator.load(config, {"run.ticks": 60_000})).failure
+    assert (found.ok, found.summary["only_this_run"], failure) == (True, None, None)
+
+
+def test_buffers_need_no_room_for_the_first_transient():
+    assert not emulator.check({key: LINE[key] for key in LINE.keys() - {"boot"}}).ok
+    assert emulator.check(LINE).ok
+
+
+@pytest.mark.parametrize(
+    ("overrides", "kind"),
+    [({"boot.stable_for": "100 us"}, "slip"), ({"boot.timeout": "2 ms"}, "boot")],
+    ids=["stable too soon", "timeout too soon"],
+)
+def test_a_boot_that_is_too_short_is_mended(overrides, kind):
+    found = emulator.check(LINE, overrides=overrides)
+    assert kinds(found) == [kind]
+    assert emulator.predict(LINE, overrides=overrides | found.fix, report=False).ok
+
+
+def test_theory_alone_finds_a_table_out_of_reach_and_clocks_that_never_meet():
+    table = {link.name: link.logical_latency + 40 for link in emulator.load("rig").links}
+    (warning,) = emulator.check("rig", overrides={"boot.groom": table}).warnings
+    assert "cannot be reached" in warning["message"]
+    assert kinds(emulator.check("rig", overrides={"controller.limit": "1 ppm"})) == ["limit", "boot"]
+
+
+def test_a_sweep_gives_the_time_to_the_start_and_the_capacity_that_is_enough():
+    config = LINE | {
+        "topology": {"kind": "line", "nodes": 3},
+        "node": LINE["node"][:3],
+        "run": {"ticks": 20_000},
+    }
+    good, failed = (
+        emulator.sweep(config, {"boot.timeout": ["1 s", "100 us"]}, jobs=1).to_pandas().itertuples()
+    )
+    started = emulator.predict(config, report=False).summary["boot"]["started_s"]
+    assert (good.status, good.converged, good.settling_time_s) == ("ok", True, started)
+    assert (failed.status, math.isnan(failed.depth_needed)) == ("boot_failed", True)
+    for capacity, is_enough in (good.depth_needed, True), (max(good.depth_needed - 2, 1), False):
+        overrides = {"defaults.link.capacity": int(capacity)}
+        assert emulator.predict(config, overrides=overrides, report=False).ok == is_enough
+
+
+def test_explore_sees_the_latencies_that_the_boot_left():
+    class Asserts(emulator.App):
+        def setup(self):
+            seen = {source: link.logical_latency for source, link in self.inputs.items()}
+            assert seen == self.params[self.node]
+
+    config = booting_config(1, groom=False)
+    latencies = list(emulator.predict(config, report=False).latencies)
+    assert {row.logical_latency for row in latencies} != {
+        link.logical_latency for link in emulator.load(config).links
+    }
+    seen = {name: {} for name in emulator.load(config).index}
+    for row in latencies:
+        seen[row.target][row.source] = row.logical_latency
+    assert emulator.explore(config, app=Asserts, params=seen, runs=5, jobs=1).ok
