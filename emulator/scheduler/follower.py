@@ -12,6 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from emulator.guard.beacon import STEP
 from emulator.model.network import Network
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs.app import App, Frames
@@ -61,6 +62,15 @@ class _FollowerCaller(BlockCaller):
 
     app: Follower
 
+    def __init__(self, follower: Follower) -> None:
+        super().__init__(follower)
+        follower.caller = self
+
+    def move_to(self, tick: int, ticks: range) -> None:
+        """Date what a task prints, and any hang or crash, by its start and not by the block's first tick."""
+        self.now = tick
+        self._cells[STEP] = tick - ticks.start
+
     def work_left_undone(self) -> list[RunWarning]:
         follower = self.app
         warnings = []
@@ -80,6 +90,7 @@ class Follower(App):
 
     _caller_type = _FollowerCaller
     _resolved: Network
+    caller: _FollowerCaller
 
     def setup(self) -> None:
         self.period = self.params["period"]
@@ -117,6 +128,7 @@ class Follower(App):
     def block(self, ticks: range, inbox: Mapping[str, Frames]) -> Mapping[str, Frames]:
         self._receive(ticks, inbox)
         for start, entry, iteration in self.starting.during(ticks):
+            self.caller.move_to(start, ticks)
             self._call(self.tasks[entry], iteration, start)
         return self._send(ticks)
 

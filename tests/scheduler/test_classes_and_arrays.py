@@ -28,6 +28,10 @@ class Sum:
         self.seen.append(int(block.sum()))
         return [block.dtype.name, block.shape, self.seen]
 
+class Prints:
+    def __call__(self, iteration, inputs):
+        print(iteration)
+
 class Mute:
     pass
 
@@ -158,3 +162,12 @@ def test_the_chart_is_drawn_with_no_run_and_replaces_nothing(tmp_path, monkeypat
     assert "Add --force" in bittide("schedule", "pipeline", "--gantt", "chart.svg").stderr
     assert "End it in .html or .svg" in bittide("schedule", "pipeline", "--gantt", "chart.gif").stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["chart.html", "chart.svg"]
+
+
+@pytest.mark.parametrize("engine", [emulator.twin, emulator.run])
+def test_what_a_task_prints_has_the_tick_of_its_start(program, engine):
+    config = program("Prints", params=())
+    calendar = emulator.schedule(config)
+    (first,) = (slot.start for slot in calendar.tasks if slot.name == "sum")
+    journal = engine(config, report=False).journal
+    assert [entry["tick"] for entry in journal] == list(range(first, 1000, calendar.period))
