@@ -63,7 +63,7 @@ def merge(network: Network, lines_of: NodeLines, ticks_kept: Mapping[str, int]) 
             try:
                 section, ticks, content = _parse(raw)
             except (ValueError, RecursionError):
-                if raw.endswith(b"\n"):  # a killed node may have left part of its last line
+                if raw.endswith((b"\n", b"\r")):  # a killed node may have left part of its last line
                     merged.damaged[node.name] = merged.damaged.get(node.name, 0) + 1
                 continue
             at_end = bool(content and content[0])

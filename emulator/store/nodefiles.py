@@ -77,7 +77,8 @@ def read_journal(directory: Path, network: Network, name: str) -> Iterator[bytes
     path = journal_of(directory, network, name)
     try:
         with path.open("rb") as file:
-            yield from file
+            for line in file:  # on its way from another host, it may have been given other line ends
+                yield from filter(bytes.strip, line.splitlines(keepends=True))
     except FileNotFoundError:
         return
     except OSError as error:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import emulator
-from emulator import App, InputError, Script
+from emulator import App, InputError, Script, api
 from emulator.programs import journal
 
 PAIR = {
@@ -229,6 +229,22 @@ def test_a_damaged_journal_is_named(tmp_path):
         file.write("[1]\n")
     with pytest.raises(InputError, match=r"journal\.jsonl, line 3"):
         list(emulator.Result(tmp_path).journal)
+
+
+@pytest.mark.parametrize("line_end", [b"\r", b"\r\n", b"\n \n"])
+def test_a_nodes_journal_with_other_line_ends_is_merged_whole(tmp_path, line_end):
+    class It(App):
+        def setup(self):
+            self.record("one")
+            self.record("two")
+
+    before = emulator.run(PAIR, app=It, out=tmp_path, report=False).journal
+    for path in tmp_path.glob("nodes/*.journal"):
+        path.write_bytes(path.read_bytes().replace(b"\n", line_end))
+    (tmp_path / "journal.jsonl").unlink()
+    merged = api.merge(tmp_path, report=False)
+    assert len(before) == 4
+    assert (merged.journal, merged.warnings) == (before, [])
 
 
 class Leader(App):
