@@ -185,6 +185,10 @@ def _conclude(
         if runner is None:
             found.ok = False
             found.status = str(Status.INTERRUPTED)
+        elif given.run.check is None:
+            found.notes.append(
+                "There is no run.check, so only an exception, a hang or a crash could fail a run."
+            )
         if out and (out / smallest.FILE).exists():
             found.notes.append(f"{out / smallest.FILE} is from an earlier exploration, and has been kept.")
         return found

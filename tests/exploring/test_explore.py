@@ -305,3 +305,11 @@ def test_runs_that_pass_on_part_of_their_journal_are_warned_of(tmp_path):
     assert found.ok
     assert [warning["kind"] for warning in found.warnings] == ["journal_full"]
     assert "In 2 runs, the journal went past its limit" in str(found)
+
+
+def test_a_pass_says_if_nothing_was_checked(tmp_path):
+    config = fragile(tmp_path, "pass")
+    assert "There is no run.check" in str(emulator.explore(config, runs=1))
+    (tmp_path / "checks.py").write_text("def fine(result):\n    assert result.ok\n")
+    checked = emulator.explore(config, runs=1, overrides={"run.check": f"{tmp_path}/checks.py:fine"})
+    assert (checked.ok, checked.notes) == (True, [])
