@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -75,6 +76,10 @@ def _check_picture(path: Path, force: bool) -> None:
         raise InputError(
             f"--gantt {path}: the name does not say what kind of picture. End it in .html or .svg."
         )
+    if path.is_dir():
+        raise InputError(f"--gantt {path}: that is a folder. Give the picture another name.")
+    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK | os.X_OK)):
+        raise InputError(f"--gantt {path}: {path.parent} is no folder that you may write to. Choose another.")
     if path.exists() and not force:
         raise InputError(f"{path} exists. Add --force to replace it, or give --gantt another name.")
 

@@ -23,6 +23,8 @@ class ArrayType:
 
     def to_bytes(self, value: Any) -> bytes:
         """Nothing is converted that could change a number. An error's text follows the word "returned"."""
+        if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+            raise self._refusal("a masked array", "A mask cannot be sent, so return .filled(...)")
         if isinstance(value, np.ndarray | np.generic):
             array = np.asarray(value)
             if not np.can_cast(array.dtype, self._dtype, "equiv"):

@@ -125,6 +125,7 @@ def test_mistakes_in_a_run_name_the_task(program, changes, words):
     ("dtype", "shape", "value", "fits"),
     [
         ("uint8", (), 255, True),
+        ("float64", (2,), np.ma.array([1.0, 2.0], mask=[False, True]), False),
         ("uint8", (), 256, False),
         ("uint8", (), -1, False),
         ("int64", (), 1.5, False),
@@ -161,6 +162,7 @@ def test_the_chart_is_drawn_with_no_run_and_replaces_nothing(tmp_path, monkeypat
     assert "<h2>Schedule</h2>" in (tmp_path / "chart.html").read_text()
     assert "Add --force" in bittide("schedule", "pipeline", "--gantt", "chart.svg").stderr
     assert "End it in .html or .svg" in bittide("schedule", "pipeline", "--gantt", "chart.gif").stderr
+    assert "nowhere is no folder" in bittide("schedule", "pipeline", "--gantt", "nowhere/chart.svg").stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["chart.html", "chart.svg"]
 
 
