@@ -158,7 +158,8 @@ def _boot() -> list[Panel]:
         listing(
             "Measured against wanted latency",
             "The wanted λ less the measured one. First ticks and inserted frames make it up.",
-            "max by (source, target) (bittide_link_logical_latency_ticks - bittide_boot_measured_latency_ticks)",
+            "max by (source, target)"
+            " (bittide_link_logical_latency_ticks - bittide_boot_measured_latency_ticks)",
             "Ticks",
         ),
     ]
