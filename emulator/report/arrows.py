@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from emulator.model.network import Network
 from emulator.model.records import Event, LinkEnd
+from emulator.programs.actors.topology import topology_of
 from emulator.report import markup
 from emulator.store import messages
 from emulator.store.journal import MESSAGES_FILE, read
@@ -28,8 +29,9 @@ class Arrow(NamedTuple):
     source: str
     sent: int
     target: str
-    arrived: int | None  # None if it never did
+    arrival: int  # or, if it never came, when it was to
     text: str
+    has_arrived: bool = True
 
 
 class Arrows(NamedTuple):
@@ -77,9 +79,19 @@ def _both_ends(arrows: Iterable[Arrow]) -> list[Arrow]:
 def _messages(directory: Path, network: Network) -> Iterator[Arrow]:
     starts = network.start_ticks
     for row in messages.pair(read(directory / MESSAGES_FILE), network):
-        arrived = None if row.arrived is None else row.arrived - starts[row.target]
+        sent = row.sent - starts[row.source]
+        label = row.due if row.arrived is None else row.arrived
+        arrival = sent + _least_latency(row, network) if label is None else label - starts[row.target]
         text = markup.printable(row.text) or count(row.bytes, "byte")
-        yield Arrow(row.source, row.sent - starts[row.source], row.target, arrived, text)
+        yield Arrow(row.source, sent, row.target, arrival, text, has_arrived=row.arrived is not None)
+
+
+def _least_latency(row: messages.MessageRow, network: Network) -> int:
+    """The relative latency of the usual route. It stands in for the tick that a broadcast does not have."""
+    topology = topology_of(network)
+    source = topology.index[row.source]
+    route = topology.route(topology.usual_tree(source), source, topology.index[row.target])
+    return sum(topology.hops[number].latency for number in route)
 
 
 def _frames(path: Path, network: Network, events: Sequence[Event]) -> Iterator[Arrow]:

@@ -22,9 +22,10 @@
   const lanes = new Map(content.lanes.map((lane, row) => [lane.name, { ...lane, y: TOP + LANE * (row + 0.5) }]));
   const rows = [...document.querySelectorAll("#journal tbody tr")];
   const entries = content.entries.map(([node, ticks, kind, text], at) => ({ node, ticks, kind, text, row: rows[at] }));
-  const arrows = content.arrows.map(([source, sent, target, arrived, text]) => ({ source, sent, target, arrived, text }));
+  const arrows = content.arrows.map(
+    ([source, sent, target, arrival, text, hasArrived]) => ({ source, sent, target, arrival, text, hasArrived }));
   const moments = [...entries, ...content.faults, ...content.endings].map(each => each.ticks)
-    .concat(arrows.map(arrow => arrow.arrived ?? arrow.sent));
+    .concat(arrows.map(arrow => (arrow.hasArrived ? arrow.arrival : Math.min(arrow.arrival, content.ticks))));
   const lastMoment = moments.reduce((a, b) => Math.max(a, b), 0);
   const lastTick = Math.max(content.ticks, lastMoment);
 
@@ -105,20 +106,23 @@
   function drawArrow(arrow, shapes, labels) {
     const source = lanes.get(arrow.source);
     const target = lanes.get(arrow.target);
-    const isLost = arrow.arrived === null;
+    const isLost = !arrow.hasArrived;
     const [x1, y1] = [x(arrow.sent), source.y];
-    const x2 = isLost ? x1 + 14 : x(arrow.arrived);
-    const y2 = isLost ? y1 + (target.y < y1 ? -0.4 : 0.4) * LANE : target.y;
-    const angle = source === target && !isLost ? 0.6 : Math.atan2(y2 - y1, x2 - x1);
+    const [x2, y2] = [x(arrow.arrival), target.y];
+    const angle = source === target ? 0.6 : Math.atan2(y2 - y1, x2 - x1);
     const barb = turn => `M${x2} ${y2}l${-8 * Math.cos(angle + turn)} ${-8 * Math.sin(angle + turn)}`;
     const shaft = y1 === y2 ? `M${x1} ${y1}Q${(x1 + x2) / 2} ${y1 - 24} ${x2} ${y2}` : `M${x1} ${y1}L${x2} ${y2}`;
-    const head = isLost ? `M${x2 - 3} ${y2 - 3}l6 6m0 -6l-6 6` : barb(0.35) + barb(-0.35);
-    const end = isLost ? `${arrow.target}, no arrival` : tickOf(arrow.target, arrow.arrived);
+    const head = isLost ? "" : barb(0.35) + barb(-0.35);
+    const end = isLost ? `${arrow.target}, no arrival` : tickOf(arrow.target, arrow.arrival);
     const attributes = { class: isLost ? "arrow lost" : "arrow", stroke: source.colour, d: shaft + head };
-    addExplained(shapes, "path", attributes, `${tickOf(arrow.source, arrow.sent)} → ${end}: ${arrow.text}`);
+    const explanation = `${tickOf(arrow.source, arrow.sent)} → ${end}: ${arrow.text}`;
+    addExplained(shapes, "path", attributes, explanation);
+    if (isLost && arrow.arrival < content.ticks) { // any other was still on its way when the run ended
+      addExplained(shapes, "path", { class: "missed", d: `M${x2 - 5} ${y2 - 5}l10 10m0 -10l-10 10` }, explanation);
+    }
     const share = Math.min(0.5, 0.45 * LANE / Math.abs(y2 - y1)); // short of the next line
     const centre = x1 + share * (x2 - x1);
-    if (labels && !isLost && centre > LEFT && centre < RIGHT) {
+    if (labels && centre > LEFT && centre < RIGHT) {
       label(labels, centre, y1 + share * (y2 - y1) + 4, [brief(arrow.text, 44), brief(arrow.text, 18)], "message");
     }
   }
@@ -165,7 +169,7 @@
     drawFaults(faults, labels);
     drawEntries(marks, labels);
 
-    const visible = arrows.filter(arrow => inView(arrow.sent, arrow.arrived ?? arrow.sent));
+    const visible = arrows.filter(arrow => inView(arrow.sent, arrow.arrival));
     const every = Math.ceil(visible.length / MOST_ARROWS);
     messages.classList.toggle("crowded", visible.length > 150);
     visible.forEach((arrow, at) => {

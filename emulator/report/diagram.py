@@ -79,8 +79,8 @@ def _caption(network: Network, found: arrows.Arrows, fault_count: int) -> str:
         sentences.append("Arrows are the waveform's frames." if found.are_frames else "Arrows are messages.")
     elif network.links:
         sentences.append(found.problem or "To see frames as arrows, run with --waveform all.")
-    if any(arrow.arrived is None for arrow in found.shown):
-        sentences.append("One that ends in a cross was lost, or has no arrival on record.")
+    if not all(arrow.has_arrived for arrow in found.shown):
+        sentences.append("A dashed one has no arrival on record, and a red cross is about where it was due.")
     if fault_count:
         sentences.append("Grey is a node that is down, and amber under a line is a link to it that is cut.")
     if len(found.shown) < found.total:

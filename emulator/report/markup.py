@@ -7,7 +7,7 @@ from html import escape
 from pathlib import Path
 
 from emulator.model.network import Network
-from emulator.report.chart import colour
+from emulator.report.chart import MOST_IN_LEGEND, colour
 
 Row = Mapping[str, object]
 """A table's cells, by the titles of their columns. The first says what the row is about."""
@@ -77,7 +77,8 @@ def table_of_differences(rows: Sequence[Row], most: int, everyone: str, text: in
     common = {title: value for title, value in same.items() if value is not None}
     said_once = f'<div class="common"><h3>{everyone}</h3>{pairs(common)}</div>' if common else ""
     if len(same) == len(titles):
-        return f'{said_once}<p class="caption">{", ".join(cell(row[subject]) for row in rows[:most])}</p>'
+        subjects = ", ".join(cell(row[subject]) for row in rows) if len(rows) <= MOST_IN_LEGEND else ""
+        return f'{said_once}<p class="caption">{subjects}</p>'
     differing = [{title: value for title, value in row.items() if title not in same} for row in rows[:most]]
     return said_once + table(differing, text)
 

@@ -45,6 +45,7 @@ def test_what_is_the_same_is_said_once_and_many_colours_get_no_legend():
     assert page.count("legend") == 0
     assert "<dt>Logical latency</dt>" in page.source
     assert ">Logical latency</th>" not in page.source
+    assert "n0 → n1, n1 → n0" not in page.text
     assert Page(emulator.predict("ring", overrides={"run.ticks": 5000})).count("legend") == 1
 
 
@@ -58,6 +59,11 @@ def test_a_long_journal_keeps_its_rare_entries_and_both_its_ends():
     assert len(entries) == journal.MOST_ENTRIES
     assert {0, 5000, 9999} <= {ticks for _, ticks, _, _ in entries}
     assert "4,000 of 10,000" in page.text
+
+
+def test_a_lost_broadcast_leads_to_where_it_was_due():
+    drawn = diagram_of(Page(emulator.twin(CONFIG, app=Gossip)))["arrows"]
+    assert [ends for *ends, _, has_arrived in drawn if not has_arrived] == [["n0", 1100, "n2", 1100 + 64]]
 
 
 class Once(Script):
@@ -77,7 +83,7 @@ def test_a_waveform_without_idle_frames_gives_the_arrows_of_a_script():
     ]
     times = re.findall(r"^#(\d+)", (result.directory / "waveform.vcd").read_text(), re.MULTILINE)
     assert times == ["0", "7", "8", "71", "72", "4000"]
-    assert diagram_of(Page(result))["arrows"] == [["n0", 7, "n1", 71, frame]]
+    assert diagram_of(Page(result))["arrows"] == [["n0", 7, "n1", 71, frame, True]]
 
 
 def test_of_too_many_frames_the_earliest_and_the_latest_are_shown_on_every_link(monkeypatch):

@@ -54,6 +54,7 @@ def test_the_diagram_has_every_node_message_record_and_fault(page, result):
     assert len(titles(page, ".entry")) == len(result.journal)
     assert len(titles(page, ".arrow")) == 2 * 4
     assert titles(page, ".arrow.lost") == [f"n0 @ 1100 → n2, no arrival: {MARKUP!r}"]
+    assert titles(page, ".missed") == titles(page, ".arrow.lost")
     assert titles(page, ".down") == ["n2 @ 1150: n2 is down, until n2 @ 1800"]
     arrival = next(entry["tick"] for entry in result.journal if entry["kind"] == "<n1>")
     assert arrival > 2**70
