@@ -38,7 +38,10 @@ def misnamed_methods(app: App) -> Iterator[RunWarning]:
     idle = f"{whose} does nothing: it has no tick or block"
     methods = _own_methods(cls)
     for name in _uncalled(cls, methods):
-        if has_no_ticks and _looks_like_a_tick(name, methods[name]):
+        if has_no_ticks and name in HANDLERS:
+            message = f"{idle}, and {name} is never called. Derive the class from Actor."
+            yield RunWarning(WarningKind.IDLE_APPLICATION, message, app.node)
+        elif has_no_ticks and _looks_like_a_tick(name, methods[name]):
             fix = "Name it tick(self, now, inbox)"
             if inspect.iscoroutinefunction(methods[name]):
                 fix = "Derive the class from Script, and name it main"

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from emulator.guard.beacon import STEP
+from emulator.model.warnings import RunWarning
 from emulator.programs.actors.agenda import Agenda, Phase
 from emulator.programs.actors.inlet import Inlet
 from emulator.programs.actors.outlet import QUEUE_BYTES, Outlet
@@ -24,8 +25,11 @@ from emulator.programs.actors.payloads import UnreadableError, pack, preview, un
 from emulator.programs.actors.router import Router
 from emulator.programs.actors.topology import topology_of
 from emulator.programs.calls import AppCallError, Caller
+from emulator.words import count as count_of
 from emulator.words import suggestion
 
+_ACTOR_MODULE = f"{__package__}.actor"  # which imports this one
+_EVENTS = {"on_message": "messages", "on_publish": "publications", "on_timer": "timers"}
 _REPAIR_TICKS = 1024
 _REPAIR_BYTES_PER_NODE = 128  # about ten times a node's share of the news, so that news cannot fill a link
 
@@ -45,6 +49,8 @@ class ActorCaller(Caller):
         self._agenda = Agenda()
         self._own_bytes = 0  # of messages to itself that have yet to arrive
         self._report_ticks: set[int] = set()  # those that are on the agenda
+        self._called: set[str] = set()  # the handlers that have had an event
+        self._first_due: int | None = None  # the label on which this actor's first publication is due
         self._repair_ticks = (
             _REPAIR_TICKS + _REPAIR_BYTES_PER_NODE * len(topology.names) // topology.smallest_frame
         )
@@ -99,6 +105,13 @@ class ActorCaller(Caller):
             self._inlets[source].unfinished = b""
             self._plan_report(self._tick)
 
+    def work_left_undone(self) -> list[RunWarning]:
+        """An actor that keeps publishing always has some under way, so only the first is worth a note."""
+        if self._first_due is not None and self._first_due > self.now and "on_publish" not in self._called:
+            short = count_of(self._first_due - self.now, "tick")
+            self._host.note(self.now, f"The run ended {short} before its first publication was due.")
+        return []
+
     def release(self) -> None:
         super().release()
         self._agenda = Agenda()
@@ -130,6 +143,8 @@ class ActorCaller(Caller):
         self._plan_delivery(envelope, payload)
         due = self._router.due(envelope)
         self._note("announce", envelope, payload, due=due, text=preview(payload))
+        if self._first_due is None:
+            self._first_due = self._origin + due
         return self._origin + due
 
     def set_timer(self, name: Hashable, ticks: int) -> None:
@@ -143,7 +158,7 @@ class ActorCaller(Caller):
             ) from None
         if wait_ticks < 0:
             raise AppCallError(f"set the timer {name!r:.80} for {wait_ticks} ticks, which is in the past")
-        self._agenda.set(name, self._tick + wait_ticks, Phase.TIMER, lambda: self.app.on_timer(name))
+        self._agenda.set(name, self._tick + wait_ticks, Phase.TIMER, partial(self._call, "on_timer", name))
 
     def cancel_timer(self, name: Hashable) -> None:
         _check_timer_name(name)
@@ -201,10 +216,19 @@ class ActorCaller(Caller):
         sent = self.app.start_ticks[source] + envelope.sent
         if envelope.kind is Kind.PUBLICATION:
             self._note("publish", envelope, payload, source=source, sent=sent)
-            self.app.on_publish(source, message)
+            self._call("on_publish", source, message)
         else:
             self._note("message", envelope, payload, source=source, sent=sent)
-            self.app.on_message(source, message)
+            self._call("on_message", source, message)
+
+    def _call(self, name: str, *arguments: object) -> None:
+        """Call a handler. An actor may ignore events on purpose, so the lack of one is only noted."""
+        handler = getattr(self.app, name)
+        if name not in self._called:
+            self._called.add(name)
+            if getattr(handler, "__module__", None) == _ACTOR_MODULE:
+                self._host.note(self.now, f"Its Actor has no {name}, so {_EVENTS[name]} went unheard.")
+        handler(*arguments)
 
     def _note(self, kind: str, envelope: Envelope, payload: bytes, **fields: object) -> None:
         """For `store/messages.py`."""

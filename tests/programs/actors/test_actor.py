@@ -175,6 +175,28 @@ def test_a_handler_that_nothing_calls_gives_a_warning(tmp_path, method, words):
     assert warning.kind == "uncalled_method" and words in warning.message
 
 
+def test_a_handler_in_a_plain_app_gives_a_warning(tmp_path):
+    use = written(tmp_path, "class It(App):\n    def on_message(self, source, message): pass")
+    (warning,) = simulate(load(pair(use)))[0].warnings
+    assert warning.kind == "idle_application" and "Derive the class from Actor." in warning.message
+
+
+@pytest.mark.parametrize(
+    ("call", "ticks", "notes"),
+    [
+        ("self.broadcast(1)", 300, ["Its Actor has no on_message, so messages went unheard."]),
+        ("self.publish(1)", 300, ["Its Actor has no on_publish, so publications went unheard."]),
+        ("self.set_timer(1, 1)", 300, ["Its Actor has no on_timer, so timers went unheard."]),
+        ("self.publish(1)", 100, ["The run ended 99 ticks before its first publication was due."]),
+        ("self.publish(1); self.on_publish = lambda *_: self.publish(1)", 300, []),
+    ],
+)
+def test_what_reaches_no_handler_is_noted(tmp_path, call, ticks, notes):
+    use = actor(tmp_path, f"class It(Actor):\n    def setup(self): {call}")
+    result = emulator.twin(pair(use, ticks), out=tmp_path / "out", report=False)
+    assert list(result.summary["nodes"]["a"]["notes"] or ()) == notes
+
+
 def test_a_method_that_a_handler_finds_by_name_gives_none(tmp_path):
     source = """
         class It(Actor):
