@@ -150,7 +150,11 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
     """A few lines that go with the verdict."""
     nodes = summary["nodes"]
     links = summary["links"]
-    ran = f"{count(len(nodes), 'node')}, {span([node['ticks'] for node in nodes.values()] or [0])} ticks each"
+    ticks = [node["ticks"] for node in nodes.values()]
+    ran = count(len(nodes), "node")
+    # A twin that native code has killed leaves the tick of that, and no count of any node's ticks.
+    if any(ticks) or (summary.get("error") or {}).get("tick") is None:
+        ran += f", {span(ticks or [0])} ticks each"
     if summary.get("wall_s") is not None:
         ran += f", in {quantity(summary['wall_s'], 's', 3)}"
     lines = [ran]

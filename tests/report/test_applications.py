@@ -137,3 +137,8 @@ def test_the_terminal_says_once_what_long_results_have_in_common():
     common, *rest = verdict_text.result_lines({"nodes": nodes, "links": []})
     assert common.startswith('In every result: {"log": [0, 1, ')
     assert rest == ['Result of a: {"name": "a"}', 'Result of b: {"name": "b"}']
+
+
+def test_a_verdict_gives_no_count_of_ticks_that_was_lost():
+    summary = {"status": "app_error", "error": {"tick": 3}, "nodes": {"a": {"ticks": 0}}, "links": []}
+    assert verdict_text.findings(summary) == ["1 node"]
