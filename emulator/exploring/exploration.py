@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -55,6 +54,7 @@ class Exploration:
         """A run of the twin from that configuration."""
         self.warnings = [asdict(warning) for warning in search.warnings]
         self.notes: list[str] = []
+        self._how_to_repeat: str | None = None
         self._traceback = failure.traceback if failure else None
         self._outages_at_first = len(search.first.schedule) if search.first else 0
 
@@ -83,8 +83,8 @@ class Exploration:
         else:
             lines.append("  It fails before any fault is drawn.")
         lines += [f"  {note}" for note in self.notes]
-        if self.smallest:
-            lines.append(f"To repeat it: bittide twin {shlex.quote(str(self.smallest))}")
+        if self._how_to_repeat:
+            lines.append(self._how_to_repeat)
         if self.result:
             lines.append(f"Report: {self.result.directory / 'report.html'}")
         return lines
@@ -189,6 +189,8 @@ def _conclude(
             found.notes.append(
                 "There is no run.check, so only an exception, a hang or a crash could fail a run."
             )
+        elif not given.run.check:
+            found.notes.append("There is no run.check, so only an error in an application could fail a run.")
         if out and (out / smallest.FILE).exists():
             found.notes.append(f"{out / smallest.FILE} is from an earlier exploration, and has been kept.")
         return found
@@ -197,7 +199,7 @@ def _conclude(
     network = with_outages(lasting(replace(given, setting_warnings=()), search.ticks), schedule)
     directory = rundir.make_folder(given.name, out)
     found.smallest = smallest.write(directory, network, schedule)
-    found.notes += smallest.notes_on(network)
+    found._how_to_repeat = smallest.how_to_repeat(network, found.smallest)
     if runner is None:
         found.notes.append("Shrinking was cut short, so less may do.")
         return found

@@ -103,7 +103,7 @@ class Repeater:
         if is_explored and self._is_last:
             network, notes = smallest.for_a_cluster(network)
             path = smallest.write(rundir.make_folder(network.name, directory), network, self._schedule)
-            self._notes += [*notes, *smallest.notes_on(network), f"To repeat it: bittide twin {path}"]
+            self._notes += [*notes, smallest.how_to_repeat(network, path)]
         result = api.twin(network, out=directory / smallest.RUN_FOLDER, report=self._is_last, **options)
         if is_explored:
             ticks = max(node["ticks"] for node in result.summary["nodes"].values())

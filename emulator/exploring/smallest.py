@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Context, Decimal
@@ -119,14 +120,11 @@ def write(directory: Path, network: Network, schedule: Schedule) -> Path:
     return path
 
 
-def notes_on(network: Network) -> list[str]:
-    """What the file cannot hold."""
+def how_to_repeat(network: Network, path: Path) -> str:
+    """A file cannot name the class of a script or a notebook, so no command can repeat its failure."""
     if any(code.use.startswith(f"{MAIN}:") for code in code_of(network)):
-        return [
-            f"{FILE} names a class that only this program has. To repeat the failure, give it to"
-            " emulator.twin or emulator.run with the same app=."
-        ]
-    return []
+        return f"To repeat it: emulator.twin({str(path)!r}), with the same app="
+    return f"To repeat it: bittide twin {shlex.quote(str(path))}"
 
 
 def run_twin(network: Network, out: Path, force: bool) -> None:
