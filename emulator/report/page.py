@@ -43,7 +43,7 @@ def write(result: StoredRun, network: Network, traces: Traces) -> None:
     svg, caption = graph.picture(network, events, summary.get("error") or {})
     drawing = markup.section("Network", caption, svg)
     has_times = summary.get("command") != Command.TWIN or any(fault.tick is None for fault in network.faults)
-    faults = _faults(events, has_times)
+    faults = _faults(network, events, has_times)
     plots = [boot.section(result.directory, summary, network), *_plots(result, network, events, traces)]
     applications = _applications(result, network, events)
     if not applications:
@@ -152,7 +152,10 @@ def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces:
     return sections
 
 
-def _faults(events: Sequence[Event], has_times: bool) -> str:
+def _faults(network: Network, events: Sequence[Event], has_times: bool) -> str:
+    """`[[fault]]`, `explore` and the diagram count from each node's start, so the table gives that too."""
+    starts = network.start_ticks
+    has_labels = any(starts[event.node] for event in events[:MOST_ROWS])
     rows = [
         {
             "Fault": event.kind,
@@ -160,6 +163,7 @@ def _faults(events: Sequence[Event], has_times: bool) -> str:
             "Detail": wording.event_detail(event) or None,
             "Time": quantity(event.time_s, "s", 6) if event.time_s and has_times else None,
             "Tick": event.tick,
+            "From the node's start": event.tick - starts[event.node] if has_labels else None,
         }
         for event in events[:MOST_ROWS]
     ]

@@ -66,6 +66,11 @@ def test_a_lost_broadcast_leads_to_where_it_was_due():
     assert [ends for *ends, _, has_arrived in drawn if not has_arrived] == [["n0", 1100, "n2", 1100 + 64]]
 
 
+def test_a_fault_s_tick_is_also_given_as_the_configuration_counts_it():
+    page = Page(emulator.twin(CONFIG, app=Gossip, overrides={"node.n2.start_tick": 5000}))
+    assert "<td>6,150</td><td>1,150</td>" in page.source
+
+
 class Once(Script):
     async def main(self):
         await self.until(self.start_tick + 7)
