@@ -189,8 +189,6 @@ def _conclude(
             found.notes.append(
                 "There is no run.check, so only an exception, a hang or a crash could fail a run."
             )
-        elif not given.run.check:
-            found.notes.append("There is no run.check, so only an error in an application could fail a run.")
         if out and (out / smallest.FILE).exists():
             found.notes.append(f"{out / smallest.FILE} is from an earlier exploration, and has been kept.")
         return found

@@ -56,12 +56,6 @@ def test_the_manual_s_example(tmp_path, bittide):
     assert outcomes == {"test_the_payment_arrives": "PASSED"}, output
 
 
-def test_a_pass_says_so_if_there_was_no_check(tmp_path):
-    (tmp_path / "rule.py").write_text("def holds(result): pass")
-    assert "There is no run.check" in str(emulator.explore(PAIR, runs=1))
-    assert emulator.explore(PAIR, runs=1, overrides={"run.check": f"{tmp_path}/rule.py:holds"}).notes == []
-
-
 def test_the_finding_is_the_same_on_any_number_of_cores(tmp_path):
     def finding(jobs, seed):
         out = tmp_path / f"{jobs}-{seed}"
