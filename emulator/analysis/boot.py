@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from emulator.analysis import obstacles
-from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKind, Network
+from emulator.model.network import BUNDLED_CONTROLLERS, FaultKind, Network
 from emulator.model.records import SLIPS, Booted, BootedLink, RunFailure
 from emulator.store.collect import Run
 
@@ -79,11 +79,11 @@ def _can_settle(network: Network, *, trusting: bool = False) -> bool:
     """With `trusting`, a user's controller is taken to work."""
     from emulator.theory import gains
 
-    controller = network.controller
+    controller = network.overall_controller
     if controller.kind not in BUNDLED_CONTROLLERS:
         return trusting
     is_damped = controller.kp * gains.loop_gain_per_kp(network) <= gains.RINGING_LOOP_GAIN
-    reframes_by_ticks = controller.kind == ControllerKind.REFRAMING and not controller.reframes_when_stable
+    reframes_by_ticks = any(each.reframes_at is not None for each in network.controllers)
     return is_damped and not reframes_by_ticks and not obstacles.in_the_settings(network)
 
 

@@ -115,11 +115,9 @@ def part_frequencies(network: Network, samples: Samples, events: Sequence[Event]
 
 def _last_disturbance_s(network: Network, events: Sequence[Event]) -> float:
     """The time of the last fault that clocks can feel. A node that restarts also reframes again."""
-    reframing_s = stages.reframing_s(network)
-    if reframing_s == math.inf:
-        reframing_s = 0.0
+    reframing_s = {name: s for name, s in stages.reframings_s(network).items() if s < math.inf}
     times_s = [
-        event.time_s + reframing_s if event.kind == FaultKind.RESTART else event.time_s
+        event.time_s + reframing_s.get(event.node, 0.0) if event.kind == FaultKind.RESTART else event.time_s
         for event in events
         if event.kind != FaultKind.CORRUPT
     ]
@@ -130,9 +128,9 @@ def _long_enough_windows(
     network: Network, part: Network, samples: Samples, disturbed_s: float
 ) -> dict[str, Window]:
     """The window of each of a part's nodes. Raises `_TooShortError`."""
-    controller = network.controller
+    controller = network.overall_controller
     since = " after the last fault" if disturbed_s else ""
-    if controller.kind == ControllerKind.REFRAMING and not since:
+    if not since and any(each.kind == ControllerKind.REFRAMING for each in network.controllers):
         since = " after reframing"
     needed_ticks = None
     windows = {}
@@ -169,7 +167,7 @@ def _may_creep(part: Network, windows: Mapping[str, Window]) -> bool:
     Where a wire on a cycle holds part of a frame, clocks that slide a frame apart give an error that no
     other error cancels. Whether they ever do again cannot be told from the samples so far.
     """
-    if part.controller.kind != ControllerKind.PI or len(part.links) < len(part.nodes):
+    if len(part.links) < len(part.nodes) or not obstacles.integrals_lead(part):
         return False
     on_wires = np.array([float(link.latency_s) * windows[link.source].mean_hz for link in part.links])
     return bool(abs(on_wires - on_wires.round()).max() > WHOLE_WIRE_FRAMES)
@@ -177,7 +175,7 @@ def _may_creep(part: Network, windows: Mapping[str, Window]) -> bool:
 
 def _is_known_to_settle(part: Network) -> bool:
     """Whether theory vouches for what the loop will do about a difference that it has not yet noticed."""
-    controller = part.controller
+    controller = part.overall_controller
     if controller.kind not in BUNDLED_CONTROLLERS:
         return False
     return controller.kp * gains.loop_gain_per_kp(part) <= gains.RINGING_LOOP_GAIN
@@ -249,7 +247,7 @@ def _time_constant_ticks(part: Network) -> float:
     """How long the window must be before it can show that these clocks have settled."""
     if not part.links:
         return 0
-    kind = part.controller.kind
+    kind = part.overall_controller.kind
     if kind != ControllerKind.NONE and kind in BUNDLED_CONTROLLERS:
         ticks = slowest_time_constant_ticks(part)
         if math.isfinite(ticks):
@@ -302,12 +300,12 @@ def _frequency_rests(part: Network, windows: Sequence[Window]) -> bool:
     steady_trend = (abs(steps_hz - steps_hz.mean()) < abs(steps_hz.mean()) / 2).all()
     if steady_trend and moved_hz > tail_hz + one_tick_hz / 10:
         return False
-    return not (part.controller.kind == ControllerKind.PI and _integrals_wind_up(part, windows))
+    return not (obstacles.integrals_lead(part) and _integrals_wind_up(part, windows))
 
 
 def _hop_hz(part: Network, windows: Sequence[Window], frequency_hz: float) -> float:
     """How far one frame of error, or one step, moves a clock. For a user's controller, it is measured."""
-    controller = part.controller
+    controller = part.overall_controller
     if controller.kind not in BUNDLED_CONTROLLERS:
         return sum(window.hop_hz for window in windows) / len(windows)
     frame_ppm = 0.0 if controller.kind == ControllerKind.NONE else controller.kp
@@ -319,6 +317,8 @@ def _integrals_wind_up(part: Network, windows: Sequence[Window]) -> bool:
 
     Shared among many nodes, a small error moves the frequency too slowly for a short window to show.
     """
+    laws = zip(windows, part.controllers, strict=True)
+    windows = [window for window, controller in laws if controller.kind == ControllerKind.PI]
     if any(window.limited for window in windows):
         return False
     # Where wires hold parts of frames, rare errors of one frame can push every integral the same way.

@@ -16,7 +16,7 @@ import numpy as np
 
 from emulator.analysis.window import Window
 from emulator.lsn import LSN
-from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, Network, NodeSpec
+from emulator.model.network import ControllerKind, Network, NodeSpec
 from emulator.theory import steady
 from emulator.words import listing
 
@@ -48,9 +48,11 @@ def in_the_settings(part: Network) -> str | None:
     if _is_uncontrolled(part):
         return "nothing steers the clocks, and their oscillators differ"
     gap = _gap(fast.low_hz, slow.high_hz)
+    if not (part.controller_of(fast.node).steers or part.controller_of(slow.node).steers):
+        return f"nothing steers the clocks of {fast.node} and {slow.node}, which stay {gap} apart"
     if not (part.inputs[fast.node] or part.inputs[slow.node]):
         return f"{fast.node} and {slow.node} hear no other clock, and stay {gap} apart"
-    limit = "controller.limit, in whole steps," if part.controller.step_ppm else "controller.limit"
+    limit = "controller.limit, in whole steps," if part.overall_controller.step_ppm else "controller.limit"
     return f"{limit} keeps the clocks of {fast.node} and {slow.node} at least {gap} apart"
 
 
@@ -75,7 +77,7 @@ def in_the_window(part: Network, windows: Mapping[str, Window]) -> str | None:
     """
     # Even a settled buffer is a frame out now and then, and that may be enough to start the swings.
     most_error = max(float(np.maximum(window.spread, 1).sum()) for window in windows.values())
-    if steady.integral_outruns_step(part.controller, most_error):
+    if steady.integral_outruns_step(part, most_error):
         return steady.WINDING_UP
 
     leaders = _leaders(responsive(part, windows))
@@ -105,24 +107,34 @@ def in_the_window(part: Network, windows: Mapping[str, Window]) -> str | None:
 
 
 def responsive(part: Network, windows: Mapping[str, Window]) -> Network:
-    """The network without the links whose buffers move no clock, since their targets stay at the limit."""
+    """The network without the links that move no clock, as their targets are fixed or stay at the limit."""
     if _is_uncontrolled(part):
         return replace(part, links=())
-    links = tuple(link for link in part.links if not windows[link.target].always_limited)
+    links = tuple(
+        link
+        for link in part.links
+        if part.controller_of(link.target).steers and not windows[link.target].always_limited
+    )
     return part if len(links) == len(part.links) else replace(part, links=links)
 
 
 def _is_uncontrolled(part: Network) -> bool:
-    controller = part.controller
-    has_no_gain = controller.kind in BUNDLED_CONTROLLERS and not (controller.kp or controller.ki)
-    return controller.kind == ControllerKind.NONE or has_no_gain
+    return not part.overall_controller.steers
+
+
+def integrals_lead(part: Network) -> bool:
+    """Whether some clocks under PI control hear none but each other, so that nothing stops them creeping."""
+    is_pi = {name: part.controller_of(name).kind == ControllerKind.PI for name in part.index}
+    if len(set(is_pi.values())) == 1:
+        return all(is_pi.values())
+    return any(all(is_pi[name] for name in group) for group in _leaders(part))
 
 
 def _reach(part: Network, node: NodeSpec) -> _Reach:
-    controller = part.controller
+    controller = part.controller_of(node.name)
     # Any other controller may hold a correction that it made before its links were cut.
     has_nothing_to_go_by = controller.kind == ControllerKind.PROPORTIONAL and not part.inputs[node.name]
-    cannot_move = _is_uncontrolled(part) or has_nothing_to_go_by
+    cannot_move = not controller.steers or has_nothing_to_go_by
     most_ppm = 0.0 if cannot_move else steady.usable_limit_ppm(controller)
     most_hz = node.uncorrected_hz * 1e-6 * most_ppm
     return _Reach(node.name, node.uncorrected_hz - most_hz, node.uncorrected_hz + most_hz)

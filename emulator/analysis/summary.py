@@ -92,7 +92,7 @@ def _node_entry(
     run: Run, node: NodeSpec, final: Any, down: set[str], *, clocked: bool, in_processes: bool
 ) -> dict[str, Any]:
     """`final` is the node's last sample, or None. `down` has the nodes that ended crashed or dead."""
-    controller = run.network.controller
+    controller = run.network.controller_of(node.name)
     record = run.records[node.name]
     ticks = record.ticks
     ticks_at_limit = 0

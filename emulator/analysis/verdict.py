@@ -10,10 +10,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from emulator.analysis import boot
+from emulator.analysis import boot, obstacles
 from emulator.analysis.convergence import Judgement, PartFrequency, judge_clocks, part_frequencies
 from emulator.analysis.warnings import warnings_of
-from emulator.model.network import ControllerKind
 from emulator.model.records import SLIPS, Status
 from emulator.model.warnings import RunWarning
 from emulator.store.collect import Run
@@ -45,7 +44,7 @@ def judge(run: Run, *, clocked: bool) -> Verdict:
         return Verdict(status, warnings, Convergence.NOT_CONVERGED, parts)
     clocks = judge_clocks(run.network, run.samples, run.events)
     if clocks.convergence == Convergence.TOO_SHORT and boot.shows_convergence(run):
-        may_creep = run.network.controller.kind == ControllerKind.PI
+        may_creep = obstacles.integrals_lead(run.network)
         clocks = Judgement(Convergence.CONVERGED, may_creep=may_creep)
     notes = []
     # After any other failure, the state of the clocks would only distract from the cause.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emulator.model.network import ControllerKind, LinkSpec, Network
+from emulator.model.network import LinkSpec, Network
 from emulator.model.records import DOWN
 from emulator.store.samples import Chunk, Samples, last
 
@@ -24,7 +24,7 @@ class Window:
     """One node's samples in the window, reduced."""
 
     ticks: int  # the window's length
-    before_reframing: bool  # whether the node's controller has yet to reframe
+    before_reframing: bool  # whether some controller has yet to reframe
     columns: list[int]  # the positions, among the node's inputs, of the links that are up
     # With an entry for each of those links, in frames:
     level: Chunk  # the mean occupancy
@@ -142,9 +142,9 @@ def _window_start(network: Network, samples: Samples, name: str, disturbed_s: fl
 
 
 def _reframing_sample(network: Network) -> int:
-    """The number of the sample at which a controller that began with the run reframes, or else 0."""
-    controller = network.controller
-    if controller.kind != ControllerKind.REFRAMING or controller.reframe_after is None:
+    """The number of the sample by which all controllers that began with the run reframe, or else 0."""
+    controller = network.overall_controller
+    if controller.reframe_after is None or not (controller.reframes_at or network.has_own_controllers):
         return 0
     return -(-controller.reframe_after // controller.poll_period)  # rounded up
 

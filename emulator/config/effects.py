@@ -14,7 +14,14 @@ from emulator.config.errors import Unused, show
 from emulator.config.faults import when
 from emulator.config.overrides import Applied, Overrides, names_in
 from emulator.config.schema import Document, TopologyKind
-from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKind, Network, Timing
+from emulator.model.network import (
+    BUNDLED_CONTROLLERS,
+    ControllerKind,
+    ControllerSpec,
+    FaultKind,
+    Network,
+    Timing,
+)
 from emulator.words import listing, spelling_hint
 
 _NOTHING_IS_DRAWN = "nothing is drawn at random. An offset is drawn only for a node that has a spread instead"
@@ -50,19 +57,22 @@ _OF_BUFFERS = ("link.set_point", "link.jitter", "link.jitter_time", "link.drift"
 def in_network(network: Network) -> Iterator[str]:
     """What the resolved network shows by itself, however it was written. Each is a whole message."""
     yield from _unknown_params(network)
-    controller = network.controller
+    controller = network.overall_controller
     if controller.kind == ControllerKind.NONE:
         if controller.delay:
             yield 'controller.delay does nothing with kind = "none", which makes no corrections.'
         if any(link.set_point != link.occupancy for link in network.links):
             yield 'A set_point does nothing with controller.kind = "none".'
-    if (
-        controller.step_ppm
-        and controller.limit_ppm is not None
-        and controller.step_ppm > controller.limit_ppm
-    ):
+    stuck = [name for name, each in zip(network.index, network.controllers, strict=True) if _is_stuck(each)]
+    if len(stuck) == len(network.nodes):
         yield "The controller does nothing, since one controller.step would go past controller.limit."
+    elif stuck:
+        yield f"The controller of {listing(stuck, 4)} does nothing, since one step would go past its limit."
     yield from _faults_that_change_nothing(network)
+
+
+def _is_stuck(controller: ControllerSpec) -> bool:
+    return controller.limit_ppm is not None and (controller.step_ppm or 0) > controller.limit_ppm
 
 
 def in_overrides(network: Network, document: Document, applied: Applied) -> Iterator[Unused]:
@@ -126,6 +136,8 @@ def _among(overrides: Overrides, unused: tuple[str, ...]) -> Iterator[str]:
     for name, parts in names_in(overrides).items():
         table, *rest = parts[1:] if parts[0] == "defaults" and len(parts) > 1 else parts
         keys = ["params"] if "params" in rest else rest[-1:]
+        if table == "node" and "controller" in rest[1:] and "params" not in rest[: rest.index("controller")]:
+            table = "controller"
         if table in unused or ".".join([table, *keys]) in unused:
             yield name
 
@@ -185,7 +197,7 @@ def _draws_anything(network: Network, document: Document) -> bool:
     return bool(
         drawing
         or (document.topology and document.topology.kind == TopologyKind.RANDOM)
-        or network.controller.kind not in BUNDLED_CONTROLLERS
+        or network.overall_controller.kind not in BUNDLED_CONTROLLERS
         or any(node.app.use != "probe" or node.wander_ppm for node in network.nodes)
         or any(link.jitter_s for link in network.links)
         or any(fault.kind == FaultKind.CORRUPT for fault in network.faults)

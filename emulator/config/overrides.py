@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -144,11 +144,14 @@ def _locate(data: dict[str, Any], name: str, applied: Applied) -> Key:
         )
     # The selector picks the entry. A name may hold dots, so it runs up to "params" or to the last part.
     split = rest.index("params", 1) if "params" in rest[1:] else len(rest) - 1
-    selector = ".".join(rest[:split])
-    inner = rest[split:]
     entries = data.setdefault(table, [])
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise ConfigError((), f"{table} is not a list of tables. Open each with [[{table}]].")
+    is_a_name = any(entry.get("name") == ".".join(rest[:split]) for entry in entries)
+    if table == "node" and split > 1 and rest[split - 1] == "controller" and not is_a_name:
+        split -= 1
+    selector = ".".join(rest[:split])
+    inner = rest[split:]
     if _is_index(table, selector):
         return (table, _index(table, selector, len(entries)), *inner)
 
@@ -241,15 +244,33 @@ def _assign(data: dict[str, Any], key: Key, value: object, name: str, applied: A
 
 
 def _follow_controller_kind(data: dict[str, Any], applied: Applied) -> None:
-    """If the kind was overridden, drop the file's keys that the new kind has no use for."""
-    controller = data.get("controller")
-    if ("controller", "kind") not in applied.origins or not isinstance(controller, dict):
+    """If a kind was overridden, drop the file's keys that the new kind has no use for."""
+    shared = data.get("controller", {})
+    nodes = data.get("node", [])
+    if not (isinstance(shared, dict) and isinstance(nodes, list)):
         return
-    kind = str(controller.get("kind") or schema.DEFAULT_CONTROLLER)
-    for name in schema.unused_controller_keys(kind):
-        overridden = any(key[:2] == ("controller", name) for key in applied.origins)
-        if not overridden:
-            controller.pop(name, None)
+    shared_kind = str(shared.get("kind") or schema.DEFAULT_CONTROLLER)
+    has_new_kind = ("controller", "kind") in applied.origins
+    read_by_nodes: set[str] = set()  # these stay in [controller], for the nodes to fall back on
+
+    def drop(table: dict[str, Any], key: Key, names: Iterable[str]) -> None:
+        for name in names:
+            if not any(origin[: len(key) + 1] == (*key, name) for origin in applied.origins):
+                table.pop(name, None)
+
+    changed = has_new_kind
+    for index, node in enumerate(nodes):
+        own = node.get("controller") if isinstance(node, dict) else None
+        key = ("node", index, "controller")
+        changed |= key in applied.origins or (*key, "kind") in applied.origins
+        if not isinstance(own, dict):
+            continue
+        kind = str(own.get("kind") or shared_kind)
+        read_by_nodes.update(schema.used_controller_keys(kind))
+        if (*key, "kind") in applied.origins or (has_new_kind and "kind" not in own):
+            drop(own, key, schema.unused_controller_keys(kind))
+    if changed:
+        drop(shared, ("controller",), set(schema.unused_controller_keys(shared_kind)) - read_by_nodes)
 
 
 def _follow_topology_kind(data: dict[str, Any], applied: Applied) -> None:

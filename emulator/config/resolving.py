@@ -10,15 +10,14 @@ from emulator.config import limits, pace, schema, topologies
 from emulator.config.applications import check_commands
 from emulator.config.boot import with_boot
 from emulator.config.channels import resolve_channel
+from emulator.config.controllers import with_controllers
 from emulator.config.errors import ConfigError, Key, Unused, show
 from emulator.config.faults import resolve_faults
 from emulator.config.graph import Ends, resolve_links, resolve_nodes
 from emulator.config.places import Folder, check_host, check_known, check_name
 from emulator.model.network import (
-    BUNDLED_CONTROLLERS,
     ChannelSpec,
     Code,
-    ControllerSpec,
     ExploreSpec,
     FaultKind,
     MetricsSpec,
@@ -30,7 +29,6 @@ from emulator.model.network import (
     TransportSpec,
     channel_frame_size,
 )
-from emulator.theory import gains
 
 
 def resolve(
@@ -51,7 +49,6 @@ def resolve(
     network = Network(
         nodes=tuple(nodes.values()),
         links=tuple(links.values()),
-        controller=_controller(document.controller, folder),
         run=_run(document, nodes, folder),
         transport=_transport(document.transport, folder),
         metrics=_metrics(document.metrics, len(nodes)),
@@ -62,9 +59,7 @@ def resolve(
         explore=_explore(document.explore),
     )
     check_commands(network, document)
-    if document.controller.reframe_after == "stable" and document.boot is None:
-        raise ConfigError(("controller", "reframe_after"), "only a boot finds a network stable. Add [boot].")
-    network = with_boot(_with_derived_gains(network, document.controller), document.boot, folder)
+    network = with_boot(with_controllers(network, document, folder), document.boot, folder)
     if network.run.timing == Timing.LIVE and network.run.slowdown is None:
         run = replace(network.run, slowdown=pace.default_slowdown(network))
         network = replace(network, run=run)
@@ -109,57 +104,6 @@ def _ticks(run: schema.Run, nodes: Mapping[str, NodeSpec]) -> int | None:
     if ticks > limits.TICKS:
         raise ConfigError(key, f"this is past the limit of {limits.TICKS:,} ticks. Shorten it.")
     return ticks
-
-
-def _with_derived_gains(network: Network, written: schema.Controller) -> Network:
-    """`network`, with each of kp, ki and reframe_after that its controller uses and `written` lacks."""
-    unused = schema.unused_controller_keys(written.kind)
-    missing = [key for key in schema.DERIVED_KEYS if key not in unused and getattr(written, key) is None]
-    if not missing:
-        return network
-    from emulator.theory.coupling import Coupling  # imported late, since it loads numpy
-
-    coupling = Coupling(network)
-    controller = network.controller
-    if "kp" in missing:
-        controller = replace(controller, kp=gains.derive_kp(network, coupling))
-    if "ki" in missing:
-        controller = replace(controller, ki=gains.derive_ki(controller.kp, coupling))
-    if "reframe_after" in missing:
-        ticks = gains.derive_reframe_after(replace(network, controller=controller), coupling)
-        controller = replace(controller, reframe_after=min(ticks, limits.TICKS))
-    return replace(network, controller=controller)
-
-
-def _controller(table: schema.Controller, folder: Folder) -> ControllerSpec:
-    """The controller as written. `_with_derived_gains` fills in what was left out."""
-    kind = folder.code(table.kind, ("controller", "kind"), BUNDLED_CONTROLLERS)
-    for name in schema.unused_controller_keys(kind):
-        value = getattr(table, name)
-        if value not in (None, {}):
-            fix = _fix_for_unused_key(kind, name, value)
-            raise ConfigError(
-                ("controller", name), f"this does nothing with kind = {show(table.kind)}. {fix}"
-            )
-    return ControllerSpec(
-        kind=kind,
-        kp=table.kp or 0.0,
-        ki=table.ki or 0.0,
-        poll_period=table.poll_period,
-        delay=table.delay,
-        reframe_after=None if table.reframe_after == "stable" else table.reframe_after,
-        step_ppm=None if table.step is None else float(table.step),
-        limit_ppm=None if table.limit is None else float(table.limit),
-        params=table.params or {},
-    )
-
-
-def _fix_for_unused_key(kind: str, name: str, value: object) -> str:
-    if kind not in BUNDLED_CONTROLLERS:
-        return f"Pass it to your class as params = {{ {name} = {show(value)} }}."
-    kinds = (*BUNDLED_CONTROLLERS, "file.py:Class")
-    kinds_that_use_it = [other for other in kinds if name not in schema.unused_controller_keys(other)]
-    return f'Remove it, or set kind = "{kinds_that_use_it[0]}".'
 
 
 def _transport(table: schema.Transport, folder: Folder) -> TransportSpec:

@@ -186,11 +186,24 @@ class NodeDefaults(Table):
     power_on_spread: Instant | None = None
 
 
+class NodeController(Table):
+    """The `controller` of a [[node]]. A key that is left out falls back on [controller]."""
+
+    kind: str | None = None
+    kp: Gain | None = None
+    ki: Gain | None = None
+    reframe_after: Ticks | Literal["stable"] | None = None
+    step: Step | None = None
+    limit: Limit | None = None
+    params: Params | None = None
+
+
 class Node(NodeDefaults, kw_only=True):
     """[[node]]: adds a node, or changes one of the topology's."""
 
     name: str
     address: str | None = None
+    controller: NodeController | None = None
 
 
 class LinkDefaults(Table):
@@ -222,7 +235,7 @@ class Defaults(Table):
 
 
 class Controller(Table):
-    """[controller]: the control law that every node runs. Gains that are left out are derived."""
+    """[controller]: the law of every node that has none of its own. Gains that are left out are derived."""
 
     kind: str = DEFAULT_CONTROLLER
     kp: Gain | None = None
@@ -354,7 +367,12 @@ _CONTROLLER_KEYS: dict[str, tuple[str, ...]] = {
 }
 
 
+def used_controller_keys(kind: str) -> tuple[str, ...]:
+    """The keys that this kind reads, apart from those that hold for the whole network."""
+    return _CONTROLLER_KEYS.get(kind, _OWN_CLASS_KEYS)
+
+
 def unused_controller_keys(kind: str) -> list[str]:
     """The keys of [controller] that would do nothing with this kind."""
-    used = _CONTROLLER_KEYS.get(kind, _OWN_CLASS_KEYS)
+    used = used_controller_keys(kind)
     return [key for key in (*DERIVED_KEYS, *_OWN_CLASS_KEYS) if key not in used]

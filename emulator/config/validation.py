@@ -263,6 +263,10 @@ def _unknown_key(name: str, known: list[str], table: Key) -> str:
     """The message for a key that is not among those `known` in its table."""
     if table[:1] == ("defaults",) and name in _IDENTITY_KEYS:
         return f"no two can share this, so it has no default. Move it to a [[{table[-1]}]]."
+    if table[:1] == ("node",) and table[-1] == "controller" and name in ("poll_period", "delay"):
+        return f"all nodes have the same {name}, so one cannot have its own. Move it to [controller]."
+    if table == ("defaults", "node") and name == "controller":
+        return "the default for every node's controller is [controller]. Move its keys there."
     homes = " or ".join(heading for heading, keys in _keys_by_heading().items() if name in keys)
     match = _SYNONYMS[name] if _SYNONYMS.get(name) in known else closest(name, known)
     if match:

@@ -86,7 +86,7 @@ def to_document(network: Network, relative_to: Path | None = None) -> Table:
         "metrics": _given(**vars(network.metrics)) if network.metrics else None,
         "defaults": _given(node=node_defaults, link=link_defaults or None),
         "node": [
-            _node_entry(node, table, app, paths)
+            _node_entry(node, table, app, paths) | _own_controller(node, network.controller, paths)
             for node, table in zip(network.nodes, node_tables, strict=True)
         ],
         "link": _paired(network.links, link_tables),
@@ -271,6 +271,20 @@ def _controller(controller: ControllerSpec, paths: _Paths) -> Table:
     )
     unused = unused_controller_keys(controller.kind)
     return {key: value for key, value in table.items() if key not in unused}
+
+
+def _own_controller(node: NodeSpec, shared: ControllerSpec, paths: _Paths) -> Table:
+    """The key of a [[node]] that holds whatever [controller] does not say of its controller."""
+    if node.controller is None:
+        return {}
+    fallback = _controller(shared, paths)
+    own = _controller(node.controller, paths)
+    return {"controller": {key: value for key, value in own.items() if _differs(value, fallback.get(key))}}
+
+
+def _differs(value: object, other: object) -> bool:
+    """Among params, repr tells 1 from 1.0 and from true, which == does not."""
+    return repr(value) != repr(other) if isinstance(value, dict) else value != other
 
 
 def _explore(explore: ExploreSpec) -> Table | None:

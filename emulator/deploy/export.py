@@ -56,7 +56,8 @@ def write(
 
 
 def _named_files(network: Network) -> set[str | None]:
-    code = [Code(network.controller.kind), *(node.app for node in network.nodes)]
+    code = [Code(controller.kind) for controller in (network.controller, *network.controllers)]
+    code += [node.app for node in network.nodes]
     code += [task.code for task in network.tasks if task.code]
     code += [network.run.check] if network.run.check else []
     named = {network.run.calendar, network.transport.key_file, *(each.file for each in code)}

@@ -195,10 +195,11 @@ def pack(network: Network, addresses: Sequence[str], calendar: str | None, inclu
         replace(node, address=address, app=packer.pack_code(node.app))
         for node, address in zip(network.nodes, addresses, strict=True)
     ]
+    network = replace(network, nodes=tuple(nodes)).with_each_controller(
+        lambda controller: replace(controller, kind=packer.pack_code(Code(controller.kind)).use)
+    )
     inside = replace(
         network,
-        nodes=tuple(nodes),
-        controller=replace(network.controller, kind=packer.pack_code(Code(network.controller.kind)).use),
         tasks=tuple(replace(task, code=task.code and packer.pack_code(task.code)) for task in network.tasks),
         run=replace(network.run, calendar=str(FOLDER / "calendar.json") if calendar else None, check=None),
         transport=replace(network.transport, key_file=str(KEY) if network.transport.key_file else None),

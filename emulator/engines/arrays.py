@@ -36,6 +36,7 @@ def suits(network: Network) -> bool:
     if (
         network.boot
         or network.faults
+        or network.has_own_controllers
         or network.controller.kind not in BUNDLED_CONTROLLERS
         or network.run.ticks is None
     ):

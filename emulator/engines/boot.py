@@ -32,9 +32,11 @@ class BootOutcome:
     counters: dict[str, NDArray[Any]]  # of `sample_dtype`, with counters in place of occupancies
 
 
-def simulate(network: Network, law: type[Controller], oscillators: Mapping[str, Oscillator]) -> BootOutcome:
+def simulate(
+    network: Network, laws: Mapping[str, type[Controller]], oscillators: Mapping[str, Oscillator]
+) -> BootOutcome:
     """Boot the network. If that goes well, the oscillators are left in the run's time and ticks."""
-    boot = _Boot(network, law, oscillators)
+    boot = _Boot(network, laws, oscillators)
     start = boot.run()
     boot.tidy()
     handovers = {}
@@ -47,13 +49,13 @@ class _Boot:
     """The earliest sample in the network never has to wait, so that is always the one taken."""
 
     def __init__(
-        self, network: Network, law: type[Controller], oscillators: Mapping[str, Oscillator]
+        self, network: Network, laws: Mapping[str, type[Controller]], oscillators: Mapping[str, Oscillator]
     ) -> None:
         clocks = {name: oscillator.clock for name, oscillator in oscillators.items()}
         self._network = network
         self._meetings = Meetings(network)
         self.timelines = {
-            name: BootTimeline(network, name, law, oscillators[name], clocks) for name in network.index
+            name: BootTimeline(network, name, laws[name], oscillators[name], clocks) for name in network.index
         }
         self.packed: dict[str, list[NDArray[Any]]] = {name: [] for name in network.index}
         self._queue = sorted((each.next_sample_s(), name) for name, each in self.timelines.items())
@@ -62,7 +64,7 @@ class _Boot:
     def run(self) -> Start:
         timelines = self.timelines.values()
         is_stable = self._settle()
-        if is_stable and self._network.controller.reframes_when_stable:
+        if is_stable and self._network.reframes_when_stable:
             for timeline in timelines:
                 timeline.reframe()
             is_stable = self._settle()

@@ -16,7 +16,7 @@ from emulator.model.oscillator import Oscillator
 from emulator.model.records import NodeRecord, RunFailure, earliest
 from emulator.model.samples import sample_dtype
 from emulator.model.timeline import ENDLESS, Timeline
-from emulator.programs.loading import load_controller
+from emulator.programs.loading import load_controllers
 
 _TIDY_EVERY = 1024  # moments of one node between packing its rows and forgetting its old pieces
 
@@ -25,12 +25,12 @@ def simulate(network: Network) -> Outcome:
     """Predict a run by always passing the earliest moment in the network, which never has to wait."""
     fingerprint = network.fingerprint  # of the network as it was given, whatever its timing
     network = network.as_exact()
-    law = load_controller(network.controller)
+    laws = load_controllers(network)
     oscillators = {node.name: Oscillator(node, network.run.seed) for node in network.nodes}
     clocks = {name: oscillator.clock for name, oscillator in oscillators.items()}
     booted = boot.BootOutcome(Start({}, None), {}, {})
     if network.boot:
-        booted = boot.simulate(network, law, oscillators)
+        booted = boot.simulate(network, laws, oscillators)
         network = with_latencies(network, booted.start.nodes)
     if booted.start.failure:
         records = [
@@ -42,7 +42,7 @@ def simulate(network: Network) -> Outcome:
         no_rows = {name: np.empty(0, sample_dtype(len(links))) for name, links in network.inputs.items()}
         return Outcome(records, no_rows, booted.start.failure, booted.counters)
     timelines = [
-        Timeline(network, name, law, oscillators[name], clocks, booted.handovers.get(name))
+        Timeline(network, name, laws[name], oscillators[name], clocks, booted.handovers.get(name))
         for name in network.index
     ]
     packed: list[list[NDArray[Any]]] = [[] for _ in timelines]

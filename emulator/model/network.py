@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import math
 import shlex
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, fields, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -112,6 +112,7 @@ class NodeSpec:
     wander_time_s: float = 0.0  # ... through a new seeded value this often; positive if it wanders
     ramp_ppm_per_s: float = 0.0
     power_on_s: float = 0.0  # always 0 without a boot
+    controller: ControllerSpec | None = None  # None: the network's, whose poll period and delay it always has
 
     @cached_property
     def exact_uncorrected_hz(self) -> Fraction:
@@ -159,7 +160,7 @@ def frames_on_wire(source: NodeSpec, latency_s: Decimal) -> int:
 
 @dataclass(frozen=True)
 class ControllerSpec:
-    """The controller that every node runs, with its gains and how often it samples."""
+    """A controller, with its gains and how often it samples."""
 
     kind: str = ControllerKind.PROPORTIONAL  # or the user's own class, named as in `Code.use`
     kp: float = 0.0
@@ -175,6 +176,43 @@ class ControllerSpec:
     def reframes_when_stable(self) -> bool:
         """Whether all nodes reframe together in a boot, and not each after a number of ticks."""
         return self.kind == ControllerKind.REFRAMING and self.reframe_after is None
+
+    @property
+    def steers(self) -> bool:
+        """Whether it may ever make a correction. A clock that is not steered is a *reference*."""
+        if self.kind not in BUNDLED_CONTROLLERS:
+            return True
+        return self.kind != ControllerKind.NONE and bool(
+            self.kp or (self.kind == ControllerKind.PI and self.ki)
+        )
+
+    @property
+    def reframes_at(self) -> int | None:
+        """The ticks after which it reframes by itself, if it does."""
+        return self.reframe_after if self.kind == ControllerKind.REFRAMING else None
+
+
+def _overall(controllers: Sequence[ControllerSpec]) -> ControllerSpec:
+    steering = [each for each in controllers if each.steers] or controllers
+    kinds = [each.kind for each in steering]
+    simplest_first = (
+        ControllerKind.NONE,
+        ControllerKind.PROPORTIONAL,
+        ControllerKind.REFRAMING,
+        ControllerKind.PI,
+    )
+    users = [kind for kind in kinds if kind not in BUNDLED_CONTROLLERS]
+    return replace(
+        steering[0],
+        kind=users[0] if users else max(kinds, key=simplest_first.index),
+        kp=max(each.kp for each in steering),
+        ki=max(each.ki for each in steering),
+        reframe_after=max(
+            (each.reframes_at for each in steering if each.reframes_at is not None), default=None
+        ),
+        step_ppm=max((each.step_ppm for each in steering if each.step_ppm), default=None),
+        limit_ppm=min((each.limit_ppm for each in steering if each.limit_ppm is not None), default=None),
+    )
 
 
 @dataclass(frozen=True)
@@ -366,6 +404,47 @@ class Network:
         """The fields, without what is cached from them."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
+    def controller_of(self, name: str) -> ControllerSpec:
+        return self.node(name).controller or self.controller
+
+    @cached_property
+    def controllers(self) -> tuple[ControllerSpec, ...]:
+        """Each node's controller, in the order of `nodes`."""
+        return tuple(node.controller or self.controller for node in self.nodes)
+
+    @cached_property
+    def has_own_controllers(self) -> bool:
+        """Whether some node's controller is not the network's."""
+        return any(node.controller for node in self.nodes)
+
+    @cached_property
+    def overall_controller(self) -> ControllerSpec:
+        """One controller that stands for all that steer, in questions about the whole network.
+
+        It has the kind of which theory knows least, the highest gains, the latest reframing, the coarsest
+        step and the tightest limit.
+        """
+        return _overall(self.controllers) if self.has_own_controllers else self.controller
+
+    @property
+    def reframes_when_stable(self) -> bool:
+        """Whether a boot has some nodes reframe together."""
+        return any(controller.reframes_when_stable for controller in self.controllers)
+
+    def with_controllers(self, shared: ControllerSpec, own: Mapping[str, ControllerSpec]) -> Network:
+        """The same network with these controllers. Nodes that are not in `own` have the `shared` one."""
+        nodes = []
+        for node in self.nodes:
+            controller = own.get(node.name)
+            if controller == shared and repr(controller.params) == repr(shared.params):  # as 1 == 1.0 == true
+                controller = None
+            nodes.append(node if controller is node.controller else replace(node, controller=controller))
+        return replace(self, nodes=tuple(nodes), controller=shared)
+
+    def with_each_controller(self, change: Callable[[ControllerSpec], ControllerSpec]) -> Network:
+        own = {node.name: change(node.controller) for node in self.nodes if node.controller}
+        return self.with_controllers(change(self.controller), own)
+
     def clock_start(self, name: str) -> ClockStart:
         return self.starts.get(name) or ClockStart(0.0, self.node(name).uncorrected_hz)
 
@@ -399,7 +478,6 @@ class Network:
         Nodes store it, so it must not change between releases: add to it only what is not at its default.
         """
         run = self.run
-        law = self.controller
         ratio = cache(lambda number: number.as_integer_ratio())  # the same however a number was spelt
         nodes = [
             (
@@ -430,8 +508,7 @@ class Network:
             for link in self.links
         ]
         rest: tuple[Any, ...] = (
-            (Code(law.kind, law.params), law.kp, law.ki, law.poll_period, law.delay),
-            (law.reframe_after, law.step_ppm, law.limit_ppm),
+            *_law(self.controller),
             (run.timing, run.ticks, run.slowdown, run.seed, run.strict, run.on_node_lost, run.record_every),
             [_essence(fault) for fault in self.faults],
             [(task.name, task.ticks, task.node, task.code) for task in self.tasks],
@@ -444,7 +521,17 @@ class Network:
         if self.boot:
             wanted = [link.logical_latency for link in self.links]
             rest += (astuple(self.boot), [node.power_on_s for node in self.nodes], wanted)
+        if own := [(node.name, *_law(node.controller)) for node in self.nodes if node.controller]:
+            rest += (("controllers", own),)
         return hashlib.sha256(ascii((nodes, links, _canonical(rest))).encode()).hexdigest()[:32]
+
+
+def _law(law: ControllerSpec) -> tuple[object, ...]:
+    """What the fingerprint takes of a controller."""
+    return (
+        (Code(law.kind, law.params), law.kp, law.ki, law.poll_period, law.delay),
+        (law.reframe_after, law.step_ppm, law.limit_ppm),
+    )
 
 
 def _essence(fault: Fault) -> tuple[object, ...]:

@@ -45,7 +45,7 @@ class Steering:
     def __init__(self, network: Network, name: str, law: type[Controller]) -> None:
         self.law: type[Controller] | None = law  # None only while a crashed node changes processes
         self.samples_limited = 0
-        self._spec = network.controller
+        self._spec = network.controller_of(name)
         self._name = name
         self._inputs = network.inputs[name]
         self._limit_ppm = limit_of(self._spec)
@@ -62,7 +62,7 @@ class Steering:
 
     def reframe(self, offset_ppm: float) -> None:
         """The whole network is stable. Only for the controller that waits for that."""
-        if isinstance(self._controller, Reframing):
+        if self._spec.reframes_when_stable and isinstance(self._controller, Reframing):
             self._controller.reframe_now(offset_ppm)
 
     def correction_ppm(self, sample: Sample) -> float:

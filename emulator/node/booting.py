@@ -60,7 +60,7 @@ class Booting:
         self._everybody = (1 << len(network.nodes)) - 1
         self._vote = Vote(1, 0)
         self._votes_told = dict.fromkeys(mailboxes, Vote(0, 0))
-        self._must_reframe = network.controller.reframes_when_stable
+        self._must_reframe = network.reframes_when_stable
         self._stable_meeting: int | None = None
         self._reports: dict[str, Report] = {}
         self._still_telling = set(sources)  # the sources that may yet send pieces in the boot's time

@@ -141,8 +141,8 @@ def code_of(network: Network) -> Iterator[Code]:
     """All the code that a network names, apart from a bundled controller."""
     yield from (node.app for node in network.nodes)
     yield from (task.code for task in network.tasks if task.code)
-    if network.controller.kind not in control.BUNDLED:
-        yield Code(network.controller.kind)
+    kinds = dict.fromkeys(controller.kind for controller in network.controllers)
+    yield from (Code(kind) for kind in kinds if kind not in control.BUNDLED)
 
 
 def runs_users_code(network: Network) -> bool:
@@ -232,6 +232,7 @@ def try_loading(network: Network) -> None:
     """Find the mistakes in a network's code, for a command that will not run it."""
     with scope(), redirect_stdout(sys.stderr):
         load_controller(network.controller)
+        load_controllers(network)
         for node in {node.app.use: node for node in network.nodes}.values():
             load_app(node.app)
         for node in network.nodes:
@@ -338,6 +339,13 @@ def load_check(code: Code) -> Callable[[Any], object]:
     if _cannot_take(found, None):
         raise InputError(f"run.check: {code.use} must be a function of one argument, the Result.")
     return found
+
+
+def load_controllers(network: Network) -> dict[str, type[control.Controller]]:
+    """The class of each node's controller."""
+    by_kind = {controller.kind: controller for controller in network.controllers}
+    laws = {kind: load_controller(controller) for kind, controller in by_kind.items()}
+    return {name: laws[network.controller_of(name).kind] for name in network.index}
 
 
 def load_controller(spec: ControllerSpec) -> type[control.Controller]:

@@ -12,8 +12,9 @@ from emulator.analysis.check.risks import RiskKind
 from emulator.model.network import BUNDLED_CONTROLLERS
 from emulator.model.warnings import WarningKind
 from emulator.report.wording import quantity, significant
-from emulator.words import columns, count
+from emulator.words import columns, count, listing
 
+_MOST_OWN_CONTROLLERS = 8
 _NODE_HEADING = ["node", "oscillator", "offset", "correction", "expected frequency"]
 _LINK_HEADING = ["link", "logical latency", "capacity", "starts at", "expected occupancy"]
 
@@ -61,7 +62,8 @@ def _coverage(facts: Mapping[str, Any]) -> str:
     """Which stretch the trial covered, and what is left to theory."""
     predicted = facts["predicted_ticks"]
     ticks = facts["ticks"]
-    has_theory = facts["controller"]["kind"] in BUNDLED_CONTROLLERS
+    controllers = [node["controller"] or facts["controller"] for node in facts["nodes"].values()]
+    has_theory = all(controller["kind"] in BUNDLED_CONTROLLERS for controller in controllers)
     if not predicted:
         left = "All of this rests on theory alone." if has_theory else "Nothing was checked."
         what = "The boot is too long" if facts["boot"] else "The network is too large"
@@ -101,6 +103,7 @@ def outline(facts: Mapping[str, Any]) -> Iterator[str]:
     size = f"{count(len(nodes), 'node')}, {count(len(links), 'link')}"
     yield f"{facts['name']}: {size}, {length}, {facts['timing']} timing{pace}"
     yield _controller_line(controller)
+    yield from _own_controller_lines(nodes)
     if facts["boot"]:
         yield _boot_line(facts["boot"])
     if facts["frequency_hz"]:
@@ -155,7 +158,20 @@ def _controller_line(controller: Mapping[str, Any]) -> str:
         if key != "kind" and value is not None:
             unit = " ppm" if key.endswith("_ppm") else ""
             figures.append(f"{key.removesuffix('_ppm')} {_toml(value)}{unit}")
-    return f"Controller: {controller['kind']}; {', '.join(figures)}"
+    return f"Controller: {controller['kind']}; {', '.join(figures)}".removesuffix("; ")
+
+
+def _own_controller_lines(nodes: Mapping[str, Any]) -> Iterator[str]:
+    """A line for each controller that is not the network's, with the nodes that have it."""
+    sharing: dict[str, list[str]] = {}
+    for name, node in nodes.items():
+        if node["controller"]:
+            own = node["controller"] | {"poll_period": None, "delay": None}
+            sharing.setdefault(_controller_line(own), []).append(name)
+    for line, names in list(sharing.items())[:_MOST_OWN_CONTROLLERS]:
+        yield f"  for {listing(names, 4)}: {line.removeprefix('Controller: ')}"
+    if len(sharing) > _MOST_OWN_CONTROLLERS:
+        yield f"  and {len(sharing) - _MOST_OWN_CONTROLLERS:,} more, which --json lists"
 
 
 def _frequency(figures: Mapping[str, Any]) -> str:

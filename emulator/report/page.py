@@ -18,7 +18,7 @@ from emulator.report.traces import Traces
 from emulator.report.wording import quantity
 from emulator.store.files import write_text
 from emulator.store.result import IN_ONE_PROCESS, Command, StoredRun
-from emulator.words import count, shortened
+from emulator.words import count, listing, shortened
 
 MOST_ROWS = 512
 
@@ -106,6 +106,8 @@ def _settings(summary: Mapping[str, Any], network: Network) -> str:
         units = {"step": " ppm", "limit": " ppm"}
         values = [f"{name} {value:g}{units.get(name, '')}" for name, value in gains.items() if value]
         parts += [", ".join([law, *values]), f"a sample every {count(control.poll_period, 'tick')}"]
+        if own := [node.name for node in network.nodes if node.controller]:
+            parts.append(f"other controller settings for {listing(own, 4)}")
     return " · ".join([*parts, f"seed {network.run.seed}"])
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulator.model.network import ControllerKind, FaultKind, Network
+from emulator.model.network import FaultKind, Network
 from emulator.model.records import Event, Status
 from emulator.report.chart import Chart, Moment
 from emulator.report.traces import OPENING, Traces, envelope, smoothed_frequency, smoothed_occupancy
@@ -164,13 +164,12 @@ class Plots:
 
     def _reframing_time_s(self) -> list[float]:
         """When the first node that reframed did so, or nothing if none did."""
-        control = self._network.controller
-        if control.kind != ControllerKind.REFRAMING or control.reframe_after is None:
-            return []
-        for phase in self._traces.phases.values():
-            if len(phase.mean) and phase.mean[-1] > control.reframe_after:
-                return [float(np.interp(control.reframe_after, phase.mean, phase.time_s))]
-        return []
+        times_s = []
+        for name, phase in self._traces.phases.items():
+            ticks = self._network.controller_of(name).reframes_at
+            if ticks is not None and len(phase.mean) and phase.mean[-1] > ticks:
+                times_s.append(float(np.interp(ticks, phase.mean, phase.time_s)))
+        return sorted(times_s)[:1]
 
     def _outages(
         self, node: str, source: str | None, down: FaultKind, up: FaultKind

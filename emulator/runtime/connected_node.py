@@ -73,7 +73,7 @@ class ConnectedNode:
         exact = network.run.timing == Timing.EXACT
         node_class = ExactNode if exact else LiveNode
         self.program = program_for(network, name)
-        self.node = node_class(network, name, self.program, load_controller(network.controller))
+        self.node = node_class(network, name, self.program, load_controller(network.controller_of(name)))
         timers = timers_for(network, 0.0 if exact else self.node.quantum_s)
         self.endpoint = Endpoint(network, name, self.node.mailboxes, sizes, timers, tokens, run_id, key)
         self.left = False  # this process has nothing more to do: the run is over, or the node has crashed
@@ -108,7 +108,8 @@ class ConnectedNode:
 
     def take_over(self) -> None:
         """Go on in a new process."""
-        self.node.timeline.steering.law = load_controller(self.node.network.controller)
+        timeline = self.node.timeline
+        timeline.steering.law = load_controller(self.node.network.controller_of(timeline.name))
         self.node.set_handing_over(False)
         self.left = False
         self._leaving_since_s = math.inf

@@ -98,7 +98,7 @@ class StandaloneNode:
         if self._pipe:
             self._hosting.capture(self._pipe, self._clear_up)
         try:
-            loading.load_controller(self._network.controller)
+            loading.load_controller(self._network.controller_of(self._name))
             load_for_node(self._network, self._name, self._hosting.host)
             with chdir(self._working_folder), self._hosting.output.as_listener():
                 yield

@@ -20,7 +20,7 @@ def derive_stable_for_s(network: Network, stable_margin: int) -> float:
     """Long enough that a counter which stays within its margin has come to rest."""
     period = network.controller.poll_period
     ticks = math.inf
-    if network.controller.kind in BUNDLED_CONTROLLERS and network.links:
+    if network.overall_controller.kind in BUNDLED_CONTROLLERS and network.links:
         coupling = Coupling(network)
         # A counter that its stepping clocks turn round stands still for a while, but not for the whole slew.
         ticks = max(
@@ -38,7 +38,7 @@ def derive_timeout_s(network: Network, stable_for_s: float) -> float:
     window_s = max(stable_for_s, derive_stable_for_s(network, 0))
     last_up_s = max(node.power_on_s for node in network.nodes)
     last_up_s += max((float(link.latency_s) for link in network.links), default=0.0)
-    rounds = 2 if network.controller.reframes_when_stable else 1
+    rounds = 2 if network.reframes_when_stable else 1
     return rounded(last_up_s + rounds * TIMEOUT_WINDOWS * window_s, "up")
 
 

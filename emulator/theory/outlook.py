@@ -21,8 +21,8 @@ import numpy as np
 from emulator.model.faults import UNDOES
 from emulator.model.network import FaultKind, Network
 from emulator.theory import gains, steady
-from emulator.theory.coupling import Coupling, Reals, Rest
-from emulator.theory.stages import Stage, disturbances_s, reframing_s, stages
+from emulator.theory.coupling import Coupling, Group, Reals, Rest
+from emulator.theory.stages import Stage, disturbances_s, reframings_s, stages
 
 ROUNDING_FRAMES = 1.5  # how far whole frames keep a buffer from its level in theory
 STAGE_WORK = 1_500_000  # stages × (nodes + links + _STAGE_OVERHEAD) that are affordable
@@ -102,12 +102,13 @@ class Outlook:
 
     def __init__(self, network: Network, coupling: Coupling, seen: Seen, end_s: float) -> None:
         self._network = network
-        self._controller = network.controller
+        self._controller = network.overall_controller
         self._whole = coupling
         self._seen = seen
         self._end_s = end_s
         self._hz = float(coupling.uncorrected_hz.max())
-        self._limit_ppm = steady.usable_limit_ppm(network.controller)
+        self._limits_ppm = steady.usable_limits_ppm(network)
+        self._waits_s = reframings_s(network)
         self._position = {link.name: position for position, link in enumerate(network.links)}
         self._ramps = np.array([node.ramp_ppm_per_s for node in network.nodes])
         self._nominal_hz = np.array([float(node.frequency_hz) for node in network.nodes])
@@ -129,7 +130,7 @@ class Outlook:
         # What integrals or reframing may hold, with the latest last:
         self._holds_ppm: list[Reals] = [np.zeros(len(network.nodes))]
         self._correction_ppm: Reals = np.zeros(len(network.nodes))  # at the latest rest
-        self._reframes_s = np.full(len(network.nodes), reframing_s(network))
+        self._reframes_s = np.array(list(self._waits_s.values()))
         self._carried_ppm = 0.0  # the doubt in the common frequency that the holds have taken in
         self._recent_ppm: list[Reals] = [self._correction_ppm.copy()]  # at each rest since they last settled
         self._disturbed_s = 0.0
@@ -189,7 +190,9 @@ class Outlook:
                 for corrections in (*self._holds_ppm, self._correction_ppm):
                     corrections[node] = 0
                 restarts = fault.kind == FaultKind.RESTART
-                self._reframes_s[node] = stage.start_s + reframing_s(self._network) if restarts else math.inf
+                self._reframes_s[node] = (
+                    stage.start_s + self._waits_s[fault.node or ""] if restarts else math.inf
+                )
         up = np.zeros_like(self._up)
         up[self._links_of(stage)] = True
         by_tick = any(fault.kind in UNDOES and fault.tick is not None for fault in stage.faults)
@@ -248,7 +251,10 @@ class Outlook:
         final = prompt
         peaks = [rest.occupancy for rest in prompt]
         if self._controller.ki:
-            holds_ppm = [self._corrections_ppm(stage, coupling, rest) for rest in prompt]
+            holds_ppm = [
+                self._integrated_ppm(stage, coupling, rest, held_ppm)
+                for rest, held_ppm in zip(prompt, self._holds_ppm, strict=True)
+            ]
             final = [self._rest(stage, coupling, held_ppm) for held_ppm in holds_ppm]
             if not self._ramps.any():
                 share = steady.peak_share(self._network, coupling)
@@ -258,10 +264,10 @@ class Outlook:
         heading.low[links] = np.min([heading.low[links], *peaks], axis=0)
         heading.high[links] = np.max([heading.high[links], *peaks], axis=0)
 
-        headroom_ppm = self._headroom_ppm(coupling, final[-1])
+        headroom_ppm = self._headroom_ppm(stage, coupling, final[-1])
         resting = _hull(*levels).widened(self._latency_doubt.max(initial=0))
         reach, moved_frames = self._reach(stage, coupling, heading, headroom_ppm)
-        time_constant = gains.time_constant_ticks(self._network, coupling)
+        time_constant = gains.time_constant_ticks(stage.network, coupling)
         if moved_frames > ROUNDING_FRAMES:  # a clock with little room to its limit moves a buffer slowly
             time_constant += (
                 1e6 * moved_frames / headroom_ppm / steady.SETTLING_TIME_CONSTANTS
@@ -287,7 +293,7 @@ class Outlook:
         if stage.start_s >= self._seen.until_s:
             at_start = Range(self._whole.occupancy, self._whole.occupancy)
             reach = reach.widened(margin + self._jitter_frames).only(self._up, at_start)
-            doubt = self._doubt(coupling, final[-1], doubt_ppm, moved_frames)
+            doubt = self._doubt(stage, coupling, final[-1], doubt_ppm, moved_frames)
             self.passages.append(Passage(stage, heading.only(self._up, at_start), reach, doubt))
         if not self._later_faults:
             self._end(stage, final, resting.widened(margin), doubt_ppm)
@@ -337,7 +343,9 @@ class Outlook:
             slewed = np.zeros_like(moves)
             slewed[self._links_of(stage)] = (hz[coupling.source] / hz[coupling.target] - 1) * slew_ticks / 2
             now = _hull(*now, now.low + slewed, now.high + slewed)
-            samples_to_follow = self._controller.kp * largest / step_ppm
+            samples_to_follow = (
+                self._controller.kp * largest / min(step_ppm, float(coupling.step_ppm.min(initial=math.inf)))
+            )
             lag = max(slew_ticks, samples_to_follow * self._controller.poll_period)
             swing = min(
                 1.0,
@@ -365,8 +373,11 @@ class Outlook:
         for frames in self._now.widened(ROUNDING_FRAMES / 2):
             error = np.bincount(coupling.target, frames[links] - coupling.set_point, len(nodes))
             for held_ppm in self._holds_ppm:
-                wanted_ppm = held_ppm[nodes] + self._controller.kp * error
-                for ppm in (wanted_ppm.clip(-self._limit_ppm, self._limit_ppm), self._correction_ppm[nodes]):
+                wanted_ppm = held_ppm[nodes] + coupling.controller.kp * coupling.share * error
+                for ppm in (
+                    wanted_ppm.clip(-self._limits_ppm[nodes], self._limits_ppm[nodes]),
+                    self._correction_ppm[nodes],
+                ):
                     rates_hz.append(coupling.uncorrected_hz * (1 + 1e-6 * ppm))
         all_hz = np.concatenate(rates_hz)
         straying_ppm = self._wander_ppm.max() + abs(self._ramps).max() * min(stage.end_s, self._end_s)
@@ -376,8 +387,11 @@ class Outlook:
         frequency_hz = np.full((len(rests), len(self._network.nodes)), np.nan)
         frequency_hz[:, self._nodes_of(stage)] = [rest.frequency_hz for rest in rests]
         nowhere = np.full(len(self._up), np.nan)
+        doubts_ppm = np.where(
+            self._whole.share > 0, doubt_ppm, self._wander_ppm
+        )  # a reference is its oscillator
         self.ending = Ending(
-            _hull(*frequency_hz).widened(1e-6 * doubt_ppm * frequency_hz[-1]),
+            _hull(*frequency_hz).widened(1e-6 * doubts_ppm * frequency_hz[-1]),
             resting.only(self._up, Range(nowhere, nowhere)),
             restless=bool(np.isnan(rests[-1].frequency_hz).any()),
         )
@@ -386,14 +400,20 @@ class Outlook:
 
     def _margin_frames(self, stage: Stage, coupling: Coupling) -> float:
         """How far rounding, coarse steps and wander may keep a buffer from its level."""
-        kp = self._controller.kp
-        if not (kp and coupling.groups):
+        kp = coupling.controller.kp * float(coupling.share[coupling.share > 0].min())
+        if not (kp and len(coupling.modes)):
             return ROUNDING_FRAMES
         # Each of these acts like a small unknown offset of every oscillator, which the buffers must carry.
         wanders = 2 if self._reframed else 1  # reframing holds on to the wander of its own moment
         offset_ppm = self._wander_ppm.max() * wanders + (self._controller.step_ppm or 0) / 2
         spreading = _WANDER_DEVIATIONS / math.sqrt(float(coupling.modes.real.min()))
-        return ROUNDING_FRAMES + float(offset_ppm) * min(len(stage.network.nodes), max(spreading, 1)) / kp
+        carried = min(len(stage.network.nodes), max(spreading, 1))
+        rounding_frames = ROUNDING_FRAMES
+        if not coupling.share.all():  # a reference's few links carry what all the other nodes are out by
+            carried += len(stage.network.nodes)
+            reference_links = max(int((coupling.share[coupling.source] == 0).sum()), 1)
+            rounding_frames += math.sqrt(len(coupling.source)) / 2 / reference_links
+        return rounding_frames + float(offset_ppm) * carried / kp
 
     def _rounding_ppm(self, stage: Stage, coupling: Coupling) -> float:
         """How far whole frames, whole steps and an unknown λ may move a common frequency."""
@@ -416,15 +436,18 @@ class Outlook:
         per_tick += rounding_ppm * self._controller.ki / self._controller.kp if self._controller.kp else 0
         return float(per_tick * time_s * self._hz + abs(self._ramps).max() * time_s)
 
-    def _headroom_ppm(self, coupling: Coupling, rest: Rest) -> float:
+    def _headroom_ppm(self, stage: Stage, coupling: Coupling, rest: Rest) -> float:
         """The least by which a clock at rest could change its correction before it met the limit."""
         corrections_ppm = 1e6 * abs(rest.frequency_hz / coupling.uncorrected_hz - 1)
-        headroom_ppm = self._limit_ppm - float(np.nan_to_num(corrections_ppm).max(initial=0))
+        headroom_ppm = float(
+            (self._limits_ppm[self._nodes_of(stage)] - np.nan_to_num(corrections_ppm)).min(initial=math.inf)
+        )
         return headroom_ppm if headroom_ppm > 1e-6 else 0.0
 
-    def _doubt(self, coupling: Coupling, rest: Rest, doubt_ppm: float, moved_frames: float) -> str | None:
-        controller = self._controller
-        if coupling.groups and steady.integral_outruns_step(controller, max(moved_frames, 1)):
+    def _doubt(
+        self, stage: Stage, coupling: Coupling, rest: Rest, doubt_ppm: float, moved_frames: float
+    ) -> str | None:
+        if coupling.groups and steady.integral_outruns_step(self._network, max(moved_frames, 1)):
             return steady.WINDING_UP
         if self._reframed_lagging:
             return "the nodes may reframe while the oscillators are still stepping toward each other"
@@ -434,14 +457,34 @@ class Outlook:
         for group in coupling.groups:
             if not group.is_exact:
                 return "theory gives only an estimate for so many nodes with one-way links"
+            if self._network.has_own_controllers:
+                if doubt := self._doubt_of_own_controllers(stage, coupling, group, rest, doubt_ppm):
+                    return doubt
+                continue
             hz = coupling.uncorrected_hz[group.nodes]
             needed_ppm = 1e6 * float(abs(rest.frequency_hz[group.nodes] / hz - 1).max())
             if group.two_way:  # a clock at its limit holds the others back
                 needed_ppm = 1e6 * float(np.ptp(hz) / hz.sum() * len(hz)) / 2 + wander_ppm
             else:
                 needed_ppm += doubt_ppm + wander_ppm
-            if needed_ppm > self._limit_ppm and not np.isnan(rest.frequency_hz[group.nodes]).any():
+            if needed_ppm > self._limits_ppm[0] and not np.isnan(rest.frequency_hz[group.nodes]).any():
                 return "a clock may need a little more correction than controller.limit allows"
+        return None
+
+    def _doubt_of_own_controllers(
+        self, stage: Stage, coupling: Coupling, group: Group, rest: Rest, doubt_ppm: float
+    ) -> str | None:
+        nodes = np.array(self._nodes_of(stage))[group.nodes]
+        wander_ppm = self._wander_ppm[nodes]
+        deaf = group.references | (group.sum_incoming(np.ones(len(group.links))) == 0)
+        if deaf.sum() > 1 and (wander_ppm[deaf].any() or self._network.faults):
+            return "nothing keeps the phases of its reference clocks together"
+        needed_ppm = 1e6 * abs(rest.frequency_hz[group.nodes] / coupling.uncorrected_hz[group.nodes] - 1)
+        if (needed_ppm + doubt_ppm + wander_ppm > self._limits_ppm[nodes]).any():
+            return "a clock may need a little more correction than its limit allows"
+        ki_per_kp = coupling.ki[group.nodes][~deaf] / group.share[~deaf]
+        if ki_per_kp.any() and ki_per_kp.min() < ki_per_kp.max() / 2:
+            return "theory gives only an estimate where the nodes' integrals differ so much"
         return None
 
     # The network in a stage
@@ -476,18 +519,37 @@ class Outlook:
         if not controller.ki:
             return held_ppm
         followed_s = max(time_s - controller.kp / controller.ki / self._hz, 0)
-        return np.asarray(held_ppm - (self._ramps - self._ramps.mean()) * followed_s)
+        has_ki = self._whole.ki > 0
+        common = (
+            self._ramps.mean()
+            if has_ki.all()
+            else self._ramps[self._whole.share == self._whole.share.min()].mean()
+        )
+        return np.asarray(held_ppm - has_ki * (self._ramps - common) * followed_s)
 
     def _rest(self, stage: Stage, coupling: Coupling, held_ppm: Reals) -> Rest:
         free_hz = coupling.uncorrected_hz
-        if self._controller.kp:
+        if coupling.controller.kp:
             held_hz = free_hz * (1 + 1e-6 * held_ppm[self._nodes_of(stage)])
-            return coupling.rest(self._controller.kp, held_hz, self._limit_ppm)
+            return coupling.rest(coupling.controller.kp, held_hz, self._limits_ppm[self._nodes_of(stage)])
         # With no control, only a buffer between equal oscillators stays put.
         links = self._links_of(stage)
         still = (free_hz[coupling.source] == free_hz[coupling.target]) & (self._drifts[links] == 0)
         levels = np.where(still, (self._now.low + self._now.high)[links] / 2, np.nan)
         return Rest(free_hz, levels, free_hz * np.nan)
+
+    def _integrated_ppm(self, stage: Stage, coupling: Coupling, prompt: Rest, held_ppm: Reals) -> Reals:
+        """What each node holds once the integrals have taken over from the proportional terms."""
+        if not (self._network.has_own_controllers and coupling.controller.kp):
+            return self._corrections_ppm(stage, coupling, prompt)
+        nodes = self._nodes_of(stage)
+        free_hz = coupling.uncorrected_hz
+        held_hz = steady.with_integrals_hz(
+            coupling, free_hz * (1 + 1e-6 * held_ppm[nodes]), self._limits_ppm[nodes]
+        )
+        integrated_ppm = held_ppm.copy()
+        integrated_ppm[nodes] = np.where(coupling.ki > 0, 1e6 * (held_hz / free_hz - 1), held_ppm[nodes])
+        return integrated_ppm
 
     def _corrections_ppm(self, stage: Stage, coupling: Coupling, rest: Rest) -> Reals:
         """Every node's correction at rest. One that has no rest is taken to keep what it holds."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from emulator.model.faults import UNDOES
-from emulator.model.network import ControllerKind, Fault, FaultKind, Network
+from emulator.model.network import Fault, FaultKind, Network
 from emulator.theory.faults import after_faults
 
 
@@ -28,20 +28,21 @@ def felt_faults(network: Network) -> list[Fault]:
     return [fault for fault in network.faults if fault.kind != FaultKind.CORRUPT]
 
 
-def reframing_s(network: Network) -> float:
-    """About how long after its start a controller reframes. Infinite if it never does."""
-    controller = network.controller
-    if controller.kind != ControllerKind.REFRAMING or controller.reframe_after is None:
-        return math.inf
-    return controller.reframe_after / min(node.uncorrected_hz for node in network.nodes)
+def reframings_s(network: Network) -> dict[str, float]:
+    """About how long after its start each node's controller reframes. Infinite if it never does."""
+    slowest_hz = min(node.uncorrected_hz for node in network.nodes)
+    return {
+        name: math.inf if controller.reframes_at is None else controller.reframes_at / slowest_hz
+        for name, controller in zip(network.index, network.controllers, strict=True)
+    }
 
 
 def disturbances_s(network: Network) -> list[float]:
     """The times of the start, the faults and the reframings, in order. A restarted node reframes again."""
     faults = felt_faults(network)
-    starts_s = [0.0, *(fault.at_s for fault in faults if fault.kind == FaultKind.RESTART)]
-    wait_s = reframing_s(network)
-    times_s = {0.0, *(fault.at_s for fault in faults), *(start_s + wait_s for start_s in starts_s)}
+    waits_s = reframings_s(network)
+    again_s = [fault.at_s + waits_s[fault.node or ""] for fault in faults if fault.kind == FaultKind.RESTART]
+    times_s = {0.0, *(fault.at_s for fault in faults), *waits_s.values(), *again_s}
     return sorted(times_s - {math.inf})
 
 

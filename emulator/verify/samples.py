@@ -144,7 +144,7 @@ def _between_rows(network: Network, name: str, ours: Chunk, theirs: Chunk) -> _D
 def _difference(network: Network, name: str, row: Chunk, what: str, link: str | None = None) -> _Difference:
     tick = network.start_ticks[name] + int(row["k"]) * network.controller.poll_period
     message = f"The sample of {name} at tick {tick} differs from predict's: {what}."
-    if network.controller.kind not in BUNDLED_CONTROLLERS:
+    if network.controller_of(name).kind not in BUNDLED_CONTROLLERS:
         message += " Look in the controller for the wall clock, unseeded randomness or a global."
     return _Difference(float(row["time_s"]), RunFailure(Status.MISMATCH, message, name, link, tick))
 

@@ -12,7 +12,7 @@ from emulator.engines.requirements import has_imperfections
 from emulator.model.records import DOWN
 from emulator.store.samples import in_memory
 from emulator.theory.steady import slowest_time_constant_ticks
-from tests.support.awkward import FREQUENCY_HZ, POLL_PERIOD, awkward_config
+from tests.support.awkward import FREQUENCY_HZ, POLL_PERIOD, awkward_config, with_own_controllers
 from tests.support.runs import has_converged
 
 SEEDS = range(80)
@@ -84,7 +84,11 @@ def broken_promises(network, said):
             yield work, failure.message
         elif has_settled and facts["figures_hold_for_ever"] and not facts["only_this_run"]:
             yield from ((work, *wrong) for wrong in wrong_figures(network, facts, longer))
-        elif network.controller.ki and not has_imperfections(network) and has_come_to_rest(network, own):
+        elif (
+            network.overall_controller.ki
+            and not has_imperfections(network)
+            and has_come_to_rest(network, own)
+        ):
             yield from ((work, *wrong) for wrong in wrong_figures(network, facts, own))
 
 
@@ -108,6 +112,18 @@ def test_no_comfort_about_faults_by_tick_is_taken_back(monkeypatch):
         if said:
             assert list(broken_promises(network, said)) == [], f"{seed=}"
     assert comforted >= 8
+
+
+def test_no_comfort_about_nodes_with_their_own_controllers_is_taken_back(monkeypatch):
+    comforted = dict.fromkeys(TRIAL_WORKS, 0)
+    for seed in range(60):
+        network = load(with_own_controllers(awkward_config(seed), seed))
+        said = list(comfort(network, monkeypatch))
+        for work, _ in said:
+            comforted[work] += 1
+        if said:
+            assert list(broken_promises(network, said)) == [], f"{seed=}"
+    assert min(comforted.values()) >= 10, comforted
 
 
 def test_no_comfort_is_taken_back_and_much_is_given(monkeypatch):

@@ -20,6 +20,7 @@ from tests.support.networks import (
     random_network,
     tied_network,
     with_faults_by_tick,
+    with_own_controllers,
     with_partitions,
 )
 
@@ -100,6 +101,11 @@ def test_imperfect_clusters_agree_with_predict_and_satisfy_the_probe(seed):
     run = replace(network.run, record_every=1 + seed % 3)
     network = replace(network, nodes=nodes, links=links, faults=(*corrupt, *network.faults), run=run)
     check_cluster(network, by_node.simulate(network), seed)
+
+
+@pytest.mark.parametrize("seed", range(200, 230))
+def test_nodes_with_their_own_controllers_agree_with_the_model(seed):
+    check_all(with_own_controllers(random_network(seed, faults=seed % 2), seed), seed)
 
 
 @pytest.mark.parametrize("seed", range(20, 45))

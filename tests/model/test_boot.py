@@ -51,6 +51,21 @@ def test_a_cluster_boots_as_predicted_and_its_applications_never_know(seed):
     assert results_in(cluster.records.values()) == results_in(with_predicted_faults(without_boot(config)))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_boot_follows_a_reference_and_reframes_only_those_who_wait_for_it(seed):
+    config = booting_config(seed)
+    config["controller"] = {"poll_period": 20}
+    config["node"][0]["controller"] = {"kind": "none"}
+    config["node"][1]["controller"] = {"kind": "reframing", "reframe_after": "stable"}
+    network = emulator.load(config)
+    outcome = assert_same_as_predicted(cluster_of(network, seed))
+    assert outcome.failure is None
+    reference = network.nodes[0]
+    assert set(outcome.samples[reference.name]["frequency_hz"]) == {reference.uncorrected_hz}
+    counters = outcome.counters[network.nodes[1].name]["occupancy"]
+    assert abs(counters[-1].sum()) <= 2 + counters.shape[1]
+
+
 @pytest.mark.parametrize("seed", range(100, 106))
 def test_with_no_grooming_and_faults_at_times_the_twin_still_agrees(seed):
     config = booting_config(seed, groom=False)

@@ -28,6 +28,20 @@ def awkward_config(seed):
     return config
 
 
+def with_own_controllers(config, seed):
+    """The same, with a reference, or with other laws, gains and limits at some nodes."""
+    draw = random.Random(f"controllers {seed}")
+    spread_ppm = max(abs(float(node["offset"].split()[0])) for node in config["node"])
+    for node in config["node"]:
+        if draw.random() < 0.4:
+            own = _controller(draw, 3 * spread_ppm)
+            del own["poll_period"]
+            node["controller"] = own
+    if draw.random() < 0.5:
+        draw.choice(config["node"])["controller"] = {"kind": "none"}
+    return config
+
+
 def _links(draw, names):
     one_way_share = draw.choice([0, 0, 0.3, 1])
     capacity = draw.choice([12, 32, 64, 64])

@@ -222,7 +222,7 @@ class Model:
                 self.slip("underflow", link)
 
     def half_tick(self, node):
-        name, control_spec = node.spec.name, self.network.controller
+        name, control_spec = node.spec.name, node.spec.controller or self.network.controller
         if node.alive and node.ticks % control_spec.poll_period == 0 and 0 < node.ticks <= self.ticks:
             label = node.spec.start_tick + node.ticks
             links = [link for link in self.inputs[name] if not (link.down or link.muted)]

@@ -92,6 +92,22 @@ def random_network(seed, faults=False, imperfect=False):
     return Network(tuple(nodes), tuple(links), controller, RunSpec(ticks=ticks, seed=seed), faults=planned)
 
 
+def with_own_controllers(network, seed):
+    """About half of the nodes have the controllers of other random networks."""
+    draw = random.Random(f"controllers {seed}")
+    shared = network.controller
+    own = {
+        name: replace(
+            random_network(draw.getrandbits(32)).controller,
+            poll_period=shared.poll_period,
+            delay=shared.delay,
+        )
+        for name in network.index
+        if draw.random() < 0.6
+    }
+    return network.with_controllers(shared, own)
+
+
 def brief_outages(seed):
     """A random network whose outages are over before a buffer has drained, and come twice."""
     network = random_network(seed, faults=True)

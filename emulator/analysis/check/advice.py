@@ -14,7 +14,7 @@ from emulator.analysis.check.figures import Figures, expected_figures
 from emulator.analysis.check.remedies import Reload, mend
 from emulator.analysis.check.risks import Risk, Study
 from emulator.config.faults import when
-from emulator.model.network import ControllerKind, Network, Timing
+from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, ControllerSpec, Network, Timing
 from emulator.model.warnings import RunWarning
 from emulator.theory import steady
 from emulator.theory.rounding import rounded
@@ -32,11 +32,9 @@ def assess(network: Network, reload: Reload) -> dict[str, Any]:
             figures, occupancy=figures.occupancy * np.nan, occupancy_doubt=figures.occupancy_doubt * np.nan
         )
     state = study.state
-    controller = network.controller
     warnings: list[RunWarning | Risk] = [*network.setting_warnings, *study.risks]
     fix = mend(study, reload) if study.risks else None
-    has_kp = study.has_theory and controller.kind != ControllerKind.NONE
-    frequency_hz, doubt_ppm = _common_frequency(figures)
+    frequency_hz, doubt_ppm = _common_frequency(figures, has_reference=not study.coupling.share.all())
     settling_ticks = _whole_or_none(state.settling_ticks)
     return {
         "format": 1,
@@ -44,16 +42,7 @@ def assess(network: Network, reload: Reload) -> dict[str, Any]:
         "timing": network.run.timing,
         "ticks": network.run.ticks,
         "slowdown": network.run.slowdown,
-        "controller": {
-            "kind": controller.kind,
-            "kp": controller.kp if has_kp else None,
-            "ki": controller.ki if controller.kind == ControllerKind.PI else None,
-            "poll_period": controller.poll_period,
-            "delay": controller.delay,
-            "reframe_after": controller.reframe_after,
-            "step_ppm": controller.step_ppm,
-            "limit_ppm": controller.limit_ppm,
-        },
+        "controller": _controller(network.controller),
         "frequency_hz": frequency_hz,
         "frequency_uncertainty_ppm": doubt_ppm,
         "figures_from": figures.basis,
@@ -69,6 +58,7 @@ def assess(network: Network, reload: Reload) -> dict[str, Any]:
             node.name: {
                 "offset_ppm": float(node.offset_ppm),
                 "uncorrected_hz": node.uncorrected_hz,
+                "controller": _controller(node.controller) if node.controller else None,
                 "frequency_hz": _finite_or_none(figures.frequency_hz[position]),
                 "frequency_uncertainty_ppm": _rounded_up(figures.frequency_doubt_ppm[position]),
             }
@@ -92,17 +82,34 @@ def assess(network: Network, reload: Reload) -> dict[str, Any]:
     }
 
 
-def _common_frequency(figures: Figures) -> tuple[float | None, float | None]:
+def _controller(controller: ControllerSpec) -> dict[str, Any]:
+    has_kp = controller.kind in BUNDLED_CONTROLLERS and controller.kind != ControllerKind.NONE
+    return {
+        "kind": controller.kind,
+        "kp": controller.kp if has_kp else None,
+        "ki": controller.ki if controller.kind == ControllerKind.PI else None,
+        "poll_period": controller.poll_period,
+        "delay": controller.delay,
+        "reframe_after": controller.reframe_after,
+        "step_ppm": controller.step_ppm,
+        "limit_ppm": controller.limit_ppm,
+    }
+
+
+def _common_frequency(figures: Figures, *, has_reference: bool) -> tuple[float | None, float | None]:
     """The frequency of all running clocks and its uncertainty in ppm, if they agree to within that."""
     known = ~np.isnan(figures.frequency_hz)
     if not known.any() or figures.restless:
         return None, None
     frequencies_hz = figures.frequency_hz[known]
     mean_hz = float(frequencies_hz.mean())
+    doubts_ppm = figures.frequency_doubt_ppm[known]
+    if has_reference:  # whose frequency is known far better than the others'
+        mean_hz = float(frequencies_hz[doubts_ppm.argmin()])
     apart_ppm = 1e6 * abs(frequencies_hz / mean_hz - 1)
-    if (apart_ppm > figures.frequency_doubt_ppm[known]).any():
+    if (apart_ppm > doubts_ppm).any():
         return None, None
-    return mean_hz, _rounded_up((apart_ppm + figures.frequency_doubt_ppm[known]).max())
+    return mean_hz, _rounded_up((apart_ppm + doubts_ppm).max())
 
 
 def _figures_hold_for_ever(study: Study) -> bool:
@@ -137,7 +144,7 @@ def _notes_on_the_network(study: Study) -> Iterator[str]:
         yield f"The network is in {parts:,} parts with no link between them. Each keeps its own frequency."
     if not study.has_theory:
         yield "There is no theory for a controller of your own: `bittide predict` shows what it does."
-    if controller.limit_ppm is not None and study.needed_ppm > controller.limit_ppm and not study.never_rests:
+    if study.held_back and not study.never_rests:
         yield "A clock will come to the controller's limit, and the others will have to meet it there."
     if controller.ki and network.links:
         # A wire that holds a fraction of a frame leaves its buffer that far from a whole set point.

@@ -18,7 +18,7 @@ from emulator.analysis.check.trial import Trial
 from emulator.engines import predict
 from emulator.engines.requirements import has_imperfections
 from emulator.lsn.grooming import Gap, groom
-from emulator.model.network import BootSpec, ControllerKind, Network, frames_on_wire
+from emulator.model.network import BootSpec, Network, frames_on_wire
 from emulator.model.records import RunFailure, Status
 from emulator.theory import boot as theory
 from emulator.theory import gains, steady
@@ -77,7 +77,7 @@ class BootStudy(Study):
             return "there is no theory for a controller of your own"
         if felt_faults(network) or has_imperfections(network):
             return "there is no theory for faults or imperfections after a boot"
-        if self.controller.kind == ControllerKind.REFRAMING and not self.controller.reframes_when_stable:
+        if any(controller.reframes_at is not None for controller in network.controllers):
             return 'a reframing after the start would move the buffers, which reframe_after = "stable" avoids'
         if self.never_rests or self.boot.stable_for_s < self.ample_stable_for_s:
             return "the counters may still be moving at the start"
@@ -122,7 +122,7 @@ class BootStudy(Study):
         ticks = gains.slew_ticks(network, self.coupling)
         if math.isfinite(self.state.time_constant_ticks):
             ticks += self.state.time_constant_ticks * math.log1p(moved / (self.boot.stable_margin + 1))
-        rounds = 2 if self.controller.reframes_when_stable else 1
+        rounds = 2 if network.reframes_when_stable else 1
         settled_s = rounds * (steady.duration_s(network, ticks) + self.boot.stable_for_s)
         return max(node.power_on_s for node in network.nodes) + settled_s
 

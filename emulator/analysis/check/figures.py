@@ -81,7 +81,7 @@ def _by_trial(trial: Trial, theory: Figures, *, is_the_run: bool) -> Figures:
         occupancy[links] = window.level
         spread[links] = window.spread
 
-    if trial.wobble_frames is None and is_the_run and network.controller.ki:
+    if trial.wobble_frames is None and is_the_run and network.overall_controller.ki:
         # An integral's figures are only for the end of the run, and the trial has seen that very end.
         doubt_ppm = frequency_hz.copy()
         for name, window in trial.windows.items():

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
@@ -21,12 +21,13 @@ from emulator.analysis.check.risks import Risk, RiskKind, Setting, Study
 from emulator.analysis.check.trial import Trial
 from emulator.config import pace
 from emulator.config.quantities import format_quantity
+from emulator.config.schema import used_controller_keys
 from emulator.errors import InputError
 from emulator.model.network import BootSpec, ControllerKind, Network
 from emulator.model.records import DOWN
 from emulator.theory import gains
 from emulator.theory.boot import derive_stable_for_s, derive_timeout_s
-from emulator.theory.coupling import Reals
+from emulator.theory.coupling import Coupling, Reals
 from emulator.theory.rounding import rounded
 
 Fix = dict[str, object]
@@ -37,6 +38,7 @@ Reload = Callable[[Mapping[str, object]], Network]
 
 _Value = TypeVar("_Value")
 
+_CONTROLLER_FIELDS = {"kp": "kp", "ki": "ki", "step": "step_ppm", "limit": "limit_ppm"}  # by key
 _ROUNDS = 5  # each deals with one risk
 # The second margin is for a restored link, whose λ is the less certain the larger its buffer is.
 _MARGINS = (1.25, 2.5)  # a buffer is given this many times the room that it needs ...
@@ -62,6 +64,7 @@ def mend(study: Study, reload: Reload) -> Fix | None:
         risk = _pressing_risks(study)[0]
         best: _Attempt | None = None
         for change in _changes(study, risk, partial(_on_top, reload, fix)):
+            change = _for_every_controller(study.network, change)
             network = _try_reload(reload, fix | change)
             if network is None:
                 continue
@@ -78,6 +81,31 @@ def mend(study: Study, reload: Reload) -> Fix | None:
         fix = fix | best.change
         study = best.study
     return None
+
+
+def _for_every_controller(network: Network, change: Fix) -> Fix:
+    """The change, repeated for the nodes that would not take it from [controller]. References stay fixed."""
+    if not network.has_own_controllers or "controller.kind" in change:
+        return change
+    whole = dict(change)
+    for key, field in _CONTROLLER_FIELDS.items():
+        if f"controller.{key}" not in change:
+            continue
+        is_shared = key in used_controller_keys(network.controller.kind)
+        if not is_shared:
+            del whole[f"controller.{key}"]
+        for node in network.nodes:
+            own = node.controller
+            if not (own and own.steers and key in used_controller_keys(own.kind)):
+                continue
+            if getattr(own, field) is None or (
+                is_shared and getattr(own, field) == getattr(network.controller, field)
+            ):
+                continue
+            whole[f"node.{node.name}.controller.{key}"] = change[f"controller.{key}"]
+        if is_shared and getattr(network.controller, field) is None:  # only some nodes have a step or a limit
+            del whole[f"controller.{key}"]
+    return whole
 
 
 def _pressing_risks(study: Study) -> list[Risk]:
@@ -150,7 +178,9 @@ def _against_a_slip(study: Study, reload: Reload) -> Iterator[Fix]:
         yield _wider_limit(study)
     if study.has_theory:
         for kp in _gains(study):
-            if kp > controller.kp and _might_hold(study, kp):
+            if kp > min(each.kp for each in study.network.controllers if each.steers) and _might_hold(
+                study, kp
+            ):
                 yield {"controller.kp": kp}
     if controller.step_ppm is not None:
         yield from _larger_steps(study)
@@ -159,12 +189,14 @@ def _against_a_slip(study: Study, reload: Reload) -> Iterator[Fix]:
 
 def _gains(study: Study) -> list[float]:
     """The gain that would be derived, and the highest that is well damped."""
-    return sorted({gains.derive_kp(study.network, study.coupling), gains.highest_kp(study.network)})
+    even = gains.with_even_gain(study.network, 1.0)
+    coupling = Coupling(even) if even.has_own_controllers else study.coupling
+    return sorted({gains.derive_kp(even, coupling), gains.highest_kp(even)})
 
 
 def _might_hold(study: Study, kp: float) -> bool:
     """Whether theory allows this kp. If it does not, that spares a trial."""
-    return Study(replace(study.network, controller=replace(study.controller, kp=kp))).might_hold
+    return Study(gains.with_even_gain(study.network, kp)).might_hold
 
 
 def _larger_steps(study: Study) -> Iterator[Fix]:

@@ -24,6 +24,7 @@ from emulator.theory.faults import after_faults
 from emulator.theory.outlook import Outlook, Passage, Range, Seen
 from emulator.theory.rounding import rounded
 from emulator.theory.stages import disturbances_s, felt_faults, stages
+from emulator.words import listing
 
 RINGING_DAMPING_RATIO = 0.4  # below this, a swing overshoots by more than a quarter
 SWINGING_SLEW_RATIO = 8  # a loop that is this much faster than a stepping oscillator keeps overshooting ...
@@ -78,7 +79,7 @@ class Study:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.controller = network.controller
+        self.controller = network.overall_controller
         self.coupling = Coupling(network)
         self.state = steady.steady_state(network, self.coupling)
         self.has_theory = self.controller.kind in BUNDLED_CONTROLLERS
@@ -252,22 +253,36 @@ class Study:
 
     @cached_property
     def ramp_ppm_per_sample(self) -> float:
-        """How far the ramps move an oscillator from the mean of all in one poll period, at most."""
+        """How far the ramps move an oscillator from the mean of all, or the reference, in one poll period."""
         ramps = np.array([node.ramp_ppm_per_s for node in self.network.nodes])
         period_s = steady.duration_s(self.network, self.controller.poll_period)
-        return float(abs(ramps - ramps.mean()).max()) * period_s
+        references = self.coupling.share == 0
+        common = ramps[references].mean() if references.any() else ramps.mean()
+        return float(abs(ramps - common).max()) * period_s
 
     @cached_property
-    def needed_ppm(self) -> float:
-        """The largest correction at rest in any stage, were there no limit."""
-        if not self.controller.kp:
-            return 0.0
-        needed = 0.0
+    def _needed_ppm(self) -> Reals:
+        """Each node's largest correction at rest in any stage, were there no limit."""
+        needed = np.zeros(len(self.network.nodes))
         for stage in islice(stages(self.network), _MOST_STAGES):
             coupling = Coupling(stage.network) if self.network.faults else self.coupling
-            corrections = coupling.rest(self.controller.kp).frequency_hz / coupling.uncorrected_hz - 1
-            needed = max(needed, 1e6 * float(np.nan_to_num(abs(corrections)).max(initial=0)))
+            if not coupling.controller.kp:
+                continue
+            corrections = coupling.rest(coupling.controller.kp).frequency_hz / coupling.uncorrected_hz - 1
+            nodes = [self.network.index[name] for name in stage.network.index]
+            needed[nodes] = np.maximum(needed[nodes], 1e6 * np.nan_to_num(abs(corrections)))
         return needed
+
+    @property
+    def needed_ppm(self) -> float:
+        return float(self._needed_ppm.max())
+
+    @cached_property
+    def held_back(self) -> list[int]:
+        """The positions of the nodes that would need more correction than their limits allow."""
+        if self.controller.limit_ppm is None:
+            return []
+        return np.flatnonzero(self._needed_ppm > steady.usable_limits_ppm(self.network)).tolist()
 
     # The risks. Each method gives None if the network does not run its risk.
 
@@ -379,6 +394,11 @@ class Study:
             return "Nothing corrects the difference between the clocks."
         if self._limit():
             return "The clocks cannot meet."
+        if references := [name for name in self.network.index if not self.network.controller_of(name).steers]:
+            return (
+                f"Nothing steers {listing(references, 4)}. A fixed clock must be heard by all the clocks "
+                "that it is linked with, and must agree with any other fixed one."
+            )
         if self.controller.limit_ppm is not None:
             return "The clocks cannot meet within controller.limit, or a node follows two that disagree."
         return "A node follows two clocks that cannot hear each other. Add a link between them."
@@ -411,7 +431,7 @@ class Study:
         step_ppm = self.controller.step_ppm
         if step_ppm is None:
             return None
-        if self.ramp_ppm_per_sample > step_ppm:
+        if self.ramp_ppm_per_sample > self.coupling.step_ppm.min():
             return self._step_risk(
                 f"the ramps part the clocks by {self.ramp_ppm_per_sample:.2g} ppm a sample"
             )
@@ -432,13 +452,13 @@ class Study:
         )
 
     def _step_risk(self, cause: str) -> Risk:
-        step = format_quantity(self.controller.step_ppm or 0.0, "ppm")
+        step = format_quantity(float(self.coupling.step_ppm.min()), "ppm")
         return Risk(RiskKind.STEP, f"A step of {step} is too small to keep up: {cause}.", Setting.STEP)
 
     def _limit(self) -> Risk | None:
-        limit_ppm = self.controller.limit_ppm
-        if limit_ppm is None or self.needed_ppm <= steady.usable_limit_ppm(self.controller):
+        if not self.held_back:
             return None
+        limit_ppm = min(self.network.controllers[node].limit_ppm or 0.0 for node in self.held_back)
         if not (self.never_rests or np.isnan(self.state.frequency_hz).any()):
             return None
         return Risk(

@@ -68,7 +68,11 @@ class Trial:
         """The end of each running node's samples if the network has come to rest for good. Else empty."""
         network = self.network
         # Noise may yet do what it has not done so far, and so may a controller of the user's.
-        if self.failure or has_imperfections(network) or network.controller.kind not in BUNDLED_CONTROLLERS:
+        if (
+            self.failure
+            or has_imperfections(network)
+            or network.overall_controller.kind not in BUNDLED_CONTROLLERS
+        ):
             return {}
         if self.seen.until_s <= disturbances_s(network)[-1]:
             return {}
@@ -82,7 +86,7 @@ class Trial:
         react only when they get there. The times of the samples show the phases, and so show that creep.
         """
         network = self.network
-        if not self.windows or network.controller.ki:  # an integral may creep for ever
+        if not self.windows or network.overall_controller.ki:  # an integral may creep for ever
             return None
         samples = min(window.ticks for window in self.windows.values()) // network.controller.poll_period
         if samples < _LEAST_LOCKED_SAMPLES:

@@ -94,9 +94,10 @@ def plan(config: Source, overrides: Overrides, vary: Vary, seeds: int) -> Plan:
         changes = (*fixed, *(varied[key][value] for key, value in zip(varied, setting, strict=True)))
         network = configuration.resolve(changes)
         require_end(network, "sweep")
-        if network.controller.kind not in controllers:
-            loading.try_loading(replace(network, nodes=(), tasks=()))
-        controllers.add(network.controller.kind)
+        for controller in (network.controller, *network.controllers):
+            if controller.kind not in controllers:
+                loading.try_loading(replace(network, nodes=(), tasks=(), controller=controller))
+            controllers.add(controller.kind)
         own = [Trial(configuration, changes, setting, network.run.seed + step) for step in range(seeds)]
         for trial in own[1:_SEEDS_TRIED_FIRST]:
             seed_matters |= _may_differ(network, trial.network())
@@ -148,7 +149,7 @@ def _listed_choices(key: str, values: object) -> dict[str, Setting]:
 def _may_differ(one: Network, other: Network) -> bool:
     """Whether two seeds of one configuration may give different clocks."""
     noisy = any(node.wander_ppm for node in one.nodes) or any(link.jitter_s for link in one.links)
-    users_controller = one.controller.kind not in BUNDLED_CONTROLLERS
+    users_controller = one.overall_controller.kind not in BUNDLED_CONTROLLERS
     return noisy or users_controller or one.nodes != other.nodes or one.links != other.links
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from emulator.lsn.grooming import Gap, Grooming, groom
 from emulator.model.clock import START_PHASE
-from emulator.model.network import ClockStart, LinkSpec, Network
+from emulator.model.network import ClockStart, ControllerSpec, LinkSpec, Network
 from emulator.model.records import Booted, BootedLink, RunFailure, Status
 from emulator.words import listing
 
@@ -123,11 +123,14 @@ def after_boot(network: Network, nodes: Mapping[str, Booted]) -> Network:
         for name, node in started.items()
         if node.first_tick_s is not None and node.frequency_hz
     }
-    controller = network.controller
-    if controller.reframe_after is not None:
-        ticks_gone = min(node.start_count or 0 for node in started.values())
-        controller = replace(controller, reframe_after=max(controller.reframe_after - ticks_gone, 0))
-    return replace(network, links=tuple(links), starts=starts, controller=controller)
+    ticks_gone = min(node.start_count or 0 for node in started.values())
+
+    def from_the_start(controller: ControllerSpec) -> ControllerSpec:
+        if controller.reframe_after is None:
+            return controller
+        return replace(controller, reframe_after=max(controller.reframe_after - ticks_gone, 0))
+
+    return replace(network, links=tuple(links), starts=starts).with_each_controller(from_the_start)
 
 
 def _links(network: Network, reports: Mapping[str, Report]) -> Iterator[tuple[LinkSpec, LinkReport]]:
