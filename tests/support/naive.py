@@ -228,13 +228,16 @@ class Model:
             links = [link for link in self.inputs[name] if not (link.down or link.muted)]
             for link in links:
                 self.outcome.occupancies[link.spec.source, name, label] = link.count
-            correction = control(control_spec, node, sum(k.count - k.spec.set_point for k in links))
+            correction = self.steer(node, links)
             node.due[node.phase + control_spec.delay] = correction
             node.sampled[node.phase + control_spec.delay] = label
             self.outcome.corrections[name, label] = correction
         node.correction = node.due.pop(node.phase, node.correction)
         if node.phase in node.sampled:
             self.outcome.frequencies[name, node.sampled.pop(node.phase)] = node.hz
+
+    def steer(self, node, links):
+        return control(self.network.controller, node, sum(k.count - k.spec.set_point for k in links))
 
     def tick(self, time, node):
         name, label = node.spec.name, node.spec.start_tick + node.ticks
