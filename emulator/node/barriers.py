@@ -10,8 +10,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from emulator.model.network import Network
+from emulator.model.records import RunFailure, Status
 from emulator.node.mailbox import Mailbox
 from emulator.node.messages import Done, Up, encode
+from emulator.words import count
 
 
 class Barriers:
@@ -101,3 +103,25 @@ class Barriers:
                 if not (self._awaited | self._lost) & self._bit(peer):
                     self._awaited |= self._bit(peer)
                     to_visit.append(peer)
+
+
+def start_timeout_failure(
+    network: Network, name: str, missing: list[str], rejected_for_key: int
+) -> RunFailure:
+    """A node has waited too long for these. `rejected_for_key` counts datagrams, and may tell why."""
+    names = ", ".join(missing[:8])
+    if len(missing) > 8:
+        names += " and others"
+    advice = "Start every node, with one file and one key, and check that UDP passes between their addresses."
+    if rejected_for_key:
+        has_key = network.transport.key_file is not None
+        cause = "not sealed with its key" if has_key else "sealed with a key, and it has none"
+        advice = (
+            f"It rejected {count(rejected_for_key, 'datagram')} as {cause}."
+            " Give every node a transport.key_file with the same contents."
+        )
+    message = (
+        f"{name} heard nothing of {names} within run.start_timeout"
+        f" ({network.run.start_timeout_s:g} s). {advice}"
+    )
+    return RunFailure(Status.NODE_LOST, message, node=missing[0])

@@ -24,7 +24,7 @@ from emulator.model.oscillator import Oscillator
 from emulator.model.records import BootLinkStatus, BootStatus
 from emulator.node import messages
 from emulator.node.mailbox import Mailbox
-from emulator.node.messages import Reported, Vote, encode
+from emulator.node.messages import BadMessageError, Go, Message, Reported, Vote, encode
 
 _MOST_SAMPLES = 256  # in one turn, so that a node which nothing holds up still answers its peers
 _PACE_EVERY_S = 0.02  # of wall time
@@ -32,7 +32,7 @@ _PIECES_BEFORE_FORGETTING = 64
 
 
 class Booting:
-    """One node's part in a boot. Its node calls `advance` until `start` is there."""
+    """One node's part in a boot. Its node calls `advance` until it fails or `can_hand_over`."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class Booting:
     ) -> None:
         assert network.boot
         self.timeline = BootTimeline(network, name, law, oscillator, sources)
-        self.start: Start | None = None
+        self.start: Start | None = None  # as soon as every report is here
         self.unheard = dict.fromkeys(mailboxes)  # the peers that have said nothing yet, as an ordered set
         self._network = network
         self._name = name
@@ -85,26 +85,26 @@ class Booting:
             wake_s = -math.inf
         self._tell_clock()
         self._tell_vote()
-        if len(self._reports) == len(self._network.nodes) and not self._still_telling:
-            reports = {name: self._reports[name] for name in self._network.index}
-            self.start = agree(self._network, reports, is_stable=self._stable_meeting is not None)
         return wake_s
 
-    def hear(self, peer: str, message: Vote | Reported) -> None:
-        self.unheard.pop(peer, None)
-        if isinstance(message, Vote):
-            vote = Vote(message.meeting, message.nodes & self._everybody)
-            self._votes_told[peer] = _joined(self._votes_told[peer], vote)
-            self._vote = _joined(self._vote, vote)
-            if self._vote.nodes == self._everybody:  # at once, before a later vote can take its place
-                self._carry()
-        elif 0 <= message.node_index < len(self._network.nodes):
-            name = self._network.nodes[message.node_index].name
-            if len(message.report.links) != len(self._network.inputs[name]):
-                raise messages.BadMessageError("a report on other links")
-            self._spread(name, message.report, heard_from=peer)
-            if name == peer:
-                self._still_telling.discard(peer)
+    @property
+    def can_hand_over(self) -> bool:
+        """Whether the start is agreed, and no more pieces of clocks can come in the boot's time."""
+        return self.start is not None and not self._still_telling
+
+    def hear(self, peer: str, message: Message | None) -> None:
+        """Act on a message if it is the boot's. Raises `BadMessageError` at one that no node would send."""
+        match message:
+            case Vote():
+                self._hear_vote(peer, message)
+            case Reported():
+                self._hear_report(peer, message)
+            case Go():
+                raise BadMessageError("the word to go, before this node is up")
+
+    def skip_pause(self, paused_s: float) -> None:
+        if self._began_s is not None:
+            self._began_s += paused_s
 
     def forget_old_pieces(self) -> None:
         if self._stable_meeting is not None:  # the measuring looks back to that meeting
@@ -140,6 +140,35 @@ class Booting:
         if self._name in self._reports:
             return "the other nodes' reports on the boot"
         return "the other nodes to be stable" if self._vote.nodes & self._bit else "its next sample"
+
+    def _hear_vote(self, peer: str, vote: Vote) -> None:
+        if not (1 <= vote.meeting <= self._meetings.last + 1 and 0 <= vote.nodes <= self._everybody):
+            raise BadMessageError("a vote out of range")
+        own_share = Vote(vote.meeting, vote.nodes & self._bit)
+        if own_share.nodes and _joined(self._vote, own_share) != self._vote:
+            raise BadMessageError("a vote that this node has not cast")
+        self.unheard.pop(peer, None)
+        self._votes_told[peer] = _joined(self._votes_told[peer], vote)
+        self._vote = _joined(self._vote, vote)
+        if self._vote.nodes == self._everybody:  # at once, before a later vote can take its place
+            self._carry()
+
+    def _hear_report(self, peer: str, message: Reported) -> None:
+        report = message.report
+        if not 0 <= message.node_index < len(self._network.nodes):
+            raise BadMessageError("a report of no node")
+        name = self._network.nodes[message.node_index].name
+        if name == self._name or len(report.links) != len(self._network.inputs[name]):
+            raise BadMessageError("a report on other links")
+        # The vote that was carried travels ahead of every report.
+        was_measured = self._stable_meeting is not None
+        if any((link.measured_latency is not None) != was_measured for link in report.links):
+            raise BadMessageError("a report that is at odds with the vote")
+        if self._reports.get(name, report) != report:
+            raise BadMessageError("a second report of one node")
+        self._spread(name, report, heard_from=peer)
+        if name == peer:
+            self._still_telling.discard(peer)
 
     def _next_meeting(self) -> int:
         if self._stable_meeting is not None:
@@ -197,12 +226,17 @@ class Booting:
         return True
 
     def _spread(self, name: str, report: Report, heard_from: str | None) -> None:
-        if name not in self._reports:
-            self._reports[name] = report
-            encoded = encode(Reported(self._network.index[name], report))
-            for peer, mailbox in self._mailboxes.items():
-                if peer not in (heard_from, name):
-                    mailbox.messages_out += encoded
+        if name in self._reports:
+            return
+        self._reports[name] = report
+        encoded = encode(Reported(self._network.index[name], report))
+        for peer, mailbox in self._mailboxes.items():
+            if peer not in (heard_from, name):
+                mailbox.messages_out += encoded
+        # At once, since news that the boot has failed may come right behind the last report, and end the run.
+        if len(self._reports) == len(self._network.nodes):
+            reports = {name: self._reports[name] for name in self._network.index}
+            self.start = agree(self._network, reports, is_stable=self._stable_meeting is not None)
 
     def _tell_vote(self) -> None:
         for peer, mailbox in self._mailboxes.items():

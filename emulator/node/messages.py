@@ -269,7 +269,7 @@ def _decode_set(text: str) -> int:
 def _decode_report(values: list[Any]) -> Report:
     match values:
         case [int(count), float(time_s), float(hz), str() | None as diverged, list(links)]:
-            if hz > 0 and all(map(_in_range, values)):
+            if hz > 1 / _LARGEST and all(map(_in_range, values)):
                 return Report(count, time_s, hz, diverged, [_decode_link_report(link) for link in links])
     raise BadMessageError("a malformed report")
 

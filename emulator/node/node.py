@@ -60,7 +60,7 @@ from emulator.model.samples import SampleValues
 from emulator.model.timeline import Timeline
 from emulator.model.warnings import died, late_stop
 from emulator.node import credit, messages
-from emulator.node.barriers import Barriers
+from emulator.node.barriers import Barriers, start_timeout_failure
 from emulator.node.booting import Booting
 from emulator.node.datapath import Computation, Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
@@ -74,11 +74,8 @@ from emulator.node.messages import (
     Go,
     Horizon,
     Message,
-    Reported,
     Up,
-    Vote,
 )
-from emulator.words import count
 
 _MOST_BLOCK_TICKS = 16_384
 _MOST_BLOCK_BYTES = 2**20  # on one link
@@ -198,9 +195,9 @@ class Node:
 
     def handle_timers(self, now_s: float) -> None:
         """Do what can wait, and so is kept off the path of every batch."""
-        is_awaiting_peers = bool(self.booting.unheard) if self.booting else self.epoch_s is None
-        if is_awaiting_peers and now_s - self._waiting_since_s > self.network.run.start_timeout_s:
-            self.fail(self._start_timeout_failure())
+        is_late = now_s - self._waiting_since_s > self.network.run.start_timeout_s
+        if is_late and (missing := self._not_heard_from()):
+            self.fail(start_timeout_failure(self.network, self.name, missing, self.rejected_for_key))
         if self.booting:
             self.booting.forget_old_pieces()
             return
@@ -284,6 +281,8 @@ class Node:
     def skip_pause(self, paused_s: float) -> None:
         """Every node of the run has been stopped for this long, and emulated time is to stop with them."""
         self._waiting_since_s += paused_s
+        if self.booting:
+            self.booting.skip_pause(paused_s)
         if self.epoch_s is not None:
             self.epoch_s += paused_s
 
@@ -304,7 +303,7 @@ class Node:
             while mailbox.messages_in:
                 try:
                     message = messages.take(mailbox.messages_in, self._source_clocks.get(mailbox.peer))
-                    if self.booting and isinstance(message, Vote | Reported):
+                    if self.booting:
                         self.booting.hear(mailbox.peer, message)
                 except BadMessageError:
                     mailbox.messages_in.clear()
@@ -382,17 +381,16 @@ class Node:
     # From stage to stage.
 
     def _boot(self, booting: Booting, now_s: float) -> None:
-        if self.over:
-            return
-        self._waiting_since_s = min(self._waiting_since_s, now_s)
-        self.wake_s = booting.advance(now_s)
-        if booting.start:
-            self.record.boot = booting.start.nodes[self.name]
-        failure = booting.timeline.failure or (booting.start and booting.start.failure)
-        if failure:
+        if not self.over:
+            self._waiting_since_s = min(self._waiting_since_s, now_s)
+            self.wake_s = booting.advance(now_s)
+        start = booting.start
+        if start:
+            self.record.boot = start.nodes[self.name]
+        if failure := booting.timeline.failure or (start and start.failure):
             self.fail(failure)
-        elif booting.start:
-            self._end_boot(booting, booting.start.nodes)
+        elif start and booting.can_hand_over and not self.over:
+            self._end_boot(booting, start.nodes)
 
     def _end_boot(self, booting: Booting, nodes: Mapping[str, Booted]) -> None:
         """Restate the clocks in the run's time and ticks, and go on as a node that has just come up."""
@@ -452,29 +450,14 @@ class Node:
     def _application_failed(self, failure: RunFailure) -> None:
         raise NotImplementedError
 
-    def _start_timeout_failure(self) -> RunFailure:
-        # If all are up, what is missing is the first node's word to go.
-        missing = self.barriers.not_up() or [self.network.nodes[0].name]
+    def _not_heard_from(self) -> list[str]:
+        """The nodes whose silence holds up the boot or the start."""
         if self.booting:
-            missing = list(self.booting.unheard)
-        names = ", ".join(missing[:8])
-        if len(missing) > 8:
-            names += " and others"
-        advice = (
-            "Start every node, with one file and one key, and check that UDP passes between their addresses."
-        )
-        if self.rejected_for_key:
-            has_key = self.network.transport.key_file is not None
-            cause = "not sealed with its key" if has_key else "sealed with a key, and it has none"
-            advice = (
-                f"It rejected {count(self.rejected_for_key, 'datagram')} as {cause}."
-                " Give every node a transport.key_file with the same contents."
-            )
-        message = (
-            f"{self.name} heard nothing of {names} within run.start_timeout"
-            f" ({self.network.run.start_timeout_s:g} s). {advice}"
-        )
-        return RunFailure(Status.NODE_LOST, message, node=missing[0])
+            return list(self.booting.unheard)
+        if self.epoch_s is not None:
+            return []
+        # If all are up, what is missing is the first node's word to go.
+        return self.barriers.not_up() or [self.network.nodes[0].name]
 
     def _cut_lost_source(self, source: str) -> int:
         """Cut the link from a lost node after the frames that are here. Returns how many have come in all."""
