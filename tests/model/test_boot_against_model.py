@@ -14,8 +14,8 @@ from tests.support import naive_boot
 from tests.support.boots import booting_config
 
 
-def brief_boot(seed):
-    """A boot of few enough ticks to follow each frame. Many are too brief, and slip after the start."""
+def brief_boot(seed, overrides=None):
+    """A boot of few enough ticks to follow each frame."""
     draw = random.Random(f"brief {seed}")
     config = booting_config(
         seed,
@@ -47,7 +47,7 @@ def brief_boot(seed):
             [{"kind": "crash", "tick": 2, "node": "n1"}, {"kind": "restart", "tick": 130, "node": "n1"}],
         ]
     )
-    return emulator.load(config)
+    return emulator.load(config, overrides or {})
 
 
 def of_links(outcome, field):
@@ -113,7 +113,12 @@ def check_boot(network, seed):
     return "slip after the start" if expected.slip else "ok"
 
 
-@pytest.mark.parametrize("first_seed", range(0, 30, 15))
-def test_predict_and_clusters_boot_as_the_model_does(first_seed):
-    endings = Counter(check_boot(brief_boot(seed), seed) for seed in range(first_seed, first_seed + 15))
-    assert endings["ok"] >= 5 and endings["timeout"] and endings["slip after the start"], endings
+def test_predict_and_clusters_boot_as_the_model_does():
+    endings = Counter(check_boot(brief_boot(seed), seed) for seed in range(20))
+    assert endings["ok"] >= 10 and endings["timeout"], endings
+
+
+def test_a_hasty_boot_slips_where_the_model_does():
+    hasty = {"boot.stable_for": "100.5 ns", "boot.stable_margin": 20, "defaults.node.spread": "30000 ppm"}
+    endings = Counter(check_boot(brief_boot(seed, hasty), seed) for seed in range(20, 45))
+    assert endings["slip"] and endings["slip after the start"], endings
