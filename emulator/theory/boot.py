@@ -11,6 +11,8 @@ from emulator.theory.rounding import rounded
 
 STABLE_TIME_CONSTANTS = 3
 """A counter that has crossed at most its two margins in this long has a twentieth of that still to go."""
+USUAL_MARGIN_FRAMES = 4
+"""A wider margin than this needs more time constants, to leave no more frames to go."""
 LEAST_STABLE_SAMPLES = 16
 UNKNOWN_STABLE_SAMPLES = 1000  # for a controller of which theory knows nothing
 TIMEOUT_WINDOWS = 12  # times `stable_for`: at 3 time constants each, any transient has died many times over
@@ -22,9 +24,10 @@ def derive_stable_for_s(network: Network, stable_margin: int) -> float:
     ticks = math.inf
     if network.overall_controller.kind in BUNDLED_CONTROLLERS and network.links:
         coupling = Coupling(network)
+        time_constants = STABLE_TIME_CONSTANTS + math.log(max(stable_margin / USUAL_MARGIN_FRAMES, 1))
         # A counter that its stepping clocks turn round stands still for a while, but not for the whole slew.
         ticks = max(
-            STABLE_TIME_CONSTANTS * gains.time_constant_ticks(network, coupling),
+            time_constants * gains.time_constant_ticks(network, coupling),
             gains.slew_ticks(network, coupling),
         )
     if not math.isfinite(ticks):

@@ -204,6 +204,18 @@ def test_a_slip_after_too_short_a_boot_says_so(tmp_path):
     assert "too slowly for a boot.stable_for of 0.0001 s" in result.summary["error"]["message"]
 
 
+def test_the_default_stable_for_allows_for_a_wide_margin():
+    config = {
+        "topology": {"kind": "line", "nodes": 4},
+        "node": [{"name": f"n{i}", "offset": f"{100 * i} ppm"} for i in range(4)],
+        "defaults": {"link": {"capacity": 16}},
+        "controller": {"kp": 0.3, "poll_period": 20_000},
+        "run": {"ticks": 30_000_000},
+        "boot": {"stable_margin": 1000},
+    }
+    assert predict.simulate(emulator.load(config)).failure is None
+
+
 def test_a_run_on_real_processes_is_verified_stored_and_repeated(tmp_path):
     config = booting_config(3, groom=False)
     config["app"]["isolate"] = True
