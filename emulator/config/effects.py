@@ -112,10 +112,10 @@ def for_twin(network: Network, overrides: Overrides) -> Iterator[str]:
 
 
 def for_explore(network: Network, overrides: Overrides) -> Iterator[str]:
-    """Overrides that the twin has no use for. It does predict the clocks to date a fault that has an `at`."""
+    """Overrides that the twin has no use for. It does predict a boot, and a fault that has an `at`."""
     for name in _among(overrides, _OF_PROCESSES):
         yield f"--set {name} does nothing, since the twin starts no processes and sends no datagrams."
-    predicts = any(fault.tick is None for fault in network.faults)
+    predicts = network.boot is not None or any(fault.tick is None for fault in network.faults)
     unused = ("run.timing", "run.record_every", *(() if predicts else (*_OF_CLOCKS, *_OF_BUFFERS)))
     for name in _among(overrides, unused):
         yield f"--set {name} does nothing, since the twin has no clocks and takes no samples."

@@ -465,6 +465,12 @@ class Network:
     def node(self, name: str) -> NodeSpec:
         return self.nodes[self.index[name]]
 
+    def controlled_latency(self, link: LinkSpec) -> int:
+        """The relative latency that the controllers feel. Counters do not see what a table adds."""
+        if self.boot and self.boot.has_table and not self.starts:
+            return link.occupancy + frames_on_wire(self.node(link.source), link.latency_s)
+        return self.relative_latency(link)
+
     def relative_latency(self, link: LinkSpec) -> int:
         """λ with each end's ticks counted from its `start_tick`: the frames in flight at the start."""
         return link.logical_latency + self.node(link.source).start_tick - self.node(link.target).start_tick

@@ -220,7 +220,7 @@ class Coupling:
         self.target = np.array([index[link.target] for link in links], np.intp)
         self.uncorrected_hz = np.array([node.uncorrected_hz for node in network.nodes])
         self.latency_s = np.array([float(link.latency_s) for link in links])
-        self.relative_latency = np.array([network.relative_latency(link) for link in links], np.float64)
+        self.relative_latency = np.array([network.controlled_latency(link) for link in links], np.float64)
         self.capacity = np.array([link.capacity for link in links], np.float64)
         self.occupancy = np.array([link.occupancy for link in links], np.float64)
         self.set_point = np.array([link.set_point for link in links], np.float64)

@@ -42,7 +42,7 @@ def loop_gain_per_kp(network: Network) -> float:
         # That kp is the highest, and a node with less of it counts for less.
         laws = zip(network.inputs.values(), network.controllers, strict=True)
         in_degree = max(len(links) * controller.kp / highest for links, controller in laws)
-    on_wire = max((network.relative_latency(link) - link.occupancy for link in network.links), default=0)
+    on_wire = max((network.controlled_latency(link) - link.occupancy for link in network.links), default=0)
     return 1e-6 * max(1, in_degree) * (network.controller.poll_period + network.controller.delay + on_wire)
 
 

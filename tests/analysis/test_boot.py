@@ -16,6 +16,12 @@ LINE = {
     "run": {"ticks": 4_000_000},
     "boot": {},
 }
+PAIR = {
+    "topology": {"kind": "line", "nodes": 2},
+    "node": [{"name": "n0", "offset": "200 ppm"}],
+    "run": {"ticks": 1000},
+    "boot": {},
+}
 
 
 @pytest.fixture(autouse=True)
@@ -90,3 +96,21 @@ def test_explore_sees_the_latencies_that_the_boot_left():
     for row in latencies:
         seen[row.target][row.source] = row.logical_latency
     assert emulator.explore(config, app=Asserts, params=seen, runs=5, jobs=1).ok
+
+
+def table_for(config, frames):
+    """Latencies that are this many frames longer than the configuration's own."""
+    return {link.name: link.logical_latency + frames for link in emulator.load(config).links}
+
+
+def test_a_table_changes_nothing_that_check_expects_of_the_clocks():
+    plain = emulator.check(PAIR).summary
+    groomed = emulator.check(PAIR, overrides={"boot.groom": table_for(PAIR, 20)}).summary
+    assert (groomed["frequency_hz"], groomed["boot"]) == (plain["frequency_hz"], plain["boot"])
+
+
+def test_the_twin_has_a_use_for_the_controller_of_a_network_that_boots():
+    plain = emulator.twin(PAIR, report=False).summary
+    slower = emulator.twin(PAIR, overrides={"controller.kp": 20}, report=False).summary
+    assert slower["boot"]["started_s"] > plain["boot"]["started_s"]
+    assert slower["warnings"] == []
