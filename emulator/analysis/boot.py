@@ -10,6 +10,8 @@ from emulator.model.network import BUNDLED_CONTROLLERS, FaultKind, Network
 from emulator.model.records import SLIPS, Booted, BootedLink, RunFailure
 from emulator.store.collect import Run
 
+ROUNDING_FRAMES = 2  # by which a buffer at rest still moves, and by which the λ of a boot is uncertain
+
 
 def summary_of(run: Run) -> dict[str, Any] | None:
     """A figure is None if the boot never got that far."""
@@ -63,10 +65,23 @@ def explained(run: Run) -> RunFailure | None:
         return failure
     ample_s = _ample_stable_for_s(network)
     if network.boot.stable_for_s >= ample_s or not _can_settle(network, trusting=True):
-        return failure
+        return _blaming_the_table(run, failure) if network.boot.has_table else failure
     advice = (
         " The clocks had not settled when the boot ended, since this network settles too slowly for a"
         f" boot.stable_for of {network.boot.stable_for_s:g} s. Raise it to {ample_s:g} s, or leave it out."
+    )
+    return replace(failure, message=failure.message + advice)
+
+
+def _blaming_the_table(run: Run, failure: RunFailure) -> RunFailure:
+    """A table can be just within reach, and leave a buffer no room for the way in which it moves at rest."""
+    link = next((link for link in run.network.links if link.name == failure.link), None)
+    if link is None or ROUNDING_FRAMES <= link.occupancy <= link.capacity - ROUNDING_FRAMES:
+        return failure
+    edit = "Ask for longer latencies" if link.occupancy < ROUNDING_FRAMES else "Raise the capacity"
+    advice = (
+        f" The table in boot.groom left it with {link.occupancy} of {link.capacity} frames at the start,"
+        f" and so with too little room. {edit}."
     )
     return replace(failure, message=failure.message + advice)
 

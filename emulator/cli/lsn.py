@@ -223,6 +223,8 @@ def groom(
         gaps = grooming.gaps_between(network, target, -held, capacity and capacity - held)
     found = grooming.groom(network.nodes, gaps)
     print(json.dumps(wording.grooming_json(found, network)) if as_json else wording.grooming(found, network))
+    if found.shortage and capacity is None and not as_json:
+        print("Without --capacity, frames are only put in. Give it, and they may be taken out too.")
     raise typer.Exit(exit_status.FAILED if found.shortage else exit_status.OK)
 
 

@@ -41,6 +41,7 @@ class Shortage(NamedTuple):
     nodes: tuple[str, ...]  # closed: the first is also the last
     forward: tuple[bool, ...]  # for each step, whether it goes the way of its link
     frames: int
+    lacks_room: bool  # larger buffers would do. If not, the round trip is too long even with them empty
 
     def __str__(self) -> str:
         steps = (
@@ -48,7 +49,8 @@ class Shortage(NamedTuple):
             for forward, node in zip(self.forward, self.nodes[1:], strict=True)
         )
         cycle = self.nodes[0] + "".join(steps)
-        return f"the buffers on the cycle {cycle} are {count(self.frames, 'frame')} short"
+        shortage = f"the buffers on the cycle {cycle} are {count(self.frames, 'frame')} short"
+        return f"{shortage} of {'the room that is needed' if self.lacks_room else 'what must be taken out'}"
 
 
 class Grooming(NamedTuple):
@@ -174,4 +176,6 @@ def _shortage(cycle: Sequence[_Bound], names: Sequence[str]) -> Shortage:
     first = steps.index(min(steps))
     steps = steps[first:] + steps[:first]
     nodes = tuple(names[node] for node, _ in (*steps, steps[0]))
-    return Shortage(nodes, tuple(forward for _, forward in steps), -sum(bound.slack for bound in cycle))
+    frames = -sum(bound.slack for bound in cycle)
+    lacks_room = any(bound.is_upper for bound in cycle)
+    return Shortage(nodes, tuple(forward for _, forward in steps), frames, lacks_room)

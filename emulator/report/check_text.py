@@ -55,6 +55,8 @@ def conclusion(facts: Mapping[str, Any], *, for_python: bool = False) -> str:
         return f"ok: no buffer is expected to slip{scope}."
     if risks(facts) == {RiskKind.UNCHECKED}:  # that kind has its own advice
         return ""
+    if RiskKind.BOOT in risks(facts):
+        return "No setting that was tried mends it. Look at [boot], the links and the controller."
     return "No gain or buffer size that was tried mends it. Look at the links, faults and controller."
 
 

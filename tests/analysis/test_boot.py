@@ -114,3 +114,30 @@ def test_the_twin_has_a_use_for_the_controller_of_a_network_that_boots():
     slower = emulator.twin(PAIR, overrides={"controller.kp": 20}, report=False).summary
     assert slower["boot"]["started_s"] > plain["boot"]["started_s"]
     assert slower["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("frames", "words"),
+    [(100, "Raise the capacity of those links"), (32, "left it with 64 of 64 frames")],
+    ids=["out of reach", "full to the brim"],
+)
+def test_a_table_that_needs_larger_buffers_is_blamed_and_mended(frames, words):
+    overrides = {"boot.groom": table_for(PAIR, frames), "run.ticks": 50_000}
+    assert words in emulator.predict(PAIR, overrides=overrides, report=False).summary["error"]["message"]
+    fix = emulator.check(PAIR, overrides=overrides).fix
+    assert emulator.predict(PAIR, overrides=overrides | fix, report=False).ok
+
+
+def test_larger_buffers_are_not_advised_for_a_table_that_is_shorter_than_the_wires():
+    result = emulator.predict(PAIR, overrides={"boot.groom": table_for(PAIR, -40)}, report=False)
+    message = result.summary["error"]["message"]
+    assert "longer latencies" in message and "capacity" not in message
+
+
+@pytest.mark.parametrize("stable_for", ["10 us", "1 ms"], ids=["boots all the same", "fails to boot"])
+def test_check_says_why_a_network_cannot_settle_and_does_not_refer_to_itself(stable_for):
+    overrides = {"controller.kind": "none", "boot.stable_for": stable_for, "boot.timeout": "3 ms"}
+    found = emulator.check(PAIR, overrides=overrides)
+    (warning,) = found.warnings
+    assert "Nothing corrects" in warning["message"] and "bittide check" not in warning["message"]
+    assert emulator.check(PAIR, overrides=overrides | found.fix).ok

@@ -75,5 +75,6 @@ def test_the_command_gives_offsets_that_relabel_takes_or_else_a_cycle(bittide, t
 
     backwards = bittide("lsn", "groom", "wanted.csv", "measured.csv")
     assert (backwards.returncode, "a->b->a are 10 frames short" in backwards.stdout) == (1, True)
+    assert "--capacity" in backwards.stdout
     assert bittide("lsn", "groom", "wanted.csv", "measured.csv", "--capacity", 32).returncode == 0
     assert "lacks" in bittide("lsn", "groom", "wanted.csv", "ring").stderr

@@ -13,19 +13,19 @@ from typing import Any
 
 import numpy as np
 
+from emulator.analysis.boot import ROUNDING_FRAMES
 from emulator.analysis.check.risks import TRIAL_WORK, Risk, RiskKind, Setting, Study
 from emulator.analysis.check.trial import Trial
 from emulator.engines import predict
 from emulator.engines.requirements import has_imperfections
 from emulator.lsn.grooming import Gap, groom
+from emulator.model.boot.start import ASK_CHECK, out_of_reach
 from emulator.model.network import BootSpec, Network, frames_on_wire
 from emulator.model.records import RunFailure, Status
 from emulator.theory import boot as theory
 from emulator.theory import gains, steady
 from emulator.theory.rounding import rounded
 from emulator.theory.stages import felt_faults
-
-_ROUNDING_FRAMES = 2  # by which a buffer at rest still moves, and by which the λ of a boot is uncertain
 
 
 def study_of(network: Network) -> Study:
@@ -48,6 +48,9 @@ class BootStudy(Study):
             found.append(self._risk_of(self._failure))
         elif not self.trial_covers_the_run:
             found.append(self._risk_by_theory())
+        elif self._cannot_settle:
+            message = f"A buffer will slip in a longer run. {self._no_rest}"
+            found.append(Risk(RiskKind.SLIP, message))
         return list({risk: risk for risk in [*found, self._pace()] if risk}.values())
 
     @cached_property
@@ -81,7 +84,7 @@ class BootStudy(Study):
             return 'a reframing after the start would move the buffers, which reframe_after = "stable" avoids'
         if self.never_rests or self.boot.stable_for_s < self.ample_stable_for_s:
             return "the counters may still be moving at the start"
-        if self._least_room < _ROUNDING_FRAMES:
+        if self._least_room < ROUNDING_FRAMES:
             return "some buffer is left with hardly any room"
         return None
 
@@ -148,6 +151,20 @@ class BootStudy(Study):
             for ends, gap in self._gaps.items()
         )
 
+    @property
+    def _cannot_settle(self) -> bool:
+        """Faults come after the boot, so theory's word on a network that has them says nothing of it."""
+        return self.has_theory and self.never_rests and not felt_faults(self.network)
+
+    @property
+    def _no_rest(self) -> str:
+        return f"The counters will never come to rest. {self._why_no_rest()}"
+
+    def groomed_frames(self) -> list[int]:
+        """What each buffer would hold at the start, if it were large enough."""
+        inserted = groom(self.network.index, self._gaps).inserted
+        return [link.occupancy + inserted[link.source, link.target] for link in self.network.links]
+
     def _risk_of(self, failure: RunFailure) -> Risk:
         kind = RiskKind.BOOT if failure.status == Status.BOOT_FAILED else RiskKind.SLIP
         blamed = None
@@ -155,15 +172,17 @@ class BootStudy(Study):
             blamed = Setting.STABLE_FOR
         elif "boot.timeout" in failure.message and math.isfinite(self._start_by_theory_s):
             blamed = Setting.TIMEOUT
-        return Risk(kind, f"The run will end as {failure.status}. {failure.message}", blamed)
+        answer = self._no_rest if self._cannot_settle else ""
+        message = failure.message.replace(ASK_CHECK, answer).rstrip()
+        return Risk(kind, f"The run will end as {failure.status}. {message}", blamed)
 
     def _risk_by_theory(self) -> Risk | None:
         if not self.network.links:
             return None
         if self.has_theory and self.never_rests:
-            return Risk(RiskKind.BOOT, f"The counters will never come to rest. {self._why_no_rest()}")
+            return Risk(RiskKind.BOOT, self._no_rest)
         if self.boot.groom and (shortage := groom(self.network.index, self._gaps).shortage):
-            return Risk(RiskKind.BOOT, f"The wanted latencies cannot be reached: {shortage}.")
+            return Risk(RiskKind.BOOT, out_of_reach(shortage))
         if not self.trial_ticks and 1.5 * self._start_by_theory_s > self.boot.timeout_s:
             message = (
                 f"The boot may not be stable within boot.timeout ({self.boot.timeout_s:g} s):"

@@ -16,7 +16,7 @@ from typing import TypeVar
 import numpy as np
 
 from emulator.analysis.capacity import with_capacity
-from emulator.analysis.check.boot import study_of
+from emulator.analysis.check.boot import BootStudy, study_of
 from emulator.analysis.check.risks import Risk, RiskKind, Setting, Study
 from emulator.analysis.check.trial import Trial
 from emulator.config import pace
@@ -145,8 +145,20 @@ def _changes(study: Study, risk: Risk, reload: Reload) -> Iterator[Fix]:
                 yield from _larger_steps(study)
         case Setting.STABLE_FOR | Setting.TIMEOUT if network.boot:
             yield _longer_boot(network, network.boot, risk.blamed)
-        case None if not network.boot:
+        case None if isinstance(study, BootStudy):
+            yield from _against_a_bad_boot(study, reload)
+        case None:
             yield from _against_a_slip(study, reload)
+
+
+def _against_a_bad_boot(study: BootStudy, reload: Reload) -> Iterator[Fix]:
+    network = study.network
+    if study.controller.kind == ControllerKind.NONE:
+        yield {"controller.kind": ControllerKind.PROPORTIONAL.value}
+    elif study.boot.has_table:  # which fixes λ, so that larger buffers only add room
+        enough = _with_spare(2 * max(study.groomed_frames(), default=0))
+        capacities = [max(link.capacity, enough) for link in network.links]
+        yield from _link_changes(network, reload, {"capacity": capacities})
 
 
 def _longer_boot(network: Network, boot: BootSpec, blamed: Setting) -> Fix:

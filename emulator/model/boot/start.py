@@ -9,13 +9,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from emulator.lsn.grooming import Gap, Grooming, groom
+from emulator.lsn.grooming import Gap, Grooming, Shortage, groom
 from emulator.model.clock import START_PHASE
 from emulator.model.network import ClockStart, ControllerSpec, LinkSpec, Network
 from emulator.model.records import Booted, BootedLink, RunFailure, Status
 from emulator.words import listing
 
 _MOST_LINKS_NAMED = 6
+
+ASK_CHECK = "If they were still settling, raise the timeout. `bittide check` says whether they can settle."
 
 
 class LinkReport(NamedTuple):
@@ -61,10 +63,7 @@ def agree(network: Network, reports: Mapping[str, Report], *, is_stable: bool) -
     if network.boot.groom:
         grooming = _groom(network, links)
         if grooming.shortage:
-            message = (
-                f"The wanted latencies cannot be reached: {grooming.shortage}."
-                " Raise the capacity of those links, or change the table."
-            )
+            message = out_of_reach(grooming.shortage)
             return Start(found, RunFailure(Status.BOOT_FAILED, message, grooming.shortage.nodes[0]))
         inserted = {link: grooming.inserted[link.source, link.target] for link in links}
         for part in network.lsn.components():
@@ -90,6 +89,13 @@ def agree(network: Network, reports: Mapping[str, Report], *, is_stable: bool) -
             ],
         )
     return Start(nodes, None)
+
+
+def out_of_reach(shortage: Shortage) -> str:
+    advice = "Raise the capacity of those links, or ask for other latencies."
+    if not shortage.lacks_room:
+        advice = "The wires alone take longer than the wanted round trip, so ask for longer latencies."
+    return f"The wanted latencies cannot be reached: {shortage}. {advice}"
 
 
 def with_latencies(network: Network, nodes: Mapping[str, Booted]) -> Network:
@@ -199,7 +205,7 @@ def _not_stable(
         cause = (
             f"The counters of {names} had not stayed within {network.boot.stable_margin} frames for"
             f" {network.boot.stable_for_s:g} s. That of {furthest.name} stood at {links[furthest].counter:,}."
-            " If they were still settling, raise the timeout. `bittide check` says whether they can settle."
+            f" {ASK_CHECK}"
         )
     first = (down or moving)[0]
     return RunFailure(Status.BOOT_FAILED, f"{opening} {cause}", first.target, first.name)
