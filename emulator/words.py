@@ -13,6 +13,14 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{plural}"
 
 
+def duration(seconds: float) -> str:
+    """As in "250 µs", which a configuration takes too."""
+    for scale, unit in (1.0, "s"), (1e-3, "ms"), (1e-6, "µs"):
+        if seconds >= scale:
+            return f"{seconds / scale:g} {unit}"
+    return f"{seconds / 1e-9:g} ns"
+
+
 def listing(names: Sequence[str], most: int = 8) -> str:
     """As in "a, b and c", or "a, b and 5 more"."""
     shown = list(names[:most])

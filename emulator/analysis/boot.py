@@ -9,6 +9,7 @@ from emulator.analysis import obstacles
 from emulator.model.network import BUNDLED_CONTROLLERS, FaultKind, Network
 from emulator.model.records import SLIPS, Booted, BootedLink, RunFailure
 from emulator.store.collect import Run
+from emulator.words import duration
 
 ROUNDING_FRAMES = 2  # by which a buffer at rest still moves, and by which the λ of a boot is uncertain
 
@@ -68,7 +69,8 @@ def explained(run: Run) -> RunFailure | None:
         return _blaming_the_table(run, failure) if network.boot.has_table else failure
     advice = (
         " The clocks had not settled when the boot ended, since this network settles too slowly for a"
-        f" boot.stable_for of {network.boot.stable_for_s:g} s. Raise it to {ample_s:g} s, or leave it out."
+        f" boot.stable_for of {duration(network.boot.stable_for_s)}."
+        f" Raise it to {duration(ample_s)}, or leave it out."
     )
     return replace(failure, message=failure.message + advice)
 

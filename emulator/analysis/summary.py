@@ -40,6 +40,8 @@ def summarise(
     network = run.network
     clocked = command != Command.TWIN
     in_processes = command not in IN_ONE_PROCESS
+    # A boot that came to no start leaves no frequency or occupancy of the run to tell of.
+    measured = clocked and (network.boot is None or bool(network.starts))
     down = set(network.index) - set(after_faults(network, map(as_fault, run.events)).index)
     nodes = {}
     extremes: dict[str, _Extremes] = {}
@@ -47,6 +49,8 @@ def summarise(
     for node in network.nodes:
         final = last(run.samples(node.name))
         nodes[node.name] = _node_entry(run, node, final, down, clocked=clocked, in_processes=in_processes)
+        if not measured:
+            nodes[node.name]["frequency_hz"] = None
         if final is not None:
             end_s = max(end_s, float(final["time_s"]))
             extremes.update(_extremes(network, run.samples, node.name))
@@ -54,6 +58,8 @@ def summarise(
         _link_entry(run, link, extremes.get(link.name), clocked=clocked, in_processes=in_processes)
         for link in network.links
     ]
+    if not measured:
+        links = [entry | {"occupancy_min": None, "occupancy_max": None} for entry in links]
     verdict = judge(run, clocked=clocked)
     return {
         "format": FORMAT,

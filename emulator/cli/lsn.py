@@ -281,6 +281,11 @@ def _from_configuration(source: str, overrides: list[str] | None) -> LSN:
     from emulator import config
 
     network = config.load(source, overrides or (), check_files=False)
+    if network.boot and not network.boot.groom:
+        raise InputError(
+            f"{source}: with boot.groom = false, the latencies are whatever the boot leaves."
+            " Run `bittide predict` on it, and name the run's directory here."
+        )
     say_setting_warnings(network)
     return network.lsn
 

@@ -16,6 +16,7 @@ from emulator.model.network import BootSpec, Network
 from emulator.words import listing
 
 _GROOM = ("boot", "groom")
+_SWITCHES = ("true", "false", "yes", "no", "on", "off")
 
 
 def with_boot(network: Network, table: schema.Boot | None, folder: Folder) -> Network:
@@ -51,6 +52,12 @@ def with_boot(network: Network, table: schema.Boot | None, folder: Folder) -> Ne
 
 def _wanted(written: str | Mapping[str, int], folder: Folder) -> dict[tuple[str, str], int]:
     if isinstance(written, str):
+        if written.lower() in _SWITCHES:
+            raise ConfigError(
+                _GROOM,
+                f"{show(written)} would be the name of a file. Write true or false, in lower case and"
+                " without quotes, or the path of a latency table.",
+            )
         try:
             return read_latencies(folder.file(written, _GROOM))
         except InputError as error:

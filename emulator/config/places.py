@@ -72,6 +72,8 @@ class Folder:
                 return path
         if not self.check_files:
             return tried[0]
+        if os.path.isdir(tried[0]):
+            raise ConfigError(key, f"{tried[0]} is a folder. Name a file in it.")
         raise ConfigError(key, f"there is no file {tried[0]}. {_hint_for_missing(tried[0])}")
 
     def code(self, written: str, key: Key, bundled: Collection[str], noun: str = "Class") -> str:

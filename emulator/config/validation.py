@@ -187,6 +187,10 @@ def _explain(finding: str, data: dict[str, Any]) -> ConfigError:
         return ConfigError(
             key, f"this is a list of tables. Open each with [[{spell(key)}]], in double brackets."
         )
+    if key == ("boot",) and isinstance(value, bool):
+        if value:
+            return ConfigError(key, "this is a table. To boot, write a line [boot], or --set 'boot={}'.")
+        return ConfigError(key, "this is a table. Not to boot, leave [boot] out, or write --set boot=.")
     if isinstance(kind, inspect.StructType) and isinstance(key[-1], str):
         return ConfigError(
             key, f"this is one table. Open it with [{spell(key)}], and put its keys below that."

@@ -185,6 +185,8 @@ def _schedule(directory: Path, network: Network) -> str:
 
 
 def _links(summary: Mapping[str, Any], network: Network) -> str:
+    if verdict_text.never_started(summary):  # the boot's own table has what there is to say
+        return ""
     specs = {(link.source, link.target): link for link in network.links}
     live = network.run.timing == Timing.LIVE
     rows = []

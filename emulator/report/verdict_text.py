@@ -96,10 +96,17 @@ def _slipped_live(summary: Mapping[str, Any]) -> bool:
     return bool(_total(summary["nodes"].values(), "stalls") or _total(summary["links"], "overruns"))
 
 
+def never_started(summary: Mapping[str, Any]) -> bool:
+    """Whether the run ended in its boot, so that its links never had the latencies that it lists."""
+    return bool(summary.get("boot")) and summary["boot"]["started_s"] is None
+
+
 def _boot_lines(summary: Mapping[str, Any]) -> list[str]:
     boot = summary.get("boot")
-    if not boot or boot["started_s"] is None:
+    if not boot:
         return []
+    if never_started(summary):
+        return ["The run ended during its boot, before any application had started"]
     line = f"Booted in {quantity(boot['started_s'], 's')}"
     if slips := _total(boot["links"], "slips"):
         line += f", with {count(slips, 'slip')} while the buffers were being centred"
@@ -167,7 +174,7 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
         lines.append(f"Down at the end: {listing(down)}")
     lines += _boot_lines(summary)
     lines += _frequency_lines(summary)
-    if links:
+    if links and not never_started(summary):
         latencies = span([link["logical_latency"] for link in links])
         held = [
             link[end] for link in links for end in ("occupancy_min", "occupancy_max") if link[end] is not None

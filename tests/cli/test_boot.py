@@ -63,6 +63,9 @@ def test_the_report_shows_a_boot_however_it_ends(timeout):
     assert (result.ok, "never" in page.text) == (timeout == "10 ms", timeout != "10 ms")
     assert "Boot" in page.headings and page.count("line") == 2 + 2
     assert ("Booted in " in page.text) == result.ok
+    assert ("ended during its boot" in page.text) != result.ok
+    for figure_of_the_run in "Buffers held", "Last quarter", "Least held":
+        assert (figure_of_the_run in page.text) == result.ok
 
 
 APPLICATIONS = [
@@ -97,3 +100,25 @@ def test_the_rig_s_round_trips_are_those_measured_on_the_boards():
     assert abs(trips.pop(("n0", "n2")) - 1307) <= 3
     assert abs(trips.pop(("n1", "n2")) - 86) <= 3
     assert 71 - 3 <= min(trips.values()) <= max(trips.values()) <= 78 + 3
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ({"boot": True}, "--set 'boot={}'"),
+        ({"boot": False}, "--set boot=."),
+        ({"boot.groom": "False"}, "true or false, in lower case"),
+        ({"boot.groom": "."}, "is a folder"),
+    ],
+)
+def test_a_newcomer_s_spelling_of_a_boot_is_answered_with_the_right_one(overrides, words):
+    with pytest.raises(emulator.ConfigError) as refusal:
+        emulator.load(PAIR, overrides)
+    assert words in str(refusal.value)
+
+
+def test_latencies_that_a_boot_leaves_to_chance_are_not_passed_off_as_known(bittide):
+    refused = bittide("lsn", "show", "ring", "--set", "boot.groom=false")
+    assert (refused.returncode, "bittide predict" in refused.stderr) == (2, True)
+    notes = emulator.check(PAIR, overrides={"boot.groom": False}).summary["notes"]
+    assert any("groom = false" in note for note in notes)

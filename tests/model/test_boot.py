@@ -161,7 +161,10 @@ PAIR = {"topology": {"kind": "line", "nodes": 2}, "run": {"ticks": 10}, "control
             {"controller.kind": "none", "node.n0.offset": "900 ppm"},
             "counters of n1->n0 and n0->n1 had not stayed",
         ),
-        ({"node.n1.power_on": "1 s", "boot.timeout": "1 ms"}, "had not come up: n1->n0 and n0->n1"),
+        (
+            {"node.n1.power_on": "1 s", "boot.timeout": "1 ms"},
+            "(1 ms). These links had not come up: n1->n0 and n0->n1",
+        ),
         ({"controller.kp": 1e7, "node.n0.offset": "900 ppm", "boot.timeout": "1 ms"}, "the controller of n"),
         ({"boot.groom": {"n0->n1": 200, "n1->n0": 2}}, "cycle n0->n1->n0 are 10 frames short"),
         ({"boot.groom": {"n0->n1": 60, "n1->n0": 1}}, "cycle n0->n1->n0 are 3 frames short"),
@@ -201,7 +204,7 @@ def test_a_slip_after_too_short_a_boot_says_so(tmp_path):
         config, overrides={"boot.stable_for": "100 us"}, out=tmp_path / "short", report=False
     )
     assert result.status in ("underflow", "overflow")
-    assert "too slowly for a boot.stable_for of 0.0001 s" in result.summary["error"]["message"]
+    assert "too slowly for a boot.stable_for of 100 µs" in result.summary["error"]["message"]
 
 
 def test_the_default_stable_for_allows_for_a_wide_margin():

@@ -144,6 +144,8 @@ def _notes_on_the_network(study: Study) -> Iterator[str]:
         yield f"The network is in {parts:,} parts with no link between them. Each keeps its own frequency."
     if not study.has_theory:
         yield "There is no theory for a controller of your own: `bittide predict` shows what it does."
+    if network.boot and not network.boot.groom and network.links:
+        yield "With groom = false, the logical latencies are whatever the boot leaves, and not those above."
     if study.held_back and not study.never_rests:
         yield "A clock will come to the controller's limit, and the others will have to meet it there."
     if controller.ki and network.links:

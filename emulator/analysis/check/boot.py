@@ -26,6 +26,7 @@ from emulator.theory import boot as theory
 from emulator.theory import gains, steady
 from emulator.theory.rounding import rounded
 from emulator.theory.stages import felt_faults
+from emulator.words import duration
 
 
 def study_of(network: Network) -> Study:
@@ -185,14 +186,14 @@ class BootStudy(Study):
             return Risk(RiskKind.BOOT, out_of_reach(shortage))
         if not self.trial_ticks and 1.5 * self._start_by_theory_s > self.boot.timeout_s:
             message = (
-                f"The boot may not be stable within boot.timeout ({self.boot.timeout_s:g} s):"
-                f" it takes about {rounded(self._start_by_theory_s):g} s."
+                f"The boot may not be stable within boot.timeout ({duration(self.boot.timeout_s)}):"
+                f" it takes about {duration(rounded(self._start_by_theory_s))}."
             )
             return Risk(RiskKind.BOOT, message, Setting.TIMEOUT)
         if self.has_theory and self.boot.stable_for_s < self.ample_stable_for_s:
             message = (
-                f"A buffer may slip after the start: in a boot.stable_for of {self.boot.stable_for_s:g} s,"
-                " a counter that is still creeping can look stable."
+                "A buffer may slip after the start: in a boot.stable_for of"
+                f" {duration(self.boot.stable_for_s)}, a counter that is still creeping can look stable."
             )
             return Risk(RiskKind.SLIP, message, Setting.STABLE_FOR)
         if self.only_this_run:

@@ -13,7 +13,7 @@ from emulator.lsn.grooming import Gap, Grooming, Shortage, groom
 from emulator.model.clock import START_PHASE
 from emulator.model.network import ClockStart, ControllerSpec, LinkSpec, Network
 from emulator.model.records import Booted, BootedLink, RunFailure, Status
-from emulator.words import listing
+from emulator.words import duration, listing
 
 _MOST_LINKS_NAMED = 6
 
@@ -190,7 +190,7 @@ def _not_stable(
     network: Network, reports: Mapping[str, Report], links: Mapping[LinkSpec, LinkReport]
 ) -> RunFailure:
     assert network.boot
-    opening = f"The network was not stable within boot.timeout ({network.boot.timeout_s:g} s)."
+    opening = f"The network was not stable within boot.timeout ({duration(network.boot.timeout_s)})."
     for name, report in reports.items():
         if report.diverged:
             return RunFailure(Status.BOOT_FAILED, f"{opening} {report.diverged}", name)
@@ -204,8 +204,8 @@ def _not_stable(
         furthest = max(moving, key=lambda link: abs(links[link].counter))
         cause = (
             f"The counters of {names} had not stayed within {network.boot.stable_margin} frames for"
-            f" {network.boot.stable_for_s:g} s. That of {furthest.name} stood at {links[furthest].counter:,}."
-            f" {ASK_CHECK}"
+            f" {duration(network.boot.stable_for_s)}."
+            f" That of {furthest.name} stood at {links[furthest].counter:,}. {ASK_CHECK}"
         )
     first = (down or moving)[0]
     return RunFailure(Status.BOOT_FAILED, f"{opening} {cause}", first.target, first.name)
