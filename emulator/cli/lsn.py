@@ -292,9 +292,18 @@ def _from_configuration(source: str, overrides: list[str] | None) -> LSN:
 
 def _nodes_of_run(directory: Path) -> list[str]:
     """Every node of a run. Its table alone would leave out a node that has no link."""
+    from emulator.report.verdict_text import never_started
     from emulator.store.result import StoredRun
 
-    return list(StoredRun(directory).summary["nodes"]) if (directory / "summary.json").exists() else []
+    if not (directory / "summary.json").exists():
+        return []
+    summary = StoredRun(directory).summary
+    if never_started(summary):
+        raise InputError(
+            f"{directory}: this run ended during its boot, so it never had the latencies that it was to have."
+            " Its summary.json has any that were measured, and its config.toml has the wanted ones."
+        )
+    return list(summary["nodes"])
 
 
 def _is_example(name: str) -> bool:

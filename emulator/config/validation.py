@@ -191,6 +191,12 @@ def _explain(finding: str, data: dict[str, Any]) -> ConfigError:
         if value:
             return ConfigError(key, "this is a table. To boot, write a line [boot], or --set 'boot={}'.")
         return ConfigError(key, "this is a table. Not to boot, leave [boot] out, or write --set boot=.")
+    if key[0] == "node" and key[-1] == "controller":
+        law = show(value) if isinstance(value, str) else '"none"'
+        return ConfigError(
+            key,
+            f"this is a table. Write controller = {{ kind = {law} }}, or --set node.NAME.controller.kind.",
+        )
     if isinstance(kind, inspect.StructType) and isinstance(key[-1], str):
         return ConfigError(
             key, f"this is one table. Open it with [{spell(key)}], and put its keys below that."

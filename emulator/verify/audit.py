@@ -168,11 +168,10 @@ def _clocks(result: StoredRun, network: Network) -> dict[str, Clock]:
 
 def _probed(result: StoredRun, network: Network) -> _Answer:
     """Without every sample on one time scale, the evidence is `probe`, which checks each frame's number."""
-    cannot_tell = _Answer(
-        None,
-        "Counting frames needs samples under exact timing with record_every = 1, "
-        "or a whole run of probe with no faults.",
-    )
+    needs = "Counting frames needs samples under exact timing with record_every = 1, or"
+    if network.boot:
+        needs = "After a boot, counting frames needs"
+    cannot_tell = _Answer(None, f"{needs} a whole run of probe with no faults.")
     results = result.results
     if not result.ok or network.faults or any(node.app.use != "probe" for node in network.nodes):
         return cannot_tell

@@ -141,3 +141,8 @@ def test_check_says_why_a_network_cannot_settle_and_does_not_refer_to_itself(sta
     (warning,) = found.warnings
     assert "Nothing corrects" in warning["message"] and "bittide check" not in warning["message"]
     assert emulator.check(PAIR, overrides=overrides | found.fix).ok
+
+
+def test_a_margin_that_no_counter_can_keep_is_mended():
+    overrides = {"boot.stable_margin": 0, "node.n0.offset": "130 ppm", "boot.stable_for": "1 ms"}
+    assert emulator.check(PAIR, overrides=overrides).fix == {"boot.stable_margin": 4}

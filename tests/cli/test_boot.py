@@ -6,6 +6,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 import emulator
 from emulator.cli.terminal import picture
 from emulator.config import examples
+from emulator.errors import InputError
 from emulator.runtime.exporter import _StatusCollector
 from tests.support.memory import MemoryCluster
 from tests.support.pages import Page
@@ -108,11 +109,12 @@ def test_the_rig_s_round_trips_are_those_measured_on_the_boards():
         ({"boot": True}, "--set 'boot={}'"),
         ({"boot": False}, "--set boot=."),
         ({"boot.groom": "False"}, "true or false, in lower case"),
+        ({"node.n0.controller": "none"}, 'controller = { kind = "none" }'),
         ({"boot.groom": "."}, "is a folder"),
     ],
 )
 def test_a_newcomer_s_spelling_of_a_boot_is_answered_with_the_right_one(overrides, words):
-    with pytest.raises(emulator.ConfigError) as refusal:
+    with pytest.raises(InputError) as refusal:
         emulator.load(PAIR, overrides)
     assert words in str(refusal.value)
 
@@ -122,3 +124,11 @@ def test_latencies_that_a_boot_leaves_to_chance_are_not_passed_off_as_known(bitt
     assert (refused.returncode, "bittide predict" in refused.stderr) == (2, True)
     notes = emulator.check(PAIR, overrides={"boot.groom": False}).summary["notes"]
     assert any("groom = false" in note for note in notes)
+
+
+def test_lsn_claims_nothing_that_a_boot_did_not_show(bittide):
+    failed = emulator.predict(PAIR, overrides={"boot.timeout": "40 us"}, report=False)
+    refused = bittide("lsn", "groom", failed.directory, failed.directory)
+    assert (refused.returncode, "ended during its boot" in refused.stderr) == (2, True)
+    predicted = emulator.predict(PAIR, report=False)
+    assert "After a boot, counting frames needs" in bittide("lsn", "audit", predicted.directory).stdout

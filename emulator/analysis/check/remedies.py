@@ -26,7 +26,7 @@ from emulator.errors import InputError
 from emulator.model.network import BootSpec, ControllerKind, Network
 from emulator.model.records import DOWN
 from emulator.theory import gains
-from emulator.theory.boot import derive_stable_for_s, derive_timeout_s
+from emulator.theory.boot import USUAL_MARGIN_FRAMES, derive_stable_for_s, derive_timeout_s
 from emulator.theory.coupling import Coupling, Reals
 from emulator.theory.rounding import rounded
 
@@ -145,6 +145,8 @@ def _changes(study: Study, risk: Risk, reload: Reload) -> Iterator[Fix]:
                 yield from _larger_steps(study)
         case Setting.STABLE_FOR | Setting.TIMEOUT if network.boot:
             yield _longer_boot(network, network.boot, risk.blamed)
+            if network.boot.stable_margin < USUAL_MARGIN_FRAMES:  # a counter at rest still hops
+                yield {"boot.stable_margin": USUAL_MARGIN_FRAMES}
         case None if isinstance(study, BootStudy):
             yield from _against_a_bad_boot(study, reload)
         case None:
