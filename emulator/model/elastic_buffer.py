@@ -80,9 +80,7 @@ class ElasticBuffer:
         self.relative_latency = relative_latency  # may change when the link is restored
         self.source = source
         self.wire = Wire(link, seed, origin_s)
-        self.added = (
-            0  # frames that a boot has put in, which a controller does not see since it reads counters
-        )
+        self.added = 0  # frames that a boot has put in, which the counter does not see
         self.outages: set[Outage] = set()
         self.checked = 0  # no tick before this one slips
         self._resumed_s = -math.inf  # when the link last came back

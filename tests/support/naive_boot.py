@@ -3,6 +3,9 @@
 A network can start in many equally good ways, so the model is told each node's first tick. It works out
 all else for itself: the latencies from counts that are sent in frames, and from those what to insert.
 Each node that starts becomes a node of `naive`, whose rules then hold.
+
+While the slowest oscillator is uncorrected, its samples can fall exactly on meetings. Floats may put such a
+sample on either side, so about one random network in 150 is no use for a comparison.
 """
 
 import math

@@ -72,13 +72,10 @@ class BootTimeline:
         self.time_s = self._power_on_s  # of the last sample
         self.next_count = self._period  # the ticks before the next sample
         self.is_centring = True
-        self.rows: list[
-            SampleValues
-        ] = []  # with counters in place of occupancies, for the caller to take away
+        self.rows: list[SampleValues] = []
+        """With counters in place of occupancies, for the caller to take away."""
         self.failure: RunFailure | None = None  # the controller raised an exception
-        self._diverged: str | None = (
-            None  # why the controller was given up, and the oscillator left to itself
-        )
+        self._diverged: str | None = None  # why the controller was given up
         self._slipped_uncentred: set[str] = set()
         self._calm_total_ppm = 0.0  # the sum of the corrections since a counter last left its margin
         self._calm_samples = 0
