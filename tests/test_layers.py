@@ -36,6 +36,7 @@ LAYERS = [
     "interpreter",
     "tracebacks",
     "words",
+    "spreadsheet",
     "text",
     "enums",
     "exit_status",

@@ -27,7 +27,7 @@ from emulator.lsn import LSN
 from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKind, LinkSpec, Network, Timing
 from emulator.model.records import Event
 from emulator.store.result import Convergence
-from emulator.store.samples import Samples
+from emulator.store.samples import Samples, last
 from emulator.theory import gains, stages
 from emulator.theory.faults import after_faults, as_fault
 from emulator.theory.rounding import rounded
@@ -72,6 +72,7 @@ def judge_clocks(network: Network, samples: Samples, events: Sequence[Event] = (
     if not parts:
         return Judgement(Convergence.NOT_CONVERGED, "no node was left running")
     disturbed_s = _last_disturbance_s(network, events)
+    parts = [_as_the_window_finds_it(part, samples, disturbed_s) for part in parts]
     windows: dict[str, Window] = {}
     too_short = None
     for part in parts:
@@ -122,6 +123,16 @@ def _last_disturbance_s(network: Network, events: Sequence[Event]) -> float:
         if event.kind != FaultKind.CORRUPT
     ]
     return max(times_s, default=0.0)
+
+
+def _as_the_window_finds_it(part: Network, samples: Samples, disturbed_s: float) -> Network:
+    """What a trace did before the window is over. All that it does later counts, even after the run."""
+    traced = [node.name for node in part.nodes if node.trace]
+    if not traced:
+        return part
+    finals = [last(samples(name)) for name in traced]
+    end_s = min(0.0 if final is None else float(final["time_s"]) for final in finals)
+    return obstacles.with_traces_from(part, min(end_s, disturbed_s + 0.75 * (end_s - disturbed_s)))
 
 
 def _long_enough_windows(

@@ -9,6 +9,7 @@ from __future__ import annotations
 import heapq
 from collections.abc import Mapping
 from dataclasses import replace
+from decimal import Decimal
 from statistics import fmean
 from typing import NamedTuple
 
@@ -39,6 +40,8 @@ def in_the_settings(part: Network) -> str | None:
     for link in part.links:
         if link.drift_s_per_s:
             return f"the latency of {link.name} keeps drifting"
+    if moving := _moving_trace(part):
+        return moving
 
     reaches = [_reach(part, node) for node in part.nodes]
     fast = max(reaches, key=lambda reach: reach.low_hz)
@@ -56,16 +59,40 @@ def in_the_settings(part: Network) -> str | None:
     return f"{limit} keeps the clocks of {fast.node} and {slow.node} at least {gap} apart"
 
 
+def with_traces_from(part: Network, time_s: float) -> Network:
+    """The network with each oscillator where its trace has it at this time, and the rest of that trace."""
+    nodes = []
+    for node in part.nodes:
+        if node.trace:
+            offset_ppm = node.offset_ppm + Decimal(node.trace.strayed_ppm(time_s))
+            node = replace(node, offset_ppm=offset_ppm, trace=node.trace.from_time(time_s))
+        nodes.append(node)
+    return replace(part, nodes=tuple(nodes))
+
+
+def _moving_trace(part: Network) -> str | None:
+    """Traces that can still move a buffer by a frame, or a clock by as much as a frame of error does."""
+    furthest = max(part.nodes, key=lambda node: node.trace_reach_ppm)
+    if not furthest.trace_reach_ppm:
+        return None
+    # A user's controller has no kp, so nothing is known to be too small for it to notice.
+    least_kp = min((each.kp for each in part.controllers if each.steers), default=0.0)
+    if sum(node.trace_reach_ppm for node in part.nodes) * len(part.nodes) <= least_kp:
+        return None
+    return f"the trace of {furthest.name} goes on to move its oscillator by {_ppm(furthest.trace_reach_ppm)}"
+
+
 def _wander_past_reach(part: Network, reaches: list[_Reach]) -> str | None:
     """Two clocks that can meet now may be unable to, once their oscillators have wandered apart."""
     certain = []  # what each can reach wherever its oscillator wanders
     for node, reach in zip(part.nodes, reaches, strict=True):
-        wander_hz = 1e-6 * node.wander_ppm * node.uncorrected_hz
+        wander_hz = 1e-6 * (node.wander_ppm + node.trace_reach_ppm) * node.uncorrected_hz
         certain.append(_Reach(node.name, reach.low_hz + wander_hz, reach.high_hz - wander_hz))
     for fast in heapq.nlargest(2, certain, key=lambda reach: reach.low_hz):
         for slow in heapq.nsmallest(2, certain, key=lambda reach: reach.high_hz):
             if fast is not slow and fast.low_hz > slow.high_hz * (1 + _SAME_FREQUENCY):
-                return f"wander can take {fast.node} and {slow.node} further apart than they can be steered"
+                cause = "a trace" if part.node(fast.node).trace or part.node(slow.node).trace else "wander"
+                return f"{cause} can take {fast.node} and {slow.node} further apart than they can be steered"
     return None
 
 
@@ -152,4 +179,8 @@ def _leaders(network: Network) -> list[list[str]]:
 
 
 def _gap(fast_hz: float, slow_hz: float) -> str:
-    return f"{float(f'{1e6 * (fast_hz / slow_hz - 1):.2g}'):,g} ppm"
+    return _ppm(1e6 * (fast_hz / slow_hz - 1))
+
+
+def _ppm(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g} ppm"

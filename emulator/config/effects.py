@@ -50,7 +50,7 @@ _OF_APPLICATIONS = (
     "run.check",
     "run.app_timeout",
 )
-_OF_CLOCKS = ("controller", "node.wander", "node.wander_time", "node.ramp")
+_OF_CLOCKS = ("controller", "node.wander", "node.wander_time", "node.ramp", "node.trace")
 _OF_BUFFERS = ("link.set_point", "link.jitter", "link.jitter_time", "link.drift")
 
 
@@ -193,6 +193,7 @@ def _draws_anything(network: Network, document: Document) -> bool:
     drawing = {node.name for node in document.node if node.offset is None and node.spread}
     if document.defaults.node.spread and document.defaults.node.offset is None:
         drawing |= set(network.index) - {node.name for node in document.node if node.offset is not None}
+    drawing -= {node.name for node in network.nodes if node.trace}
     transport = network.transport
     return bool(
         drawing

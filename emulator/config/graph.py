@@ -12,7 +12,9 @@ from emulator.config.applications import Applications
 from emulator.config.errors import ConfigError, Key, Unused, spell
 from emulator.config.places import Folder, check_address, check_known, check_name
 from emulator.config.quantities import format_quantity
+from emulator.config.traces import resolve_traces
 from emulator.model.network import Code, LinkSpec, NodeSpec, logical_latency_of
+from emulator.model.trace import Trace
 from emulator.theory.rounding import rounded
 
 _TableT = TypeVar("_TableT", bound=schema.Table)
@@ -62,7 +64,7 @@ def _unused(entries: Sequence[_Entry[Any]], names: Sequence[str], noun: str) -> 
             if name in ("wander_time", "jitter_time"):
                 why = f"no {noun} that would take it has any {name.removesuffix('_time')}"
             elif name in ("offset", "spread"):
-                why = "every node that would take it has an offset or a spread that comes first"
+                why = "every node that would take it has an offset or a spread that comes first, or a trace"
             else:
                 why = f"every {noun} that would take it has a {name} of its own"
             yield Unused((*entry.key, name), why)
@@ -109,13 +111,14 @@ def resolve_nodes(
     entries = _node_entries(document, topology_nodes, changes)
     defaults = _Entry(("defaults", "node"), document.defaults.node)
     applications = Applications(document, folder)
+    traces = resolve_traces(document, folder)
     nodes = {}
     for name, own in entries.items():
         if own is None:
-            nodes[name] = _node(name, _Layers(defaults), applications.inherited(), document)
+            nodes[name] = _node(name, _Layers(defaults), applications.inherited(), document, None)
         else:
             app = applications.of(own.key, own.table)
-            nodes[name] = _node(name, _Layers(own, defaults), app, document)
+            nodes[name] = _node(name, _Layers(own, defaults), app, document, traces.get(name))
     written = [entry for entry in entries.values() if entry is not None]
     _refuse_unused_time([defaults, *written], "wander")
     layered = [name for name in schema.NodeDefaults.__struct_fields__ if name not in _APPLICATION_KEYS]
@@ -162,17 +165,19 @@ def _node_entries(
     return entries
 
 
-def _node(name: str, layers: _Layers, app: Code, document: schema.Document) -> NodeSpec:
+def _node(name: str, layers: _Layers, app: Code, document: schema.Document, trace: Trace | None) -> NodeSpec:
     frequency_hz = Decimal(layers.get("frequency", FREQUENCY_HZ))
     offset_key = layers.key("offset", "spread")  # whichever the more specific table sets
-    if offset_key[-1] == "spread":
+    if trace:
+        offset_ppm = Decimal(repr(trace.offsets_ppm[0]))
+    elif offset_key[-1] == "spread":
         offset_ppm = draws.offset_ppm(layers.get("spread"), document.run.seed, name)
     else:
         offset_ppm = Decimal(layers.get("offset", 0))
     wander_ppm = float(layers.get("wander", 0))
     wander_time_s = 0.0
     if wander_ppm:
-        if stops_clock(wander_ppm, offset_ppm):
+        if stops_clock(wander_ppm, min(trace.offsets_ppm) if trace else offset_ppm):
             raise ConfigError(
                 layers.key("wander"), f"with its offset, this could stop {name}'s clock. Lower it."
             )
@@ -193,6 +198,7 @@ def _node(name: str, layers: _Layers, app: Code, document: schema.Document) -> N
         wander_time_s=wander_time_s,
         ramp_ppm_per_s=float(layers.get("ramp", 0)),
         power_on_s=power_on_s,
+        trace=trace,
     )
 
 

@@ -6,6 +6,7 @@ LINKS = 500_000  # directed: a two-way link is two
 FRAME_BYTES = 2**20
 BUFFER_BYTES = 4 * 2**30  # every link's capacity and wire, together
 TICKS = 10**15  # in a run, a poll period or a delay: binary64 phases count half ticks up to 2⁵²
+TRACE_POINTS = 500_000  # of all nodes together, so that a run's config.toml stays within FILE_BYTES
 OUTAGES = 100  # in one explored run
 START_TICK_DIGITS = 1000
 NAME_CHARACTERS = 64

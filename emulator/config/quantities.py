@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from emulator.config.errors import show
 from emulator.errors import InputError
 
-__all__ = ["format_quantity", "parse_quantity"]
+__all__ = ["format_quantity", "is_unit", "parse_quantity"]
 
 Dimension = Literal["frequency", "time", "ppm", "ramp", "drift"]
 
@@ -89,6 +89,11 @@ def parse_quantity(text: object, dimension: Dimension) -> Decimal:
             units += ", over a unit of time"
         raise InputError(f'{show(text)} has the wrong unit. Use one of {units}, as in "{example}".')
     return EXACT.multiply(number, scale) if number else Decimal(0)
+
+
+def is_unit(word: str) -> bool:
+    """Whether this is a unit of any dimension."""
+    return any(_lookup(word, units) for units in _UNITS.values())
 
 
 def _scale(unit: str, dimension: Dimension) -> Decimal | None:

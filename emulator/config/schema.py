@@ -121,6 +121,7 @@ Chance = Annotated[float, Meta(ge=0, le=1)]
 Pair = Annotated[list[str], Meta(min_length=2, max_length=2, description='two names, such as ["n0", "n1"]')]
 Names = Annotated[list[str], Meta(min_length=1, description='names, such as ["n0", "n1"]')]
 Shape = Annotated[list[NodeCount], Meta(min_length=1, max_length=64, description="sizes, such as [4, 4]")]
+Numbers = Annotated[list[float], Meta(description="numbers, such as [0, 0.5]")]
 Params = dict[str, Any]
 Words = Annotated[
     list[str], Meta(min_length=1, description='a program and its arguments, such as ["./node", "--fast"]')
@@ -186,6 +187,13 @@ class NodeDefaults(Table):
     power_on_spread: Instant | None = None
 
 
+class Trace(Table):
+    """The `trace` of a [[node]], written out."""
+
+    time_s: Numbers
+    offset_ppm: Numbers
+
+
 class NodeController(Table):
     """The `controller` of a [[node]]. A key that is left out falls back on [controller]."""
 
@@ -204,6 +212,7 @@ class Node(NodeDefaults, kw_only=True):
     name: str
     address: str | None = None
     controller: NodeController | None = None
+    trace: Trace | str | None = None
 
 
 class LinkDefaults(Table):

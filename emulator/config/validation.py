@@ -197,6 +197,8 @@ def _explain(finding: str, data: dict[str, Any]) -> ConfigError:
             key,
             f"this is a table. Write controller = {{ kind = {law} }}, or --set node.NAME.controller.kind.",
         )
+    if key[-1:] == ("trace",):
+        return ConfigError(key, f'{show(value)} does not fit here. Name a file, such as "trace.csv".')
     if isinstance(kind, inspect.StructType) and isinstance(key[-1], str):
         return ConfigError(
             key, f"this is one table. Open it with [{spell(key)}], and put its keys below that."

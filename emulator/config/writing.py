@@ -209,7 +209,12 @@ def _node_entry(node: NodeSpec, unshared: Table, shared_app: Code, paths: _Paths
         params = dict(node.app.params)
     if node.app.isolate and not shared_app.isolate:
         app["isolate"] = True
-    offset = _quantity(node.offset_ppm, "ppm")
+    offset: str | None = _quantity(node.offset_ppm, "ppm")
+    if node.trace:  # written out, so that the configuration needs no other file
+        offset = None
+        unshared = unshared | {
+            "trace": {"time_s": list(node.trace.times_s), "offset_ppm": list(node.trace.offsets_ppm)}
+        }
     return _given(
         name=node.name, offset=offset, address=node.address, **unshared, **app, params=params or None
     )

@@ -16,7 +16,7 @@ def require_end(network: Network, command: str) -> None:
 
 
 def has_imperfections(network: Network) -> bool:
-    """Whether some oscillator wanders or ramps, or some wire jitters or drifts."""
-    if any(node.wander_ppm or node.ramp_ppm_per_s for node in network.nodes):
+    """Whether some oscillator wanders, ramps or follows a trace, or some wire jitters or drifts."""
+    if any(node.wander_ppm or node.ramp_ppm_per_s or node.trace for node in network.nodes):
         return True
     return any(link.jitter_s or link.drift_s_per_s for link in network.links)

@@ -9,31 +9,26 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
 from typing import NamedTuple
 
 from emulator.errors import InputError
 from emulator.lsn.walk import Link
+from emulator.spreadsheet import read_table
 from emulator.text import read_text
 from emulator.words import count, listing
 
 _logger = logging.getLogger(__name__)
 
 MAX_BYTES = 64 * 2**20
-MAX_ROWS = 1_000_000
 MAX_NAME_CHARACTERS = 200
 MAX_DIGITS = 2_000
-_MAX_LINE_CHARACTERS = 100_000
-_HEADER_WITHIN_LINES = 100
 _MOST_LOOKALIKES_SHOWN = 3
 
 LATENCY_COLUMNS = ("source", "target", "logical_latency")
 _SYNONYMS = {"from": "source", "to": "target", "λ": "logicallatency", "lambda": "logicallatency"}
 _MINUSES = str.maketrans(dict.fromkeys("−‐‑‒–—﹣", "-"))
-_INVISIBLE = str.maketrans(dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff"))
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _QUOTED = re.compile("['‘“„](.+)['’”“]")  # these are no quotes to CSV
-_DELIMITERS = ",;\t|"
 
 _AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 is a fraction in some countries
 _GROUPED = re.compile(  # as in 1,234,567 or 1 234,00
@@ -43,14 +38,6 @@ _GROUPED = re.compile(  # as in 1,234,567 or 1 234,00
 _DECIMAL = re.compile(  # as in 64.0 or 1,5E+03
     r"(?=[.,]?[0-9])(?P<whole>[0-9]*)(?:[.,](?P<fraction>[0-9]*))?(?:[eE](?P<exponent>[-+]?[0-9]{1,3}))?"
 )
-
-
-class _Header(NamedTuple):
-    """The line of a table that names its columns."""
-
-    line: int
-    delimiter: str
-    headings: list[str]  # as `_heading` gives them
 
 
 class _Row(NamedTuple):
@@ -190,87 +177,12 @@ def _too_long(text: str) -> InputError:
 
 def _records(text: str, name: str, columns: tuple[str, ...]) -> Iterator[_Row]:
     """The rows of data in a table, with only these columns, of which the last holds a number."""
-    _check_size(text, name)
-    lines = io.StringIO(text.translate(_INVISIBLE), newline="\n")
-    header = _find_header(lines, name, columns)
-    width = len(header.headings)
-    places = [header.headings.index(_heading(column)) for column in columns]
-    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
-    while True:
-        line = header.line + reader.line_num + 1
+    for line, cells in read_table(text, name, columns, _heading).rows:
         try:
-            row = next(reader, None)
-            if row is None:
-                return
-            last_line = header.line + reader.line_num
-            if last_line > line and any("\n" in cell for cell in row):
-                _check_quotes(row, header.delimiter, width)
-            if not any(cell.strip() for cell in row):
-                continue
-            cells = [row[place].strip() if place < len(row) else "" for place in places]
-            if row[0].startswith("#") and not all(cells):  # a comment; in a full row, # begins a name
-                continue
-            if any(cell.strip() for cell in row[width:]):
-                raise InputError(
-                    "the row has more cells than the header. Write a whole number with no comma in it, and "
-                    f"put quotes round a name that holds {header.delimiter!r}."
-                )
-            if not all(cells):
-                raise InputError(f"the {columns[cells.index('')]} is missing. Fill it in, or remove the row.")
-            yield _Row(line, [_name(cell) for cell in cells[:-1]], parse_ticks(cells[-1]))
+            row = _Row(line, [_name(cell) for cell in cells[:-1]], parse_ticks(cells[-1]))
         except InputError as error:
             raise InputError(f"{name}, line {line}: {error}") from None
-        except csv.Error as error:
-            raise InputError(f"{name}, line {line}: {error}. Check the quotes on that line.") from None
-
-
-def _check_size(text: str, name: str) -> None:
-    if long := re.search(f"^.{{{_MAX_LINE_CHARACTERS + 1}}}", text, re.MULTILINE):
-        line = text.count("\n", 0, long.start()) + 1
-        raise InputError(
-            f"{name}, line {line}: the line passes the limit of "
-            f"{_MAX_LINE_CHARACTERS:,} characters. Check that the file is a CSV table."
-        )
-    if text.count("\n") > MAX_ROWS + _HEADER_WITHIN_LINES:
-        raise InputError(f"{name}: the table passes the limit of {MAX_ROWS:,} rows. Split the network.")
-
-
-def _check_quotes(row: list[str], delimiter: str, width: int) -> None:
-    """A quoted cell may span lines, but a quote left open must not swallow the rows below it."""
-    for cell in row:
-        if any(line.count(delimiter) >= min(width - 1, 2) for line in cell.split("\n")[1:]):
-            raise InputError("a quote opens here and takes in the rows below. Close it, or remove it.")
-
-
-def _find_header(lines: Iterator[str], name: str, columns: tuple[str, ...]) -> _Header:
-    """Read past any titles, up to and including the first line that names all of `columns`."""
-    wanted = {_heading(column): column for column in columns}
-    near_misses = []  # (line, the columns that it lacks), for the lines that name only some
-    for number, line in enumerate(islice(lines, _HEADER_WITHIN_LINES), 1):
-        for delimiter in _DELIMITERS:
-            cells = next(csv.reader([line.replace("\r", "")], delimiter=delimiter, skipinitialspace=True), [])
-            headings = [_heading(cell) for cell in cells]
-            missing = [column for heading, column in wanted.items() if heading not in headings]
-            if not missing:
-                for heading, column in wanted.items():
-                    if headings.count(heading) > 1:
-                        raise InputError(f"{name}, line {number}: two columns are {column}. Rename one.")
-                while not headings[-1]:
-                    headings.pop()
-                return _Header(number, delimiter, headings)
-            if len(missing) < len(columns):
-                near_misses.append((number, missing))
-    if not near_misses:
-        raise InputError(
-            f"{name}, line 1: the table has no header. Begin it with the line {','.join(columns)}"
-        )
-    fewest = min(len(missing) for _, missing in near_misses)
-    nearest = min(number for number, missing in near_misses if len(missing) == fewest)
-    missing = max(missing for number, missing in near_misses if number == nearest and len(missing) == fewest)
-    raise InputError(
-        f"{name}, line {nearest}: the header has no column {' or '.join(missing)}. "
-        f"Name the columns {','.join(columns)}."
-    )
+        yield row
 
 
 def _heading(cell: str) -> str:

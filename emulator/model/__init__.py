@@ -20,6 +20,7 @@ Where each equation is, for a link from node j to node i:
     steering.py   calls a controller, and applies the limit and the step to what it returns
     faults.py     the rules that an injected fault must obey
     outages.py    the ticks on which a link goes down and comes back
+    trace.py      a measured offset over time, for an oscillator to follow
     noise.py      seeded randomness, for wander, jitter and corruption
     samples.py    the form of a sample, and which samples are kept
     warnings.py   the ways in which a run that ends well may still mislead

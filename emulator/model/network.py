@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 from emulator.enums import TextEnum
 from emulator.lsn import LSN
+from emulator.model.trace import Trace
 from emulator.model.warnings import RunWarning
 
 SAMPLES_PER_WALL_S = 2_000
@@ -113,6 +114,12 @@ class NodeSpec:
     ramp_ppm_per_s: float = 0.0
     power_on_s: float = 0.0  # always 0 without a boot
     controller: ControllerSpec | None = None  # None: the network's, whose poll period and delay it always has
+    trace: Trace | None = None
+
+    @property
+    def trace_reach_ppm(self) -> float:
+        """The furthest that a trace takes the offset from `offset_ppm`."""
+        return self.trace.reach_ppm if self.trace else 0.0
 
     @cached_property
     def exact_uncorrected_hz(self) -> Fraction:
@@ -529,7 +536,13 @@ class Network:
             rest += (astuple(self.boot), [node.power_on_s for node in self.nodes], wanted)
         if own := [(node.name, *_law(node.controller)) for node in self.nodes if node.controller]:
             rest += (("controllers", own),)
+        if traces := [(node.name, _digest(node.trace)) for node in self.nodes if node.trace]:
+            rest += (("traces", traces),)
         return hashlib.sha256(ascii((nodes, links, _canonical(rest))).encode()).hexdigest()[:32]
+
+
+def _digest(trace: Trace) -> str:
+    return hashlib.sha256(ascii((trace.times_s, trace.offsets_ppm)).encode()).hexdigest()
 
 
 def _law(law: ControllerSpec) -> tuple[object, ...]:

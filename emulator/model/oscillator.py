@@ -1,4 +1,4 @@
-"""A node's oscillator: where a correction is applied, and where wander, ramps and faults change the clock."""
+"""A node's oscillator: where a correction is applied, and where imperfections and faults change the clock."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def _phase_of(fault: Fault) -> float:
 class Oscillator:
     """Builds a node's own `Clock`, one piece of constant frequency at a time.
 
-    A piece begins with each correction and at each fault. Wander and ramp are read only at those moments.
+    A piece begins with each correction and at each fault. Wander, ramp and trace are read only then.
     """
 
     def __init__(self, spec: NodeSpec, seed: int) -> None:
@@ -30,13 +30,13 @@ class Oscillator:
         self.correction_ppm = 0.0
         self.pieces_made = 0
         self._spec = spec
-        self._strays = bool(spec.wander_ppm or spec.ramp_ppm_per_s)
+        self._strays = bool(spec.wander_ppm or spec.ramp_ppm_per_s or spec.trace)
         self._base_hz = spec.uncorrected_hz
         self._wander_key = key_for(seed, "wander", spec.name) if spec.wander_ppm else 0
         self._faults: list[Fault] = []  # still to come, in order of time
         self._tick_faults: list[Fault] = []  # those that are dated by a tick, in order of that
         self._crashed_s = -math.inf  # the time of the latest crash
-        self._origin_s = 0.0  # how long before time 0 wander and ramp began, as they do in a boot
+        self._origin_s = 0.0  # how long before time 0 wander, ramp and trace began, as they do in a boot
         self._horizon_phase = 0.0  # where the next correction will begin to hold
 
     def plan(self, fault: Fault) -> None:
@@ -116,10 +116,13 @@ class Oscillator:
         return rate_hz
 
     def _strayed_hz(self, time_s: float) -> float:
-        """The uncorrected frequency at this time, with wander and ramp."""
+        """The uncorrected frequency at this time, with wander, ramp and trace."""
         spec = self._spec
         wander_ppm = 0.0
         if spec.wander_ppm:
             wander_ppm = spec.wander_ppm * meander(self._wander_key, time_s / spec.wander_time_s)
-        stray_hz = float(spec.frequency_hz) * 1e-6 * (wander_ppm + spec.ramp_ppm_per_s * time_s)
+        stray_ppm = wander_ppm + spec.ramp_ppm_per_s * time_s
+        if spec.trace:
+            stray_ppm += spec.trace.strayed_ppm(time_s)
+        stray_hz = float(spec.frequency_hz) * 1e-6 * stray_ppm
         return max(self._base_hz + stray_hz, self._base_hz * _LEAST_SHARE)

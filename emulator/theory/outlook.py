@@ -112,7 +112,9 @@ class Outlook:
         self._position = {link.name: position for position, link in enumerate(network.links)}
         self._ramps = np.array([node.ramp_ppm_per_s for node in network.nodes])
         self._nominal_hz = np.array([float(node.frequency_hz) for node in network.nodes])
-        self._wander_ppm = np.array([node.wander_ppm for node in network.nodes])
+        # Theory does not follow a trace. It allows for the oscillator to be anywhere within its reach.
+        self._trace_ppm = np.array([node.trace_reach_ppm for node in network.nodes])
+        self._wander_ppm = np.array([node.wander_ppm for node in network.nodes]) + self._trace_ppm
         self._drifts = np.array([link.drift_s_per_s for link in network.links])
         self._source_hz = coupling.uncorrected_hz[coupling.source]
         self._jitter_frames = np.array([link.jitter_s for link in network.links]) * self._source_hz
@@ -405,7 +407,9 @@ class Outlook:
             return ROUNDING_FRAMES
         # Each of these acts like a small unknown offset of every oscillator, which the buffers must carry.
         wanders = 2 if self._reframed else 1  # reframing holds on to the wander of its own moment
-        offset_ppm = self._wander_ppm.max() * wanders + (self._controller.step_ppm or 0) / 2
+        offset_ppm = (self._wander_ppm - self._trace_ppm).max() * wanders + (
+            self._controller.step_ppm or 0
+        ) / 2
         spreading = _WANDER_DEVIATIONS / math.sqrt(float(coupling.modes.real.min()))
         carried = min(len(stage.network.nodes), max(spreading, 1))
         rounding_frames = ROUNDING_FRAMES
@@ -413,7 +417,12 @@ class Outlook:
             carried += len(stage.network.nodes)
             reference_links = max(int((coupling.share[coupling.source] == 0).sum()), 1)
             rounding_frames += math.sqrt(len(coupling.source)) / 2 / reference_links
-        return rounding_frames + float(offset_ppm) * carried / kp
+        # Unlike wander, traces may all pull one way and stay there, or swing in time with the loop.
+        is_plain = coupling.share.all() and all(group.two_way for group in coupling.groups)
+        traced_ppm = self._trace_ppm.sum() * (1 if is_plain else len(stage.network.nodes))
+        if self._reframed or self._controller.ki:
+            traced_ppm *= 2
+        return rounding_frames + float(offset_ppm * carried + traced_ppm) / kp
 
     def _rounding_ppm(self, stage: Stage, coupling: Coupling) -> float:
         """How far whole frames, whole steps and an unknown λ may move a common frequency."""
@@ -451,14 +460,19 @@ class Outlook:
             return steady.WINDING_UP
         if self._reframed_lagging:
             return "the nodes may reframe while the oscillators are still stepping toward each other"
+        if self._trace_ppm.any() and coupling.groups:
+            if not self._controller.kp:
+                return "nothing corrects what the traces do to the oscillators"
+            if self._controller.step_ppm:
+                return "theory does not tell whether oscillators that step can keep up with a trace"
         wander_ppm = float(self._wander_ppm.max())
         if wander_ppm and coupling.groups and not self._controller.kp:
             return "nothing corrects the oscillators' wander"
         for group in coupling.groups:
             if not group.is_exact:
                 return "theory gives only an estimate for so many nodes with one-way links"
-            if self._network.has_own_controllers:
-                if doubt := self._doubt_of_own_controllers(stage, coupling, group, rest, doubt_ppm):
+            if self._network.has_own_controllers or self._trace_ppm.any():
+                if doubt := self._doubt_node_by_node(stage, coupling, group, rest, doubt_ppm):
                     return doubt
                 continue
             hz = coupling.uncorrected_hz[group.nodes]
@@ -471,14 +485,14 @@ class Outlook:
                 return "a clock may need a little more correction than controller.limit allows"
         return None
 
-    def _doubt_of_own_controllers(
+    def _doubt_node_by_node(
         self, stage: Stage, coupling: Coupling, group: Group, rest: Rest, doubt_ppm: float
     ) -> str | None:
         nodes = np.array(self._nodes_of(stage))[group.nodes]
         wander_ppm = self._wander_ppm[nodes]
         deaf = group.references | (group.sum_incoming(np.ones(len(group.links))) == 0)
         if deaf.sum() > 1 and (wander_ppm[deaf].any() or self._network.faults):
-            return "nothing keeps the phases of its reference clocks together"
+            return "nothing keeps together the phases of the clocks that follow no other"
         needed_ppm = 1e6 * abs(rest.frequency_hz[group.nodes] / coupling.uncorrected_hz[group.nodes] - 1)
         if (needed_ppm + doubt_ppm + wander_ppm > self._limits_ppm[nodes]).any():
             return "a clock may need a little more correction than its limit allows"

@@ -137,6 +137,7 @@ class Study:
         end_s = time_s + ticks_left / slowest_hz
         # A falling ramp lengthens the run by less than the share of the frequency that it has taken by then.
         lost_share = -1e-6 * end_s * min(0.0, *(node.ramp_ppm_per_s for node in network.nodes))
+        lost_share += 1e-6 * max(node.trace_reach_ppm for node in network.nodes)
         return end_s * (1 + min(lost_share, 1.0))
 
     @cached_property

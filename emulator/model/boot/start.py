@@ -136,7 +136,13 @@ def after_boot(network: Network, nodes: Mapping[str, Booted]) -> Network:
             return controller
         return replace(controller, reframe_after=max(controller.reframe_after - ticks_gone, 0))
 
-    return replace(network, links=tuple(links), starts=starts).with_each_controller(from_the_start)
+    boot_s = max(node.started_s or 0.0 for node in started.values())
+    specs = [
+        replace(spec, trace=spec.trace.earlier_by(boot_s)) if spec.trace else spec for spec in network.nodes
+    ]
+    return replace(network, nodes=tuple(specs), links=tuple(links), starts=starts).with_each_controller(
+        from_the_start
+    )
 
 
 def _links(network: Network, reports: Mapping[str, Report]) -> Iterator[tuple[LinkSpec, LinkReport]]:
