@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from emulator.config import draws, limits, schema
 from emulator.config.applications import Applications
 from emulator.config.errors import ConfigError, Key, Unused, spell
+from emulator.config.imported import Imported
 from emulator.config.places import Folder, check_address, check_known, check_name
 from emulator.config.quantities import format_quantity
 from emulator.config.traces import resolve_traces
@@ -99,7 +100,7 @@ def stops_clock(wander_ppm: float, offset_ppm: float | Decimal) -> bool:
 
 def resolve_nodes(
     document: schema.Document,
-    topology_nodes: int,
+    topology_nodes: Sequence[str],
     folder: Folder,
     changes: Collection[Key],
     unused: list[Unused],
@@ -132,10 +133,10 @@ def resolve_nodes(
 
 
 def _node_entries(
-    document: schema.Document, topology_nodes: int, changes: Collection[Key]
+    document: schema.Document, topology_nodes: Sequence[str], changes: Collection[Key]
 ) -> dict[str, _Entry[schema.Node] | None]:
     """Every node's name, with its [[node]] if it has one."""
-    entries: dict[str, _Entry[schema.Node] | None] = {f"n{number}": None for number in range(topology_nodes)}
+    entries: dict[str, _Entry[schema.Node] | None] = dict.fromkeys(topology_nodes)
     owners: dict[str, str] = {}  # by address
     for index, table in enumerate(document.node):
         key = ("node", index)
@@ -247,13 +248,14 @@ def ends_of(entry: schema.Link | schema.Fault, key: Key, nodes: Collection[str])
 def resolve_links(
     document: schema.Document,
     pairs: list[tuple[int, int]],
+    imported: Imported | None,
     nodes: Mapping[str, NodeSpec],
     changes: Collection[Key],
     unused: list[Unused],
 ) -> dict[Ends, LinkSpec]:
-    """`pairs` are the topology's. `changes` and `unused` are as for `resolve_nodes`."""
+    """`pairs` or `imported` is the topology. `changes` and `unused` are as for `resolve_nodes`."""
     written = [_Entry(("link", index), table) for index, table in enumerate(document.link)]
-    entries = _link_entries(written, pairs, nodes, changes)
+    entries = _link_entries(written, pairs, imported, nodes, changes)
     defaults = _Entry(("defaults", "link"), document.defaults.link)
     _refuse_unused_time([defaults, *written], "jitter")
     links = {}
@@ -261,8 +263,15 @@ def resolve_links(
     for ends, own in entries.items():
         source = nodes[ends.source]
         target = nodes[ends.target]
-        layers = _Layers(*own, defaults)
-        link = _link(source, target, layers)
+        edge = imported.links.get(ends) if imported else None
+        from_graph = [_Entry(imported.key, edge.table)] if imported and edge else []
+        layers = _Layers(*own, *from_graph, defaults)
+        try:
+            link = _link(source, target, layers)
+        except ConfigError as error:
+            if edge and error.key[0] == "topology":
+                raise ConfigError(error.key[:2], f"{edge.place}: {error}") from None
+            raise
         links[ends] = link
         on_wire = link.logical_latency - link.occupancy + source.start_tick - target.start_tick
         held_bytes += (link.capacity + on_wire) * link.frame_size
@@ -282,12 +291,15 @@ def resolve_links(
 def _link_entries(
     written: Sequence[_Entry[schema.Link]],
     pairs: list[tuple[int, int]],
+    imported: Imported | None,
     nodes: Mapping[str, NodeSpec],
     changes: Collection[Key],
 ) -> dict[Ends, tuple[_Entry[schema.Link], ...]]:
     """Every directed link, with the [[link]] entries that apply to it, the most specific first."""
     names = list(nodes)
     entries: dict[Ends, tuple[_Entry[schema.Link], ...]] = {}
+    for source, target in imported.links if imported else ():
+        entries[Ends(source, target)] = ()
     for one, other in pairs:
         entries[Ends(names[one], names[other])] = ()
         entries[Ends(names[other], names[one])] = ()

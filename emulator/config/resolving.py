@@ -14,6 +14,7 @@ from emulator.config.controllers import with_controllers
 from emulator.config.errors import ConfigError, Key, Unused, show
 from emulator.config.faults import resolve_faults
 from emulator.config.graph import Ends, resolve_links, resolve_nodes
+from emulator.config.imported import import_topology
 from emulator.config.places import Folder, check_host, check_known, check_name
 from emulator.model.network import (
     ChannelSpec,
@@ -39,12 +40,16 @@ def resolve(
     `changes` are the [[node]] and [[link]] entries that overrides made, which must add nothing new.
     """
     unused: list[Unused] = []
-    topology_nodes = 0
+    topology_nodes: list[str] = []
     pairs: list[tuple[int, int]] = []
-    if document.topology:
-        topology_nodes, pairs = topologies.build(document.topology, document.run.seed)
+    imported = import_topology(document.topology, folder) if document.topology else None
+    if imported:
+        topology_nodes = imported.nodes
+    elif document.topology:
+        count, pairs = topologies.build(document.topology, document.run.seed)
+        topology_nodes = [f"n{number}" for number in range(count)]
     nodes = resolve_nodes(document, topology_nodes, folder, changes, unused)
-    links = resolve_links(document, pairs, nodes, changes, unused)
+    links = resolve_links(document, pairs, imported, nodes, changes, unused)
     tasks = _tasks(document, nodes, folder)
     network = Network(
         nodes=tuple(nodes.values()),

@@ -160,12 +160,23 @@ class Boot(Table):
     timeout: Span | None = None
 
 
+class Graph(Table):
+    """A networkx graph, as `validation.plain` writes it out."""
+
+    nodes: list[str]
+    edges: list[tuple[str, str, dict[str, str]]]
+    directed: bool
+
+
 class Topology(Table):
     """[topology]: a graph whose nodes and links need not be listed."""
 
-    kind: TopologyKind
+    kind: TopologyKind | None = None
     nodes: NodeCount | None = None
     shape: Shape | None = None
+    file: str | None = None
+    directed: bool | None = None
+    graph: Graph | None = None
 
 
 class NodeDefaults(Table):

@@ -65,6 +65,7 @@ def _node_count(topology: Topology) -> int:
 
 
 def _pairs(topology: Topology, count: int, seed: int) -> Pairs:
+    assert topology.kind
     match topology.kind:
         case TopologyKind.LINE | TopologyKind.MESH:
             return _grid(topology.shape or [count], wrap=False)

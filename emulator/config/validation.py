@@ -17,7 +17,7 @@ from msgspec import inspect
 from emulator.config import limits
 from emulator.config.errors import ConfigError, Key, show, spell
 from emulator.config.quantities import format_quantity, parse_quantity
-from emulator.config.schema import Document, Quantity
+from emulator.config.schema import Document, LinkDefaults, Quantity
 from emulator.enums import TextEnum
 from emulator.errors import InputError
 from emulator.words import closest, did_you_mean, quoted, suggestion_among
@@ -70,6 +70,8 @@ def plain(value: object, key: Key = ()) -> Any:
         raise ConfigError(
             key[:3], f"this is nested past the limit of {limits.PARAMS_DEPTH} levels. Flatten it."
         )
+    if key in (("topology",), ("topology", "graph")) and hasattr(value, "is_directed"):
+        return _graph(value) if len(key) == 2 else {"graph": _graph(value)}
     if isinstance(value, Mapping):
         for name in value:
             if not isinstance(name, str):
@@ -91,6 +93,22 @@ def plain(value: object, key: Key = ()) -> Any:
         f"a configuration cannot hold {what}, as it is stored as TOML. "
         "Use a string, number, boolean, list or dictionary.",
     )
+
+
+def _graph(graph: Any) -> dict[str, Any]:
+    """A networkx graph as a `schema.Graph`. A node such as (0, 1), of a grid, is named 0-1."""
+    names = {node: "-".join(map(str, node)) if isinstance(node, tuple) else str(node) for node in graph}
+    if len(set(names.values())) < len(names):
+        raise ConfigError(("topology",), "two of the graph's nodes would have one name. Relabel them.")
+    edges = [
+        [names[source], names[target], {str(name): _cell(value) for name, value in values.items()}]
+        for source, target, values in graph.edges(data=True)
+    ]
+    return {"nodes": list(names.values()), "edges": edges, "directed": graph.is_directed()}
+
+
+def _cell(value: object) -> str:
+    return "" if value is None else str(value)
 
 
 def _number(value: float | str, key: Key) -> object:
@@ -140,6 +158,14 @@ def validate(data: dict[str, Any]) -> Document:
         return msgspec.convert(data, Document, strict=False, dec_hook=_decode)
     except msgspec.ValidationError as error:
         raise _explain(str(error), data) from None
+
+
+def validate_link(values: dict[str, Any]) -> LinkDefaults:
+    """The keys of one link from outside the document. A message begins with the key that is wrong."""
+    try:
+        return validate({"defaults": {"link": values}}).defaults.link
+    except ConfigError as error:
+        raise ConfigError(error.key, f"for {error.key[-1]}, {error}") from None
 
 
 def _decode(kind: Any, value: object) -> Quantity:

@@ -179,7 +179,7 @@ def _records(text: str, name: str, columns: tuple[str, ...]) -> Iterator[_Row]:
     """The rows of data in a table, with only these columns, of which the last holds a number."""
     for line, cells in read_table(text, name, columns, _heading).rows:
         try:
-            row = _Row(line, [_name(cell) for cell in cells[:-1]], parse_ticks(cells[-1]))
+            row = _Row(line, [parse_name(cell) for cell in cells[:-1]], parse_ticks(cells[-1]))
         except InputError as error:
             raise InputError(f"{name}, line {line}: {error}") from None
         yield row
@@ -191,7 +191,7 @@ def _heading(cell: str) -> str:
     return _SYNONYMS.get(bare, bare)
 
 
-def _name(cell: str) -> str:
+def parse_name(cell: str) -> str:
     """A node's name from its cell, with plain spaces and without the apostrophe that `as_text` adds."""
     if len(cell) > MAX_NAME_CHARACTERS:
         raise InputError(f"a name passes the limit of {MAX_NAME_CHARACTERS} characters. Shorten it.")

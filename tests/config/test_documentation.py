@@ -18,7 +18,7 @@ def test_every_key_is_described():
     tables = [
         kind for kind in vars(schema).values() if isinstance(kind, type) and issubclass(kind, schema.Table)
     ]
-    leaves = [table for table in tables if table not in (schema.Document, schema.Defaults)]
+    leaves = [table for table in tables if table not in (schema.Document, schema.Defaults, schema.Graph)]
     keys = {field.name for table in leaves for field in msgspec.structs.fields(table)}
     assert len(keys) > 50
     assert {key for key in keys if f"`{key}`" not in PAGE} == set()
