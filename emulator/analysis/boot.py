@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -94,14 +95,17 @@ def _was_disturbed(run: Run) -> bool:
 
 def _can_settle(network: Network, *, trusting: bool = False) -> bool:
     """With `trusting`, a user's controller is taken to work."""
-    from emulator.theory import gains
+    from emulator.theory import gains, steady
 
     controller = network.overall_controller
     if controller.kind not in BUNDLED_CONTROLLERS:
         return trusting
     is_damped = controller.kp * gains.loop_gain_per_kp(network) <= gains.RINGING_LOOP_GAIN
     reframes_by_ticks = any(each.reframes_at is not None for each in network.controllers)
-    return is_damped and not reframes_by_ticks and not obstacles.in_the_settings(network)
+    if not is_damped or reframes_by_ticks or obstacles.in_the_settings(network):
+        return False
+    # Clocks that never meet pass for stable if they part by less than the margin in `stable_for`.
+    return not any(map(math.isnan, steady.steady_state(network).occupancy))
 
 
 def _ample_stable_for_s(network: Network) -> float:

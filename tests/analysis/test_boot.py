@@ -146,3 +146,19 @@ def test_check_says_why_a_network_cannot_settle_and_does_not_refer_to_itself(sta
 def test_a_margin_that_no_counter_can_keep_is_mended():
     overrides = {"boot.stable_margin": 0, "node.n0.offset": "130 ppm", "boot.stable_for": "1 ms"}
     assert emulator.check(PAIR, overrides=overrides).fix == {"boot.stable_margin": 4}
+
+
+@pytest.mark.parametrize(
+    ("controller", "convergence"),
+    [({}, "converged"), ({"kind": "none"}, "too_short"), ({"limit": "1 ppm"}, "too_short")],
+    ids=["follows", "is fixed", "is held back"],
+)
+def test_a_stable_boot_does_not_vouch_for_a_clock_that_slowly_parts_from_those_it_hears(controller, convergence):
+    config = {
+        "node": [{"name": "a"}, {"name": "b"}, {"name": "c", "offset": "2 ppm", "controller": controller}],
+        "link": [{"between": ["a", "b"]}, {"source": "b", "target": "c"}],
+        "run": {"ticks": 1000},
+        "boot": {},
+    }
+    summary = emulator.predict(config, report=False).summary
+    assert (summary["status"], summary["convergence"]) == ("ok", convergence)
