@@ -31,6 +31,7 @@ class Verdict:
     convergence: Convergence | None = None  # None for a run without clocks
     parts: Sequence[PartFrequency] = ()
     notes: Sequence[str] = ()
+    reason: str | None = None  # why clocks that were judged are not found converged, as a clause
 
 
 def judge(run: Run, *, clocked: bool) -> Verdict:
@@ -56,4 +57,4 @@ def judge(run: Run, *, clocked: bool) -> Verdict:
             "The clocks agree and the buffers rest. Under PI control, their common frequency may still creep"
             " in a longer run."
         )
-    return Verdict(status, warnings, clocks.convergence, parts, notes)
+    return Verdict(status, warnings, clocks.convergence, parts, notes, clocks.reason)

@@ -40,7 +40,7 @@ def simulate(network: Network) -> Outcome:
             for name in network.index
         ]
         no_rows = {name: np.empty(0, sample_dtype(len(links))) for name, links in network.inputs.items()}
-        return Outcome(records, no_rows, booted.start.failure, booted.counters)
+        return Outcome(records, no_rows, booted.start.failure, booted.counters, booted.start.timed_out)
     timelines = [
         Timeline(network, name, laws[name], oscillators[name], clocks, booted.handovers.get(name))
         for name in network.index

@@ -18,3 +18,4 @@ class Outcome:
     samples: dict[str, NDArray[Any]]  # of `sample_dtype`; may go on past the failure's time
     failure: RunFailure | None
     counters: dict[str, NDArray[Any]] = field(default_factory=dict)  # the samples of the boot
+    boot_timed_out: bool = False  # whether the failure is that the network never became stable

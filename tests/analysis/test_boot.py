@@ -162,3 +162,9 @@ def test_a_stable_boot_does_not_vouch_for_a_clock_that_slowly_parts_from_those_i
     }
     summary = emulator.predict(config, report=False).summary
     assert (summary["status"], summary["convergence"]) == ("ok", convergence)
+
+
+def test_a_sweep_says_why_a_network_that_booted_has_not_converged():
+    config = PAIR | {"node": [{"name": "n0", "ramp": "1 ppm/s"}]}
+    (row,) = emulator.sweep(config, {"controller.kp": [20]}, jobs=1).to_pandas().itertuples()
+    assert row.convergence_reason == "the ramp of n0 keeps moving either the buffers or the common frequency"

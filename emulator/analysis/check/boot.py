@@ -17,6 +17,7 @@ from emulator.analysis.boot import ROUNDING_FRAMES
 from emulator.analysis.check.risks import TRIAL_WORK, Risk, RiskKind, Setting, Study
 from emulator.analysis.check.trial import Trial
 from emulator.engines import predict
+from emulator.engines.outcome import Outcome
 from emulator.engines.requirements import has_imperfections
 from emulator.lsn.grooming import Gap, groom
 from emulator.model.boot.start import ASK_CHECK, out_of_reach
@@ -40,7 +41,6 @@ class BootStudy(Study):
         super().__init__(network)
         self.boot = boot
         self.ample_stable_for_s = theory.derive_stable_for_s(network, boot.stable_margin)
-        self._predicted_start_s: float | None = None
 
     @cached_property
     def risks(self) -> list[Risk]:
@@ -92,8 +92,9 @@ class BootStudy(Study):
     def facts(self) -> dict[str, Any]:
         """The `boot` of `check --json`."""
         started_s = self._start_by_theory_s
-        if not self._failure and self._predicted_start_s is not None:
-            started_s = self._predicted_start_s
+        booted = self._prediction.records[0].boot if self._prediction else None
+        if booted and booted.started_s is not None:
+            started_s = booted.started_s
         counters = abs(self.state.furthest - self.coupling.occupancy)
         if self.controller.step_ppm:
             counters = np.maximum(counters, abs(self._slewed_frames))
@@ -106,15 +107,16 @@ class BootStudy(Study):
         }
 
     @cached_property
-    def _failure(self) -> RunFailure | None:
-        """That of the prediction, if there is one."""
+    def _prediction(self) -> Outcome | None:
+        """None if not even the boot is affordable."""
         if not self.trial_ticks:
             return None
         run = replace(self.network.run, ticks=self.trial_ticks, record_every=2**62)
-        outcome = predict.simulate(replace(self.network, run=run))
-        booted = outcome.records[0].boot
-        self._predicted_start_s = booted.started_s if booted else None
-        return outcome.failure
+        return predict.simulate(replace(self.network, run=run))
+
+    @property
+    def _failure(self) -> RunFailure | None:
+        return self._prediction.failure if self._prediction else None
 
     @cached_property
     def _start_by_theory_s(self) -> float:
@@ -171,7 +173,7 @@ class BootStudy(Study):
         blamed = None
         if kind == RiskKind.SLIP and self.boot.stable_for_s < self.ample_stable_for_s:
             blamed = Setting.STABLE_FOR
-        elif "boot.timeout" in failure.message and math.isfinite(self._start_by_theory_s):
+        elif self._prediction and self._prediction.boot_timed_out and math.isfinite(self._start_by_theory_s):
             blamed = Setting.TIMEOUT
         answer = self._no_rest if self._cannot_settle else ""
         message = failure.message.replace(ASK_CHECK, answer).rstrip()

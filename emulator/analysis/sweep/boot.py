@@ -21,7 +21,7 @@ def settling(run: Run, outcome: Outcome) -> tuple[Settling, int | None]:
     if run.failure:
         return Settling(Convergence.NOT_CONVERGED), None
     if verdict.convergence and verdict.convergence != Convergence.CONVERGED:
-        return Settling(verdict.convergence, verdict.notes[0].partition(": ")[2].removesuffix(".")), None
+        return Settling(verdict.convergence, verdict.reason), None
     started_s = nodes[0].started_s or 0.0
     ripples_ppm = [0.0]
     for rows in outcome.counters.values():
@@ -34,5 +34,4 @@ def settling(run: Run, outcome: Outcome) -> tuple[Settling, int | None]:
 
 def capacity_needed(network: Network, outcome: Outcome) -> int | None:
     """The least even capacity with which it boots and then runs with no slip."""
-    became_stable = all(record.boot and record.boot.stable_s is not None for record in outcome.records)
-    return search_from(network, 2) if became_stable else None
+    return None if outcome.boot_timed_out else search_from(network, 2)

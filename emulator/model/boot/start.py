@@ -47,13 +47,14 @@ class Start(NamedTuple):
 
     nodes: dict[str, Booted]
     failure: RunFailure | None
+    timed_out: bool = False  # whether the failure is that the network never became stable
 
 
 def agree(network: Network, reports: Mapping[str, Report], *, is_stable: bool) -> Start:
     found = {name: _found(network, name, report) for name, report in reports.items()}
     links = dict(_links(network, reports))
     if not is_stable:
-        return Start(found, _not_stable(network, reports, links))
+        return Start(found, _not_stable(network, reports, links), timed_out=True)
     if slipped := [link for link, report in links.items() if report.slipped_uncentred]:
         return Start(found, _slipped(slipped[0]))
 
