@@ -15,6 +15,7 @@ from emulator.model.network import Network
 from emulator.report import markup
 from emulator.report.chart import Chart, Moment
 from emulator.report.wording import quantity
+from emulator.store import rundir
 from emulator.store.samples import Chunk
 
 MOST_LINES = 128
@@ -37,10 +38,11 @@ def section(directory: Path, summary: Mapping[str, Any], network: Network) -> st
         directory / "counters.csv", [(link.source, link.target) for link in network.links]
     ):
         about = (
-            "Each link's arrivals less its target's ticks. The dotted lines are where a buffer would have"
-            " slipped, had it not been centred."
+            "Each link's arrivals less its target's ticks. The dotted lines are where the tightest buffer"
+            " would have slipped, had it not been centred."
         )
-        parts += [_heading("Counters", about), _counters(counters, boot, network).svg()]
+        configured = rundir.load_config(directory)  # `network` has the occupancies that the boot left
+        parts += [_heading("Counters", about), _counters(counters, boot, configured).svg()]
     if clocks := _thinned(directory / "boot_clocks.csv", [(name,) for name in network.index]):
         parts += [_heading("Clocks", "What each controller chose."), _clocks(clocks, boot, network).svg()]
     if network.links:
@@ -108,11 +110,11 @@ def _moments(boot: Mapping[str, Any], network: Network) -> Iterator[Moment]:
 
 
 def _counters(series: Series, boot: Mapping[str, Any], network: Network) -> Chart:
-    capacity = min(link.capacity for link in network.links)
-    empty = -(capacity // 2)
-    chart = _chart(series, boot, network, "counter, frames", empty, capacity + empty)
+    empty = -min(link.occupancy for link in network.links)
+    full = min(link.capacity - link.occupancy for link in network.links)
+    chart = _chart(series, boot, network, "counter, frames", empty, full)
     chart.level(empty, "empty")
-    chart.level(capacity + empty, "full")
+    chart.level(full, "full")
     return chart
 
 

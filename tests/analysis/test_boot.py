@@ -153,7 +153,9 @@ def test_a_margin_that_no_counter_can_keep_is_mended():
     [({}, "converged"), ({"kind": "none"}, "too_short"), ({"limit": "1 ppm"}, "too_short")],
     ids=["follows", "is fixed", "is held back"],
 )
-def test_a_stable_boot_does_not_vouch_for_a_clock_that_slowly_parts_from_those_it_hears(controller, convergence):
+def test_a_stable_boot_does_not_vouch_for_a_clock_that_slowly_parts_from_those_it_hears(
+    controller, convergence
+):
     config = {
         "node": [{"name": "a"}, {"name": "b"}, {"name": "c", "offset": "2 ppm", "controller": controller}],
         "link": [{"between": ["a", "b"]}, {"source": "b", "target": "c"}],

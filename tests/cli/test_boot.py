@@ -7,6 +7,7 @@ import emulator
 from emulator.cli.terminal import picture
 from emulator.config import examples
 from emulator.errors import InputError
+from emulator.report.chart import Chart
 from emulator.runtime.exporter import _StatusCollector
 from tests.support.memory import MemoryCluster
 from tests.support.pages import Page
@@ -67,6 +68,13 @@ def test_the_report_shows_a_boot_however_it_ends(timeout):
     assert ("ended during its boot" in page.text) != result.ok
     for figure_of_the_run in "Buffers held", "Last quarter", "Least held":
         assert (figure_of_the_run in page.text) == result.ok
+
+
+def test_the_report_draws_a_buffers_ends_from_the_occupancy_on_which_it_is_centred(monkeypatch):
+    levels = []
+    monkeypatch.setattr(Chart, "level", lambda chart, value, label: levels.append((label, value)))
+    emulator.predict(PAIR | {"defaults": {"link": {"capacity": 64, "occupancy": 20}}})
+    assert levels[:2] == [("empty", -20), ("full", 44)]
 
 
 APPLICATIONS = [
