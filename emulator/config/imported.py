@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 from emulator import spreadsheet
@@ -19,6 +20,8 @@ from emulator.words import closest
 _ATTRIBUTES = ("latency", "capacity", "occupancy", "set_point", "frame_size")
 _NAMES = {name.replace("_", ""): name for name in ("source", "target", *_ATTRIBUTES)}
 _NAMES |= {"from": "source", "to": "target", "src": "source", "dst": "target", "delay": "latency"}
+_IMPERFECTIONS = ("jitter", "jittertime", "drift")
+_TUPLE = re.compile(r"\((\d+(?:, \d+)+)\)")  # as networkx writes the name of a node in a grid
 _MISSPELT_WITHIN = 2  # letters of a known name's length
 
 
@@ -76,8 +79,13 @@ def _read(path: str, directed: bool | None) -> tuple[dict[str, str], list[Edge]]
     if text.lstrip().startswith("<"):
         if directed is not None:
             raise InputError(f"{path} says itself which edges are directed. Remove topology.directed.")
-        return parse_graphml(text, path)
-    table = spreadsheet.read_table(text, path, ("source", "target"), _meaning, _ATTRIBUTES)
+        return _read_graphml(text, path)
+    if " " in text.strip() and not re.search(r"[,;\t|]", re.sub(r"\{.*\}", "", text)):
+        raise InputError(
+            f"{path}, line 1: only spaces part these columns. Put commas between them, below a line"
+            " source,target. From networkx, write_graphml makes a file that needs no change."
+        )
+    table = spreadsheet.read_table(text, path, ("source", "target"), _meaning, (*_ATTRIBUTES, "type"))
     for written in table.headings.values():
         _refuse_misspelt(written, f"{path}, line {table.line}")
     nodes: dict[str, str] = {}
@@ -91,13 +99,29 @@ def _read(path: str, directed: bool | None) -> tuple[dict[str, str], list[Edge]]
         nodes.setdefault(source, place)
         nodes.setdefault(target, place)
         values = {
-            table.headings[name]: cell for name, cell in zip(_ATTRIBUTES, cells[2:], strict=True) if cell
+            table.headings[name]: cell for name, cell in zip(_ATTRIBUTES, cells[2:-1], strict=True) if cell
         }
-        edges.append(Edge(place, source, target, bool(directed), values))
+        # Gephi says of each edge, in a column Type, whether it is directed.
+        is_directed = cells[-1].casefold() == "directed" if directed is None else directed
+        edges.append(Edge(place, source, target, is_directed, values))
     if not edges:
         raise InputError(f"{path}, line {table.line}: the header has no rows below it. Add at least one.")
     warn_of_lookalikes(nodes, path)
     return nodes, edges
+
+
+def _read_graphml(text: str, path: str) -> tuple[dict[str, str], list[Edge]]:
+    """A node such as (0, 1) is named as it would be in the networkx graph that was saved."""
+    places, edges = parse_graphml(text, path)
+    names = {}
+    for written in places:
+        match = _TUPLE.fullmatch(written)
+        joined = match[1].replace(", ", "-") if match else written
+        names[written] = written if joined in places else joined
+    for edge in edges:
+        edge.source = names[edge.source]
+        edge.target = names[edge.target]
+    return {names[written]: place for written, place in places.items()}, edges
 
 
 def _meaning(written: str) -> str:
@@ -110,6 +134,10 @@ def _refuse_misspelt(written: str, place: str) -> None:
     meaning = _meaning(written)
     if meaning == "logicallatency":
         raise InputError(f"{place}: a logical latency is no setting of a link. Give it to boot.groom.")
+    if columns.heading(written, _IMPERFECTIONS).name in _IMPERFECTIONS:
+        raise InputError(
+            f"{place}: {show(written)} cannot come from a graph. Move it to [defaults.link] or a [[link]]."
+        )
     match = None if meaning in _NAMES.values() else closest(meaning, _ATTRIBUTES)
     if match and meaning[:2] == match[:2] and abs(len(meaning) - len(match)) <= _MISSPELT_WITHIN:
         raise InputError(f'{place}: {show(written)} is not known. Did you mean "{match}"?')

@@ -75,3 +75,27 @@ def test_directions_and_layers(tmp_path):
 def test_a_bad_file_is_refused_with_its_line(tmp_path, text, said):
     with pytest.raises(InputError, match=f"topology.file: .*edges, {said}"):
         from_text(tmp_path, text)
+
+
+def test_an_edge_list_may_say_which_of_its_rows_are_directed(tmp_path):
+    text = "Source,Target,Type\na,b,Directed\nb,c,Undirected\n"
+    assert {link.name for link in from_text(tmp_path, text).links} == {"a->b", "b->c", "c->b"}
+    assert len(from_text(tmp_path, text, directed=False).links) == 4
+
+
+def test_a_grid_that_networkx_saved_has_the_names_of_the_grid_itself(tmp_path):
+    grid = networkx.grid_2d_graph(2, 3)
+    networkx.write_graphml(grid, tmp_path / "g.graphml")
+    assert load({"topology": {"file": tmp_path / "g.graphml"}}) == load({"topology": grid})
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("source,target,Jitter (ns)\na,b,5\n", "line 1: .* cannot come from a graph"),
+        ("a b {'capacity': 8, 'weight': 1}\nb c {}\n", "line 1: only spaces part these columns"),
+    ],
+)
+def test_what_an_edge_list_cannot_say_is_refused_with_the_way_to_say_it(tmp_path, text, words):
+    with pytest.raises(InputError, match=words):
+        from_text(tmp_path, text)
