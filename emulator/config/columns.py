@@ -11,7 +11,7 @@ from typing import NamedTuple
 from emulator.config.quantities import Dimension, is_unit, parse_quantity
 from emulator.errors import InputError
 
-_COUNTS = ("frames", "bytes")
+_COUNTS = ("frames", "bytes", "ticks")
 _WORD = re.compile(r"[^\W_]+|%")
 _NUMBER = re.compile(r"(?P<sign>[-+−–‑]?)\s*(?P<digits>[0-9.,][0-9.,'’ ]*)(?P<rest>.*)", re.S)
 _AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")  # a fraction in some countries, and not in others

@@ -27,6 +27,8 @@ def parse_graphml(text: str, name: str) -> tuple[dict[str, str], list[Edge]]:
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
         raise InputError(f"{name}, line {error.lineno}: this is not valid XML: {cause}.") from None
+    if not (reader.nodes or reader.edges):
+        raise InputError(f"{name} has no <node>. Check that it is a GraphML file.")
     for edge in reader.edges:
         for end in (edge.source, edge.target):
             if end not in reader.nodes:

@@ -172,12 +172,26 @@ def _table(edge: Edge, mark: str | None) -> schema.LinkDefaults:
     values: dict[str, Any] = {}
     for written, cell in edge.attributes.items():
         name = _meaning(written)
-        if name == "latency" and cell:
-            latency_s = columns.quantity(cell, columns.heading(written, _NAMES).unit, "time", mark)
-            values[name] = format_quantity(latency_s, "time")
-        elif name in _ATTRIBUTES and cell:
-            try:
-                values[name] = parse_ticks(cell)
-            except InputError:
-                raise InputError(f"the {name} {cell!r} is not a whole number. Write it like 64.") from None
+        if not (name in _ATTRIBUTES and cell):
+            continue
+        if name in values:
+            raise InputError(f"two attributes give the {name}. Rename or remove {show(written)}.")
+        unit = columns.heading(written, _NAMES).unit
+        if name == "latency":
+            values[name] = format_quantity(columns.quantity(cell, unit, "time", mark), "time")
+        else:
+            values[name] = _count(name, cell, unit)
     return validate_link(values)
+
+
+def _count(name: str, cell: str, unit: str) -> int:
+    """In graphs of other networks a capacity is a rate, such as Gbps, which must not pass for frames."""
+    counted = "bytes" if name == "frame_size" else "frames"
+    if unit and unit.casefold() != counted:
+        raise InputError(
+            f"the {name} of a link is in {counted}, not {unit}. Convert it, or give it another name."
+        )
+    try:
+        return parse_ticks(cell)
+    except InputError:
+        raise InputError(f"the {name} {cell!r} is not a whole number. Write it like 64.") from None

@@ -99,3 +99,32 @@ def test_a_grid_that_networkx_saved_has_the_names_of_the_grid_itself(tmp_path):
 def test_what_an_edge_list_cannot_say_is_refused_with_the_way_to_say_it(tmp_path, text, words):
     with pytest.raises(InputError, match=words):
         from_text(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("heading", "said"),
+    [
+        ("capacity (Gbps)", "in frames, not Gbps"),
+        ("capacity_bytes", "in frames, not bytes"),
+        ("frame_size (kB)", "in bytes, not kB"),
+        ("latency_ticks", "has the wrong unit"),
+    ],
+)
+def test_a_unit_that_does_not_fit_is_not_dropped(tmp_path, heading, said):
+    with pytest.raises(InputError, match=f"line 2: .*{said}"):
+        from_text(tmp_path, f"source,target,{heading}\na,b,100\n")
+
+
+def test_counts_may_name_their_own_units(tmp_path):
+    link = from_text(tmp_path, "source,target,Capacity (Frames),frame_size_bytes\na,b,100,16\n").links[0]
+    assert (link.capacity, link.frame_size) == (100, 16)
+
+
+def test_an_edge_with_two_latencies_is_refused():
+    with pytest.raises(InputError, match="two attributes give the latency"):
+        load({"topology": networkx.Graph([(0, 1, {"latency": "5 us", "delay": "9 us"})])})
+
+
+def test_xml_that_is_no_graph_is_named(tmp_path):
+    with pytest.raises(InputError, match="edges has no <node>"):
+        from_text(tmp_path, "<html><body/></html>")
