@@ -120,3 +120,10 @@ def test_the_verdict_and_the_limit_figures_are_each_nodes_own(tmp_path):
     summary = emulator.predict("ring", overrides=[*settings, *two], out=tmp_path / "two").summary
     assert not summary["converged"]
     assert "nothing steers the clocks of n2 and n0" in summary["notes"][0]
+
+
+def test_a_coarse_step_elsewhere_does_not_inflate_the_fix_for_one_that_is_too_fine():
+    fine = "node.n1.controller.step=0.001ppm"
+    alone = emulator.check("ring", overrides=[fine]).fix
+    beside = emulator.check("ring", overrides=[fine, "node.n2.controller.step=5ppm"]).fix
+    assert beside["node.n1.controller.step"] == alone["node.n1.controller.step"]

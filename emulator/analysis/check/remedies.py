@@ -214,7 +214,7 @@ def _might_hold(study: Study, kp: float) -> bool:
 
 
 def _larger_steps(study: Study) -> Iterator[Fix]:
-    step_ppm = study.controller.step_ppm or 0.0
+    step_ppm = float(study.coupling.step_ppm.min())  # the finest is the one that lags
     least_ppm = max(step_ppm * max(2, study.slew_ratio / 2), 2 * study.ramp_ppm_per_sample)
     for factor in (1, 10, 100):
         yield {"controller.step": format_quantity(rounded(factor * least_ppm, "up", digits=1), "ppm")}
