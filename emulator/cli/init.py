@@ -13,7 +13,7 @@ from emulator.cli.options import JsonOption
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(init)
+    app.command(short_help="Write a configuration, or a C or Verilog program, to start from.")(init)
 
 
 def init(

@@ -48,6 +48,7 @@ from emulator.runtime.reports import (
     KillNow,
     NodeDied,
     Order,
+    Pause,
     PeerGivenUp,
     Printed,
     Refusal,
@@ -268,7 +269,7 @@ class ForkServer:
 
     def _hear_launcher(self) -> None:
         try:
-            order: RunFailure | Resume | KillNow = self._launcher.recv()
+            order: RunFailure | Pause | Resume | KillNow = self._launcher.recv()
         except (EOFError, OSError):
             self._selector.unregister(self._launcher)
             self._resume(0.0)
@@ -276,6 +277,8 @@ class ForkServer:
             self._kill_within(_GRACE_WITHOUT_LAUNCHER_S)
             return
         match order:
+            case Pause():
+                family.send(family.descendants(os.getpid()), signal.SIGSTOP)
             case Resume(paused_s):
                 self._resume(paused_s)
             case KillNow():

@@ -25,7 +25,7 @@ from emulator.model.warnings import RunWarning
 from emulator.programs.pickling import Pickled
 from emulator.runtime import logs
 from emulator.runtime.job import Job, metrics_addresses, read_key
-from emulator.runtime.reports import AllEnded, Handover, KillNow, Printed, Refusal, Report, Resume
+from emulator.runtime.reports import AllEnded, Handover, KillNow, Pause, Printed, Refusal, Report, Resume
 from emulator.runtime.signals import catching_signals, handling, suspend
 from emulator.store.files import explain_host_error
 
@@ -182,6 +182,8 @@ def _pausing_on_ctrl_z(server_pid: int, server: Connection) -> AbstractContextMa
             os.killpg(server_pid, signal.SIGSTOP)
             family.send(family.descendants(server_pid), signal.SIGSTOP)
             os.kill(server_pid, signal.SIGCONT)  # it must still notice if this process is killed
+        with suppress(OSError):
+            server.send(Pause())
         try:
             if callable(earlier_handler):
                 earlier_handler(number, None)

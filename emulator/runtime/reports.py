@@ -26,6 +26,11 @@ Order = RunFailure | NodeDied
 
 
 @dataclass(frozen=True)
+class Pause:
+    """The launcher has stopped every process of the run. This undoes a `Resume` that was still on its way."""
+
+
+@dataclass(frozen=True)
 class Resume:
     """The launcher has stopped every process of the run, for Ctrl-Z, and they are now to go on."""
 

@@ -240,3 +240,36 @@ def test_closing_the_terminal_of_a_paused_run_keeps_its_results(terminal, tmp_pa
     terminal.close()
     wait_until_all_have_ended(terminal, tmp_path)
     assert summary(tmp_path)["status"] == "interrupted"
+
+
+PUTS_OFF_ITS_PAUSE = """
+import os, signal, emulator
+
+def on_ctrl_z(number, frame):
+    '''As the terminal view does if it is drawing: the first call returns, and the signal comes again.'''
+    calls.append(number)
+    if len(calls) == 2:
+        open("paused", "w").close()
+        os.kill(os.getpid(), signal.SIGSTOP)
+
+def on_status(status):
+    if status.ticks and not calls:
+        signal.raise_signal(signal.SIGTSTP)
+        signal.raise_signal(signal.SIGTSTP)
+
+calls = []
+signal.signal(signal.SIGTSTP, on_ctrl_z)
+emulator.run("alone.toml", on_status=on_status, on_print=lambda *line: None, report=False)
+"""
+
+
+def test_a_pause_that_was_put_off_is_not_undone_by_the_first_attempt(tmp_path):
+    with subprocess.Popen([sys.executable, "-c", PUTS_OFF_ITS_PAUSE], cwd=tmp_path) as script:
+        try:
+            wait_for((tmp_path / "paused").exists)
+            for _ in range(20):  # the first attempt's word to go on comes soon, if it is going to
+                wait_for(lambda: all(map(is_stopped, signers(tmp_path))))
+            assert signers(tmp_path)
+        finally:
+            script.kill()
+    wait_for(lambda: not any(map(is_alive, signers(tmp_path))), "the node to end")

@@ -169,7 +169,9 @@ def test_no_frame_and_no_delivery_depends_on_where_blocks_begin(seed, monkeypatc
     assert whole[1]
     runnable = twin._Node.runnable
     draw = random.Random(seed)
-    monkeypatch.setattr(twin._Node, "runnable", lambda node: min(runnable(node), draw.choice([1, 1, 2, 37])))
+    monkeypatch.setattr(
+        twin._Node, "runnable", lambda *arguments: min(runnable(*arguments), draw.choice([1, 1, 2, 37]))
+    )
     assert frames_sent(lab, plan, 5000, events) == whole
 
 
