@@ -135,7 +135,9 @@ def _after_fork() -> None:
         faulthandler.enable(2)
     # A pool ends its workers with SIGTERM, which a handler of ours would take for the end of the run.
     for number in (getattr(signal, name) for name in _FORKS_SIGNALS):
-        if str(getattr(signal.getsignal(number), "__module__", "")).startswith("emulator."):
+        handler = signal.getsignal(number)
+        function = getattr(handler, "func", handler)  # it may be a partial
+        if str(getattr(function, "__module__", "")).startswith("emulator."):
             signal.signal(number, signal.SIG_DFL)
 
 

@@ -203,6 +203,21 @@ def test_each_node_may_change_folder(run):
     assert (seen.directory / "report.html").exists()
 
 
+def test_a_forked_child_has_no_handler_of_ours_for_sigterm(run):
+    seen = run("""
+        import multiprocessing, signal
+
+        def is_default():
+            return signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+
+        class It(emulator.App):
+            def result(self):
+                with multiprocessing.get_context("fork").Pool(1) as pool:
+                    return pool.apply(is_default)
+    """)
+    assert seen.results == dict.fromkeys(NODES, True), seen.stderr
+
+
 def test_pools_and_event_loops_work(run):
     seen = run("""
         import asyncio, concurrent.futures, multiprocessing, trio

@@ -237,7 +237,8 @@ class Model:
             self.outcome.frequencies[name, node.sampled.pop(node.phase)] = node.hz
 
     def steer(self, node, links):
-        return control(self.network.controller, node, sum(k.count - k.spec.set_point for k in links))
+        spec = node.spec.controller or self.network.controller
+        return control(spec, node, sum(k.count - k.spec.set_point for k in links))
 
     def tick(self, time, node):
         name, label = node.spec.name, node.spec.start_tick + node.ticks
