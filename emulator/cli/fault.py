@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 # How the usage names the value of each kind of fault that has one, by its key in a [[fault]].
 _VALUE_WORDS = {"latency": "TIME", "rate": "RATE", "offset": "OFFSET"}
 
+# These act on a node's real process or container, not on the emulated network.
+_PROCESS_VERBS = ("kill", "stop", "start")
+
 _Answer = dict[str, Any]
 """What a node says to a request: its `time_s` or its `tick`, or else an `error`."""
 
@@ -38,6 +41,7 @@ class _Target(NamedTuple):
 
     network: Network
     send: Callable[[str, str], str]  # takes a node's name and a request, and returns the answer
+    control: Callable[[str, str], None]  # takes one of `_PROCESS_VERBS` and a node's name
 
 
 def register(app: typer.Typer) -> None:
@@ -55,7 +59,9 @@ def fault(
         Path | None,
         typer.Option(metavar="DIR", help="The directory of a local run. Default: the one running."),
     ] = None,
-    cluster: Annotated[str | None, typer.Option(metavar="NAME", help="A cluster that `up` started.")] = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A cluster that `up` started, or a Compose project.")
+    ] = None,
     as_json: JsonOption = False,
     deliver: Annotated[str | None, typer.Option(hidden=True)] = None,
 ) -> None:
@@ -67,9 +73,16 @@ def fault(
     partition NODE...        heal
     latency A B "10 us"      corrupt A B 1e-6   (the chance per bit; 0 ends it)
     frequency NODE "-40 ppm"
+    kill NODE    stop NODE   start NODE         (its real process or container)
     """
     if deliver is not None:  # inside a container, on behalf of the same command outside
         print(_local(run or Path()).send("", deliver))
+        return
+    if words and words[0] in _PROCESS_VERBS:
+        verb, *names = words
+        if len(names) != 1 or one_way or tick is not None:
+            raise InputError(f"Write: bittide fault {verb} NODE\nIt acts at once, on one node.")
+        _control(_find(run, cluster), verb, names[0], as_json)
         return
     request = _parse(words or [])
     target = _find(run, cluster)
@@ -98,6 +111,16 @@ def fault(
         print(json.dumps(applied))
 
 
+def _control(target: _Target, verb: str, name: str, as_json: bool) -> None:
+    """Kill, stop or start a node for real."""
+    from emulator.words import suggestion
+
+    if name not in target.network.index:
+        raise InputError(f"There is no node {name}. {suggestion(name, target.network.index)}")
+    target.control(verb, name)
+    print(json.dumps([{"kind": verb, "node": name, "link": None}]) if as_json else f"{verb} {name}")
+
+
 def _refusals(answers: list[_Answer]) -> list[str]:
     """Each reason once. A heal goes to every node, and it is enough that one has something to heal."""
     from emulator.runtime.fault_socket import NO_PARTITION
@@ -117,6 +140,7 @@ def _parse(words: list[str]) -> _Request:
     if not words or words[0] not in kinds:
         complaint = f"{words[0]} is no fault. " if words else ""
         usages = "".join(f"\n  {_usage(kind)}" for kind in kinds)
+        usages += "".join(f"\n  bittide fault {verb} NODE" for verb in _PROCESS_VERBS)
         raise InputError(f"{complaint}Write one of:{usages}")
     kind = FaultKind(words[0])
     name_count = 1 if kind in NODE_FAULTS else 2
@@ -222,11 +246,15 @@ def _local(directory: Path) -> _Target:
     from emulator.store.rundir import load_config
 
     network = load_config(directory)
-    return _Target(network, lambda node, request: fault_socket.deliver(directory, network, request))
+
+    def control(verb: str, node: str) -> None:
+        raise InputError(f"`bittide fault {verb}` acts on containers, and {directory} is a local run.")
+
+    return _Target(network, lambda node, request: fault_socket.deliver(directory, network, request), control)
 
 
 def _find(run: Path | None, cluster: str | None) -> _Target:
-    """The run that was named, or else the one local run that is live, or else the cluster that is up."""
+    """The run that was named, or else the one local run that is live, or else a cluster of containers."""
     from emulator.runtime import fault_socket
 
     if run is not None and cluster is not None:
@@ -240,12 +268,12 @@ def _find(run: Path | None, cluster: str | None) -> _Target:
             raise InputError(f"Several runs are live: {', '.join(map(str, running))}. Choose one with --run.")
         if running:
             return _local(running[0])
-    from emulator.deploy.cluster import running_network, send_fault
+    from emulator.deploy import faults
 
-    network = running_network(cluster)
-    if network is None:
+    containers = faults.find(cluster)
+    if containers is None:
         raise InputError(
             "No live cluster is running here. Start one with live timing, by `bittide run` or `bittide up`,"
             " or name its directory with --run."
         )
-    return _Target(network, lambda node, request: send_fault(cluster, node, request))
+    return _Target(containers.network, containers.send, containers.control)

@@ -1,4 +1,4 @@
-"""The clusters that `up` has made: finding them again, and reaching into their containers.
+"""The clusters that `up` has made, and finding them again.
 
 Each has a private folder in the user's state directory, with copies of all that it was made from. So
 nothing here reads the user's configuration, which may since have been edited or deleted.
@@ -16,7 +16,7 @@ from pathlib import Path
 
 from emulator import config
 from emulator.deploy import docker
-from emulator.deploy.layout import RESULTS, host_of, label_of
+from emulator.deploy.layout import host_of, label_of
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.store.files import write_text
@@ -116,36 +116,3 @@ def named(name: str | None) -> list[Cluster]:
             return found
     others = f"There is {listing([cluster.name for cluster in clusters])}." if clusters else ""
     raise InputError(f'No cluster is named "{name}". {others or "`bittide up` starts one."}')
-
-
-def _running(name: str | None) -> Cluster | None:
-    """The one running cluster, among all or of this name. None if there is none."""
-    clusters = [cluster for cluster in named(name) if cluster.running()]
-    if len(clusters) > 1:
-        names = listing([cluster.name for cluster in clusters])
-        raise InputError(f"Several clusters are running: {names}.\nChoose one with --cluster.")
-    return clusters[0] if clusters else None
-
-
-def running_network(cluster_name: str | None) -> Network | None:
-    """The network of the cluster that is running, or None if none is."""
-    cluster = _running(cluster_name)
-    return cluster.network() if cluster else None
-
-
-def send_fault(cluster_name: str | None, node: str, request: str) -> str:
-    """Deliver a request from inside a node's container, which only those who may use Docker can enter."""
-    cluster = _running(cluster_name)
-    if cluster is None:
-        raise InputError("No cluster is running. Start one with `bittide up`.")
-    container = cluster.node_containers().get(node)
-    if container is None or not container.running:
-        state = container.state if container else "gone"
-        raise InputError(
-            f"The container of {node} is {state}, so no fault can reach it. See `bittide status`."
-        )
-    deliver = ["bittide", "fault", "--deliver", request, "--run", RESULTS]
-    done = docker.attempt(["docker", "exec", container.name, *deliver])
-    if done.returncode:
-        raise InputError(done.stderr.strip() or done.stdout.strip() or f"{node} did not take the fault.")
-    return done.stdout

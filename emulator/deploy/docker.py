@@ -21,6 +21,7 @@ _logger = logging.getLogger(__name__)
 
 PROJECT_LABEL = "com.docker.compose.project"
 _SERVICE_LABEL = "com.docker.compose.service"
+_FOLDER_LABEL = "com.docker.compose.project.working_dir"
 _LOGGED_CHARACTERS = 300
 _QUOTED_LINES = 12  # of a failed command's output
 _STANDARD_ERROR = 2  # its file descriptor
@@ -146,6 +147,15 @@ def belonging(kind: Kind, project: str) -> list[str]:
     """The ids of a Compose project's things of one kind."""
     everything = ["--all"] if kind == Kind.CONTAINER else []
     return call(kind, "ls", "--quiet", *everything, "--filter", f"label={PROJECT_LABEL}={project}").split()
+
+
+def project_folders() -> dict[str, str]:
+    """The folder of each Compose project that has a running container. Without Docker there are none."""
+    if not shutil.which("docker"):
+        return {}
+    line = f'{{{{.Label "{PROJECT_LABEL}"}}}} {{{{.Label "{_FOLDER_LABEL}"}}}}'
+    listed = attempt(["docker", "ps", "--filter", f"label={_FOLDER_LABEL}", "--format", line]).stdout
+    return dict(row.split(" ", 1) for row in listed.splitlines() if " " in row)
 
 
 def containers(project: str) -> dict[str, Container]:

@@ -23,6 +23,7 @@ class Role(TextEnum):
     GRAFANA = "grafana"
 
 
+HOST_PREFIX = "node-"
 FRAME_PORT = 9000
 METRICS_PORT = 9400
 MONITORS = {Role.PROMETHEUS: 9090, Role.GRAFANA: 3000}  # with their ports
@@ -34,7 +35,7 @@ MAX_LABEL_CHARACTERS = 40
 
 def host_of(index: int) -> str:
     """A node's host name. Its own name may be no DNS label, or differ from another's only in case."""
-    return f"node-{index}"
+    return f"{HOST_PREFIX}{index}"
 
 
 def label_of(name: str) -> str:

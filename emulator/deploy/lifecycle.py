@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import shutil
-import signal
 import socket
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -19,8 +18,9 @@ from emulator.deploy.cluster import Cluster
 from emulator.deploy.files import Files, write_tree
 from emulator.deploy.layout import MONITORS, Role
 from emulator.deploy.plan import Plan
+from emulator.deploy.restarts import ORDERLY_EXITS
 from emulator.errors import InputError
-from emulator.exit_status import BAD_INPUT, FAILED, OK, after_signal
+from emulator.exit_status import BAD_INPUT
 from emulator.model.network import OnNodeLost
 from emulator.model.records import RunFailure, Status
 from emulator.model.warnings import RunWarning, WarningKind
@@ -37,9 +37,6 @@ Nodes = Mapping[str, docker.Container | None]  # None for a container that is go
 
 POLL_S = 0.5
 GRACE_S = 10.0  # beyond `peer_timeout`, for a failure to spread before the nodes that are left are stopped
-
-# With one of these exit statuses, `bittide node` has recorded how its run ended.
-ORDERLY_EXITS = (OK, FAILED, after_signal(signal.SIGINT), after_signal(signal.SIGTERM))
 
 
 def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
@@ -175,6 +172,7 @@ def wait(cluster: Cluster) -> RunFailure | None:
             return _loss(nodes) if stops_on_loss else None
 
         if not stops_on_loss:
+            dead -= {name for name in dead if nodes[name] in alive}  # started again, and so may die again
             for name in nodes.keys() - dead:
                 if (loss := _loss({name: nodes[name]})) and nodes[name] not in alive:
                     dead.add(name)

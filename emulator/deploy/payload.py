@@ -16,6 +16,7 @@ from emulator.errors import InputError
 from emulator.model.network import Code, Network
 
 FOLDER = PurePosixPath("/etc/bittide")
+CONFIG = FOLDER / "config.toml"
 KEY = PurePosixPath("/run/secrets/bittide-key")
 LIMIT_BYTES = 256 << 20
 PROGRAM_IN_IMAGE = (
@@ -207,7 +208,7 @@ def pack(network: Network, addresses: Sequence[str], calendar: str | None, inclu
     )
     for path in include:
         packer.include(path)
-    files = {"config.toml": config.dumps(inside).encode(), **packer.files}
+    files = {CONFIG.name: config.dumps(inside).encode(), **packer.files}
     if calendar:
         files["calendar.json"] = calendar.encode()
     return files

@@ -96,7 +96,7 @@ class Plan:
     def arguments(self, node: str) -> tuple[str, ...]:
         """What follows `bittide` in a node's container."""
         where = ("--out", RESULTS, "--force", "--bind", "0.0.0.0", "--metrics", f"0.0.0.0:{METRICS_PORT}")
-        return ("node", str(payload.FOLDER / "config.toml"), node, *where)
+        return ("node", str(payload.CONFIG), node, *where)
 
     def payload(self, domain: str = "") -> Mount:
         """The nodes' configuration and code. `domain`, with its leading dot, completes a host name."""
