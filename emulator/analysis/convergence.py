@@ -17,19 +17,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from emulator.analysis import obstacles
 from emulator.analysis.window import EIGHTHS, Window, final_window, frequency_in_window
-from emulator.lsn import LSN
-from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKind, LinkSpec, Network, Timing
+from emulator.model.network import BUNDLED_CONTROLLERS, ControllerKind, FaultKind, Network, Timing
 from emulator.model.records import Event
 from emulator.store.result import Convergence
 from emulator.store.samples import Samples, last
 from emulator.theory import gains, stages
-from emulator.theory.faults import after_faults, as_fault
+from emulator.theory.faults import after_faults, as_fault, connected_parts
 from emulator.theory.rounding import rounded
 from emulator.theory.steady import slowest_time_constant_ticks
 
@@ -66,9 +65,20 @@ class _TooShortError(Exception):
     """The run cannot show whether a part has converged. The message is the reason, as a clause."""
 
 
-def judge_clocks(network: Network, samples: Samples, events: Sequence[Event] = ()) -> Judgement:
-    """One part that has not converged decides the matter, even if another leaves too little to tell by."""
-    parts = _surviving_parts(network, events)
+def surviving_parts(network: Network, events: Iterable[Event]) -> list[Network]:
+    """The connected networks that the faults have left at the end."""
+    return connected_parts(after_faults(network, map(as_fault, events)))
+
+
+def judge_clocks(
+    network: Network, samples: Samples, events: Sequence[Event] = (), parts: Sequence[Network] | None = None
+) -> Judgement:
+    """One part that has not converged decides the matter, even if another leaves too little to tell by.
+
+    `parts` are the `surviving_parts`, from a caller that has them already.
+    """
+    if parts is None:
+        parts = surviving_parts(network, events)
     if not parts:
         return Judgement(Convergence.NOT_CONVERGED, "no node was left running")
     disturbed_s = _last_disturbance_s(network, events)
@@ -99,23 +109,30 @@ def judge_clocks(network: Network, samples: Samples, events: Sequence[Event] = (
     return Judgement(Convergence.CONVERGED, windows=windows, may_creep=may_creep)
 
 
-def part_frequencies(network: Network, samples: Samples, events: Sequence[Event] = ()) -> list[PartFrequency]:
+def part_frequencies(
+    network: Network, samples: Samples, events: Sequence[Event], parts: Sequence[Network]
+) -> list[PartFrequency]:
     """The frequency of each part whose nodes all have a sample since the last disturbance."""
     disturbed_s = _last_disturbance_s(network, events)
     found = []
-    for part in _surviving_parts(network, events):
+    for part in parts:
         means = [frequency_in_window(network, samples, name, disturbed_s) for name in part.index]
         frequencies_hz = [mean.hz for mean in means if mean]
         if len(frequencies_hz) == len(part.nodes):
             mean_hz = math.fsum(frequencies_hz) / len(frequencies_hz)
             spread_ppm = 1e6 * (max(frequencies_hz) - min(frequencies_hz)) / mean_hz
-            names = sorted(part.index, key=network.index.__getitem__)
-            found.append(PartFrequency(names, mean_hz, spread_ppm, min(mean.ticks for mean in means if mean)))
+            found.append(
+                PartFrequency(
+                    list(part.index), mean_hz, spread_ppm, min(mean.ticks for mean in means if mean)
+                )
+            )
     return found
 
 
 def _last_disturbance_s(network: Network, events: Sequence[Event]) -> float:
     """The time of the last fault that clocks can feel. A node that restarts also reframes again."""
+    if not events:
+        return 0.0
     reframing_s = {name: s for name, s in stages.reframings_s(network).items() if s < math.inf}
     times_s = [
         event.time_s + reframing_s.get(event.node, 0.0) if event.kind == FaultKind.RESTART else event.time_s
@@ -238,20 +255,6 @@ def _creeping_buffer(network: Network, windows: Mapping[str, Window], swing: int
             if moved > may_move + noise or room <= may_move:
                 return f"the buffer of {link.name} was still {movement} at the end"
     return None
-
-
-def _surviving_parts(network: Network, events: Iterable[Event]) -> list[Network]:
-    """The connected networks that the faults have left at the end."""
-    left = after_faults(network, map(as_fault, events))
-    components = LSN({(link.source, link.target): 0 for link in left.links}, left.index).components()
-    component_of = {name: number for number, names in enumerate(components) for name in names}
-    links: list[list[LinkSpec]] = [[] for _ in components]
-    for link in left.links:
-        links[component_of[link.source]].append(link)
-    return [
-        replace(left, nodes=tuple(map(left.node, names)), links=tuple(own_links))
-        for names, own_links in zip(components, links, strict=True)
-    ]
 
 
 def _time_constant_ticks(part: Network) -> float:

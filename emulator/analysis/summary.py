@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from emulator.analysis import boot
 from emulator.analysis.verdict import judge
 from emulator.analysis.window import frequency_since
-from emulator.model.network import LinkSpec, Network, NodeSpec
+from emulator.model.network import NodeSpec
 from emulator.model.records import DOWN, NodeRecord, RunFailure
 from emulator.programs.journal import Section
 from emulator.store.collect import Run
@@ -21,13 +21,6 @@ from emulator.theory.faults import after_faults, as_fault
 from emulator.words import listing
 
 _ABOVE_ANY_OCCUPANCY = np.iinfo(np.int64).max
-
-
-class _Extremes(NamedTuple):
-    """The least and the greatest occupancy of one buffer."""
-
-    least: int
-    most: int
 
 
 def summarise(
@@ -44,7 +37,6 @@ def summarise(
     measured = clocked and (network.boot is None or bool(network.starts))
     down = set(network.index) - set(after_faults(network, map(as_fault, run.events)).index)
     nodes = {}
-    extremes: dict[str, _Extremes] = {}
     end_s = 0.0
     for node in network.nodes:
         final = last(run.samples(node.name))
@@ -53,13 +45,9 @@ def summarise(
             nodes[node.name]["frequency_hz"] = None
         if final is not None:
             end_s = max(end_s, float(final["time_s"]))
-            extremes.update(_extremes(network, run.samples, node.name))
-    links = [
-        _link_entry(run, link, extremes.get(link.name), clocked=clocked, in_processes=in_processes)
-        for link in network.links
-    ]
-    if not measured:
-        links = [entry | {"occupancy_min": None, "occupancy_max": None} for entry in links]
+    links = _link_entries(run, clocked=clocked, in_processes=in_processes)
+    if measured:
+        _add_extremes(run, links)
     verdict = judge(run, clocked=clocked)
     return {
         "format": FORMAT,
@@ -76,7 +64,7 @@ def summarise(
         "verified": verified,
         "checked": None,  # until `run.check` has seen this summary
         "notes": [*notes, *verdict.notes, *_notes_on_messages(run)],
-        "parts": [asdict(part) for part in verdict.parts] if clocked else None,
+        "parts": [dict(vars(part)) for part in verdict.parts] if clocked else None,
         "boot": boot.summary_of(run),
         "nodes": nodes,
         "links": links,
@@ -120,22 +108,31 @@ def _node_entry(
     }
 
 
-def _link_entry(
-    run: Run, link: LinkSpec, sampled: _Extremes | None, *, clocked: bool, in_processes: bool
-) -> dict[str, Any]:
-    extremes = sampled or _Extremes(link.occupancy, link.occupancy)
-    sender = run.records[link.source]
-    receiver = run.records[link.target]
-    return {
-        "source": link.source,
-        "target": link.target,
-        "logical_latency": link.logical_latency,
-        "occupancy_min": extremes.least if clocked else None,
-        "occupancy_max": extremes.most if clocked else None,
-        "overruns": receiver.overruns.get(link.source, 0) if clocked else None,
-        "datagrams": sender.datagrams.get(link.target, 0) if in_processes else None,
-        "retransmits": sender.retransmits.get(link.target, 0) if in_processes else None,
-    }
+def _link_entries(run: Run, *, clocked: bool, in_processes: bool) -> list[dict[str, Any]]:
+    records = run.records
+    return [
+        {
+            "source": link.source,
+            "target": link.target,
+            "logical_latency": link.logical_latency,
+            "occupancy_min": None,
+            "occupancy_max": None,
+            "overruns": records[link.target].overruns.get(link.source, 0) if clocked else None,
+            "datagrams": records[link.source].datagrams.get(link.target, 0) if in_processes else None,
+            "retransmits": records[link.source].retransmits.get(link.target, 0) if in_processes else None,
+        }
+        for link in run.network.links
+    ]
+
+
+def _add_extremes(run: Run, entries: Sequence[dict[str, Any]]) -> None:
+    """A link that no sample found up has only the occupancy with which it started."""
+    # A node's incoming links are in the order of the network's, so each takes the next of its target's.
+    remaining = {name: _extremes(run.samples, name) for name in run.network.index}
+    for link, entry in zip(run.network.links, entries, strict=True):
+        least, most = next(remaining[link.target], (DOWN, DOWN))
+        entry["occupancy_min"] = link.occupancy if most == DOWN else least
+        entry["occupancy_max"] = link.occupancy if most == DOWN else most
 
 
 def _error(failure: RunFailure | None) -> dict[str, Any] | None:
@@ -150,20 +147,19 @@ def _wall_s(records: Mapping[str, NodeRecord]) -> float | None:
     return max(0.0, max(lasts) - min(firsts)) if firsts and lasts else None
 
 
-def _extremes(network: Network, samples: Samples, name: str) -> dict[str, _Extremes]:
-    """The sampled extremes of each of a node's incoming links that was ever up, by the link's name."""
-    inputs = network.inputs[name]
-    low = np.full(len(inputs), _ABOVE_ANY_OCCUPANCY)
-    high = np.full(len(inputs), DOWN)  # which is below any
+def _extremes(samples: Samples, name: str) -> Iterator[tuple[int, int]]:
+    """The least and the greatest sample of each of a node's incoming links. Nothing if it has no samples."""
+    least: list[int] = []
+    most: list[int] = []  # DOWN, which is below any occupancy, for a link that was never up
     for chunk in samples(name):
         occupancy = chunk["occupancy"]
-        low = np.minimum(low, occupancy.min(axis=0, where=occupancy != DOWN, initial=_ABOVE_ANY_OCCUPANCY))
-        high = np.maximum(high, occupancy.max(axis=0))
-    return {
-        link.name: _Extremes(least, most)
-        for link, least, most in zip(inputs, low.tolist(), high.tolist(), strict=True)
-        if most != DOWN
-    }
+        low = np.minimum.reduce(occupancy).tolist()
+        if DOWN in low:
+            low = occupancy.min(axis=0, where=occupancy != DOWN, initial=_ABOVE_ANY_OCCUPANCY).tolist()
+        high = np.maximum.reduce(occupancy).tolist()
+        least = list(map(min, least, low)) if least else low
+        most = list(map(max, most, high)) if most else high
+    return zip(least, most, strict=True)
 
 
 def _mean_frequency_hz(run: Run, node: NodeSpec, final: Any, ticks: int) -> float:

@@ -11,7 +11,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from emulator.analysis import boot, obstacles
-from emulator.analysis.convergence import Judgement, PartFrequency, judge_clocks, part_frequencies
+from emulator.analysis.convergence import (
+    Judgement,
+    PartFrequency,
+    judge_clocks,
+    part_frequencies,
+    surviving_parts,
+)
 from emulator.analysis.warnings import warnings_of
 from emulator.model.records import SLIPS, Status
 from emulator.model.warnings import RunWarning
@@ -40,10 +46,11 @@ def judge(run: Run, *, clocked: bool) -> Verdict:
     warnings = warnings_of(run)
     if not clocked:
         return Verdict(status, warnings)
-    parts = part_frequencies(run.network, run.samples, run.events)
+    left = surviving_parts(run.network, run.events)
+    parts = part_frequencies(run.network, run.samples, run.events, left)
     if status in CLOCK_FAILURES:
         return Verdict(status, warnings, Convergence.NOT_CONVERGED, parts)
-    clocks = judge_clocks(run.network, run.samples, run.events)
+    clocks = judge_clocks(run.network, run.samples, run.events, left)
     if clocks.convergence == Convergence.TOO_SHORT and boot.shows_convergence(run):
         may_creep = obstacles.integrals_lead(run.network)
         clocks = Judgement(Convergence.CONVERGED, may_creep=may_creep)

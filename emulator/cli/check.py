@@ -12,6 +12,7 @@ import typer
 
 from emulator import exit_status
 from emulator.cli import streams
+from emulator.cli.collecting import collect_rarely
 from emulator.cli.options import ConfigArgument, FailOnWarningOption, JsonOption, SetOption
 
 _ROWS = 64
@@ -29,6 +30,7 @@ def check(
     fail_on_warning: FailOnWarningOption = False,
 ) -> None:
     """Validate a configuration, say what to expect, and warn if buffers will slip or clocks oscillate."""
+    collect_rarely()
     from emulator import studies
 
     if as_json:

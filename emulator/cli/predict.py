@@ -2,6 +2,7 @@
 
 import typer
 
+from emulator.cli.collecting import collect_rarely
 from emulator.cli.ending import run_and_finish
 from emulator.cli.options import (
     ConfigArgument,
@@ -29,6 +30,7 @@ def predict(
 
     No frames are sent and no application runs. The samples, slips and files are those of an exact run.
     """
+    collect_rarely()
     from emulator import api
 
     run_and_finish(

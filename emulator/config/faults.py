@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from emulator.config.graph import Ends, ends_of, stops_clock
 from emulator.config.places import check_known
 from emulator.config.quantities import Dimension, format_quantity
 from emulator.model.faults import NODE_FAULTS, PARTITION_FAULTS, UNDOES, UNDONE_BY, allows_latency
-from emulator.model.network import Fault, FaultKind, LinkSpec, NodeSpec, time_of_tick_s
+from emulator.model.network import Fault, FaultKind, LinkSpec, NodeSpec, tick_dater
 
 
 class ValueKey(NamedTuple):
@@ -46,10 +46,11 @@ def resolve_faults(
 ) -> tuple[Fault, ...]:
     """The faults in order of time. An entry with `between` makes one for each direction."""
     located = []
+    time_of_tick_s = tick_dater(nodes.values())
     for index, entry in enumerate(entries):
         key = ("fault", index)
         _refuse_unused_keys(entry, key)
-        at_s = _time_of(entry, key, nodes)
+        at_s = _time_of(entry, key, time_of_tick_s)
         unplaced = Fault(at_s, entry.kind, value=_value_of(entry, key), tick=entry.tick)
         if entry.kind in NODE_FAULTS:
             located.append(_Located(key, _node_fault(unplaced, entry, key, nodes)))
@@ -72,14 +73,14 @@ def when(fault: Fault) -> str:
     return f"at {format_quantity(fault.at_s, 'time')}" if fault.tick is None else f"on tick {fault.tick}"
 
 
-def _time_of(entry: schema.Fault, key: Key, nodes: Mapping[str, NodeSpec]) -> float:
+def _time_of(entry: schema.Fault, key: Key, time_of_tick_s: Callable[[int], float]) -> float:
     if entry.tick is None:
         if entry.at is None:
             raise ConfigError(key, 'at or tick is missing. Add one: at = "2 ms", or tick = 1000.')
         return float(entry.at)
     if entry.at is not None:
         raise ConfigError((*key, "tick"), "at and tick both say when this fault happens. Keep one.")
-    return time_of_tick_s(nodes.values(), entry.tick)
+    return time_of_tick_s(entry.tick)
 
 
 def _refuse_unused_keys(entry: schema.Fault, key: Key) -> None:

@@ -14,7 +14,7 @@ from emulator.config.imported import Imported
 from emulator.config.places import Folder, check_address, check_known, check_name
 from emulator.config.quantities import format_quantity
 from emulator.config.traces import resolve_traces
-from emulator.model.network import Code, LinkSpec, NodeSpec, logical_latency_of
+from emulator.model.network import Code, LinkSpec, NodeSpec, frames_on_wire, logical_latency_of
 from emulator.model.trace import Trace
 from emulator.theory.rounding import rounded
 
@@ -260,14 +260,15 @@ def resolve_links(
     _refuse_unused_time([defaults, *written], "jitter")
     links = {}
     held_bytes = 0
+    usual = _UsualLinks(defaults)
     for ends, own in entries.items():
         source = nodes[ends.source]
         target = nodes[ends.target]
         edge = imported.links.get(ends) if imported else None
-        from_graph = [_Entry(imported.key, edge.table)] if imported and edge else []
-        layers = _Layers(*own, *from_graph, defaults)
+        if imported and edge:
+            own = (*own, _Entry(imported.key, edge.table))
         try:
-            link = _link(source, target, layers)
+            link = _link(source, target, _Layers(*own, defaults)) if own else usual.between(source, target)
         except ConfigError as error:
             if edge and error.key[0] == "topology":
                 raise ConfigError(error.key[:2], f"{edge.place}: {error}") from None
@@ -278,7 +279,7 @@ def resolve_links(
         if held_bytes > limits.BUFFER_BYTES:
             to_blame = ("latency",) if on_wire > link.capacity else ("capacity", "occupancy", "frame_size")
             raise ConfigError(
-                layers.key(*to_blame),
+                _Layers(*own, defaults).key(*to_blame),
                 f"the buffers and wires are past the limit of {limits.BUFFER_BYTES >> 30} GiB of memory "
                 f"in all. {link.name} holds {link.capacity:,} + {on_wire:,} frames of {link.frame_size:,} "
                 "bytes. Lower capacity, latency or frame_size.",
@@ -294,7 +295,7 @@ def _link_entries(
     imported: Imported | None,
     nodes: Mapping[str, NodeSpec],
     changes: Collection[Key],
-) -> dict[Ends, tuple[_Entry[schema.Link], ...]]:
+) -> dict[Ends, tuple[_Entry[Any], ...]]:
     """Every directed link, with the [[link]] entries that apply to it, the most specific first."""
     names = list(nodes)
     entries: dict[Ends, tuple[_Entry[schema.Link], ...]] = {}
@@ -321,6 +322,25 @@ def _link_entries(
             ("link",), f"{len(entries):,} links are past the limit of {limits.LINKS:,}. Use fewer."
         )
     return entries
+
+
+class _UsualLinks:
+    """Makes the links that only [defaults.link] applies to, which in a large network are nearly all."""
+
+    def __init__(self, defaults: _Entry[schema.LinkDefaults]) -> None:
+        self._layers = _Layers(defaults)
+        self._first: dict[Decimal, LinkSpec] = {}  # by the source's frequency, on which jitter_time depends
+        self._on_wire: dict[str, int] = {}  # by source
+
+    def between(self, source: NodeSpec, target: NodeSpec) -> LinkSpec:
+        first = self._first.get(source.frequency_hz)
+        if first is None:
+            first = self._first[source.frequency_hz] = _link(source, target, self._layers)
+        on_wire = self._on_wire.get(source.name)
+        if on_wire is None:
+            on_wire = self._on_wire[source.name] = frames_on_wire(source, first.latency_s)
+        logical_latency = first.occupancy + on_wire + target.start_tick - source.start_tick
+        return first.between(source.name, target.name, logical_latency)
 
 
 def _link(source: NodeSpec, target: NodeSpec, layers: _Layers) -> LinkSpec:

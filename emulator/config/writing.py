@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +37,7 @@ from emulator.model.network import (
 Table = dict[str, Any]
 
 _quantity = lru_cache(maxsize=256)(format_quantity)
+_NEEDS_NO_ESCAPE = re.compile(r"[\w .+-]*")
 
 
 def dumps(network: Network, *, relative_to: Path | None = None) -> str:
@@ -55,25 +58,38 @@ def dumps(network: Network, *, relative_to: Path | None = None) -> str:
 
 def _dump_entry(name: str, entry: Table) -> str:
     """One [[name]] table. Left to itself, tomli_w writes short entries inline, and lists on several lines."""
-    import tomli_w
-
     text = f"[[{name}]]\n"
     if ends := entry.pop("between", None):
-        text += f"between = {json.dumps(ends, ensure_ascii=False)}\n"  # names need no escapes
+        text += f'between = ["{ends[0]}", "{ends[1]}"]\n'  # names need no escapes
     side = entry.pop("nodes", None)
     if entry:
-        text += tomli_w.dumps({name: entry}).removeprefix(f"[{name}]\n")
+        text += _dump_keys(name, entry)
     if side:
         text += f"nodes = {json.dumps(side, ensure_ascii=False)}\n"
     return text
+
+
+def _dump_keys(name: str, entry: Table) -> str:
+    """A large network has thousands of entries of plain text and integers, for which tomli_w is slow."""
+    lines = []
+    for key, value in entry.items():
+        if isinstance(value, str) and _NEEDS_NO_ESCAPE.fullmatch(value):
+            lines.append(f'{key} = "{value}"\n')
+        elif type(value) is int:
+            lines.append(f"{key} = {value}\n")
+        else:
+            import tomli_w
+
+            return tomli_w.dumps({name: entry}).removeprefix(f"[{name}]\n")
+    return "".join(lines)
 
 
 def to_document(network: Network, relative_to: Path | None = None) -> Table:
     """What `dumps` writes, as plain data."""
     paths = _Paths(relative_to)
     app = _shared_app(network.nodes)
-    node_defaults, node_tables = _factor([_node(node) for node in network.nodes])
-    link_defaults, link_tables = _factor([_link(link) for link in network.links])
+    node_defaults, node_tables = _factor(network.nodes, _node_settings, _node)
+    link_defaults, link_tables = _factor(network.links, _link_settings, _link)
     transport = vars(network.transport) | {"key_file": paths.file(network.transport.key_file)}
     document = {
         "run": _run(network.run, paths),
@@ -154,16 +170,26 @@ def _identity(app: Code) -> tuple[str, str | None]:
     return app.use, app.cwd
 
 
-def _factor(tables: list[Table]) -> tuple[Table, list[Table]]:
-    """Each key's commonest value, and what is left of the tables. A key that any table lacks stays put."""
-    if not tables:
-        return {}, []
+def _factor(
+    specs: Sequence[Any], settings_of: Callable[[Any], Hashable], table_of: Callable[[Any], Table]
+) -> tuple[Table, list[Table]]:
+    """Each key's commonest value, and what is left of each spec's table. A key that any lacks stays put.
+
+    Nodes or links with the same settings share one table, which is made only once.
+    """
+    numbers: dict[Hashable, int] = {}
+    kinds = [numbers.setdefault(settings, len(numbers)) for settings in map(settings_of, specs)]
+    tables = [table_of(spec) for spec in dict(zip(kinds, specs, strict=True)).values()]
+    counts = Counter(kinds)
     shared = {}
-    for key in tables[0]:
+    for key in tables[0] if tables else ():
         if all(key in table for table in tables):
-            shared[key] = _commonest(table[key] for table in tables)
+            votes: Counter[Any] = Counter()
+            for kind, table in enumerate(tables):
+                votes[table[key]] += counts[kind]
+            shared[key], _ = votes.most_common(1)[0]
     left = [{key: value for key, value in table.items() if shared.get(key) != value} for table in tables]
-    return shared, left
+    return shared, [left[kind] for kind in kinds]
 
 
 def _run(run: RunSpec, paths: _Paths) -> Table:
@@ -220,6 +246,15 @@ def _node_entry(node: NodeSpec, unshared: Table, shared_app: Code, paths: _Paths
     )
 
 
+# All that `_node` and `_link` read.
+_node_settings = attrgetter(
+    "frequency_hz", "start_tick", "wander_ppm", "wander_time_s", "power_on_s", "ramp_ppm_per_s"
+)
+_link_settings = attrgetter(
+    *(each.name for each in fields(LinkSpec) if each.name not in ("source", "target", "logical_latency"))
+)
+
+
 def _node(node: NodeSpec) -> Table:
     """The keys of a node that may move to [defaults.node]."""
     table: Table = {"frequency": _quantity(node.frequency_hz, "frequency"), "start_tick": node.start_tick}
@@ -252,11 +287,16 @@ def _link(link: LinkSpec) -> Table:
 def _paired(links: Sequence[LinkSpec], tables: list[Table]) -> list[Table]:
     """The links' entries, with `between` where a link is followed by its like in the other direction."""
     entries: list[Table] = []
-    for link, table in zip(links, tables, strict=True):
-        if entries and entries[-1] == {"source": link.target, "target": link.source, **table}:
-            entries[-1] = {"between": [link.target, link.source], **table}
+    at = 0
+    while at < len(links):
+        link = links[at]
+        back = links[at + 1] if at + 1 < len(links) else link
+        if back.source == link.target and back.target == link.source and tables[at] == tables[at + 1]:
+            entries.append({"between": [link.source, link.target], **tables[at]})
+            at += 2
         else:
-            entries.append({"source": link.source, "target": link.target, **table})
+            entries.append({"source": link.source, "target": link.target, **tables[at]})
+            at += 1
     return entries
 
 

@@ -54,7 +54,7 @@ def simulate(network: Network) -> Outcome:
     with np.errstate(over="ignore", invalid="ignore"):  # a controller that overflows has diverged
         rounds.run()
     records = [
-        NodeRecord(name, ticks, failure=rounds.failure, fingerprint=network.fingerprint)
+        NodeRecord(name, ticks, failure=rounds.failure)
         for name, ticks in zip(network.index, rounds.ticks_gone(), strict=True)
     ]
     samples = dict(zip(network.index, rounds.rows.until(rounds.stop_s), strict=True))

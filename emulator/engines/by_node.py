@@ -23,7 +23,6 @@ _TIDY_EVERY = 1024  # moments of one node between packing its rows and forgettin
 
 def simulate(network: Network) -> Outcome:
     """Predict a run by always passing the earliest moment in the network, which never has to wait."""
-    fingerprint = network.fingerprint  # of the network as it was given, whatever its timing
     network = network.as_exact()
     laws = load_controllers(network)
     oscillators = {node.name: Oscillator(node, network.run.seed) for node in network.nodes}
@@ -34,9 +33,7 @@ def simulate(network: Network) -> Outcome:
         network = with_latencies(network, booted.start.nodes)
     if booted.start.failure:
         records = [
-            NodeRecord(
-                name, failure=booted.start.failure, fingerprint=fingerprint, boot=booted.start.nodes.get(name)
-            )
+            NodeRecord(name, failure=booted.start.failure, boot=booted.start.nodes.get(name))
             for name in network.index
         ]
         no_rows = {name: np.empty(0, sample_dtype(len(links))) for name, links in network.inputs.items()}
@@ -75,7 +72,6 @@ def simulate(network: Network) -> Outcome:
             timeline.ticks_gone(),
             failure=failure,
             events=timeline.events,
-            fingerprint=fingerprint,
             faults_not_reached=timeline.faults_not_reached(),
             boot=booted.start.nodes.get(timeline.name),
         )

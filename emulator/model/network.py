@@ -12,7 +12,6 @@ import shlex
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, fields, replace
 from decimal import Decimal
-from fractions import Fraction
 from functools import cache, cached_property
 from itertools import pairwise
 from pathlib import PurePath
@@ -121,13 +120,18 @@ class NodeSpec:
         """The furthest that a trace takes the offset from `offset_ppm`."""
         return self.trace.reach_ppm if self.trace else 0.0
 
-    @cached_property
-    def exact_uncorrected_hz(self) -> Fraction:
-        return Fraction(self.frequency_hz) * (1 + Fraction(self.offset_ppm) / 10**6)
+    @property
+    def exact_uncorrected_hz(self) -> tuple[int, int]:
+        """frequency × (1 + offset), as a numerator and a denominator. `Fraction` is ten times slower."""
+        frequency_top, frequency_bottom = self.frequency_hz.as_integer_ratio()
+        offset_top, offset_bottom = self.offset_ppm.as_integer_ratio()
+        offset_bottom *= 10**6
+        return frequency_top * (offset_bottom + offset_top), frequency_bottom * offset_bottom
 
     @cached_property
     def uncorrected_hz(self) -> float:
-        return float(self.exact_uncorrected_hz)
+        top, bottom = self.exact_uncorrected_hz
+        return top / bottom
 
 
 @dataclass(frozen=True)
@@ -150,6 +154,12 @@ class LinkSpec:
     def name(self) -> str:
         return f"{self.source}->{self.target}"
 
+    def between(self, source: str, target: str, logical_latency: int) -> LinkSpec:
+        """A link like this one between other nodes. It is `replace` at a fifth of the cost."""
+        link = object.__new__(LinkSpec)
+        vars(link).update(vars(self), source=source, target=target, logical_latency=logical_latency)
+        return link
+
 
 def logical_latency_of(source: NodeSpec, target: NodeSpec, latency_s: Decimal, occupancy: int) -> int:
     """λ: the frames in the buffer, plus those on the wire, plus the difference of the start ticks."""
@@ -159,7 +169,7 @@ def logical_latency_of(source: NodeSpec, target: NodeSpec, latency_s: Decimal, o
 def frames_on_wire(source: NodeSpec, latency_s: Decimal) -> int:
     """⌈latency × frequency − ½⌉. Whole numbers give that exactly, and faster than `Fraction` would."""
     latency_top, latency_bottom = latency_s.as_integer_ratio()
-    frequency_top, frequency_bottom = source.exact_uncorrected_hz.as_integer_ratio()
+    frequency_top, frequency_bottom = source.exact_uncorrected_hz
     top = latency_top * frequency_top
     bottom = latency_bottom * frequency_bottom
     return -((bottom - 2 * top) // (2 * bottom))  # ⌈x⌉ is −⌊−x⌋
@@ -302,12 +312,22 @@ class Fault:
 
     def separates(self, source: str, target: str) -> bool:
         """Whether this is a partition that cuts the link between these two."""
-        return (source in self.nodes) != (target in self.nodes)
+        return (source in self._side) != (target in self._side)
+
+    @cached_property
+    def _side(self) -> frozenset[str]:
+        return frozenset(self.nodes)
 
 
 def time_of_tick_s(nodes: Collection[NodeSpec], tick: int) -> float:
     """About when the nodes have run this many ticks."""
-    return tick * len(nodes) / math.fsum(node.uncorrected_hz for node in nodes)
+    return tick_dater(nodes)(tick)
+
+
+def tick_dater(nodes: Collection[NodeSpec]) -> Callable[[int], float]:
+    """`time_of_tick_s` for any number of ticks, at the cost of one."""
+    total_hz = math.fsum(node.uncorrected_hz for node in nodes)
+    return lambda tick: tick * len(nodes) / total_hz
 
 
 @dataclass(frozen=True)
@@ -385,6 +405,52 @@ class Network:
         for link in self.links:
             found[getattr(link, end)].append(link)
         return {name: tuple(links) for name, links in found.items()}
+
+    @cached_property
+    def source_positions(self) -> Sequence[int]:
+        """The position in `nodes` of each link's source."""
+        index = self.index
+        return [index[link.source] for link in self.links]
+
+    @cached_property
+    def target_positions(self) -> Sequence[int]:
+        """The position in `nodes` of each link's target."""
+        index = self.index
+        return [index[link.target] for link in self.links]
+
+    @cached_property
+    def relative_latencies(self) -> Sequence[int]:
+        """The `relative_latency` of each link."""
+        if any(node.start_tick for node in self.nodes):
+            return [self.relative_latency(link) for link in self.links]
+        return [link.logical_latency for link in self.links]
+
+    @property
+    def controlled_latencies(self) -> Sequence[int]:
+        """The `controlled_latency` of each link."""
+        return (
+            [self.controlled_latency(link) for link in self.links] if self.boot else self.relative_latencies
+        )
+
+    def faults_near(self, name: str) -> Sequence[int]:
+        """The positions in `faults`, in order, of all that could concern a node, and few others."""
+        return self._faults_by_node.get(name, ())
+
+    @cached_property
+    def _faults_by_node(self) -> Mapping[str, Sequence[int]]:
+        found: dict[str, list[int]] = {}
+        for position, fault in enumerate(self.faults):
+            names: Iterable[str] = self.index  # a "heal" names no place
+            if fault.target is not None:
+                names = [fault.target]
+            elif fault.kind == FaultKind.FREQUENCY and fault.node is not None:
+                names = [fault.node]
+            elif fault.node is not None or fault.nodes:
+                struck = fault.nodes if fault.node is None else (fault.node,)
+                names = {*struck, *(link.target for name in struck for link in self.outputs[name])}
+            for name in names:
+                found.setdefault(name, []).append(position)
+        return found
 
     @cached_property
     def peers(self) -> Mapping[str, tuple[str, ...]]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
+from itertools import chain, islice, repeat
+from operator import eq, itemgetter
 from pathlib import Path
 
 from emulator.model.network import Network
@@ -70,10 +72,24 @@ def pairs(values: Row) -> Html:
 
 def table_of_differences(rows: Sequence[Row], most: int, everyone: str, text: int = 1) -> str:
     """What all the rows have in common, said once under the title `everyone`, and a table of the rest."""
-    subject, *titles = rows[0]
+    columns = {title: map(itemgetter(title), rows) for title in rows[0]}
+    return columns_of_differences(columns, most, everyone, text)
+
+
+def columns_of_differences(
+    columns: Mapping[str, Iterator[object]], most: int, everyone: str, text: int = 1
+) -> str:
+    """The same from columns. Past the rows that are shown, one is read only until a cell differs."""
+    heads = {title: list(islice(cells, max(most, MOST_IN_LEGEND + 1))) for title, cells in columns.items()}
+    rows = [dict(zip(heads, cells, strict=True)) for cells in zip(*heads.values(), strict=True)]
+    subject, *titles = columns
     if len(rows) == 1:
         return table(rows, text)
-    same = {title: rows[0][title] for title in titles if all(row[title] == rows[0][title] for row in rows)}
+    same = {
+        title: rows[0][title]
+        for title in titles
+        if all(map(eq, chain(heads[title], columns[title]), repeat(rows[0][title])))
+    }
     common = {title: value for title, value in same.items() if value is not None}
     said_once = f'<div class="common"><h3>{everyone}</h3>{pairs(common)}</div>' if common else ""
     if len(same) == len(titles):

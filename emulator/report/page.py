@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from html import escape
 from pathlib import Path
 from statistics import fmean
@@ -187,61 +188,55 @@ def _schedule(directory: Path, network: Network) -> str:
 def _links(summary: Mapping[str, Any], network: Network) -> str:
     if verdict_text.never_started(summary):  # the boot's own table has what there is to say
         return ""
-    specs = {(link.source, link.target): link for link in network.links}
+    entries = summary["links"]
+    if not entries:
+        return ""
+    by_ends = {(link.source, link.target): link for link in network.links}
+    specs = [by_ends.get((entry["source"], entry["target"])) for entry in entries]
     live = network.run.timing == Timing.LIVE
-    rows = []
-    for entry in summary["links"]:
-        link = specs.get((entry["source"], entry["target"]))
-        rows.append(
-            {
-                "Link": f"{entry['source']} → {entry['target']}",
-                "Logical latency": entry["logical_latency"],
-                "Wire": link and quantity(float(link.latency_s), "s"),
-                "Least held": entry.get("occupancy_min"),
-                "Most held": entry.get("occupancy_max"),
-                "Capacity": link and link.capacity,
-                "Overruns": entry.get("overruns") if live else None,
-                "Datagrams": entry.get("datagrams"),
-                "Retransmits": entry.get("retransmits"),
-            }
-        )
+    wire = cache(lambda latency_s: quantity(float(latency_s), "s"))
+    columns: dict[str, Iterator[object]] = {
+        "Link": (f"{entry['source']} → {entry['target']}" for entry in entries),
+        "Logical latency": (entry["logical_latency"] for entry in entries),
+        "Wire": (link and wire(link.latency_s) for link in specs),
+        "Least held": (entry.get("occupancy_min") for entry in entries),
+        "Most held": (entry.get("occupancy_max") for entry in entries),
+        "Capacity": (link and link.capacity for link in specs),
+        "Overruns": (entry.get("overruns") if live else None for entry in entries),
+        "Datagrams": (entry.get("datagrams") for entry in entries),
+        "Retransmits": (entry.get("retransmits") for entry in entries),
+    }
     caption = "A frame sent on the source's tick τ is read on the target's tick τ + the logical latency."
-    caption += markup.rest(len(summary["links"]), MOST_ROWS, "latencies.csv and summary.json")
-    return (
-        markup.section(
-            "Logical latencies", caption, markup.table_of_differences(rows, MOST_ROWS, "Every link")
-        )
-        if rows
-        else ""
-    )
+    caption += markup.rest(len(entries), MOST_ROWS, "latencies.csv and summary.json")
+    table = markup.columns_of_differences(columns, MOST_ROWS, "Every link")
+    return markup.section("Logical latencies", caption, table)
 
 
 def _nodes(summary: Mapping[str, Any], network: Network) -> str:
-    means_hz = _means_of_parts_hz(summary)
-    rows = []
-    for node in network.nodes:
-        entry = summary["nodes"].get(node.name, {})
-        frequency_hz = None if entry.get("down") else entry.get("frequency_hz")
-        mean_hz = means_hz.get(node.name)
-        rows.append(
-            {
-                "Node": markup.named(network, node.name),
-                "Oscillator": quantity(float(node.frequency_hz), "Hz", 9),
-                "Offset, ppm": f"{float(node.offset_ppm):+,.3f}" if node.offset_ppm else "0",
-                "Last quarter": frequency_hz and quantity(frequency_hz, "Hz", 9),
-                "From the mean, ppm": frequency_hz
-                and mean_hz
-                and f"{(frequency_hz / mean_hz - 1) * 1e6:+z,.3f}",
-                "Ticks": entry.get("ticks"),
-                "At the limit": entry.get("ticks_at_limit"),
-                "Stalls": entry.get("stalls") if network.run.timing == Timing.LIVE else None,
-                "Rejected": entry.get("rejected") or None,
-            }
-        )
+    nodes = network.nodes
+    entries = [summary["nodes"].get(node.name, {}) for node in nodes]
+    frequencies_hz = [None if entry.get("down") else entry.get("frequency_hz") for entry in entries]
+    means_hz = map(_means_of_parts_hz(summary).get, network.index)
+    live = network.run.timing == Timing.LIVE
+    in_hertz = cache(lambda frequency_hz: quantity(float(frequency_hz), "Hz", 9))
+    columns: dict[str, Iterator[object]] = {
+        "Node": (markup.named(network, node.name) for node in nodes),
+        "Oscillator": (in_hertz(node.frequency_hz) for node in nodes),
+        "Offset, ppm": (f"{float(node.offset_ppm):+,.3f}" if node.offset_ppm else "0" for node in nodes),
+        "Last quarter": (hz and in_hertz(hz) for hz in frequencies_hz),
+        "From the mean, ppm": (
+            hz and mean_hz and f"{(hz / mean_hz - 1) * 1e6:+z,.3f}"
+            for hz, mean_hz in zip(frequencies_hz, means_hz, strict=True)
+        ),
+        "Ticks": (entry.get("ticks") for entry in entries),
+        "At the limit": (entry.get("ticks_at_limit") for entry in entries),
+        "Stalls": (entry.get("stalls") if live else None for entry in entries),
+        "Rejected": (entry.get("rejected") or None for entry in entries),
+    }
     return markup.section(
         "Nodes",
-        markup.rest(len(network.nodes), MOST_ROWS, "summary.json"),
-        markup.table_of_differences(rows, MOST_ROWS, "Every node"),
+        markup.rest(len(nodes), MOST_ROWS, "summary.json"),
+        markup.columns_of_differences(columns, MOST_ROWS, "Every node"),
     )
 
 

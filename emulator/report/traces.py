@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, islice
+from typing import Any
 
 import numpy as np
 
@@ -146,8 +147,8 @@ def _chosen_nodes(result: StoredRun, network: Network) -> list[NodeSpec]:
     """From the slowest oscillator to the fastest, with any that failed or met a fault."""
     named = [(result.summary.get("error") or {}).get("node"), *(event.node for event in result.events)]
     wanted = [name for name in named if name and name in network.index]
-    ranked = [node.name for node in sorted(network.nodes, key=lambda node: node.uncorrected_hz)]
-    chosen = _spread(ranked, wanted, MOST_NODES)
+    ranked = sorted(network.nodes, key=lambda node: node.uncorrected_hz)
+    chosen = _spread(ranked, lambda node: node.name, wanted, MOST_NODES)
     return [node for node in network.nodes if node.name in chosen]
 
 
@@ -167,16 +168,17 @@ def _chosen_links(result: StoredRun, network: Network) -> list[LinkSpec]:
         *(f"{event.source}->{event.node}" for event in result.events if event.source),
     ]
     entries.sort(key=lambda entry: entry["occupancy_min"] + entry["occupancy_max"])
-    chosen = _spread([name(entry) for entry in entries], wanted, MOST_LINKS)
-    return [link for link in network.links if link.name in chosen]
+    chosen = _spread(entries, name, wanted, MOST_LINKS)
+    targets = {each.rpartition("->")[2] for each in chosen}
+    return [link for link in network.links if link.target in targets and link.name in chosen]
 
 
-def _spread(ranked: Sequence[str], wanted: Sequence[str], most: int) -> set[str]:
+def _spread(ranked: Sequence[Any], name: Callable[[Any], str], wanted: Sequence[str], most: int) -> set[str]:
     """At most so many names: the wanted ones, up to half of them, and the rest evenly from `ranked`."""
     if len(ranked) <= most:
-        return set(ranked)
+        return set(map(name, ranked))
     first = list(dict.fromkeys(wanted))[: most // 2]
-    return {*first, *(ranked[round(at)] for at in np.linspace(0, len(ranked) - 1, most - len(first)))}
+    return {*first, *(name(ranked[round(at)]) for at in np.linspace(0, len(ranked) - 1, most - len(first)))}
 
 
 def smoothed_frequency(

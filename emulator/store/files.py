@@ -18,6 +18,7 @@ _NO_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
 _NO_PROCESSES = (errno.EAGAIN, errno.ENOMEM)
 _FILE_IN_THE_WAY = (errno.ENOTDIR, errno.EEXIST)
 
+_BUFFER_BYTES = 1 << 18  # a table is written a few rows at a time
 _PARTIAL_NAME = re.compile(r"\.(?P<target>.+)\.[0-9a-f]{8}\.part")
 
 
@@ -64,7 +65,7 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
     """
     partial = path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
     try:
-        with partial.open("wb") as file:
+        with partial.open("wb", _BUFFER_BYTES) as file:
             yield file
         partial.replace(path)
     finally:

@@ -362,8 +362,19 @@ def _booted_nodes(boot: Mapping[str, Any], links: Sequence[Mapping[str, Any]]) -
 
 def dump_summary(summary: Mapping[str, Any]) -> str:
     """JSON with a line for each node and each link."""
-    entries = [f"  {json.dumps(key)}: {_one_entry_a_line(value)}" for key, value in summary.items()]
+    entries = [
+        f"  {json.dumps(key)}: {_one_link_a_line(value) if key == 'links' else _one_entry_a_line(value)}"
+        for key, value in summary.items()
+    ]
     return "{\n" + ",\n".join(entries) + "\n}\n"
+
+
+def _one_link_a_line(links: list[dict[str, Any]]) -> str:
+    """The same text as `_one_entry_a_line` gives, ten times as fast. A link has only names and integers."""
+    text = msgspec.json.format(msgspec.json.encode(links), indent=0).decode()
+    if not (links and text.isascii()):  # msgspec escapes no letters
+        return _one_entry_a_line(links)
+    return "[\n    " + text[1:-1].replace("}, {", "},\n    {") + "\n  ]"
 
 
 def _one_entry_a_line(value: object) -> str:
@@ -376,12 +387,20 @@ def _one_entry_a_line(value: object) -> str:
     return json.dumps(value)
 
 
+def _parse_json(data: bytes) -> Any:
+    """msgspec is the faster. `json` also takes NaN, a byte order mark and UTF-16, and words errors better."""
+    try:
+        return msgspec.json.decode(data)
+    except (msgspec.DecodeError, ValueError):
+        return json.loads(data)
+
+
 def _read_summary(path: Path) -> dict[str, Any]:
     remedy = "Restore it, or repeat the run."
     if (path.parent / "nodes").is_dir():
         remedy = f"Delete it, and `bittide report {path.parent}` makes it again from the nodes' own files."
     try:
-        summary = json.loads(path.read_bytes())
+        summary = _parse_json(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Is {path.parent} the directory of a run?") from None
     except (ValueError, RecursionError) as error:

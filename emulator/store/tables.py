@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from operator import attrgetter
 from pathlib import Path
@@ -17,6 +17,9 @@ from emulator.model.records import DOWN, Event
 from emulator.store.files import replacing
 from emulator.store.result import COLUMNS
 from emulator.store.samples import Chunk, Samples
+
+_KEPT_ROWS = 1 << 19  # past this, a node's rows are formatted afresh for each of its links
+_WHILE_DOWN = b",%d" % DOWN  # how a row would end if it were written while its link is down
 
 
 class LinkSamples(NamedTuple):
@@ -49,18 +52,14 @@ def recorded_at(network: Network, samples: Samples, link: LinkSpec) -> Iterator[
 
 
 def write(directory: Path, network: Network, samples: Samples, events: Sequence[Event]) -> None:
-    with _table(directory / "clocks.csv") as file:
-        for node in network.nodes:
-            for chunk in recorded(network, samples, node.name):
-                ticks = _ticks(network, node.name, chunk["k"])
-                _write_numbers(file, [node.name], ticks, chunk["time_s"], chunk["frequency_hz"])
-    with _table(directory / "buffers.csv") as file:
-        for link in network.links:
-            for k, time_s, occupancy in recorded_at(network, samples, link):
-                ticks = _ticks(network, link.target, k)
-                _write_numbers(file, [link.source, link.target], ticks, time_s, occupancy)
+    clocks = directory / "clocks.csv"
+    _write_samples(clocks, directory / "buffers.csv", network, samples, network.start_ticks)
     with _table(directory / "latencies.csv") as file:
-        file.write(_lines((link.source, link.target, link.logical_latency) for link in network.links))
+        file.write(
+            "".join(
+                [f"{link.source},{link.target},{link.logical_latency}\n" for link in network.links]
+            ).encode()
+        )
     if network.faults or events:
         with _table(directory / "events.csv") as file:
             fields_of = attrgetter(*COLUMNS["events.csv"])
@@ -69,17 +68,75 @@ def write(directory: Path, network: Network, samples: Samples, events: Sequence[
 
 def write_boot(directory: Path, network: Network, counters: Samples) -> None:
     """The samples before the start. Their times are counted as `power_on` is."""
+    from_zero = dict.fromkeys(network.index, 0)
+    _write_samples(directory / "boot_clocks.csv", directory / "counters.csv", network, counters, from_zero)
+
+
+def _write_samples(
+    of_nodes: Path, of_links: Path, network: Network, samples: Samples, start_ticks: Mapping[str, int]
+) -> None:
+    """The table with a row for each sample of a node, and the one with a row for each of a link."""
     period = network.controller.poll_period
-    with _table(directory / "boot_clocks.csv") as file:
-        for name in network.index:
-            for chunk in recorded(network, counters, name):
-                _write_numbers(
-                    file, [name], (chunk["k"] * period).tolist(), chunk["time_s"], chunk["frequency_hz"]
-                )
-    with _table(directory / "counters.csv") as file:
-        for link in network.links:
-            for k, time_s, counter in recorded_at(network, counters, link):
-                _write_numbers(file, [link.source, link.target], (k * period).tolist(), time_s, counter)
+    most_rows = 0  # of any node
+    with _table(of_nodes) as file:
+        for name, start in start_ticks.items():
+            rows = 0
+            for chunk in recorded(network, samples, name):
+                ticks = _ticks(chunk["k"], start, period)
+                text = _numbers(ticks, chunk["time_s"].tolist(), chunk["frequency_hz"].tolist())
+                prefix = f"{name},".encode()  # a node's name never needs quoting
+                file.write(prefix + text.replace(b"],[", b"\n" + prefix) + b"\n")
+                rows += len(chunk)
+            most_rows = max(most_rows, rows)
+
+    def forms_of(name: str) -> Iterator[_Form]:
+        for chunk in recorded(network, samples, name):
+            yield _Form(chunk, _ticks(chunk["k"], start_ticks[name], period))
+
+    with _table(of_links) as file:
+        _write_links(file, network, forms_of, most_nodes_kept=_KEPT_ROWS // max(most_rows, 1))
+
+
+class _Form:
+    """Consecutive samples of one node as rows of text, with blanks for a link's name and occupancies.
+
+    The ticks and times are most of a row, and all of a node's links have the same.
+    """
+
+    def __init__(self, chunk: Chunk, ticks: Iterable[int]) -> None:
+        self._text = _numbers(ticks, chunk["time_s"].tolist()).replace(b"],[", b",%d\n") + b",%d"
+        self._occupancies = chunk["occupancy"].T
+        self._has_outages = self._occupancies.min() == DOWN
+
+    def filled_in(self, prefix: bytes, column: int) -> bytes:
+        """The rows of the node's link at this position, while it was up. Each begins with `prefix`."""
+        text = self._text % tuple(self._occupancies[column].tolist())
+        if self._has_outages:
+            return b"".join(prefix + row + b"\n" for row in text.split() if not row.endswith(_WHILE_DOWN))
+        return b"".join((prefix, text.replace(b"\n", b"\n" + prefix), b"\n"))
+
+
+def _write_links(
+    file: BinaryIO, network: Network, forms_of: Callable[[str], Iterable[_Form]], most_nodes_kept: int
+) -> None:
+    """A node's forms are kept from the first of its links to the last, if there is room for them."""
+    kept: dict[str, list[_Form]] = {}
+    links_written = dict.fromkeys(network.index, 0)
+    inputs = network.inputs
+    for link in network.links:
+        target = link.target
+        forms: Iterable[_Form] | None = kept.get(target)
+        if forms is None:
+            forms = forms_of(target)
+            if len(kept) < most_nodes_kept:
+                forms = kept[target] = list(forms)
+        prefix = f"{link.source},{target},".encode()
+        column = links_written[target]
+        for form in forms:
+            file.write(form.filled_in(prefix, column))
+        links_written[target] = column + 1
+        if column + 1 == len(inputs[target]):
+            kept.pop(target, None)
 
 
 @contextmanager
@@ -96,10 +153,8 @@ def _lines(rows: Iterable[Iterable[object]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _ticks(network: Network, name: str, k: Chunk) -> Iterable[int]:
+def _ticks(k: Chunk, start: int, period: int) -> Iterable[int]:
     """The tick of each of these sample numbers, as the node labels it."""
-    start = network.node(name).start_tick
-    period = network.controller.poll_period
     first = int(k[0])
     final = int(k[-1])
     if final - first == len(k) - 1:  # no gaps
@@ -107,16 +162,11 @@ def _ticks(network: Network, name: str, k: Chunk) -> Iterable[int]:
     return [start + each * period for each in k.tolist()]  # Python's integers: labels may pass 64 bits
 
 
-def _write_numbers(
-    file: BinaryIO, names: Sequence[str], ticks: Iterable[int], time_s: Chunk, values: Chunk
-) -> None:
-    """Write rows that all begin with `names`.
+def _numbers(*columns: Iterable[float]) -> bytes:
+    """Rows of numbers with "],[" between them.
 
     A JSON array of rows is CSV but for its brackets, and msgspec prints the shortest digits that read back
     as the same float several times as fast as `repr` does.
     """
-    prefix = "".join(f"{name}," for name in names).encode()  # a node's name never needs quoting
-    rows = list(zip(ticks, time_s.tolist(), values.tolist(), strict=True))
-    body = msgspec.json.encode(rows)[2:-2]  # without the outer "[[" and "]]"
-    body = body.replace(b"null", b"nan")
-    file.write(prefix + body.replace(b"],[", b"\n" + prefix) + b"\n")
+    text = msgspec.json.encode(list(zip(*columns, strict=True)))[2:-2]  # without the outer "[[" and "]]"
+    return text.replace(b"null", b"nan") if b"n" in text else text

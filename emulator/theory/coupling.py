@@ -11,15 +11,15 @@ share is 0 is a *reference*: its phase is fixed, and the others are solved for a
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emulator.model.network import ControllerSpec, Network
+from emulator.model.network import ControllerSpec, LinkSpec, Network
 
 Reals = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
@@ -210,17 +210,22 @@ class Rest:
     phase: Reals  # of each node, in ticks ahead of some point of its group
 
 
+def latencies_s(links: Iterable[LinkSpec]) -> Reals:
+    """Most links share their latency with others, and a decimal is slow to convert."""
+    as_float = cache(float)
+    return np.array([as_float(link.latency_s) for link in links])
+
+
 class Coupling:
     """A network's nodes and links as arrays."""
 
     def __init__(self, network: Network) -> None:
-        index = network.index
         links = network.links
-        self.source = np.array([index[link.source] for link in links], np.intp)
-        self.target = np.array([index[link.target] for link in links], np.intp)
+        self.source = np.array(network.source_positions, np.intp)
+        self.target = np.array(network.target_positions, np.intp)
         self.uncorrected_hz = np.array([node.uncorrected_hz for node in network.nodes])
-        self.latency_s = np.array([float(link.latency_s) for link in links])
-        self.relative_latency = np.array([network.controlled_latency(link) for link in links], np.float64)
+        self.latency_s = latencies_s(links)
+        self.relative_latency = np.array(network.controlled_latencies, np.float64)
         self.capacity = np.array([link.capacity for link in links], np.float64)
         self.occupancy = np.array([link.occupancy for link in links], np.float64)
         self.set_point = np.array([link.set_point for link in links], np.float64)
@@ -234,37 +239,41 @@ class Coupling:
 
     def _groups(self) -> Iterator[Group]:
         """Finds each group by a breadth-first search. A node with no links is in none."""
-        sources = self.source.tolist()
-        targets = self.target.tolist()
-        links_at: list[list[int]] = [[] for _ in self.uncorrected_hz]
-        for link, (source, target) in enumerate(zip(sources, targets, strict=True)):
-            links_at[source].append(link)
-            links_at[target].append(link)
-        seen: set[int] = set()
-        position = np.zeros(len(links_at), np.intp)  # of each node in its group
-        for first in range(len(links_at)):
-            if first in seen or not links_at[first]:
+        count = len(self.uncorrected_hz)
+        # Both ends of each link, sorted by node and then by link. End i's other end is i ^ 1.
+        ends = np.column_stack([self.source, self.target]).ravel()
+        by_node = ends.argsort(kind="stable")
+        neighbours = ends[by_node ^ 1].tolist()
+        bounds = [0, *np.bincount(ends, minlength=count).cumsum().tolist()]
+        seen = [False] * count
+        searches = []
+        for first in range(count):
+            if seen[first] or bounds[first] == bounds[first + 1]:
                 continue
-            seen.add(first)
+            seen[first] = True
             nodes = [first]
-            incoming = []
             for node in nodes:  # the list grows as the search goes
-                for link in links_at[node]:
-                    if targets[link] == node:
-                        incoming.append(link)
-                        neighbour = sources[link]
-                    else:
-                        neighbour = targets[link]
-                    if neighbour not in seen:
-                        seen.add(neighbour)
+                for neighbour in neighbours[bounds[node] : bounds[node + 1]]:
+                    if not seen[neighbour]:
+                        seen[neighbour] = True
                         nodes.append(neighbour)
-            position[nodes] = np.arange(len(nodes))
-            links = np.array(incoming, np.intp)
+            searches.append(nodes)
+
+        # A group's links are in the order in which the search came to their targets.
+        rank = np.zeros(count, np.intp)
+        found = [node for nodes in searches for node in nodes]
+        rank[found] = np.arange(len(found))
+        links_in_order = rank[self.target].argsort(kind="stable")
+        target_ranks = rank[self.target[links_in_order]]
+        for nodes in searches:
+            first_rank = rank[nodes[0]]
+            start, stop = target_ranks.searchsorted([first_rank, first_rank + len(nodes)])
+            links = links_in_order[start:stop]
             yield Group(
                 nodes=np.array(nodes),
                 links=links,
-                source=position[self.source[links]],
-                target=position[self.target[links]],
+                source=rank[self.source[links]] - first_rank,
+                target=rank[self.target[links]] - first_rank,
                 share=self.share[nodes],
             )
 

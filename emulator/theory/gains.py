@@ -9,6 +9,7 @@ Results are rounded to two digits, so that every host derives the same.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -37,12 +38,13 @@ _STILL_MODE = 1e-6  # rounding leaves the modes that move all clocks together ab
 
 def loop_gain_per_kp(network: Network) -> float:
     """10⁻⁶ × the largest in-degree × the ticks round the loop. Times kp, it should stay well under 1."""
-    in_degree: float = max(len(links) for links in network.inputs.values())
+    in_degree: float = max(Counter(network.target_positions).values(), default=0)
     if network.has_own_controllers and (highest := network.overall_controller.kp):
         # That kp is the highest, and a node with less of it counts for less.
         laws = zip(network.inputs.values(), network.controllers, strict=True)
         in_degree = max(len(links) * controller.kp / highest for links, controller in laws)
-    on_wire = max((network.controlled_latency(link) - link.occupancy for link in network.links), default=0)
+    in_flight = zip(network.controlled_latencies, network.links, strict=True)
+    on_wire = max((frames - link.occupancy for frames, link in in_flight), default=0)
     return 1e-6 * max(1, in_degree) * (network.controller.poll_period + network.controller.delay + on_wire)
 
 
