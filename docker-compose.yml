@@ -2,7 +2,6 @@
 # Start it with `docker compose up`.
 # Grafana: http://127.0.0.1:3000
 # Prometheus: http://127.0.0.1:9090
-version: "3.8"
 services:
   node-0:
     image: "${BITTIDE_NODE_IMAGE:-bittide-node:0.1.0}"
@@ -16,13 +15,13 @@ services:
       options:
         max-size: "10m"
     tmpfs: [/tmp]
-    volumes: ["./deploy/network:/etc/bittide:ro", "results:/results"]
+    volumes: ["./deploy/network:/etc/bittide:ro,z", "results:/results"]
     build:
       context: "."
       dockerfile: deploy/Dockerfile
       args:
         PYTHON_IMAGE: "${BITTIDE_PYTHON_IMAGE:-python:3.11.14-slim-bookworm}"
-    pull_policy: build
+    pull_policy: never
   node-1:
     image: "${BITTIDE_NODE_IMAGE:-bittide-node:0.1.0}"
     command: [node, /etc/bittide/config.toml, n1, --out, /results, --force, --bind, "0.0.0.0", --metrics, "0.0.0.0:9400"]
@@ -35,7 +34,7 @@ services:
       options:
         max-size: "10m"
     tmpfs: [/tmp]
-    volumes: ["./deploy/network:/etc/bittide:ro", "results:/results"]
+    volumes: ["./deploy/network:/etc/bittide:ro,z", "results:/results"]
     depends_on: [node-0]
     pull_policy: never
   node-2:
@@ -50,7 +49,7 @@ services:
       options:
         max-size: "10m"
     tmpfs: [/tmp]
-    volumes: ["./deploy/network:/etc/bittide:ro", "results:/results"]
+    volumes: ["./deploy/network:/etc/bittide:ro,z", "results:/results"]
     depends_on: [node-0]
     pull_policy: never
   node-3:
@@ -65,7 +64,7 @@ services:
       options:
         max-size: "10m"
     tmpfs: [/tmp]
-    volumes: ["./deploy/network:/etc/bittide:ro", "results:/results"]
+    volumes: ["./deploy/network:/etc/bittide:ro,z", "results:/results"]
     depends_on: [node-0]
     pull_policy: never
   node-4:
@@ -80,7 +79,7 @@ services:
       options:
         max-size: "10m"
     tmpfs: [/tmp]
-    volumes: ["./deploy/network:/etc/bittide:ro", "results:/results"]
+    volumes: ["./deploy/network:/etc/bittide:ro,z", "results:/results"]
     depends_on: [node-0]
     pull_policy: never
   node-5:
@@ -95,7 +94,7 @@ services:
       options:
         max-size: "10m"
     tmpfs: [/tmp]
-    volumes: ["./deploy/network:/etc/bittide:ro", "results:/results"]
+    volumes: ["./deploy/network:/etc/bittide:ro,z", "results:/results"]
     depends_on: [node-0]
     pull_policy: never
   node-6:
@@ -110,7 +109,7 @@ services:
       options:
         max-size: "10m"
     tmpfs: [/tmp]
-    volumes: ["./deploy/network:/etc/bittide:ro", "results:/results"]
+    volumes: ["./deploy/network:/etc/bittide:ro,z", "results:/results"]
     depends_on: [node-0]
     pull_policy: never
   node-7:
@@ -125,7 +124,7 @@ services:
       options:
         max-size: "10m"
     tmpfs: [/tmp]
-    volumes: ["./deploy/network:/etc/bittide:ro", "results:/results"]
+    volumes: ["./deploy/network:/etc/bittide:ro,z", "results:/results"]
     depends_on: [node-0]
     pull_policy: never
   prometheus:
@@ -133,7 +132,7 @@ services:
     ports:
       - "127.0.0.1:${BITTIDE_PROMETHEUS_PORT:-9090}:9090"
     volumes:
-      - "./deploy/prometheus:/etc/prometheus:ro"
+      - "./deploy/prometheus:/etc/prometheus:ro,z"
     dns: ["127.0.0.1"]
     logging:
       driver: json-file
@@ -144,9 +143,9 @@ services:
     ports:
       - "127.0.0.1:${BITTIDE_GRAFANA_PORT:-3000}:3000"
     volumes:
-      - "./deploy/grafana/datasources:/etc/grafana/provisioning/datasources:ro"
-      - "./deploy/grafana/providers:/etc/grafana/provisioning/dashboards:ro"
-      - "./deploy/grafana/dashboards:/etc/grafana/dashboards:ro"
+      - "./deploy/grafana/datasources:/etc/grafana/provisioning/datasources:ro,z"
+      - "./deploy/grafana/providers:/etc/grafana/provisioning/dashboards:ro,z"
+      - "./deploy/grafana/dashboards:/etc/grafana/dashboards:ro,z"
     dns: ["127.0.0.1"]
     logging:
       driver: json-file

@@ -8,7 +8,8 @@ RUN python -m pip install --no-cache-dir --only-binary :all: --target /opt/bitti
  && find /opt/bittide -type d \( -name tests -o -name _tests \) -prune -exec rm -rf {} +
 
 FROM ${PYTHON_IMAGE}
-ENV PYTHONPATH=/opt/bittide:/etc/bittide/modules PYTHONUNBUFFERED=1 PYTHONUTF8=1 OPENBLAS_NUM_THREADS=1
+ENV PYTHONPATH=/opt/bittide:/etc/bittide/modules PYTHONUNBUFFERED=1 PYTHONUTF8=1 OPENBLAS_NUM_THREADS=1 \
+    BITTIDE_IN_NODE_IMAGE=1
 COPY --from=libraries /opt/bittide /opt/bittide
 # Process 1 ignores a signal that it has no handler for, so the command sets one before it imports anything.
 # The official base has no bytecode for the standard library; importing leaves what a start needs.

@@ -1,8 +1,14 @@
-"""What this host cannot do."""
+"""What sort of host this is, and what it cannot do."""
 
+import os
 import sys
 
 from emulator.errors import InputError
+
+
+def in_node_image() -> bool:
+    """Whether this is a node's container, where a missing file or library has another cure."""
+    return bool(os.environ.get("BITTIDE_IN_NODE_IMAGE"))
 
 
 def require_unix(what: str) -> None:

@@ -7,6 +7,8 @@ import traceback
 from pathlib import Path
 from types import TracebackType
 
+from emulator.host import in_node_image
+
 _PACKAGE = Path(__file__).parent
 # A frame is the emulator's own if the name of its file starts with one of these.
 _MACHINERY = (
@@ -24,6 +26,10 @@ _MACHINERY = (
 _MOST_TRACEBACK_CHARACTERS = 20_000
 _MOST_DESCRIPTION_CHARACTERS = 2000
 _MOST_STACK_ENTRIES = 40
+_NOT_IN_IMAGE = (
+    "(For a library, set BITTIDE_PYTHON_IMAGE to a base image that has it."
+    " For a file of your own, add --include.)"
+)
 
 
 def describe(error: BaseException) -> str:
@@ -31,7 +37,10 @@ def describe(error: BaseException) -> str:
     report = traceback.TracebackException(type(error), error, None, compact=True)
     report.__notes__ = None  # they would come last; the traceback has them
     *_, last_line = report.format_exception_only()
-    return _printable(last_line.strip())[:_MOST_DESCRIPTION_CHARACTERS]
+    description = _printable(last_line.strip())[:_MOST_DESCRIPTION_CHARACTERS]
+    if isinstance(error, ImportError) and in_node_image():
+        return f"{description} {_NOT_IN_IMAGE}"
+    return description
 
 
 def users_traceback(error: BaseException) -> str | None:

@@ -1,6 +1,7 @@
 """`bittide export`: a cluster as files for Compose, Swarm or Kubernetes."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,8 @@ from emulator.cli import streams
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
 from emulator.cli.ending import say_setting_warnings
 from emulator.cli.options import ConfigArgument, JsonOption, SetOption
-from emulator.deploy.layout import Platform
+from emulator.deploy.layout import CLUSTER_DOMAIN, NAMESPACE, Platform
+from emulator.errors import InputError
 
 
 def export(
@@ -25,6 +27,12 @@ def export(
     without: WithoutOption = None,
     local_images: LocalImagesOption = False,
     include: IncludeOption = None,
+    namespace: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"Of Kubernetes. Default: {NAMESPACE}.")
+    ] = None,
+    cluster_domain: Annotated[
+        str | None, typer.Option(metavar="DOMAIN", help=f"Of Kubernetes. Default: {CLUSTER_DOMAIN}.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Write a cluster as files for Compose, Swarm or Kubernetes."""
@@ -35,10 +43,17 @@ def export(
 
     if as_json:
         streams.reserve_output_for_json()
+    if (namespace or cluster_domain) and platform != Platform.KUBERNETES:
+        raise InputError(
+            f"--namespace and --cluster-domain are for kubernetes, not {platform}. Leave them out."
+        )
     network = load(config, overrides or ())
     say_setting_warnings(network)
     planned = plan.make(
         network, name=name, without=without or (), local_images=local_images, include=include or ()
+    )
+    planned = replace(
+        planned, namespace=namespace or NAMESPACE, cluster_domain=cluster_domain or CLUSTER_DOMAIN
     )
     folder = out or Path(f"{planned.name}-{platform}")
     files = write(platform, planned, folder, force=force, source=find(config))

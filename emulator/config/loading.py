@@ -17,6 +17,7 @@ from emulator.config.syntax import parse_document
 from emulator.config.validation import plain, validate
 from emulator.config.writing import to_document
 from emulator.errors import InputError
+from emulator.host import in_node_image
 from emulator.model.network import Network
 from emulator.model.warnings import setting_ignored
 from emulator.text import read_text
@@ -128,14 +129,36 @@ def find(source: str | os.PathLike[str]) -> Path:
     written = os.fspath(source)
     path = Path(os.path.expanduser(written))
     if os.path.exists(path) and not os.path.isdir(path):
+        _check_permissions(path)
         return path
     if written and os.path.isfile(path / "config.toml"):
         return path / "config.toml"
     if written in examples.names():
         return examples.path(written)
+    _check_permissions(path)
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder with no config.toml. Name a TOML file, or a run directory.")
     raise InputError(f"{written}: there is no such file or bundled example. {_hint_for_missing(path)}")
+
+
+def _check_permissions(path: Path) -> None:
+    """Refuse a file that this user may not look at or read, since `os.path` would call it missing."""
+    try:
+        os.stat(path / "config.toml" if os.path.isdir(path) else path)
+        if not os.path.isfile(path) or os.access(path, os.R_OK):
+            return
+    except PermissionError:
+        pass
+    except (OSError, ValueError):
+        return
+    if in_node_image():
+        fix = (
+            "A container's user must be able to read the files that it is given, whatever your umask was."
+            " Beside docker-compose.yml, run: chmod -R a+rX deploy"
+        )
+    else:
+        fix = "Check the permissions of the file, and of the folders that lead to it."
+    raise InputError(f"{path}: cannot be read: Permission denied.\n{fix}")
 
 
 def _hint_for_missing(path: Path) -> str:

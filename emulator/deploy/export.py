@@ -84,10 +84,11 @@ def next_steps(platform: Platform, plan: Plan, folder: Path) -> list[str]:
     if platform == Platform.SWARM:
         steps.append(f"docker stack deploy -c {swarm.FILE} {plan.name}")
     else:
+        kubectl = f"kubectl --namespace {plan.namespace}"
         if key_file:
             source = shlex.quote(f"--from-file=key={key_file}")
-            steps.append(f"kubectl create secret generic {kubernetes.secret_name(plan)} {source}")
+            steps.append(f"{kubectl} create secret generic {kubernetes.secret_name(plan)} {source}")
         steps.append(f"kubectl create -f {kubernetes.FILE}")
         if Role.GRAFANA in plan.roles:
-            steps.append(f"kubectl port-forward service/{plan.name}-grafana 3000")
+            steps.append(f"{kubectl} port-forward service/{plan.name}-grafana 3000")
     return [*steps, "./collect.sh results && bittide report results"]

@@ -1,18 +1,20 @@
 """A cluster on Kubernetes: a pod per node behind a headless Service.
 
-The pods are bare. A run happens once, so nothing may restart or replace a node, and a second container
-must outlive it to hand over its results, which would keep a Job from ever completing.
+The pods are bare. Nothing may replace one, since its node's files would go with it, and a second container
+must outlive the node to hand over its results, which would keep a Job from ever completing. A node that can
+rejoin is restarted within its pod, where it finds its files again.
 """
 
 from __future__ import annotations
 
 import base64
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from emulator.deploy import payload
+from emulator.deploy import payload, restarts
 from emulator.deploy.files import Executable, Files, to_yaml
-from emulator.deploy.layout import FRAME_PORT, METRICS_PORT, RESULTS, USER_ID, Role
+from emulator.deploy.layout import CLUSTER_DOMAIN, FRAME_PORT, METRICS_PORT, RESULTS, USER_ID, Role
 from emulator.deploy.plan import NOTICE, Monitor, Mount, Plan
 from emulator.enums import TextEnum
 from emulator.errors import InputError
@@ -22,6 +24,7 @@ CONFIG_MAP_LIMIT_BYTES = 1 << 20
 
 Object = dict[str, Any]
 
+_LABEL = "[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?"  # of DNS
 _LOCKED_DOWN = {"allowPrivilegeEscalation": False, "capabilities": {"drop": ("ALL",)}}
 _USER_IDS = {Role.NODE: USER_ID, Role.PROMETHEUS: 65534, Role.GRAFANA: 472}  # as their images have them
 _DATA_FOLDERS = {Role.PROMETHEUS: "/prometheus", Role.GRAFANA: "/var/lib/grafana"}
@@ -30,13 +33,13 @@ _READINESS_PATHS = {Role.PROMETHEUS: "/-/ready", Role.GRAFANA: "/api/health"}
 _COLLECT = f"""#!/bin/sh
 # Copies every node's results into DIR, for `bittide report DIR`. Options after DIR go to kubectl.
 set -eu
-[ $# -ge 1 ] || {{ echo "usage: $0 DIR [-n NAMESPACE]" >&2; exit 2; }}
+[ $# -ge 1 ] || {{ echo "usage: $0 DIR [OPTION...]" >&2; exit 2; }}
 out=$1
 shift
 mkdir -p "$out"
 status=0
 for pod in @PODS@; do
-    kubectl "$@" cp --container results "$pod:{RESULTS}" "$out" || status=1
+    kubectl --namespace @NAMESPACE@ "$@" cp --container results "$pod:{RESULTS}" "$out" || status=1
 done
 exit $status
 """
@@ -63,6 +66,26 @@ def secret_name(plan: Plan) -> str:
     return f"{plan.name}-key"
 
 
+def _full_name(plan: Plan, service: str) -> str:
+    """A Service's name in DNS, with the final dot that keeps a resolver from trying any other domain.
+
+    A pod has no record while it is absent. A short name such as node-0.life would then be tried under the
+    host's search domains, and at last on the internet.
+    """
+    return f"{service}.{plan.namespace}.svc.{plan.cluster_domain.removesuffix('.')}."
+
+
+def _check_names(plan: Plan) -> None:
+    if not re.fullmatch(_LABEL, plan.namespace):
+        raise InputError(
+            f'--namespace "{plan.namespace}": use up to 63 lower-case letters, digits and hyphens.'
+        )
+    if not re.fullmatch(rf"{_LABEL}(\.{_LABEL})*\.?", plan.cluster_domain):
+        raise InputError(
+            f'--cluster-domain "{plan.cluster_domain}": give a lower-case name, such as {CLUSTER_DOMAIN}.'
+        )
+
+
 def _labels(plan: Plan, component: Role) -> dict[str, str]:
     return {
         "app.kubernetes.io/name": "bittide",
@@ -71,9 +94,15 @@ def _labels(plan: Plan, component: Role) -> dict[str, str]:
     }
 
 
-def _object(kind: _Kind, name: str, labels: dict[str, str], **body: Any) -> Object:
+def _object(plan: Plan, kind: _Kind, name: str, labels: dict[str, str], **body: Any) -> Object:
     version = "apps/v1" if kind == _Kind.DEPLOYMENT else "v1"
-    return {"apiVersion": version, "kind": kind, "metadata": {"name": name, "labels": labels}, **body}
+    metadata = {"name": name, "namespace": plan.namespace, "labels": labels}
+    return {"apiVersion": version, "kind": kind, "metadata": metadata, **body}
+
+
+def _literal(text: str) -> str:
+    """Text in which Kubernetes will expand no variable."""
+    return text.replace("$", "$$")
 
 
 def _pod_settings(component: Role) -> Object:
@@ -114,7 +143,7 @@ def _mount_files(plan: Plan, component: Role, mount: Mount) -> _MountedFiles:
         else:
             contents.setdefault("data", {})[key] = text
     return _MountedFiles(
-        _object(_Kind.CONFIG_MAP, name, _labels(plan, component), **contents),
+        _object(plan, _Kind.CONFIG_MAP, name, _labels(plan, component), **contents),
         {"name": volume, "configMap": {"name": name, "items": items}},
         {"name": volume, "mountPath": mount.target, "readOnly": True},
     )
@@ -123,7 +152,7 @@ def _mount_files(plan: Plan, component: Role, mount: Mount) -> _MountedFiles:
 def _nodes(plan: Plan) -> Iterator[Object]:
     """The nodes' ConfigMap, their Service, and a Pod for each."""
     labels = _labels(plan, Role.NODE)
-    mounted = _mount_files(plan, Role.NODE, plan.payload(f".{plan.name}"))
+    mounted = _mount_files(plan, Role.NODE, plan.payload(f".{_full_name(plan, plan.name)}"))
     yield mounted.config_map
     ports = [("frames", FRAME_PORT, "UDP"), ("metrics", METRICS_PORT, "TCP")]
     service = {
@@ -132,7 +161,7 @@ def _nodes(plan: Plan) -> Iterator[Object]:
         "selector": labels,
         "ports": [{"name": name, "port": port, "protocol": protocol} for name, port, protocol in ports],
     }
-    yield _object(_Kind.SERVICE, plan.name, labels, spec=service)
+    yield _object(plan, _Kind.SERVICE, plan.name, labels, spec=service)
 
     results = {"name": "results", "mountPath": RESULTS}
     volumes = [mounted.volume, {"name": "results", "emptyDir": {}}, {"name": "tmp", "emptyDir": {}}]
@@ -153,23 +182,26 @@ def _nodes(plan: Plan) -> Iterator[Object]:
         "volumeMounts": [results],
         "resources": {"requests": {"cpu": "1m", "memory": "8Mi"}},
     }
+    rejoins = restarts.can_rejoin(plan.network)
     for node, host in plan.hosts.items():
-        container = {
+        container: Object = {
             "name": "node",
-            "args": tuple(argument.replace("$", "$$") for argument in plan.arguments(node)),
+            "args": tuple(map(_literal, plan.arguments(node, force=False))),
             "ports": [{"name": name, "containerPort": port, "protocol": kind} for name, port, kind in ports],
             "volumeMounts": volume_mounts,
             "resources": {"requests": {"cpu": "100m", "memory": "96Mi"}},
         }
+        if rejoins:
+            container["command"] = list(map(_literal, restarts.ENTRY_POINT))
         spec = {
             "hostname": host,
             "subdomain": plan.name,
-            "restartPolicy": "Never",
+            "restartPolicy": "OnFailure" if rejoins else "Never",
             **_pod_settings(Role.NODE),
             "containers": [container | common, results_container | common],
             "volumes": volumes,
         }
-        pod = _object(_Kind.POD, f"{plan.name}-{host}", labels, spec=spec)
+        pod = _object(plan, _Kind.POD, f"{plan.name}-{host}", labels, spec=spec)
         pod["metadata"]["annotations"] = {
             "bittide/node": node,
             "kubectl.kubernetes.io/default-container": "node",
@@ -204,19 +236,21 @@ def _monitor(plan: Plan, monitor: Monitor) -> Iterator[Object]:
     }
     template = {"metadata": {"labels": labels}, "spec": pod}
     yield _object(
-        _Kind.DEPLOYMENT, name, labels, spec={"selector": {"matchLabels": labels}, "template": template}
+        plan, _Kind.DEPLOYMENT, name, labels, spec={"selector": {"matchLabels": labels}, "template": template}
     )
     ports = [{"name": "http", "port": monitor.port}]
-    yield _object(_Kind.SERVICE, name, labels, spec={"selector": labels, "ports": ports})
+    yield _object(plan, _Kind.SERVICE, name, labels, spec={"selector": labels, "ports": ports})
 
 
 def files(plan: Plan) -> Files:
     """The manifest, and the script that collects the results."""
+    _check_names(plan)
     objects = list(_nodes(plan))
-    for monitor in plan.monitors(f".{plan.name}", f"{plan.name}-prometheus"):
+    prometheus = _full_name(plan, f"{plan.name}-prometheus")
+    for monitor in plan.monitors(f".{_full_name(plan, plan.name)}", prometheus):
         objects += _monitor(plan, monitor)
     pods = " ".join(f"{plan.name}-{host}" for host in plan.hosts.values())
     return {
         FILE: to_yaml(*objects, comment=f"{NOTICE}\nkubectl create -f {FILE}"),
-        "collect.sh": _COLLECT.replace("@PODS@", pods).encode(),
+        "collect.sh": _COLLECT.replace("@PODS@", pods).replace("@NAMESPACE@", plan.namespace).encode(),
     }

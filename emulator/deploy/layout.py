@@ -31,6 +31,8 @@ RESULTS = "/results"  # where a container has the volume
 VOLUME = "results"
 USER_ID = 10001  # as in the Dockerfile
 MAX_LABEL_CHARACTERS = 40
+NAMESPACE = "default"  # of Kubernetes, unless the user names another
+CLUSTER_DOMAIN = "cluster.local"  # likewise
 
 
 def host_of(index: int) -> str:

@@ -49,12 +49,10 @@ def up(plan: Plan, out: Path | None, *, force: bool, say: Say) -> Cluster:
             f"The cluster {plan.name} is already running.\n"
             f"End it with `bittide down {plan.name}`, or give this one another --name."
         )
+    files = compose.files(plan, exported=False)
     if key := read_key(plan.network):
         # A copy, as the containers' user cannot read a private file. The cluster's folder keeps others out.
-        copy = clusters.home() / plan.name / "key"
-        files = compose.files(plan, build=False, key_file=str(copy)) | {copy.name: key}
-    else:
-        files = compose.files(plan, build=False)
+        files[compose.KEY_COPY] = key
     if earlier:
         rundir.check_claim(plan.network, out, force, plan.calendar)
         say(f"Replacing the cluster {plan.name}, which has ended")

@@ -11,10 +11,12 @@ from emulator import api
 from emulator.deploy import images, payload
 from emulator.deploy.files import Files, to_yaml
 from emulator.deploy.layout import (
+    CLUSTER_DOMAIN,
     FRAME_PORT,
     MAX_LABEL_CHARACTERS,
     METRICS_PORT,
     MONITORS,
+    NAMESPACE,
     RESULTS,
     Role,
     host_of,
@@ -87,16 +89,19 @@ class Plan:
     roles: Sequence[Role]  # those of MONITORS that it has
     calendar: Calendar | None = None
     include: Sequence[Path] = ()
+    namespace: str = NAMESPACE  # this and the next are for Kubernetes only
+    cluster_domain: str = CLUSTER_DOMAIN
 
     @property
     def hosts(self) -> dict[str, str]:
         """Each node's host name."""
         return {name: host_of(index) for name, index in self.network.index.items()}
 
-    def arguments(self, node: str) -> tuple[str, ...]:
-        """What follows `bittide` in a node's container."""
-        where = ("--out", RESULTS, "--force", "--bind", "0.0.0.0", "--metrics", f"0.0.0.0:{METRICS_PORT}")
-        return ("node", str(payload.CONFIG), node, *where)
+    def arguments(self, node: str, *, force: bool) -> tuple[str, ...]:
+        """What follows `bittide` in a node's container. With `force`, a new run replaces an earlier one."""
+        results = ("--out", RESULTS, "--force") if force else ("--out", RESULTS)
+        listening = ("--bind", "0.0.0.0", "--metrics", f"0.0.0.0:{METRICS_PORT}")
+        return ("node", str(payload.CONFIG), node, *results, *listening)
 
     def payload(self, domain: str = "") -> Mount:
         """The nodes' configuration and code. `domain`, with its leading dot, completes a host name."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from emulator.deploy import compose, payload
+from emulator.deploy import compose, payload, restarts
 from emulator.deploy.files import Executable, Files, to_yaml
 from emulator.deploy.layout import RESULTS, VOLUME, Role
 from emulator.deploy.plan import NOTICE, Mount, Plan
@@ -12,6 +12,7 @@ from emulator.errors import InputError
 
 FILE = "stack.yml"
 PUBLISH_FILE = "publish.yml"
+VERSION = "3.8"  # of the file format, which `docker stack` reads and Compose no longer does
 CONFIG_LIMIT_BYTES = 500 * 1024 - 1
 
 _COLLECT = f"""#!/bin/sh
@@ -59,13 +60,19 @@ def files(plan: Plan) -> Files:
 
     services: dict[str, Any] = {}
     given = add_configs(plan.payload())
+    key_file = plan.network.transport.key_file
+    rejoins = restarts.can_rejoin(plan.network)
+    restart_policy = {"condition": "on-failure", "delay": "1s"} if rejoins else {"condition": "none"}
     for node, host in plan.hosts.items():
-        services[host] = compose.node_service(plan, node) | {
+        # The volume outlives the stack, and so may hold an earlier run.
+        services[host] = compose.node_service(plan.arguments(node, force=True), plan, key_file) | {
             "configs": given,
             "volumes": [f"{VOLUME}:{RESULTS}", {"type": "tmpfs", "target": "/tmp"}],
-            # A name must give the node's own address, not a balancer's, and a run happens once.
-            "deploy": {"endpoint_mode": "dnsrr", "restart_policy": {"condition": "none"}},
+            # A name must give the node's own address, not a balancer's.
+            "deploy": {"endpoint_mode": "dnsrr", "restart_policy": restart_policy},
         }
+        if rejoins:
+            services[host]["entrypoint"] = [compose.literal(word) for word in restarts.ENTRY_POINT]
     for monitor in plan.monitors():
         services[monitor.role] = {
             "image": plan.images.overridable(monitor.role),
@@ -74,7 +81,7 @@ def files(plan: Plan) -> Files:
             "dns": compose.NO_RESOLVER,
             "deploy": {"endpoint_mode": "dnsrr"},
         }
-    whole = compose.document(services, plan.network.transport.key_file) | {"configs": configs}
+    whole = {"version": VERSION, **compose.document(services, key_file), "configs": configs}
     exported[FILE] = to_yaml(whole, comment=f"{NOTICE}\ndocker stack deploy -c {FILE} {plan.name}")
     exported["collect.sh"] = _COLLECT.replace("@NAME@", plan.name).encode()
     if Role.GRAFANA in plan.roles:
@@ -90,6 +97,4 @@ def _publish() -> Files:
         "environment": {"GF_AUTH_DISABLE_LOGIN_FORM": "true", "GF_AUTH_BASIC_ENABLED": "false"},
     }
     warning = "Add `-c publish.yml` to let anyone who reaches any host of the swarm view Grafana."
-    return {
-        PUBLISH_FILE: to_yaml({"version": compose.VERSION, "services": {"grafana": grafana}}, comment=warning)
-    }
+    return {PUBLISH_FILE: to_yaml({"version": VERSION, "services": {"grafana": grafana}}, comment=warning)}

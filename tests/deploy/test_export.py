@@ -43,7 +43,10 @@ def test_the_demo_is_eight_live_nodes_and_an_open_grafana_on_loopback():
     assert (len(network.nodes), network.run.timing, network.run.ticks) == (8, "live", None)
     whole = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
     services = whole["services"]
-    assert set(whole) == {"version", "services", "volumes"}  # 1.29 refuses `name`
+    assert set(whole) == {"services", "volumes"}  # 1.29 refuses `name`, and later ones warn of `version`
+    assert {service.get("pull_policy") for service in services.values()} == {"never", None}
+    binds = [each for service in services.values() for each in service["volumes"] if each.startswith(".")]
+    assert len(binds) == 12 and all(each.endswith(":ro,z") for each in binds)
     assert list(services) == [*(f"node-{index}" for index in range(8)), "prometheus", "grafana"]
     ports = [port for service in services.values() for port in service.get("ports", ())]
     assert len(ports) == 2 and all(port.startswith("127.0.0.1:") for port in ports)
@@ -189,7 +192,40 @@ def test_kubernetes_objects_hold_what_the_schemas_do_not_check(awkward):
         for source in (volume["configMap"] for volume in spec["volumes"] if "configMap" in volume):
             held = named["ConfigMap", source["name"]]
             assert {item["key"] for item in source["items"]} == {*held["data"], *held.get("binaryData", ())}
-    assert "http://reseau-1-prometheus:9090" in named["ConfigMap", "reseau-1-datasources"]["data"]["file-0"]
+
+
+@pytest.mark.parametrize(
+    ("options", "namespace", "domain"),
+    [
+        ([], "default", "cluster.local"),
+        (["--namespace", "lab", "--cluster-domain", "k.test."], "lab", "k.test"),
+    ],
+)
+def test_no_name_that_a_pod_looks_up_can_resolve_outside_the_cluster(
+    bittide, tmp_path, options, namespace, domain
+):
+    assert bittide("export", "kubernetes", "life", "--out", "out", *options).returncode == 0
+    text = (tmp_path / "out/kubernetes.yaml").read_text()
+    pods = [f"node-{index}.life" for index in range(len(load("life").nodes))]
+    assert set(re.findall(r"([a-z][\w.-]+):9[04][09]0", text)) == {
+        f"{name}.{namespace}.svc.{domain}." for name in (*pods, "life-prometheus")
+    }
+    assert {found["metadata"]["namespace"] for found in yaml.safe_load_all(text)} == {namespace}
+    assert f"--namespace {namespace} " in (tmp_path / "out/collect.sh").read_text()
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["kubernetes", "--namespace", "My Lab"],
+        ["kubernetes", "--cluster-domain", "a..b"],
+        ["swarm", "--namespace", "lab"],
+    ],
+)
+def test_a_namespace_or_domain_that_cannot_be_is_refused(bittide, tmp_path, arguments):
+    done = bittide("export", arguments[0], "paper", *arguments[1:])
+    assert done.returncode == 2 and arguments[1] in done.stderr
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_environment_names_the_images_of_kubernetes(monkeypatch):

@@ -26,7 +26,8 @@ pytestmark = [pytest.mark.containers, pytest.mark.usefixtures("engine")]
 
 DOMAIN = "default.svc.cluster.local"
 KUBECTL = """#!/bin/sh
-# `kubectl cp --container NAME POD:FOLDER DIR`, as kubectl does it: with the container's own tar.
+# `kubectl --namespace default cp --container NAME POD:FOLDER DIR`, done as kubectl does, with the pod's tar.
+[ "$1 $2" = "--namespace default" ] && shift 2
 docker exec "$PREFIX-${4%%:*}-$3" tar -C "${4#*:}" -cf - . | tar -C "$5" --no-same-owner -xf -
 """
 
@@ -87,7 +88,7 @@ class Kubelet:
                 options.append(
                     f"--volume={source}:{use['mountPath']}:{'ro' if use.get('readOnly') else 'rw'}"
                 )
-            command = container.get("command", [])
+            command = [word.replace("$$", "$") for word in container.get("command", [])]
             options += ["--entrypoint", command[0]] if command else []
             started.append(
                 docker("run", "-d", *options, container["image"], *command[1:], *container.get("args", ()))

@@ -91,6 +91,7 @@ def test_a_node_that_cannot_start_says_why_and_leaves_nothing(bittide, tmp_path,
         done.returncode == 2
         and "cannot start in its container" in done.stderr
         and "named 'pytest'" in done.stderr
+        and "BITTIDE_PYTHON_IMAGE" in done.stderr
     )
     assert inventory() == before and not list(tmp_path.glob("runs/*"))
 
@@ -225,6 +226,17 @@ def test_the_image_is_not_root_and_stops_on_sigterm_as_process_1(node_image, bit
         assert docker("wait", node) == "143"
     finally:
         docker("rm", "--force", node)
+
+
+@pytest.mark.parametrize("private", [".", "config.toml"])
+def test_files_that_only_their_owner_may_read_are_said_to_be_so(node_image, tmp_path, private):
+    shutil.copytree(ROOT / "deploy/network", tmp_path / "network")
+    (tmp_path / "network" / private).chmod(0o700)
+    options = ["--rm", "--network=none", f"--volume={tmp_path}/network:/etc/bittide:ro"]
+    command = ["docker", "run", *options, node_image, "node", "/etc/bittide/config.toml", "n1"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "Permission denied" in done.stderr and "chmod -R a+rX deploy" in done.stderr
 
 
 def test_down_ends_an_up_that_waits_and_both_tell_of_the_same_results(waiting, triangle, bittide, tmp_path):
