@@ -35,6 +35,7 @@ from emulator.model.tick_faults import Unclocked
 from emulator.model.warnings import RunWarning
 from emulator.node.datapath import Datapath, ProgramError
 from emulator.node.frame_queue import UNBOUNDED
+from emulator.node.line import Line
 from emulator.programs.interrupting import Overdue
 from emulator.programs.isolation.program import may_end_run, program_for
 from emulator.programs.journal import Journal
@@ -142,7 +143,7 @@ def _is_debugger_quit(error: BaseException | None) -> bool:
 class _OutgoingLine:
     """A delay line as its source sees it."""
 
-    unread: bytearray
+    unread: Line
     enough_bytes: int  # with more than this unread, the source sits out its turns
 
 
@@ -157,7 +158,7 @@ class _Node:
     """One node of the twin: its application, and the datapath between that and the delay lines."""
 
     def __init__(
-        self, network: Network, seat: Seat, lines: Mapping[str, bytearray], end: int, journal: Journal | None
+        self, network: Network, seat: Seat, lines: Mapping[str, Line], end: int, journal: Journal | None
     ) -> None:
         name = seat.name
         inputs = network.inputs[name]
@@ -198,7 +199,7 @@ class _Node:
     def is_ahead(self) -> bool:
         """Whether some target has so much left to read that this node should wait."""
         for line in self._outgoing:  # noqa: SIM110 (a generator costs more, and this is on every turn)
-            if len(line.unread) > line.enough_bytes:
+            if line.unread.end - line.unread.start > line.enough_bytes:
                 return True
         return False
 
@@ -238,7 +239,7 @@ class _Twin:
         self._on_error = on_error
         self._network = network
         self._may_stop_short = until is not None  # a node may end before its targets have what they need
-        lines = {link.name: bytearray() for link in network.links}
+        lines = {link.name: Line() for link in network.links}
         ends = until or dict.fromkeys(network.index, network.run.ticks or UNBOUNDED)
         self.nodes: dict[str, _Node] = {}
         for name, seat in process.seats.items():

@@ -206,7 +206,7 @@ class Booting:
         self._stable_meeting = meeting
         count = self.timeline.stop_centring(self._meetings.time_s(meeting))
         for link in self._network.outputs[self._name]:
-            self._mailboxes[link.target].frames_out += count_frames(count, link.frame_size)
+            self._mailboxes[link.target].frames_out.put(count_frames(count, link.frame_size))
 
     def _report(self, time_s: float) -> None:
         if self._stable_meeting is None or self._read_counts(self._meetings.time_s(self._stable_meeting)):
@@ -220,9 +220,7 @@ class Booting:
         if any(len(self._mailboxes[source].frames_in) < length for source, length in lengths.items()):
             return False
         for source, length in lengths.items():
-            frames_in = self._mailboxes[source].frames_in
-            self.timeline.read_count(source, bytes(frames_in[:length]), sent_from_s)
-            del frames_in[:length]
+            self.timeline.read_count(source, self._mailboxes[source].frames_in.take(length), sent_from_s)
         return True
 
     def _spread(self, name: str, report: Report, heard_from: str | None) -> None:

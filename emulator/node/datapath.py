@@ -1,15 +1,27 @@
-"""A node without its clock: queues of frames, an application, and the ticks on which faults take hold."""
+"""A node without its clock: queues of frames, an application, and the ticks on which faults take hold.
+
+A tick is *quiet* if the application sleeps through it and it reads only idle frames. `skip` passes any
+number of those at the cost of one. That alone would still leave each node waiting for its sources' frames,
+λ at a time. So whoever knows the `next_event` of every node may have them all `send_idle_until` the earliest.
+"""
 
 from __future__ import annotations
 
+import math
 from bisect import insort
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
-from emulator.model.network import FaultKind, Network
+from emulator.model.network import FaultKind, Network, Timing
 from emulator.model.records import Event, LinkEnd, RunFailure, Tap
 from emulator.model.warnings import RunWarning
 from emulator.node.frame_queue import UNBOUNDED, FrameQueue
+from emulator.node.line import Line
+
+AWAKE = -math.inf
+"""The `wake_tick` of an application that may need every tick."""
+
+_MOST_TAPPED_BYTES = 1 << 20  # of idle frames in one skip, since a tap is given them as bytes
 
 
 class ProgramError(Exception):
@@ -31,6 +43,12 @@ class Computation(Protocol):
     end_tick: int | None
     """The tick of a call of `end_run` that has not been acted on."""
 
+    wake_tick: float
+    """With only idle frames and no fault, it does nothing before this tick, which may be infinite."""
+
+    listens: bool
+    """Whether a frame that is not idle could wake it sooner. If not, it must still be shown that frame."""
+
     def use(self, network: Network) -> None:
         """Take the latencies that a boot has left. It comes before `start`."""
 
@@ -43,6 +61,9 @@ class Computation(Protocol):
     def run(self, tick: int, count: int, inputs: list[bytes]) -> Sequence[bytes]:
         """Run `count` ticks. Frames are in the order of `Network.inputs` and `Network.outputs`."""
 
+    def sleep_through(self, tick: int, count: int) -> None:
+        """Pass `count` ticks that all come before `wake_tick`, and read only idle frames."""
+
     def result(self) -> Any:
         """What the application has to say at the end."""
 
@@ -53,8 +74,8 @@ class Computation(Protocol):
 class Datapath:
     """Runs a node's ticks: takes frames from its queues, calls its application, and sends what that returns.
 
-    `incoming` and `outgoing` hold a byte array for each neighbour. On a cluster the transport fills the
-    one and empties the other. On the twin, the two ends of a link share one array.
+    `incoming` and `outgoing` hold a line for each neighbour. On a cluster the transport fills the
+    one and empties the other. On the twin, the two ends of a link share one line.
     """
 
     def __init__(
@@ -62,8 +83,8 @@ class Datapath:
         network: Network,
         name: str,
         program: Computation,
-        incoming: Mapping[str, bytearray],
-        outgoing: Mapping[str, bytearray],
+        incoming: Mapping[str, Line],
+        outgoing: Mapping[str, Line],
     ) -> None:
         self._network = network
         self._name = name
@@ -71,6 +92,8 @@ class Datapath:
         self._ticks = UNBOUNDED if network.run.ticks is None else network.run.ticks
         self._targets = [link.target for link in network.outputs[name]]
         self._outgoing = [outgoing[target] for target in self._targets]
+        self._output_sizes = [link.frame_size for link in network.outputs[name]]
+        self._counts_idle_frames = network.run.timing == Timing.EXACT  # a live link carries every byte
         self.program = program
         self.queues = {
             link.source: FrameQueue(
@@ -80,6 +103,7 @@ class Datapath:
         }
         self._queue_list = list(self.queues.values())
         self.ticks_run = 0
+        self._idle_sent_until = 0  # the frames of the ticks before this one may have left ahead of them
         self.on_end_run: Callable[[int], object] = int  # takes the tick of the call
         self.crashes = 0  # how many have taken hold
         self.pending: list[Event] = []  # in order of tick
@@ -95,7 +119,8 @@ class Datapath:
         """How many ticks have their frames, up to the next event or the end."""
         limit = self.limit
         for queue in self._queue_list:  # `FrameQueue.reach`, written out, since this runs for every datagram
-            received = queue.first + len(queue.data) // queue.frame_size
+            line = queue.line
+            received = queue.first + (line.end - line.start) // queue.frame_size
             if received + queue.relative_latency < limit and queue.up and received < self._ticks:
                 limit = received + queue.relative_latency
         return limit - self.ticks_run if limit > self.ticks_run else 0
@@ -122,6 +147,55 @@ class Datapath:
         if self.ticks_run == self.limit:
             self.apply_due_events()
 
+    def quiet(self) -> int:
+        """How many of the coming ticks are quiet, as far as the frames that are here can tell.
+
+        Only as many of them as are also `runnable` may be skipped.
+        """
+        tick = self.ticks_run
+        until = self._wake_or_limit()
+        if until <= tick:
+            return 0
+        for queue in self._queue_list:
+            until = min(until, queue.next_busy(tick))
+        if self.taps:
+            until = min(until, self._tapped_limit())
+        return until - tick
+
+    def skip(self, count: int) -> None:
+        """Pass this many ticks, which must be both quiet and runnable."""
+        tick = self.ticks_run
+        for queue in self._queue_list:
+            queue.skip(tick, count)
+        self.program.sleep_through(self._start_tick + tick, count)
+        self.send_idle_until(tick + count)
+        for tap, write in self.taps:
+            if tapped := self._tapped(tap, count):
+                write(bytes(len(tapped) * self.frame_size(tap)))
+        self.ticks_run += count
+        if self.ticks_run == self.limit:
+            self.apply_due_events()
+
+    def next_event(self) -> int:
+        """The first tick on which the application may act, unless a frame that is not here yet wakes it.
+
+        It is no later than the next fault that has been scheduled, or the end.
+        """
+        tick = self.ticks_run
+        until = self._wake_or_limit()
+        if until > tick and self.program.listens:
+            for queue in self._queue_list:
+                until = min(until, queue.next_busy(tick))
+        return until
+
+    def send_idle_until(self, tick: int) -> None:
+        """Send the frames of the ticks before this one now. It must be certain that they will be idle."""
+        count = tick - max(self._idle_sent_until, self.ticks_run)
+        if count > 0:
+            self._idle_sent_until = tick
+            for line, size in zip(self._outgoing, self._output_sizes, strict=True):
+                line.put_zeros(count * size)
+
     def apply_due_events(self) -> None:
         """Apply the pending events whose tick has come."""
         while self.pending and self.pending[0].tick - self._start_tick <= self.ticks_run:
@@ -147,6 +221,12 @@ class Datapath:
         links = self._network.outputs[tap.source]
         return next(link.frame_size for link in links if link.target == tap.target)
 
+    def _wake_or_limit(self) -> int:
+        wake_tick = self.program.wake_tick
+        if wake_tick <= self._start_tick + self.ticks_run:
+            return self.ticks_run
+        return self.limit if wake_tick == math.inf else min(int(wake_tick) - self._start_tick, self.limit)
+
     def _apply(self, event: Event) -> None:
         self.program.tell(event)
         if event.kind == FaultKind.CRASH:
@@ -165,21 +245,45 @@ class Datapath:
             queue.up = True
 
     def _send(self, count: int, inputs: Sequence[bytes], outputs: Sequence[bytes]) -> None:
-        for link, frames in enumerate(outputs):
-            self._outgoing[link] += frames
         if self.taps and count:
             self._feed_taps(count, inputs, outputs)
+        if self._idle_sent_until > self.ticks_run:
+            sent = self._idle_sent_until - self.ticks_run
+            outputs = [
+                frames[sent * size :] for frames, size in zip(outputs, self._output_sizes, strict=False)
+            ]
+        if not self._counts_idle_frames:
+            put = Line.put
+        elif self.program.wake_tick == AWAKE:
+            put = Line.put_unless_zeros
+        else:
+            put = Line.put_sparse
+        for link, frames in enumerate(outputs):
+            put(self._outgoing[link], frames)
         self.ticks_run += count
+
+    # Taps.
 
     def _feed_taps(self, count: int, inputs: Sequence[bytes], outputs: Sequence[bytes]) -> None:
         read = dict(zip(self.queues, inputs, strict=True))
         sent = dict(zip(self._targets, outputs, strict=True))
-        now = self._start_tick + self.ticks_run
         for tap, write in self.taps:
-            start = 0 if tap.start is None else max(tap.start - now, 0)
-            stop = count if tap.stop is None else min(tap.stop - now, count)
-            if start >= stop:
-                continue
-            frames = sent[tap.target] if tap.end == LinkEnd.SENT else read[tap.source]
-            size = self.frame_size(tap)
-            write(frames[start * size : stop * size])
+            if tapped := self._tapped(tap, count):
+                frames = sent[tap.target] if tap.end == LinkEnd.SENT else read[tap.source]
+                size = self.frame_size(tap)
+                write(frames[tapped.start * size : tapped.stop * size])
+
+    def _tapped(self, tap: Tap, count: int) -> range:
+        """Those of the next `count` ticks that a tap wants, counted from the first of them."""
+        now = self._start_tick + self.ticks_run
+        start = 0 if tap.start is None else max(tap.start - now, 0)
+        stop = count if tap.stop is None else min(tap.stop - now, count)
+        return range(start, stop)
+
+    def _tapped_limit(self) -> int:
+        """How far one skip may go, so that no tap is given too much at once."""
+        count = UNBOUNDED
+        for tap, _ in self.taps:
+            if tapped := self._tapped(tap, UNBOUNDED):
+                count = min(count, tapped.start + max(_MOST_TAPPED_BYTES // self.frame_size(tap), 1))
+        return self.ticks_run + count

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from emulator.node.line import Line
+
 
 @dataclass(slots=True, eq=False)
 class Mailbox:
     """The bytes on their way to and from one peer, and what the node and its transport know of that peer."""
 
     peer: str
-    frames_in: bytearray = field(default_factory=bytearray)
-    frames_out: bytearray = field(default_factory=bytearray)
+    frames_in: Line = field(default_factory=Line)
+    frames_out: Line = field(default_factory=Line)
     messages_in: bytearray = field(default_factory=bytearray)
     messages_out: bytearray = field(default_factory=bytearray)
     offset_s: float = 0.0  # our wall clock when a datagram arrives, less the peer's when it left

@@ -67,6 +67,9 @@ def _holds_addresses(buffer_format: str) -> bool:
 class Caller:
     """Calls `tick` once per tick. `now` is the tick being run."""
 
+    may_sleep = False
+    """Whether there is any point in asking for `wake_tick`."""
+
     def __init__(self, app: App) -> None:
         self.app = app
         self.now = app.start_tick
@@ -110,6 +113,14 @@ class Caller:
         """How many ticks of a call that began at `tick` went well, and what they sent."""
         count = self.now - tick
         return count, [b"".join(frames[:count]) for frames in self._sent.values()]
+
+    def wake_tick(self, tick: int) -> float:
+        """The first tick from `tick` on with anything to do, if only idle frames come. It may be infinite."""
+        return tick
+
+    def listens(self) -> bool:
+        """Whether a frame that is not idle could give it something to do before its `wake_tick`."""
+        return True
 
     def work_left_undone(self) -> list[RunWarning]:
         """What the application had still to do when the run ended."""

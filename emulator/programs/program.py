@@ -12,6 +12,7 @@ from __future__ import annotations
 import copy
 import inspect
 import json
+import math
 import os
 import weakref
 from collections.abc import Callable, Sequence
@@ -23,7 +24,7 @@ from emulator.guard.beacon import ENDING, FIRST_TICK, STEP
 from emulator.model.network import FaultKind, LinkSpec, Network
 from emulator.model.records import AppMetric, Event, MetricKind, RunFailure, Status
 from emulator.model.warnings import RunWarning
-from emulator.node.datapath import ProgramError
+from emulator.node.datapath import AWAKE, ProgramError
 from emulator.programs.app import App, Counter, Gauge, Link
 from emulator.programs.calls import AppCallError, BlockCaller, Caller, caller_for
 from emulator.programs.exiting import leave_forked_child
@@ -62,6 +63,8 @@ class Program:
         self.warnings: list[RunWarning] = []
         self.journal = journal or Journal(network, name)
         self.end_tick: int | None = None
+        self.wake_tick = AWAKE
+        self.listens = True
         self.move_to(host or Host())
 
     def move_to(self, host: Host) -> None:
@@ -107,8 +110,10 @@ class Program:
             self.host.after_crash()
             self._crashed = event.kind == FaultKind.CRASH
             self._start_tick = event.tick
+            self.wake_tick = AWAKE
         elif event.source is not None and event.kind != FaultKind.LATENCY:
             self._pending_events.append(event)
+            self.wake_tick = AWAKE
 
     def run(self, tick: int, count: int, inputs: list[bytes]) -> Sequence[bytes]:
         """Run `count` ticks from `tick` on. Each link's frames come and go back to back, as one `bytes`."""
@@ -121,6 +126,7 @@ class Program:
             if caller is None or self._pending_events:
                 caller = self._catch_up(tick)
             if caller is None or not count:  # a crashed node sends idle frames
+                self._note_sleep(caller, tick)
                 return [bytes(count * link.frame_size) for link in self._network.outputs[self._name]]
             ticks_began = True
             outputs = caller(tick, count, inputs)
@@ -131,7 +137,23 @@ class Program:
                 raise self._error_in_ticks(error, caller, tick, count) from error
             raise ProgramError(self._failure(error, f"before tick {tick}", tick)) from error
         self._next_tick = tick + count
+        if caller.may_sleep:
+            self._note_sleep(caller, tick + count)
         return outputs
+
+    def sleep_through(self, tick: int, count: int) -> None:
+        """Pass `count` ticks that all come before `wake_tick`, and read only idle frames."""
+        if not self._crashed:
+            self._next_tick = tick + count
+            self._move_to_tick(tick + count - 1)
+
+    def _note_sleep(self, caller: Caller | None, tick: int) -> None:
+        if caller is None:
+            self.wake_tick = math.inf
+            self.listens = False
+        elif caller.may_sleep:
+            self.wake_tick = caller.wake_tick(tick)
+            self.listens = caller.listens()
 
     def result(self) -> Any:
         """The application's result as JSON would give it back; None while the node is crashed."""

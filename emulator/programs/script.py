@@ -95,6 +95,7 @@ class _NextFrame(_Until):
 class _ScriptCaller(Caller):
     """Resumes each coroutine on the ticks that it waits for, and does nothing on the others."""
 
+    may_sleep = True
     running: Strand
 
     def __init__(self, script: Script) -> None:
@@ -149,6 +150,12 @@ class _ScriptCaller(Caller):
     def sent_before_failure(self, tick: int) -> tuple[int, list[bytes]]:
         count = self.now - tick
         return count, [bytes(self._outputs[target][: count * size]) for target, size in self._sizes.items()]
+
+    def wake_tick(self, tick: int) -> float:
+        return max(self._wake_tick, tick)
+
+    def listens(self) -> bool:
+        return any(strand.wait.watched for strand in self._strands)
 
     def work_left_undone(self) -> list[RunWarning]:
         script = self._script

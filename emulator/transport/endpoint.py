@@ -123,7 +123,8 @@ class Endpoint:
                 raise BadDatagramError("its token is unknown, so it is from another run") from None
             if not (
                 type(ack) is type(sequence) is type(retransmits) is int
-                and type(frames) is type(messages) is bytes
+                and type(messages) is bytes
+                and (type(frames) is bytes or type(frames) is int)
             ):
                 raise BadDatagramError("a field has the wrong type")
             if stream.mailbox.lost:

@@ -7,6 +7,8 @@ the sender fills it. Since neighbours send in rounds, that repairs most losses w
 catches the rest. The timer is slow until the path has shown that it loses datagrams, because on a busy
 host a late answer is far more common than a lost one.
 
+A datagram has either bytes of frames or a count of zero bytes, which stands for idle frames.
+
 `receive` and `flush` run for every datagram, so they call as few other functions as they can.
 """
 
@@ -27,6 +29,10 @@ WINDOW_BYTES = 1 << 18
 # A datagram's *weight* is its bytes of frames plus this, so that one sum keeps to both of those limits.
 _BASE_WEIGHT = WINDOW_BYTES // WINDOW
 _ACK_AT_WEIGHT = WINDOW_BYTES // 4
+
+# A count takes no memory and no time, however large. These only keep a line's length within a machine word.
+MOST_ZEROS = 1 << 56  # in one datagram
+_LONGEST_LINE = 1 << 60
 
 _ROUND_TRIP_SMOOTHING = 0.125  # the share of a new measurement in the estimate, as in TCP
 _MOST_BACKOFF = 1024
@@ -63,7 +69,7 @@ _ONCE = Sent.ONCE  # looking up an enum's member is slow, and every datagram nee
 class InFlight:
     """A datagram that is not acknowledged yet, kept in case it has to be sent again."""
 
-    frames: bytearray
+    frames: bytes | int
     messages: bytes | bytearray
     weight: int
     sent_s: float  # the last time that it was sent
@@ -154,7 +160,7 @@ class Stream:
         self.peer_retransmits = 0
         self.ack_now = False  # the peer should hear from us at the next flush
         self._expected = 0  # the sequence number that comes next in order
-        self._held: dict[int, tuple[bytes, bytes]] = {}  # what came beyond a gap; fewer than WINDOW
+        self._held: dict[int, tuple[bytes | int, bytes]] = {}  # what came beyond a gap; fewer than WINDOW
         self._weight_to_ack = 0
         self._ack_owed_since_s = 0.0
 
@@ -163,8 +169,13 @@ class Stream:
         """Whether the peer has acknowledged all that there is to send."""
         return not (self._in_flight or self.mailbox.messages_out or self.mailbox.frames_out)
 
-    def receive(self, ack: int, sequence: int, frames: bytes, messages: bytes, now_s: float) -> None:
+    def receive(self, ack: int, sequence: int, frames: bytes | int, messages: bytes, now_s: float) -> None:
         """Act on the fields of one datagram. Raises `BadDatagramError` for what no peer could have sent."""
+        line = self.mailbox.frames_in
+        if isinstance(frames, int) and not (
+            sequence >= 0 and 0 < frames <= MOST_ZEROS and line.end - line.start <= _LONGEST_LINE
+        ):
+            raise BadDatagramError("it has an impossible count of idle frames")
         newly_acked = ack - self._acked
         if newly_acked > 0:
             in_flight = self._in_flight
@@ -185,8 +196,12 @@ class Stream:
             while True:  # this datagram, and then those that were held behind it
                 if messages:
                     self.mailbox.messages_in += messages
-                self.mailbox.frames_in += frames
-                self._weight_to_ack += len(frames) + _BASE_WEIGHT
+                if isinstance(frames, int):
+                    line.end += frames
+                    self._weight_to_ack += _BASE_WEIGHT
+                else:
+                    line.put(frames)
+                    self._weight_to_ack += len(frames) + _BASE_WEIGHT
                 sequence += 1
                 if sequence not in self._held:
                     break
@@ -196,7 +211,7 @@ class Stream:
                 self.ack_now = True
         elif sequence == ACK_ONLY:
             # In place of frames, an acknowledgement has a bit mask of what the peer holds beyond a gap.
-            if frames and ack == self._acked:
+            if frames and isinstance(frames, bytes) and ack == self._acked:
                 self._fill_gaps(int.from_bytes(frames[: WINDOW // 8], "little"), now_s)
         elif 0 <= sequence < self._expected + WINDOW:
             if sequence > self._expected:
@@ -218,17 +233,22 @@ class Stream:
             return
         if not self.peer_token:  # the peer's hello has not come yet
             return
-        while (frames_out or messages_out) and self._weight_in_flight < WINDOW_BYTES:
+        while (frames_out.start < frames_out.end or messages_out) and self._weight_in_flight < WINDOW_BYTES:
             room = self._room
             messages: bytes | bytearray = b""
             if messages_out:
                 messages = messages_out[:room]
                 del messages_out[:room]
                 room -= len(messages)
-            frames = frames_out[:room]
-            del frames_out[:room]
+            frames: bytes | int
+            if room and (zeros := frames_out.zeros_ahead()):
+                frames = min(zeros, MOST_ZEROS)
+                frames_out.drop(frames)
+                weight = _BASE_WEIGHT
+            else:
+                frames = frames_out.take(frames_out.busy_ahead(room))
+                weight = len(frames) + _BASE_WEIGHT
             self._send(self._acked + len(self._in_flight), frames, messages, now_s)
-            weight = len(frames) + _BASE_WEIGHT
             self._weight_in_flight += weight
             self._in_flight.append(InFlight(frames, messages, weight, now_s, _ONCE))
         self.window_full = self._weight_in_flight >= WINDOW_BYTES
@@ -274,9 +294,7 @@ class Stream:
         longest_s = max(self._timers.overdue_s, 4 * self._round_trip_s)
         return min(timeout_s, longest_s)
 
-    def _send(
-        self, sequence: int, frames: bytes | bytearray, messages: bytes | bytearray, now_s: float
-    ) -> None:
+    def _send(self, sequence: int, frames: bytes | int, messages: bytes | bytearray, now_s: float) -> None:
         ack = self._expected
         datagram = pack((VERSION, self.peer_token, ack, sequence, frames, messages, now_s, self.retransmits))
         self._outbox.append((self, datagram))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Hashable
 from functools import partial
@@ -38,6 +39,7 @@ class ActorCaller(Caller):
     """Does nothing on the ticks between events. `now` is a label, and `_tick` is counted from the start."""
 
     app: Any  # an Actor
+    may_sleep = True
 
     def __init__(self, actor: Any) -> None:
         super().__init__(actor)
@@ -72,14 +74,13 @@ class ActorCaller(Caller):
     def _tick(self) -> int:
         return self.now - self._origin
 
-    def wake_tick(self, tick: int) -> int | None:
-        """The first tick from `tick` on that has anything to do, if only idle frames come. None if never."""
+    def wake_tick(self, tick: int) -> float:
         if any(outlet.is_busy for outlet in self._outlets):
             return tick
         if any(inlet.unfinished for inlet in self._inlets.values()):
             return tick
         next_tick = self._agenda.next_tick
-        return self._origin + next_tick if isinstance(next_tick, int) else None
+        return self._origin + next_tick if isinstance(next_tick, int) else math.inf
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
         first = tick - self._origin

@@ -141,7 +141,10 @@ class _Child:
     def _obey(self, request: Request) -> object:
         match request, self._program:
             case messages.Run(tick, ticks, inputs), Program() as program:
-                return program.run(tick, ticks, inputs)
+                outputs = program.run(tick, ticks, inputs)
+                return outputs, program.wake_tick, program.listens
+            case messages.SleepThrough(tick, ticks), Program() as program:
+                program.sleep_through(tick, ticks)
             case messages.GiveResult(), Program() as program:
                 return program.result()
             case messages.Tell(event), Program() as program:

@@ -65,18 +65,25 @@ class Tell(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Stands for `Program.run`."""
+    """Stands for `Program.run`. It returns the frames, and then the program's `wake_tick` and `listens`."""
 
     tick: int
     ticks: int
     inputs: list[bytes]
 
 
+class SleepThrough(NamedTuple):
+    """Stands for `Program.sleep_through`."""
+
+    tick: int
+    ticks: int
+
+
 class GiveResult(NamedTuple):
     """Stands for `Program.result`."""
 
 
-Request: TypeAlias = Open | Load | LookForEnd | Begin | Tell | Run | GiveResult
+Request: TypeAlias = Open | Load | LookForEnd | Begin | Tell | Run | SleepThrough | GiveResult
 
 
 # Replies.

@@ -90,6 +90,7 @@ class IsolatedProgram(Program):
         super().__init__(network, name, host, journal)
         self._events: list[Event] = []  # every fault so far, for the process that follows a restart
         self._begun: Interpreter | None = None  # the host's, once it has a `Program`
+        self._untold: messages.SleepThrough | None = None  # the latest, which matters only if the run ends
 
     @property
     def takes_blocks(self) -> bool:
@@ -106,6 +107,7 @@ class IsolatedProgram(Program):
                 self._ask(messages.Tell(event))
         if event.kind in (FaultKind.CRASH, FaultKind.RESTART):
             self._begun = None
+            self._untold = None
             self.host.kill_interpreter()
         super().tell(event)
 
@@ -114,17 +116,27 @@ class IsolatedProgram(Program):
             return super().run(tick, count, inputs)
         self._start_tick = tick  # which is `now`, while there is no instance here
         self._move_to_tick(tick)
-        outputs: Sequence[bytes] = self._ask(messages.Run(tick, count, inputs))
+        self._untold = None
+        reply: tuple[Sequence[bytes], float, bool] = self._ask(messages.Run(tick, count, inputs))
+        outputs, self.wake_tick, self.listens = reply
         self._next_tick = tick + count
         return outputs
+
+    def sleep_through(self, tick: int, count: int) -> None:
+        super().sleep_through(tick, count)
+        if self._begun:
+            self._untold = messages.SleepThrough(tick, count)
 
     def result(self) -> Any:
         if self._crashed:
             return None
         self._begin_ending()
+        self._tell_of_sleep()
         return self._ask(messages.GiveResult())
 
     def end(self) -> None:
+        with suppress(ProgramError):  # a process that is gone has no tick to be told of
+            self._tell_of_sleep()
         super().end()
         interpreter = self.host.interpreter
         if interpreter:
@@ -132,6 +144,12 @@ class IsolatedProgram(Program):
                 interpreter.end()
             finally:
                 self._take_warnings(interpreter)
+
+    def _tell_of_sleep(self) -> None:
+        untold = self._untold
+        self._untold = None
+        if untold:
+            self._ask(untold)
 
     def _ask(self, request: messages.Request) -> Any:
         interpreter = self._begun or self._begin()

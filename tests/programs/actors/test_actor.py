@@ -219,8 +219,8 @@ def test_the_caller_knows_the_next_tick_with_anything_to_do(tmp_path):
     wakes = []
     for tick, count in [(100, 0), (100, 8), (108, 20)]:
         program.run(tick, count, [bytes(8 * count)])
-        wakes.append(program._caller.wake_tick(tick + count))
-    assert wakes == [107, 108, None]
+        wakes.append(program.wake_tick)
+    assert wakes == [107, 108, float("inf")]
 
 
 def test_resetting_a_timer_leaves_nothing_behind(tmp_path):
