@@ -138,6 +138,7 @@ services:
       driver: json-file
       options:
         max-size: "10m"
+    command: ["--config.file=/etc/prometheus/prometheus.yml", "--storage.tsdb.path=/prometheus", "--query.lookback-delta=5s"]
   grafana:
     image: "${BITTIDE_GRAFANA_IMAGE:-grafana/grafana:13.2.2}"
     ports:

@@ -24,8 +24,7 @@ def status(name: NameArgument = None, as_json: JsonOption = False) -> None:
 
 
 def _text(cluster: dict[str, Any]) -> str:
-    state = "is running" if cluster["running"] else "has ended"
-    lines = [f"The cluster {cluster['name']} {state}."]
+    lines = [f"The cluster {cluster['name']} {_stage(cluster)}."]
     lines += [f"  {line}" for line in _node_table(cluster["nodes"])]
     lines += [f"{role.title()}: {cluster[role]}" for role in ("grafana", "prometheus") if cluster[role]]
     label = "Results" if cluster["collected"] else "Results, after `bittide down`"
@@ -33,16 +32,37 @@ def _text(cluster: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _stage(cluster: dict[str, Any]) -> str:
+    """What the cluster as a whole is doing."""
+    from emulator.model.records import NodeState
+
+    if not cluster["running"]:
+        return "has ended"
+    states = {node["state"] for node in cluster["nodes"].values()}
+    if states & {NodeState.RUNNING, NodeState.CRASHED}:
+        return "is running"
+    if NodeState.DONE in states:
+        return "is ending"
+    if NodeState.BOOTING in states:
+        return "is booting"
+    return "is waiting for its nodes" if NodeState.WAITING in states else "does not answer"
+
+
 def _node_table(nodes: dict[str, Any]) -> list[str]:
     from emulator.model.records import NodeState
 
-    clocks = {
-        name: node["frequency_hz"] for name, node in nodes.items() if node["state"] == NodeState.RUNNING
-    }
+    running = {name: node for name, node in nodes.items() if node["state"] == NodeState.RUNNING}
+    clocks = {name: node["frequency_hz"] for name, node in running.items() if not node["stalled"]}
     mean_hz = fmean(clocks.values()) if clocks else 0.0
     rows = [("node", "state", "ticks", "ppm from mean", "stalls", "links down", "container")]
     for name, node in nodes.items():
-        state = node["state"] if node["exit_code"] is None else f"exited ({node['exit_code']})"
+        state = node["state"]
+        if node["exit_code"] is not None:
+            state = f"exited ({node['exit_code']})"
+        elif name in running and node["stalled"]:
+            state = "stalled"
+        elif state == NodeState.WAITING and running:
+            state = "rejoining"
         offset = f"{(clocks[name] / mean_hz - 1) * 1e6:+.3f}" if name in clocks and mean_hz else "-"
         ticks = _figure(node["ticks"])
         stalls = _figure(node["stalls"])

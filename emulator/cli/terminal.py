@@ -46,6 +46,7 @@ def picture(
         heading, *rows = boot_view.table(nodes, height - 1)
         return _fitted([*lines, Text(heading, "bold" if rows else ""), *map(Text, rows)], width, height)
     moving = [node for node in nodes if node.state in _TICKED_STATES and node.frequency_hz > 0]
+    moving = [node for node in moving if not node.stalled] or moving  # one would drag the mean far from all
     mean_hz = sum(node.frequency_hz for node in moving) / len(moving) if moving else 0.0
     lines = [_progress(network, nodes, elapsed_s, width), _overview(nodes, moving, mean_hz)]
     if nodes:

@@ -93,6 +93,8 @@ def files(plan: Plan, *, exported: bool = True) -> Files:
             "dns": NO_RESOLVER,
             "logging": LOGGING,
         }
+        if monitor.arguments:
+            services[monitor.role]["command"] = monitor.arguments
         if monitor.environment:
             services[monitor.role]["environment"] = dict(monitor.environment)
         mounts += monitor.mounts

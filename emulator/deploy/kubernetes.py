@@ -222,6 +222,7 @@ def _monitor(plan: Plan, monitor: Monitor) -> Iterator[Object]:
     container = {
         "name": role,
         "image": plan.images.overridden().name(role),
+        "args": monitor.arguments,
         "env": [{"name": key, "value": value} for key, value in monitor.environment.items()],
         "ports": [{"name": "http", "containerPort": monitor.port}],
         "readinessProbe": {"httpGet": {"path": _READINESS_PATHS[role], "port": "http"}, "periodSeconds": 2},

@@ -1,8 +1,12 @@
-"""The kinds of Grafana panel that the dashboards are made of, with what the SDK leaves unset."""
+"""The kinds of Grafana panel that the dashboards are made of, with what the SDK leaves unset.
+
+Each must also show something true when its query has no result. docs/metrics.md says what Grafana demands.
+"""
 
 from __future__ import annotations
 
 import itertools
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -25,9 +29,13 @@ with warnings.catch_warnings():
     from grafana_foundation_sdk.models import dashboard as models
     from grafana_foundation_sdk.models.prometheus import PromQueryFormat
 
+from emulator.deploy.queries import labelled
+
 SOURCE_UID = "bittide-prometheus"
 SOURCE = kinds.DataSourceRef(type_val="prometheus", uid=SOURCE_UID)
 TAG = "bittide"
+_NOTHING_YET = "Nothing in this period"
+_NO_STATE = -1
 
 Panel = Any  # the SDK's builders of panels share their methods but no base class
 Steps = Sequence[tuple[float | None, str]]  # from this value up, this colour
@@ -94,6 +102,7 @@ def chart(
     *,
     unit: str = "none",
     lines: Steps = (),
+    absent: str = _NOTHING_YET,
     width: int = 12,
 ) -> Panel:
     """Values over time. `queries` maps each legend to its query, and `lines` marks levels."""
@@ -102,6 +111,7 @@ def chart(
     panel = (
         _titled(timeseries.Panel(), title, about, width=width, height=9)
         .unit(unit)
+        .no_value(absent)
         .show_points(kinds.VisibilityMode.NEVER)
         .legend(legend.placement(kinds.LegendPlacement.BOTTOM))
         .tooltip(tooltip)
@@ -114,12 +124,13 @@ def chart(
     return panel
 
 
-def bars(title: str, about: str, legend: str, query: str, *, steps: Steps) -> Panel:
+def bars(title: str, about: str, legend: str, query: str, *, steps: Steps, absent: str) -> Panel:
     """A bar from empty to full for each series, now."""
     return (
         _titled(bargauge.Panel(), title, about, width=12, height=12)
         .with_target(_query(query).instant().legend_format(legend))
         .unit("percentunit")
+        .no_value(absent)
         .min(0)
         .max(1)
         .thresholds(_thresholds(steps))
@@ -129,19 +140,29 @@ def bars(title: str, about: str, legend: str, query: str, *, steps: Steps) -> Pa
     )
 
 
-def timeline(title: str, about: str, legend: str, query: str, words: Words) -> Panel:
-    """A band for each series, coloured by its state over time."""
+def timeline(
+    title: str, about: str, legend: str, query: str, words: Words, absent: str = _NOTHING_YET
+) -> Panel:
+    """A band for each series, coloured by its state over time.
+
+    With no series, Grafana would complain of a missing time field. So one band then says `absent`.
+    """
+    band = f"vector({_NO_STATE})"
+    for label in re.findall(r"{{(\w+)}}", legend):
+        band = labelled(band, label, "–")
+    in_period = f"last_over_time(({query})[$__range:$__interval] @ end())"
+    query = f"({query}) or ({band} unless on () {in_period})"
     return (
         _titled(statetimeline.Panel(), title, about, width=12, height=9)
         .with_target(_query(query).range().legend_format(legend))
-        .mappings(_mappings(words))
+        .mappings(_mappings({**words, _NO_STATE: (absent, "gray")}))
         .color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.FIXED).fixed_color("gray"))
         .merge_values(True)
         .legend(common.VizLegendOptions().show_legend(False))
     )
 
 
-def listing(title: str, about: str, query: str, value: str | None) -> Panel:
+def listing(title: str, about: str, query: str, value: str | None, *, absent: str) -> Panel:
     """A table of the query's labels, now, with its values under the heading `value`."""
     options = {
         "excludeByName": {"Time": True, "Value": value is None},
@@ -152,18 +173,20 @@ def listing(title: str, about: str, query: str, value: str | None) -> Panel:
         .with_target(_rows(query))
         .with_transformation(models.DataTransformerConfig(id_val="organize", options=options))
         .unit("none")
-        .no_value("None")
+        .no_value(absent)
     )
 
 
-def graph(title: str, about: str, nodes: str, edges: str, *, node_unit: str, edge_unit: str) -> Panel:
-    """A node graph. It ignores renamed fields, so the queries must give id, source and target."""
+def graph(title: str, about: str, nodes: str, edges: str) -> Panel:
+    """A node graph. It ignores renamed fields, so the queries must give id, source and target.
+
+    The queries must not be named "nodes" and "edges". Grafana takes a result of either name even if it is
+    empty, and then fails for want of an id. Under any other name, it takes only a result that has ids.
+    """
     return (
         _titled(nodegraph.Panel(), title, about, width=12, height=12)
-        .with_target(_rows(nodes, "nodes"))
-        .with_target(_rows(edges, "edges"))
-        .nodes(nodegraph.NodeOptions().main_stat_unit(node_unit))
-        .edges(nodegraph.EdgeOptions().main_stat_unit(edge_unit))
+        .with_target(_rows(nodes, "A"))
+        .with_target(_rows(edges, "B"))
     )
 
 

@@ -30,6 +30,12 @@ from emulator.scheduler import Calendar
 
 NOTICE = "Written by `bittide export`. Change the configuration and export it again."
 
+_PROMETHEUS_ARGUMENTS = (
+    "--config.file=/etc/prometheus/prometheus.yml",
+    "--storage.tsdb.path=/prometheus",
+    # Otherwise, once it is started again, it gives its last samples as the present ones for five minutes.
+    "--query.lookback-delta=5s",
+)
 _DASHBOARDS = "/etc/grafana/dashboards"
 _GRAFANA_SETTINGS = {
     "GF_AUTH_ANONYMOUS_ENABLED": "true",
@@ -73,6 +79,7 @@ class Monitor:
     role: Role
     mounts: Sequence[Mount]
     environment: Mapping[str, str] = field(default_factory=dict)
+    arguments: tuple[str, ...] = ()  # in place of the image's own
 
     @property
     def port(self) -> int:
@@ -170,7 +177,9 @@ def _prometheus(exporters: Mapping[str, str]) -> Monitor:
         "prometheus.yml": to_yaml(settings, comment=NOTICE),
         "rules.yml": to_yaml(rules(), comment=NOTICE),
     }
-    return Monitor(Role.PROMETHEUS, [Mount("prometheus", "/etc/prometheus", files)])
+    return Monitor(
+        Role.PROMETHEUS, [Mount("prometheus", "/etc/prometheus", files)], arguments=_PROMETHEUS_ARGUMENTS
+    )
 
 
 def _grafana(prometheus_url: str) -> Monitor:

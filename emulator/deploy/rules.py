@@ -26,10 +26,12 @@ def rules() -> dict[str, Any]:
     spread = queries.SPREAD_PPM
     fill = queries.FILL
     late = "bittide_lag_seconds > 0.5 or increase(bittide_stalls_total[10s]) > 0"
+    # While a dead node holds the others up, neither their links nor their hosts are at fault.
+    unless_held_up = f"unless on () {queries.AWAITED}"
     alerts = [
         _alert(
             "BufferNearBound",
-            f"{fill} < {queries.MARGIN} or {fill} > {1 - queries.MARGIN}",
+            f"({fill} < {queries.MARGIN} or {fill} > {1 - queries.MARGIN}) {unless_held_up}",
             held="3s",
             severity="warning",
             summary=f"The buffer of {_LINK} is {{{{ $value | humanizePercentage }}}} full.",
@@ -41,7 +43,7 @@ def rules() -> dict[str, Any]:
             held="3s",
             severity="warning",
             summary=f"The link {_LINK} is down.",
-            advice="It was cut, or its source has crashed. Its target reads idle frames.",
+            advice="It was cut, or its source is down. Its target reads idle frames.",
         ),
         _alert(
             "NodeDown",
@@ -49,7 +51,7 @@ def rules() -> dict[str, Any]:
             held="3s",
             severity="critical",
             summary=f"The node {_NODE} is down.",
-            advice="It has crashed, or cannot be scraped, while other nodes run.",
+            advice="It has crashed, cannot be scraped or waits to rejoin, while other nodes run.",
         ),
         _alert(
             "ClocksNotConverging",
@@ -61,7 +63,7 @@ def rules() -> dict[str, Any]:
         ),
         _alert(
             "HostCannotKeepUp",
-            f"group by (node) ({late})",
+            f"group by (node) ({late}) {unless_held_up}",
             held="15s",
             severity="warning",
             summary=f"The node {_NODE} keeps stalling or is behind its pace.",

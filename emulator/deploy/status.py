@@ -34,19 +34,23 @@ class Answer:
     ticks: int | None = None
     frequency_hz: float | None = None
     stalls: int | None = None
+    stalled: bool = False  # lately, so that `frequency_hz` is not that of a running clock
     links_down: int = 0
 
 
 def ask_nodes(containers: dict[str, docker.Container]) -> dict[str, Answer]:
     """The state and main figures of each node that answers. `containers` are by service."""
     hosts = [host for host, container in containers.items() if host not in MONITORS and container.running]
-    if not hosts:
-        return {}
-    done = docker.attempt(["docker", "exec", containers[hosts[0]].name, "python", "-ISc", _SCRAPE, *hosts])
-    if done.returncode:
-        return {}
+    for host in hosts:  # any one will do, but it may have ended just now
+        done = docker.attempt(["docker", "exec", containers[host].name, "python", "-ISc", _SCRAPE, *hosts])
+        if done.returncode == 0:
+            return _answers(done.stdout)
+    return {}
+
+
+def _answers(pages: str) -> dict[str, Answer]:
     answers: dict[str, Answer] = defaultdict(Answer)
-    for family in text_string_to_metric_families(done.stdout):
+    for family in text_string_to_metric_families(pages):
         for sample in family.samples:
             answer = answers[sample.labels["node"]]
             if sample.name == "bittide_ticks_total":
@@ -55,6 +59,8 @@ def ask_nodes(containers: dict[str, docker.Container]) -> dict[str, Answer]:
                 answer.frequency_hz = float(sample.value)
             elif sample.name == "bittide_stalls_total":
                 answer.stalls = int(sample.value)
+            elif sample.name == "bittide_clock_stalled":
+                answer.stalled = bool(sample.value)
             elif sample.name == "bittide_node_state" and sample.value:
                 answer.state = sample.labels["state"]
             elif sample.name == "bittide_link_up" and not sample.value:
@@ -102,5 +108,6 @@ def _describe_node(container: docker.Container | None, answer: Answer | None) ->
         "ticks": answer and answer.ticks,
         "frequency_hz": answer and answer.frequency_hz,
         "stalls": answer and answer.stalls,
+        "stalled": answer and answer.stalled,
         "links_down": answer and answer.links_down,
     }

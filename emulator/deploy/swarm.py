@@ -81,6 +81,8 @@ def files(plan: Plan) -> Files:
             "dns": compose.NO_RESOLVER,
             "deploy": {"endpoint_mode": "dnsrr"},
         }
+        if monitor.arguments:
+            services[monitor.role]["command"] = monitor.arguments
     whole = {"version": VERSION, **compose.document(services, key_file), "configs": configs}
     exported[FILE] = to_yaml(whole, comment=f"{NOTICE}\ndocker stack deploy -c {FILE} {plan.name}")
     exported["collect.sh"] = _COLLECT.replace("@NAME@", plan.name).encode()

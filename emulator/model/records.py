@@ -249,6 +249,7 @@ class NodeStatus:
     faults: dict[str, int]  # how many of each kind have taken hold here
     app_metrics: tuple[AppMetric, ...] = ()
     boot: BootStatus | None = None  # None without [boot]
+    stalled: bool = False  # the clock stood for some of the time over which `frequency_hz` is taken
 
 
 @dataclass(frozen=True)

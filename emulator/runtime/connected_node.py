@@ -39,6 +39,19 @@ class ClockReading(NamedTuple):
     wall_s: float
     phase: float
     emulated_s: float
+    stalls_ended: int = 0
+
+
+def _start_of_window(readings: list[ClockReading]) -> ClockReading:
+    """The reading from which the frequency that a status shows is measured."""
+    old_enough = [each for each in readings if each.wall_s <= readings[-1].wall_s - _FREQUENCY_WINDOW_S]
+    return old_enough[-1] if old_enough else readings[0]
+
+
+def _mean_frequency_hz(first: ClockReading, last: ClockReading) -> float | None:
+    if last.emulated_s <= first.emulated_s:
+        return None
+    return (last.phase - first.phase) / (last.emulated_s - first.emulated_s)
 
 
 def timers_for(network: Network, live_quantum_s: float) -> Timers:
@@ -140,7 +153,8 @@ class ConnectedNode:
         self.endpoint.expects_hellos = node.epoch_s is None
         reading_is_due = not self._readings or now_s - self._readings[-1].wall_s >= _READING_EVERY_S
         if node.stage is RUNNING and reading_is_due:
-            self._readings.append(ClockReading(now_s, *node.position(now_s)))
+            stalls_ended = node.record.stalls - (isinstance(node, LiveNode) and node.stalled)
+            self._readings.append(ClockReading(now_s, *node.position(now_s), stalls_ended))
 
     # The node's status.
 
@@ -149,7 +163,8 @@ class ConnectedNode:
         node = self.node
         readings = list(self._readings) or [ClockReading(now_s, phase=0.0, emulated_s=0.0)]
         emulated_s = readings[-1].emulated_s
-        recent_hz = self._recent_frequency_hz(readings)
+        first = _start_of_window(readings)
+        recent_hz = _mean_frequency_hz(first, readings[-1])
         booting = node.booting
         oscillator = (booting or node).timeline.oscillator
         return NodeStatus(
@@ -167,6 +182,7 @@ class ConnectedNode:
             faults=dict(node.fault_counts),
             app_metrics=self.program.metrics(),
             boot=booting.status() if booting else node.boot_status,
+            stalled=node.record.stalls > first.stalls_ended,
         )
 
     def _state(self) -> NodeState:
@@ -177,14 +193,6 @@ class ConnectedNode:
         if self.node.epoch_s is None:
             return NodeState.BOOTING if self.node.boot_status else NodeState.WAITING
         return NodeState.RUNNING if self.node.stage is RUNNING else NodeState.DONE
-
-    def _recent_frequency_hz(self, readings: list[ClockReading]) -> float | None:
-        last = readings[-1]
-        old_enough = [reading for reading in readings if reading.wall_s <= last.wall_s - _FREQUENCY_WINDOW_S]
-        first = old_enough[-1] if old_enough else readings[0]
-        if last.emulated_s <= first.emulated_s:
-            return None
-        return (last.phase - first.phase) / (last.emulated_s - first.emulated_s)
 
     def _lag_s(self, now_s: float, emulated_s: float) -> float:
         node = self.node

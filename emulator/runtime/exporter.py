@@ -13,6 +13,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler
 
 from prometheus_client import CollectorRegistry, generate_latest
@@ -34,6 +35,11 @@ _OF_A_NODE = (
     ("ticks_total", "Ticks that the node has run.", "ticks"),
     ("emulated_time_seconds", "Emulated time that the node has reached.", "time_s"),
     ("clock_frequency_hertz", "Mean emulated frequency over about the last wall second.", "frequency_hz"),
+    (
+        "clock_stalled",
+        "1 if a missing frame has held the clock within about the last wall second.",
+        "stalled",
+    ),
     ("stalls_total", "Times that a missing frame held the clock.", "stalls"),
     ("lag_seconds", "Wall time by which the process is behind its pace.", "lag_s"),
     ("datagrams_rejected_total", "Datagrams dropped as malformed, foreign, forged or replayed.", "rejected"),
@@ -43,7 +49,7 @@ _OF_A_LINK = (
     ("buffer_capacity_frames", "Frames that the elastic buffer can hold.", "capacity"),
     ("buffer_overruns_total", "Times that the buffer went past its capacity.", "overruns"),
     ("link_logical_latency_ticks", "Tick of reading a frame less the tick of sending it.", "logical_latency"),
-    ("link_up", "1 while the link carries frames, 0 while it is cut.", "up"),
+    ("link_up", "1 while the link carries frames, 0 while it is down.", "up"),
     ("link_retransmits_total", "Datagrams that the source has sent again.", "retransmits"),
 )
 _OF_A_BOOTING_LINK = (
@@ -89,9 +95,17 @@ def _families(status: NodeStatus) -> Iterator[Metric]:
         family.add_metric([node, kind], count)
     yield family
 
+    links = status.links
+    is_waiting = status.state == NodeState.WAITING
+    if (
+        is_waiting
+    ):  # nothing reads its buffers yet, and if it is rejoining, its links have yet to be given a λ
+        links = tuple(replace(link, up=False, occupancy=None) for link in links)
     for name, help, attribute in _OF_A_LINK:
+        if is_waiting and attribute == "logical_latency":
+            continue
         family = _family(name, help, "source", "target")
-        for link in status.links:
+        for link in links:
             if (value := getattr(link, attribute)) is not None:
                 family.add_metric([node, link.source, node], value)
         yield family

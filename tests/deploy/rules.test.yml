@@ -41,7 +41,7 @@ tests:
           - exp_labels: *link
             exp_annotations:
               summary: The link b->a is down.
-              description: It was cut, or its source has crashed. Its target reads idle frames.
+              description: It was cut, or its source is down. Its target reads idle frames.
 
   - name: a node that is gone or has crashed, but not the end of the run
     interval: 1s
@@ -60,9 +60,37 @@ tests:
           - exp_labels: {node: b, severity: critical}
             exp_annotations:
               summary: The node b is down.
-              description: &gone It has crashed, or cannot be scraped, while other nodes run.
+              description: &gone It has crashed, cannot be scraped or waits to rejoin, while other nodes run.
           - exp_labels: {node: c, severity: critical}
             exp_annotations: {summary: The node c is down., description: *gone}
+
+  - name: a node that comes back is down until it has rejoined
+    interval: 1s
+    input_series:
+      - *a_runs
+      - {series: 'up{job="bittide", instance="b"}', values: 0+0x9 1+0x20}
+      - {series: 'bittide_node_state{node="b", state="waiting"}', values: _x10 1+0x9 0+0x10}
+      - {series: 'bittide_node_state{node="b", state="running"}', values: _x10 0+0x9 1+0x10}
+    alert_rule_test:
+      - {alertname: BittideNodeDown, eval_time: 20s}
+      - alertname: BittideNodeDown
+        eval_time: 11s
+        exp_alerts:
+          - exp_labels: {node: b, severity: critical}
+            exp_annotations: {summary: The node b is down., description: *gone}
+
+  - name: a dead node that holds the others up is no fault of their buffers or hosts
+    interval: 1s
+    input_series:
+      - *a_runs
+      - {series: 'up{job="bittide", instance="dead"}', values: 0+0x40}
+      - {series: 'bittide_link_up{node="a", source="dead", target="a"}', values: 1+0x40}
+      - {series: 'bittide_buffer_capacity_frames{node="a", source="b", target="a"}', values: 100+0x40}
+      - {series: 'bittide_buffer_occupancy_frames{node="a", source="b", target="a"}', values: 120+0x40}
+      - {series: 'bittide_lag_seconds{node="a"}', values: 0+1x40}
+    alert_rule_test:
+      - {alertname: BittideBufferNearBound, eval_time: 30s}
+      - {alertname: BittideHostCannotKeepUp, eval_time: 30s}
 
   - name: clocks that stay apart
     interval: 1s

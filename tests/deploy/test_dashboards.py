@@ -1,14 +1,17 @@
 """Every query of every dashboard, on a real Prometheus, against the traces of the run that it scraped."""
 
 import json
+import time
 from statistics import fmean
 
 import pytest
 from pytest import approx
 
 import emulator
+from emulator.deploy import queries
 from emulator.deploy.dashboards import dashboards
-from tests.support.clusters import Prometheus
+from tests.support import grafana
+from tests.support.clusters import Prometheus, eventually
 
 # 10,000 ticks a second for 35 s. n4 crashes and n0->n1 is cut, which leaves a line that settles slowly.
 NETWORK = """
@@ -40,7 +43,7 @@ class Counting(emulator.App):
 """
 LIVING = ["n0", "n1", "n2", "n3"]
 CHOSEN = "n1"
-VARIABLES = {"$node": CHOSEN, "$__rate_interval": "4s", "$__range": "180s"}  # as Grafana has them
+NAN = approx(float("nan"), nan_ok=True)
 
 
 class Between:
@@ -55,10 +58,7 @@ class Between:
 
 
 def filled(query):
-    for name, value in VARIABLES.items():
-        query = query.replace(name, value)
-    assert "$" not in query
-    return query
+    return grafana.filled(query, CHOSEN)
 
 
 class Moment:
@@ -76,9 +76,9 @@ class Moment:
         assert len(values) == len(found), f"{labels} do not tell the series of {query} apart"
         return values
 
-    def history(self, query):
+    def history(self, query, window="10s"):
         """Each node's scraped values over the last ten seconds."""
-        found = self.prometheus.get("query", query=f"{query}[10s]", time=self.time_s)["result"]
+        found = self.prometheus.get("query", query=f"{query}[{window}]", time=self.time_s)["result"]
         return {series["metric"]["node"]: [float(value) for _, value in series["values"]] for series in found}
 
 
@@ -107,7 +107,7 @@ def expectations(run, network, now):
 
     # Then what the panels must make of that.
     offsets = {node: approx((hz[node] / fmean(hz.values()) - 1) * 1e6, abs=1e-3) for node in LIVING}
-    steady = [fmean(now.history("bittide_clock_frequency_hertz")[node]) for node in LIVING]
+    steady = [fmean(now.history("bittide_clock_frequency_hertz", "10s:1s")[node]) for node in LIVING]
     spread = (max(steady) - min(steady)) / fmean(steady) * 1e6
     assert spread > 200
     fill = ("source target", {link: value / 4096 for link, value in frames.items()})
@@ -153,11 +153,11 @@ def expectations(run, network, now):
         "Topology": [
             (
                 "id title",
-                {f"{node} {node}": offsets.get(node, approx(float("nan"), nan_ok=True)) for node in ticks},
+                {f"{node} {node}": offsets.get(node, NAN) for node in ticks},
             ),
             (
                 "id source target",
-                {f"{link.replace(' ', '->')} {link}": value for link, value in frames.items()},
+                {f"{link.replace(' ', '->')} {link}": frames.get(link, NAN) for link in latencies},
             ),
         ],
         "Buffers now": [fill],
@@ -225,6 +225,12 @@ def test_every_query_agrees_with_the_runs_own_traces(engine, bittide, status, tm
             (e.node, e.kind) for e in shown
         }
     assert not expected
+    assert grafana.screen(prometheus, now.time_s, "n4")["State"] == "Crashed"
+
+    # The nodes start and end together, though they are scraped one after another.
+    for query, labels in ((queries.NODES_DOWN, {"node": "n4"}), (queries.REJOINING, None)):
+        found = prometheus.get("query", query=f"({query})[10m:200ms]")["result"]
+        assert [series["metric"] for series in found] == ([labels] if labels else [])
 
 
 # Its boot is paced, and takes about 20 s.
@@ -251,7 +257,7 @@ def test_containers_boot_as_predicted_and_the_row_shows_it(engine, bittide, stat
     prometheus = Prometheus(status()["prometheus"])
     [row] = [panel for panel in json.loads(dashboards()["cluster.json"])["panels"] if panel["type"] == "row"]
     stages, counters, buffers, stable, apart = (
-        prometheus.get("query", query=f"({target['expr']})[10m:1s]")["result"]
+        prometheus.get("query", query=f"({filled(target['expr'])})[10m:1s]")["result"]
         for panel in row["panels"]
         for target in panel["targets"]
     )
@@ -267,3 +273,20 @@ def test_containers_boot_as_predicted_and_the_row_shows_it(engine, bittide, stat
     assert values(buffers, source="n0")[-1] == approx(16, abs=3)
     assert values(stable, source="n0")[-1] == approx(link["stable_s"])
     assert values(apart, source="n0")[-1] == run.results["n1"]["n0"] - link["measured_latency"]
+
+    [booting] = prometheus.get("query", query=f"(count({queries.BOOTING}) == 2)[10m:1s]")["result"]
+    shown = grafana.screen(prometheus, booting["values"][2][0], "n0")
+    assert [shown[title] for title in ("Clocks", "Running", "Nodes down", "State")] == [
+        "Booting",
+        0,
+        0,
+        "Booting",
+    ]
+    assert set(shown["Topology"].edges) == {"n0->n1", "n1->n0"}
+    assert set(shown["Stages of the boot"]) == {"n0", "n1"}
+    assert shown["Measured against wanted latency"] == "No boot has measured a link"
+
+    eventually(lambda: prometheus.value(f"sum(max_over_time({queries.SCRAPES}[3s]))") == 0)
+    shown = grafana.screen(prometheus, time.time(), "n0")
+    assert shown["Clocks"] == "Not running"
+    assert len(shown["Stable links"]) == len(shown["Measured against wanted latency"]) == 2

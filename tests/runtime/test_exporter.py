@@ -12,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from emulator import InputError, load
 from emulator.runtime import exporter, targets
 from tests.support.clusters import eventually
+from tests.support.memory import MemoryCluster
 from tests.support.metrics import STATUS
 
 
@@ -63,6 +64,35 @@ def test_every_metric_has_the_value_of_the_status(served):
     assert series["bittide_link_up", *east] == 0
     assert series["bittide_faults_total", ("kind", "crash"), node] == 0
     assert ("bittide_buffer_occupancy_frames", *east) not in series
+
+
+def test_a_node_that_waits_claims_nothing_for_its_links(served):
+    server, statuses = served
+    statuses.append(replace(STATUS, state="waiting"))
+    with connect(server) as connection:
+        series = scrape(connection)
+    assert {value for key, value in series.items() if key[0] == "bittide_link_up"} == {0}
+    assert not {key[0] for key in series} & {
+        "bittide_buffer_occupancy_frames",
+        "bittide_link_logical_latency_ticks",
+    }
+
+
+def test_a_frequency_that_a_stall_has_lowered_is_always_marked():
+    run = {"timing": "live", "slowdown": 1}
+    defaults = {"node": {"frequency": "1 kHz"}, "link": {"latency": "50 ms", "capacity": 100}}
+    line = {"kind": "line", "nodes": 2}
+    network = load({"run": run, "defaults": defaults, "topology": line, "controller": {"kind": "none"}})
+    cluster = MemoryCluster(network)
+    cluster.run(2.0)
+    cluster.pause("n0", 1.5)
+    seen = []
+    for step in range(100):
+        cluster.run(2.0 + step * 0.05)
+        seen.append(cluster.members["n1"].status(cluster.wall_s("n1"), pid=0))
+    assert min(status.frequency_hz for status in seen) == 0
+    assert all(status.stalled or status.frequency_hz == pytest.approx(1000) for status in seen)
+    assert not seen[0].stalled and not seen[-1].stalled
 
 
 def test_each_scrape_reads_the_status_anew_on_the_same_connection(served):
