@@ -17,6 +17,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from emulator import progress
 from emulator.analysis.summary import summarise
 from emulator.config import effects, load
 from emulator.config.loading import with_ignored
@@ -127,27 +128,39 @@ def predict(
     force: bool = False,
     report: bool = True,
 ) -> Result:
-    """Compute the clocks and buffers alone, in this process: the samples and slips of an exact run."""
+    """Compute the clocks and buffers alone, in this process: the samples and slips of an exact run.
+
+    After Ctrl-C the samples so far are written, and then `KeyboardInterrupt` is raised.
+    """
+    from emulator.engines.outcome import Outcome, Unfinished
     from emulator.engines.predict import simulate
     from emulator.store.samples import in_memory
 
     network = with_ignored(load(config, overrides), effects.for_predict(overrides))
     require_end(network, "predict")
+    outcome: Outcome | None = None
+
+    def gather(failure: RunFailure | None) -> collect.Run:
+        found = outcome or Outcome(list(map(NodeRecord, network.index)), {}, None)
+        samples = in_memory(found.samples)
+        return collect.from_records(
+            network, found.records, samples, failure, counters=in_memory(found.counters)
+        )
+
     with (
         rundir.claim(network, out, force) as directory,
-        _kept_if_interrupted(directory, _gather_nothing(network), Command.PREDICT, report),
+        _kept_if_interrupted(directory, gather, Command.PREDICT, report),
     ):
         began_s = time.perf_counter()
-        outcome = simulate(network)
+        try:
+            outcome = simulate(network)
+        except Unfinished as stopped:
+            outcome = stopped.outcome
+            raise
         wall_s = time.perf_counter() - began_s
-        ended = collect.from_records(
-            network,
-            outcome.records,
-            in_memory(outcome.samples),
-            outcome.failure,
-            counters=in_memory(outcome.counters),
+        return conclude(
+            directory, gather(outcome.failure), command=Command.PREDICT, report=report, wall_s=wall_s
         )
-        return conclude(directory, ended, command=Command.PREDICT, report=report, wall_s=wall_s)
 
 
 def twin(
@@ -231,6 +244,7 @@ def conclude(
     notes: Sequence[str] = (),
 ) -> Result:
     """The last steps of every kind of run: judge it, store its tables and summary, and draw its report."""
+    progress.tell("Writing the results")
     summary_of = partial(summarise, command=command, wall_s=wall_s, verified=verified, notes=notes)
     summary = summary_of(ended)
     rundir.write_tables(directory, ended)
@@ -330,7 +344,7 @@ def _kept_if_interrupted(
 
 
 def _gather_nothing(network: Network) -> Callable[[RunFailure], collect.Run]:
-    """Gathers an empty run, which is all that Ctrl-C leaves of `predict` or `twin`."""
+    """Gathers an empty run, which is all that Ctrl-C leaves of `twin` outside its ticks."""
     return lambda failure: collect.from_records(network, map(NodeRecord, network.index), failure=failure)
 
 

@@ -32,6 +32,7 @@ LAYERS = [
     "model",
     "lsn",
     "app_names",
+    "progress",
     "interpreter",
     "tracebacks",
     "host",

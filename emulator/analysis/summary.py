@@ -11,13 +11,12 @@ import numpy as np
 from emulator.analysis import boot
 from emulator.analysis.verdict import judge
 from emulator.analysis.window import frequency_since
-from emulator.model.network import NodeSpec
+from emulator.model.network import FaultKind, NodeSpec
 from emulator.model.records import DOWN, NodeRecord, RunFailure
 from emulator.programs.journal import Section
 from emulator.store.collect import Run
 from emulator.store.result import FORMAT, IN_ONE_PROCESS, Command, Convergence
 from emulator.store.samples import Samples, last
-from emulator.theory.faults import after_faults, as_fault
 from emulator.words import listing
 
 _ABOVE_ANY_OCCUPANCY = np.iinfo(np.int64).max
@@ -35,7 +34,7 @@ def summarise(
     in_processes = command not in IN_ONE_PROCESS
     # A boot that came to no start leaves no frequency or occupancy of the run to tell of.
     measured = clocked and (network.boot is None or bool(network.starts))
-    down = set(network.index) - set(after_faults(network, map(as_fault, run.events)).index)
+    down = _down_at_the_end(run)
     nodes = {}
     end_s = 0.0
     for node in network.nodes:
@@ -69,6 +68,13 @@ def summarise(
         "nodes": nodes,
         "links": links,
     }
+
+
+def _down_at_the_end(run: Run) -> set[str]:
+    latest = {
+        event.node: event.kind for event in run.events if event.kind in (FaultKind.CRASH, FaultKind.RESTART)
+    }
+    return {name for name, kind in latest.items() if kind == FaultKind.CRASH}
 
 
 def _notes_on_messages(run: Run) -> list[str]:

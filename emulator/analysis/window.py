@@ -115,12 +115,14 @@ def frequency_since(network: Network, samples: Samples, name: str, from_k: int, 
     """From the last sample kept that is no later than `from_k`, to `final`. The start counts as a sample."""
     final_k = int(final["k"])
     first_k = 0
-    first_s = network.clock_start(name).time_s
+    first_s = None
     for chunk in samples(name):
-        rows_before = int(chunk["k"].searchsorted(min(from_k, final_k - 1), side="right"))
-        if rows_before:
-            first_k = int(chunk["k"][rows_before - 1])
+        numbers = chunk["k"]
+        if rows_before := int(numbers.searchsorted(min(from_k, final_k - 1), "right")):
+            first_k = int(numbers[rows_before - 1])
             first_s = float(chunk["time_s"][rows_before - 1])
+    if first_s is None:
+        first_s = network.clock_start(name).time_s
     ticks = (final_k - first_k) * network.controller.poll_period
     elapsed_s = float(final["time_s"]) - first_s
     return MeanFrequency(ticks / elapsed_s if elapsed_s > 0 else float(final["frequency_hz"]), ticks)
@@ -132,12 +134,12 @@ def _window_start(network: Network, samples: Samples, name: str, disturbed_s: fl
     if disturbed_s:
         calm_k = final_k
         for chunk in samples(name):
-            later = chunk["k"][chunk["time_s"] >= disturbed_s]
-            if len(later):
-                calm_k = int(later[0])
+            rows_before = chunk["time_s"].searchsorted(disturbed_s)
+            if rows_before < len(chunk):
+                calm_k = int(chunk["k"][rows_before])
                 break
-    if _reframing_sample(network) < final_k:
-        calm_k = max(calm_k, _reframing_sample(network))
+    if calm_k < (reframing_k := _reframing_sample(network)) < final_k:
+        calm_k = reframing_k
     return calm_k + 3 * (final_k - calm_k) // 4
 
 

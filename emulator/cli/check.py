@@ -14,6 +14,7 @@ from emulator import exit_status
 from emulator.cli import streams
 from emulator.cli.collecting import collect_rarely
 from emulator.cli.options import ConfigArgument, FailOnWarningOption, JsonOption, SetOption
+from emulator.cli.time_left import showing_time_left
 
 _ROWS = 64
 
@@ -35,7 +36,7 @@ def check(
 
     if as_json:
         streams.reserve_output_for_json()
-    with redirect_stdout(sys.stderr):  # what the user's own code prints
+    with showing_time_left(), redirect_stdout(sys.stderr):  # what the user's own code prints
         found = studies.check(config, overrides=overrides or ())
     if as_json:
         streams.print_json(json.dumps(found.summary, indent=2))

@@ -42,6 +42,7 @@ class Outlet(io.BufferedIOBase):
         """`on_loss` is told the cause, once, when bytes are first lost. All later ones are lost too."""
         self.name = "<stdout>" if descriptor == 1 else "<stderr>"
         self.has_no_reader = False
+        self.before_write: Callable[[], None] | None = None
         self._loss = mmap.mmap(-1, 1)  # shared with forks, such as the twin's, so that only one tells of it
         self._descriptor = descriptor
         self._was_closed = was_closed
@@ -56,6 +57,11 @@ class Outlet(io.BufferedIOBase):
     @property
     def has_lost(self) -> bool:
         return bool(self._loss[0])
+
+    @property
+    def own_descriptor(self) -> int:
+        """One that leads to the stream even while an application's output is being captured."""
+        return self._file.fileno()
 
     def _start_afresh(self) -> None:
         self._lock = threading.RLock()
@@ -82,6 +88,8 @@ class Outlet(io.BufferedIOBase):
         return False
 
     def write(self, data: Any) -> int:
+        if self.before_write:
+            self.before_write()
         with self._lock:
             self._pending += data
             self.flush()

@@ -12,6 +12,7 @@ from emulator.cli.options import (
     OutOption,
     SetOption,
 )
+from emulator.cli.time_left import showing_time_left
 
 
 def register(app: typer.Typer) -> None:
@@ -33,6 +34,9 @@ def predict(
     collect_rarely()
     from emulator import api
 
-    run_and_finish(
-        lambda: api.predict(config, out=out, overrides=overrides or (), force=force), as_json, fail_on_warning
-    )
+    with showing_time_left():
+        run_and_finish(
+            lambda: api.predict(config, out=out, overrides=overrides or (), force=force),
+            as_json,
+            fail_on_warning,
+        )

@@ -21,6 +21,11 @@ def can_redraw(stream: TextIO) -> bool:
     return stream.isatty() and os.environ.get("TERM") not in ("dumb", "unknown")
 
 
+def is_in_background(stream: TextIO) -> bool:
+    outlet = getattr(stream, "buffer", None)
+    return isinstance(outlet, Outlet) and outlet.is_in_background()
+
+
 def on_ctrl_z(suspend: Callable[[], None]) -> AbstractContextManager[None]:
     """Within the block, Ctrl-Z calls `suspend`, which must stop the process. One that is ignored stays so."""
     if sys.platform == "win32" or signal.getsignal(signal.SIGTSTP) is signal.SIG_IGN:
@@ -45,7 +50,7 @@ class Redrawn:
     def draw(self, lines: Sequence[str] = ()) -> None:
         """Print any lines, and draw the picture afresh below them."""
         with self._undisturbed():
-            if self._is_in_background():
+            if is_in_background(self._stream):
                 self._live = None  # the shell has written since, so there is nothing of ours to erase
                 self._stream.writelines(f"{line}\n" for line in lines)
                 return
@@ -59,7 +64,7 @@ class Redrawn:
     def erase(self) -> None:
         """Remove the picture, and show the cursor."""
         with self._undisturbed():
-            if self._live and not self._is_in_background():
+            if self._live and not is_in_background(self._stream):
                 self._live.stop()
             self._live = None
 
@@ -82,10 +87,6 @@ class Redrawn:
         if self._owes_suspension:
             self._owes_suspension = False
             signal.raise_signal(signal.SIGTSTP)  # and not `suspend`, since a run's handler has more to do
-
-    def _is_in_background(self) -> bool:
-        outlet = getattr(self._stream, "buffer", None)
-        return isinstance(outlet, Outlet) and outlet.is_in_background()
 
     def _start(self) -> Live:
         from rich.console import Console

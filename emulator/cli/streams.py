@@ -6,6 +6,8 @@ import io
 import os
 import signal
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TextIO
 
@@ -58,6 +60,19 @@ def hand_back() -> None:
     """Leave the descriptors as they were found, for a program that is to replace this one."""
     if _reserved_output is not None:
         os.dup2(_reserved_output, _STDOUT)
+
+
+@contextmanager
+def before_each_write(action: Callable[[], None]) -> Iterator[None]:
+    """Within the block, call `action` before anything is written to either stream."""
+    outlets = _own.outlets if _own else ()
+    for outlet in outlets:
+        outlet.before_write = action
+    try:
+        yield
+    finally:
+        for outlet in outlets:
+            outlet.before_write = None
 
 
 def print_json(text: str) -> None:

@@ -13,6 +13,7 @@ from emulator.cli.options import (
     OutOption,
     SetOption,
 )
+from emulator.cli.time_left import showing_time_left
 
 WaveformOption = Annotated[
     list[str] | None,
@@ -60,17 +61,18 @@ def twin(
     from emulator.guard.client import surroundings
 
     surroundings.is_command = True
-    run_and_finish(
-        lambda: api.twin(
-            config,
-            out=out,
-            overrides=overrides or (),
-            force=force,
-            waveform=waveform,
-            waveform_ticks=waveform_ticks,
-            waveform_skip_idle=waveform_skip_idle,
-            on_print=printer(as_json),
-        ),
-        as_json,
-        fail_on_warning,
-    )
+    with showing_time_left():
+        run_and_finish(
+            lambda: api.twin(
+                config,
+                out=out,
+                overrides=overrides or (),
+                force=force,
+                waveform=waveform,
+                waveform_ticks=waveform_ticks,
+                waveform_skip_idle=waveform_skip_idle,
+                on_print=printer(as_json),
+            ),
+            as_json,
+            fail_on_warning,
+        )

@@ -45,8 +45,10 @@ def resolve_faults(
     entries: Sequence[schema.Fault], nodes: Mapping[str, NodeSpec], links: Mapping[Ends, LinkSpec]
 ) -> tuple[Fault, ...]:
     """The faults in order of time. An entry with `between` makes one for each direction."""
-    located = []
+    if not entries:
+        return ()
     time_of_tick_s = tick_dater(nodes.values())
+    located = []
     for index, entry in enumerate(entries):
         key = ("fault", index)
         _refuse_unused_keys(entry, key)

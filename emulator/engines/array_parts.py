@@ -1,4 +1,4 @@
-"""The clocks, controllers and kept samples of all nodes, as `arrays` holds them."""
+"""The clocks, oscillators, controllers and kept samples of all nodes, as `arrays` holds them."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from emulator.model import control
 from emulator.model.clock import START_PHASE, Clock, phase_on_piece
 from emulator.model.network import ControllerSpec, Network, Timing
+from emulator.model.noise import meander_each
+from emulator.model.oscillator import LEAST_SHARE, wander_key
 from emulator.model.records import Status
 from emulator.model.samples import is_regular, landmarks, sample_dtype, sets_extreme
 from emulator.model.steering import RUNAWAY, ControlError, runaway_cause
@@ -72,10 +74,10 @@ class Followed(NamedTuple):
 
 
 class Clocks:
-    """The recent pieces of every clock, in a ring. Piece k of a node is the one that its sample k steers.
+    """The recent pieces of every clock, in a ring.
 
     Piece k of node i has the place k × stride + i, and lies in the slot given by that place's low bits. The
-    piece after a node's newest has no rate yet, but has its phase and its time, which is the horizon.
+    piece after a node's newest has no rate yet, but has its time, which is the horizon.
     """
 
     def __init__(self, frequencies_hz: Array) -> None:
@@ -87,6 +89,22 @@ class Clocks:
         self.rates = np.zeros(len(self.times))
         self.rates[: len(frequencies_hz)] = frequencies_hz
         self._oldest = np.zeros(len(frequencies_hz), np.int64)  # each node's first piece that is still held
+        self.newest = np.zeros(len(frequencies_hz), np.int64)
+        self.horizon_s = np.zeros(len(frequencies_hz))
+
+    def append(self, nodes: Array, pieces: Pieces, needed_s: float) -> None:
+        """Give each of these nodes one more piece. Those from `needed_s` on are kept. Set horizons next."""
+        numbers = self.newest[nodes] + 1
+        self._make_room(nodes, numbers, needed_s)
+        slots = self.slots(nodes, numbers)
+        self.times[slots] = pieces.start_s
+        self.phases[slots] = pieces.start_phase
+        self.rates[slots] = pieces.rate_hz
+        self.newest[nodes] = numbers
+
+    def set_horizons(self, nodes: Array, times_s: Array) -> None:
+        self.horizon_s[nodes] = times_s
+        self.times[self.slots(nodes, self.newest[nodes] + 1)] = times_s
 
     def slots(self, nodes: Any, numbers: Array) -> Array:
         """Where in the ring these nodes have the pieces with these numbers."""
@@ -95,9 +113,9 @@ class Clocks:
     def pieces(self, slots: Array) -> Pieces:
         return Pieces(self.times.take(slots), self.phases.take(slots), self.rates.take(slots))
 
-    def pieces_at(self, nodes: Array, newest: Array, time_s: float) -> Pieces:
+    def pieces_at(self, nodes: Array, time_s: float) -> Pieces:
         """The pieces that hold at a time, found by stepping back from each node's newest."""
-        numbers = newest.copy()
+        numbers = self.newest[nodes]
         while True:
             slots = self.slots(nodes, numbers)
             too_late = (self.times[slots] >= time_s) & (numbers > 0)
@@ -105,9 +123,9 @@ class Clocks:
                 return self.pieces(slots)
             numbers -= too_late
 
-    def of(self, node: int, newest: int) -> Clock:
+    def of(self, node: int) -> Clock:
         """One node's clock, as far back as it is held."""
-        pieces = self.pieces(self.slots(node, np.arange(self._oldest[node], newest + 1)))
+        pieces = self.pieces(self.slots(node, np.arange(self._oldest[node], self.newest[node] + 1)))
         clock = Clock(0.0)
         clock.times = pieces.start_s.tolist()
         clock.phases = pieces.start_phase.tolist()
@@ -140,7 +158,7 @@ class Clocks:
         phases = phase_on_piece(self.times.take(slots), self.phases.take(slots), rates_hz, times_s)
         return Followed(places, phases, slowest_hz, fastest_hz)
 
-    def make_room(self, nodes: Array, numbers: Array, needed_s: float) -> None:
+    def _make_room(self, nodes: Array, numbers: Array, needed_s: float) -> None:
         """Make room for these pieces. The ring grows rather than lose one that reaches `needed_s`."""
         oldest = self._oldest_beside(numbers)
         overwrites = oldest > self._oldest[nodes]
@@ -157,6 +175,29 @@ class Clocks:
     def _oldest_beside(self, numbers: Array) -> Array:
         """The oldest pieces that fit in the ring together with these and the ones that follow them."""
         return numbers + (2 - self._pieces_per_node)
+
+
+class Oscillators:
+    """The uncorrected frequencies of all nodes, which wander and ramp as in `Oscillator`."""
+
+    def __init__(self, network: Network) -> None:
+        nodes = network.nodes
+        self.base_hz = np.array([node.uncorrected_hz for node in nodes])
+        self._strays = any(node.wander_ppm or node.ramp_ppm_per_s for node in nodes)
+        if self._strays:
+            self._hz_per_ppm = np.array([float(node.frequency_hz) for node in nodes]) * 1e-6
+            self._ramp_ppm_per_s = np.array([node.ramp_ppm_per_s for node in nodes])
+            self._wander_ppm = np.array([node.wander_ppm for node in nodes])
+            self._wander_time_s = np.array([node.wander_time_s or np.inf for node in nodes])
+            self._keys = np.array([wander_key(node, network.run.seed) for node in nodes], np.uint64)
+
+    def uncorrected_hz(self, nodes: Array, time_s: Array) -> Array:
+        base_hz: Array = self.base_hz[nodes]
+        if not self._strays:
+            return base_hz
+        wandered = meander_each(self._keys[nodes], time_s / self._wander_time_s[nodes])
+        stray_ppm = self._wander_ppm[nodes] * wandered + self._ramp_ppm_per_s[nodes] * time_s
+        return np.asarray(np.maximum(base_hz + self._hz_per_ppm[nodes] * stray_ppm, base_hz * LEAST_SHARE))
 
 
 class Corrections(NamedTuple):
@@ -228,8 +269,12 @@ class KeptSamples:
 
         likely_rows = min(self._samples // self._every + _SPARE_ROWS, self._samples)
         affordable_rows = _FIRST_WORDS // int(self._width.sum())
-        self._room = max(1, min(likely_rows, affordable_rows))
-        self._words = np.empty(self._room * self._width.sum(), "<i8")
+        self._row_words = int(self._width.sum())  # of all nodes together
+        self._words = np.empty(max(1, min(likely_rows, affordable_rows)) * self._row_words, "<i8")
+
+    @property
+    def _room(self) -> int:
+        return len(self._words) // self._row_words
 
     def add(
         self,
@@ -262,7 +307,7 @@ class KeptSamples:
     def until(self, time_s: float) -> list[Array]:
         """Each node's rows up to a time."""
         by_node = []
-        for words, degree in zip(self._filled(), self._degree.tolist(), strict=True):
+        for words, degree in zip(self._filled(self._words), self._degree.tolist(), strict=True):
             rows = words.view(sample_dtype(degree))
             if time_s != np.inf:
                 rows = rows[: rows["time_s"].searchsorted(time_s, "right")]
@@ -282,15 +327,14 @@ class KeptSamples:
             kept |= part.total(extreme) > 0
         return kept
 
-    def _filled(self) -> list[Array]:
-        """The words of each node that hold kept rows."""
-        starts = (self._width_before * self._room).tolist()
+    def _filled(self, words: Array) -> list[Array]:
+        """The words of each node that its kept rows take up."""
+        starts = (self._width_before * (len(words) // self._row_words)).tolist()
         lengths = (self._count * self._width).tolist()
-        return [self._words[start : start + length] for start, length in zip(starts, lengths, strict=True)]
+        return [words[start : start + length] for start, length in zip(starts, lengths, strict=True)]
 
     def _grow(self) -> None:
-        filled = self._filled()
-        self._room = min(2 * self._room, self._samples)
-        self._words = np.empty(self._room * self._width.sum(), "<i8")
-        for old, new in zip(filled, self._filled(), strict=True):
+        words = np.empty(min(2 * self._room, self._samples) * self._row_words, "<i8")
+        for old, new in zip(self._filled(self._words), self._filled(words), strict=True):
             new[:] = old
+        self._words = words  # last, so that Ctrl-C finds the rows in one array or the other

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator import progress
 from emulator.model.boot.link import count_frames
 from emulator.model.boot.start import Start, agree
 from emulator.model.boot.timeline import BootTimeline, Meetings
@@ -96,6 +97,7 @@ class _Boot:
 
     def _go_to(self, meeting: int) -> bool:
         """Take the samples up to a meeting. Returns False if a controller raises an exception on the way."""
+        progress.tell("Booting")
         self._meeting = meeting
         queue = self._queue
         while queue[0][0] <= self._meetings.time_s(meeting):

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from emulator import progress
 from emulator.engines import boot
-from emulator.engines.outcome import Outcome
+from emulator.engines.outcome import Outcome, Unfinished
 from emulator.model.boot.start import Start, with_latencies
 from emulator.model.network import Network
 from emulator.model.oscillator import Oscillator
@@ -19,6 +20,47 @@ from emulator.model.timeline import ENDLESS, Timeline
 from emulator.programs.loading import load_controllers
 
 _TIDY_EVERY = 1024  # moments of one node between packing its rows and forgetting its old pieces
+_TELL_EVERY = 64  # moments of any node between reports of progress
+
+
+class Recorded:
+    """A timeline, with the rows that it has given moved into arrays, where they take far less memory."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self.timeline = timeline
+        self._moments = 0
+        self._packed: dict[int, NDArray[Any]] = {}  # by their first sample, so that Ctrl-C cannot double one
+
+    def pack_if_due(self) -> bool:
+        """Call this after each moment. Returns whether it was due."""
+        self._moments += 1
+        if self._moments % _TIDY_EVERY:
+            return False
+        self._pack()
+        return True
+
+    def samples(self) -> NDArray[Any]:
+        self._pack()
+        return np.concatenate([*self._packed.values(), np.empty(0, self._dtype())])
+
+    def record(self, failure: RunFailure | None) -> NodeRecord:
+        timeline = self.timeline
+        return NodeRecord(
+            timeline.name,
+            timeline.ticks_gone(),
+            failure=failure,
+            events=timeline.events,
+            faults_not_reached=timeline.faults_not_reached(),
+        )
+
+    def _pack(self) -> None:
+        if rows := self.timeline.rows:
+            packed = np.array(rows, self._dtype())
+            self._packed[int(packed["k"][0])] = packed
+            rows.clear()
+
+    def _dtype(self) -> np.dtype[Any]:
+        return sample_dtype(len(self.timeline.buffers))
 
 
 def simulate(network: Network) -> Outcome:
@@ -38,13 +80,34 @@ def simulate(network: Network) -> Outcome:
         ]
         no_rows = {name: np.empty(0, sample_dtype(len(links))) for name, links in network.inputs.items()}
         return Outcome(records, no_rows, booted.start.failure, booted.counters, booted.start.timed_out)
-    timelines = [
-        Timeline(network, name, laws[name], oscillators[name], clocks, booted.handovers.get(name))
+    nodes = {
+        name: Recorded(
+            Timeline(network, name, laws[name], oscillators[name], clocks, booted.handovers.get(name))
+        )
         for name in network.index
-    ]
-    packed: list[list[NDArray[Any]]] = [[] for _ in timelines]
-    moments = [0] * len(timelines)
+    }
+
+    def outcome_of(records: list[NodeRecord], failure: RunFailure | None) -> Outcome:
+        for record in records:
+            record.boot = booted.start.nodes.get(record.name)
+        return Outcome(
+            records, {name: node.samples() for name, node in nodes.items()}, failure, booted.counters
+        )
+
+    try:
+        failure = _pass_moments(network, list(nodes.values()))
+    except KeyboardInterrupt:
+        so_far = [NodeRecord(name, events=node.timeline.events) for name, node in nodes.items()]
+        raise Unfinished(outcome_of(so_far, None)) from None
+    return outcome_of([node.record(failure) for node in nodes.values()], failure)
+
+
+def _pass_moments(network: Network, nodes: list[Recorded]) -> RunFailure | None:
+    """Take every timeline to its end, and return the earliest failure."""
+    timelines = [node.timeline for node in nodes]
     failure: RunFailure | None = None
+    moments = 0
+    likely_moments = len(nodes) * (timelines[0].ticks // network.controller.poll_period + 1)
     # A heap of each unfinished node's next moment and its index. These are plain pairs for speed.
     queue = [(timeline.next_moment_s(), i) for i, timeline in enumerate(timelines)]
     heapq.heapify(queue)
@@ -62,33 +125,12 @@ def simulate(network: Network) -> Outcome:
                 other.stop(failure)
                 other.failure = failure
             queue = sorted((timelines[j].next_moment_s(), j) for _, j in queue)
-        moments[i] += 1
-        if moments[i] % _TIDY_EVERY == 0:
-            packed[i].append(_take_rows(timeline))
+        if nodes[i].pack_if_due():
             _forget(timeline, timelines)
-    records = [
-        NodeRecord(
-            timeline.name,
-            timeline.ticks_gone(),
-            failure=failure,
-            events=timeline.events,
-            faults_not_reached=timeline.faults_not_reached(),
-            boot=booted.start.nodes.get(timeline.name),
-        )
-        for timeline in timelines
-    ]
-    samples = {
-        timeline.name: np.concatenate([*parts, _take_rows(timeline)])
-        for timeline, parts in zip(timelines, packed, strict=True)
-    }
-    return Outcome(records, samples, failure, booted.counters)
-
-
-def _take_rows(timeline: Timeline) -> NDArray[Any]:
-    """Move a timeline's rows into an array, where they take far less memory."""
-    rows = np.array(timeline.rows, sample_dtype(len(timeline.buffers)))
-    timeline.rows.clear()
-    return rows
+        moments += 1
+        if moments % _TELL_EVERY == 0:
+            progress.tell("Predicting", moments / likely_moments)
+    return failure
 
 
 def _forget(timeline: Timeline, timelines: list[Timeline]) -> None:

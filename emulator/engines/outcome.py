@@ -19,3 +19,11 @@ class Outcome:
     failure: RunFailure | None
     counters: dict[str, NDArray[Any]] = field(default_factory=dict)  # the samples of the boot
     boot_timed_out: bool = False  # whether the failure is that the network never became stable
+
+
+class Unfinished(KeyboardInterrupt):
+    """Ctrl-C stopped a prediction. `outcome` has the samples and events so far, but no counts of ticks."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        super().__init__()
+        self.outcome = outcome

@@ -1,7 +1,7 @@
 """`predict`: the clocks and buffers of a network, computed in one process with no frames.
 
 There are two engines, which agree bit for bit. `by_node` takes any network, and `arrays` is faster on
-large ones that have no faults or imperfections.
+large ones with bundled controllers and no boot.
 """
 
 from __future__ import annotations

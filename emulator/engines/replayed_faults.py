@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -24,8 +25,11 @@ class Prediction:
 
     def add_to(self, records: Sequence[NodeRecord]) -> None:
         """Put in the twin's records what a run's would say of the faults."""
+        events_at = defaultdict(list)
+        for event in self.events:
+            events_at[event.node].append(event)
         for record in records:
-            record.events = [event for event in self.events if event.node == record.name]
+            record.events = events_at[record.name]
             if self.failure is None:
                 record.faults_not_reached = self.not_reached[record.name]
         if failure := self.failure:

@@ -21,6 +21,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from emulator import progress
 from emulator.engines.replayed_faults import predicted_boot, predicted_faults
 from emulator.engines.requirements import require_end
 from emulator.engines.sharing import Seat, SharedProcess
@@ -360,7 +361,9 @@ class _Twin:
                 for node in nodes:
                     node.drop_unread(self._network)
             unfinished = [node.datapath.ticks_run for node in nodes if node.datapath.ticks_run < node.end]
-            bound = min(unfinished, default=0) + self._stop_delay
+            slowest = min(unfinished, default=0)
+            self._tell_progress(slowest)
+            bound = slowest + self._stop_delay
             if self._take_turns((node for node in nodes if not node.is_ahead()), bound):
                 continue
             # All that could run are ahead of some target. Let those run that another is waiting for.
@@ -376,6 +379,10 @@ class _Twin:
                 raise self._deadlock(waiting[0])
             for node in waiting:  # on a source that has stopped short
                 node.end = node.datapath.ticks_run
+
+    def _tell_progress(self, ticks: int) -> None:
+        length = self._current.length
+        progress.tell("Running the twin", None if length == UNBOUNDED else ticks / max(length, 1))
 
     def _take_turns(self, nodes: Iterable[_Node], bound: int) -> bool:
         """Give each of these nodes one turn, up to `bound` ticks in all. Returns whether any ran."""

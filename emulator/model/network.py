@@ -120,18 +120,18 @@ class NodeSpec:
         """The furthest that a trace takes the offset from `offset_ppm`."""
         return self.trace.reach_ppm if self.trace else 0.0
 
-    @property
-    def exact_uncorrected_hz(self) -> tuple[int, int]:
-        """frequency × (1 + offset), as a numerator and a denominator. `Fraction` is ten times slower."""
-        frequency_top, frequency_bottom = self.frequency_hz.as_integer_ratio()
-        offset_top, offset_bottom = self.offset_ppm.as_integer_ratio()
-        offset_bottom *= 10**6
-        return frequency_top * (offset_bottom + offset_top), frequency_bottom * offset_bottom
-
     @cached_property
     def uncorrected_hz(self) -> float:
-        top, bottom = self.exact_uncorrected_hz
+        top, bottom = exact_hz(self.frequency_hz, self.offset_ppm)
         return top / bottom
+
+
+def exact_hz(frequency_hz: Decimal, offset_ppm: Decimal | float) -> tuple[int, int]:
+    """frequency × (1 + offset), as a numerator and a denominator. `Fraction` is several times slower."""
+    frequency_top, frequency_bottom = frequency_hz.as_integer_ratio()
+    offset_top, offset_bottom = offset_ppm.as_integer_ratio()
+    offset_bottom *= 10**6
+    return frequency_top * (offset_bottom + offset_top), frequency_bottom * offset_bottom
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class LinkSpec:
         return f"{self.source}->{self.target}"
 
     def between(self, source: str, target: str, logical_latency: int) -> LinkSpec:
-        """A link like this one between other nodes. It is `replace` at a fifth of the cost."""
+        """A link like this one between other nodes. `replace` is several times slower."""
         link = object.__new__(LinkSpec)
         vars(link).update(vars(self), source=source, target=target, logical_latency=logical_latency)
         return link
@@ -169,7 +169,7 @@ def logical_latency_of(source: NodeSpec, target: NodeSpec, latency_s: Decimal, o
 def frames_on_wire(source: NodeSpec, latency_s: Decimal) -> int:
     """⌈latency × frequency − ½⌉. Whole numbers give that exactly, and faster than `Fraction` would."""
     latency_top, latency_bottom = latency_s.as_integer_ratio()
-    frequency_top, frequency_bottom = source.exact_uncorrected_hz
+    frequency_top, frequency_bottom = exact_hz(source.frequency_hz, source.offset_ppm)
     top = latency_top * frequency_top
     bottom = latency_bottom * frequency_bottom
     return -((bottom - 2 * top) // (2 * bottom))  # ⌈x⌉ is −⌊−x⌋

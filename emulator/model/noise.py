@@ -23,7 +23,7 @@ def key_for(seed: int, *purpose: str) -> int:
     return int.from_bytes(hashlib.blake2b(repr((seed, *purpose)).encode(), digest_size=8).digest())
 
 
-def draw(key: int, position: Word) -> Word:
+def draw(key: int | Word, position: Word) -> Word:
     """64 random bits, for one position or for an array of `uint64` positions."""
     word = (key + position * 0x9E3779B97F4A7C15) & _MASK
     word = ((word ^ (word >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
@@ -40,6 +40,15 @@ def meander(key: int, position: float) -> float:
     before = draw(key, knot) / 2**63 - 1 if knot else 0.0
     after = draw(key, knot + 1) / 2**63 - 1
     return before + (after - before) * (position - knot)
+
+
+def meander_each(keys: NDArray[np.uint64], positions: NDArray[np.float64]) -> NDArray[np.float64]:
+    """`meander` for many paths at once, bit for bit. No position may be negative."""
+    knots = np.floor(positions)
+    whole = knots.astype(np.uint64)
+    before = np.where(knots > 0, draw(keys, whole) / 2.0**63 - 1, 0.0)
+    after = draw(keys, whole + np.uint64(1)) / 2.0**63 - 1
+    return np.asarray(before + (after - before) * (positions - knots))
 
 
 def flip_bits(frames: bytes, first_byte: int, key: int, rate: float) -> bytes:

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from bisect import insort
-from fractions import Fraction
 
 from emulator.model.clock import START_PHASE, Clock, corrected_hz, time_on_piece
-from emulator.model.network import Fault, FaultKind, NodeSpec
+from emulator.model.network import Fault, FaultKind, NodeSpec, exact_hz
 from emulator.model.noise import key_for, meander
 
-_LEAST_SHARE = 1e-3  # a ramp leaves an oscillator at least this much of its frequency
+LEAST_SHARE = 1e-3  # a ramp leaves an oscillator at least this much of its frequency
 
 
 def _phase_of(fault: Fault) -> float:
     """A fault by tick happens half a tick before that tick, as a sample does."""
     assert fault.tick is not None
     return fault.tick + START_PHASE
+
+
+def wander_key(spec: NodeSpec, seed: int) -> int:
+    return key_for(seed, "wander", spec.name) if spec.wander_ppm else 0
 
 
 class Oscillator:
@@ -32,7 +35,7 @@ class Oscillator:
         self._spec = spec
         self._strays = bool(spec.wander_ppm or spec.ramp_ppm_per_s or spec.trace)
         self._base_hz = spec.uncorrected_hz
-        self._wander_key = key_for(seed, "wander", spec.name) if spec.wander_ppm else 0
+        self._wander_key = wander_key(spec, seed)
         self._faults: list[Fault] = []  # still to come, in order of time
         self._tick_faults: list[Fault] = []  # those that are dated by a tick, in order of that
         self._crashed_s = -math.inf  # the time of the latest crash
@@ -99,8 +102,8 @@ class Oscillator:
             self._crashed_s = at_s
         else:
             assert fault.value is not None
-            offset = Fraction(fault.value) / 10**6
-            self._base_hz = float(Fraction(self._spec.frequency_hz) * (1 + offset))
+            top, bottom = exact_hz(self._spec.frequency_hz, fault.value)
+            self._base_hz = top / bottom
         # A live fault may come after the next piece is already planned, and pieces must stay in order.
         at_s = max(at_s, clock.times[-1])
         phase = latest_phase  # exactly, if the fault falls on it, so that the horizon does not move
@@ -125,4 +128,4 @@ class Oscillator:
         if spec.trace:
             stray_ppm += spec.trace.strayed_ppm(time_s)
         stray_hz = float(spec.frequency_hz) * 1e-6 * stray_ppm
-        return max(self._base_hz + stray_hz, self._base_hz * _LEAST_SHARE)
+        return max(self._base_hz + stray_hz, self._base_hz * LEAST_SHARE)

@@ -125,9 +125,9 @@ class Unclocked:
             for link in network.inputs[name]
         }
         faults = TickFaults(network, name, buffers, Outages(network, name))
-        for fault in network.faults:
+        self._faults = {position: network.faults[position] for position in network.faults_near(name)}
+        for fault in self._faults.values():
             faults.plan(fault)
-        self._faults = network.faults
         self._due_ticks = {fault: tick for tick, fault in faults.pending()}
 
         self.events: list[Event] = []
@@ -142,6 +142,6 @@ class Unclocked:
         """The positions among the network's faults of those that the node would have felt only later."""
         return [
             position
-            for position, fault in enumerate(self._faults)
+            for position, fault in self._faults.items()
             if self._due_ticks.get(fault, -1) >= ticks_run
         ]

@@ -144,7 +144,8 @@ class Timeline:
                 self.buffers[booted.source].added = booted.added
 
         # Changes of latency are planned first, as they decide when a source's crash is felt.
-        for fault in sorted(network.faults, key=_is_timed_latency, reverse=True):
+        near = (network.faults[position] for position in network.faults_near(name))
+        for fault in sorted(near, key=_is_timed_latency, reverse=True):
             # Under live timing a source announces its own crash when that happens, unless its tick is known.
             if self._exact or fault.node in (None, name) or fault.tick is not None:
                 self.plan(fault)
@@ -215,7 +216,8 @@ class Timeline:
             return []
         pending = {planned.fault for planned in self._agenda}
         pending |= {fault for _, fault in self.tick_faults.pending()}
-        return [position for position, fault in enumerate(self.network.faults) if fault in pending]
+        faults = self.network.faults
+        return [position for position in self.network.faults_near(self.name) if faults[position] in pending]
 
     def working_buffers(self) -> list[ElasticBuffer]:
         """The buffers of the links that are up."""

@@ -41,7 +41,10 @@ class Plots:
         self._error = result.summary.get("error") or {}
         self._reframed_s = self._reframing_time_s()
         fault_times_s = {event.time_s for event in events if event.kind != FaultKind.CORRUPT}
-        self._breaks_s = [*fault_times_s, *self._reframed_s]  # no smoothing reaches across these
+        self._breaks_s = np.sort([*fault_times_s, *self._reframed_s])  # no smoothing reaches across these
+        self._events_at: dict[tuple[str, str | None], list[Event]] = {}  # by node, and a link's source
+        for event in events:
+            self._events_at.setdefault((event.node, event.source), []).append(event)
 
     def by_name(self) -> dict[str, Plot]:
         """Every chart that the report has of this run."""
@@ -176,9 +179,7 @@ class Plots:
     ) -> list[tuple[float, float]]:
         """The start and end of each time for which a node, or its link from a source, was down."""
         spans: list[tuple[float, float]] = []
-        for event in self._events:
-            if (event.node, event.source) != (node, source):
-                continue
+        for event in self._events_at.get((node, source), ()):
             if event.kind == down:
                 spans.append((event.time_s, math.inf))
             elif event.kind == up and spans:

@@ -8,6 +8,7 @@ from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from emulator.model.network import ClockStart, LinkSpec, Network, NodeSpec
 from emulator.store import tables
@@ -182,7 +183,7 @@ def _spread(ranked: Sequence[Any], name: Callable[[Any], str], wanted: Sequence[
 
 
 def smoothed_frequency(
-    start: ClockStart, phase: Series, breaks_s: Sequence[float], end_s: float
+    start: ClockStart, phase: Series, breaks_s: ArrayLike, end_s: float
 ) -> tuple[Chunk, Chunk]:
     """Times, and the mean frequency around each: a settled clock still hops from sample to sample."""
     time_s = np.append(start.time_s, phase.time_s)
@@ -199,7 +200,7 @@ def smoothed_frequency(
 
 
 def smoothed_occupancy(
-    link: LinkSpec, buffer: Series, breaks_s: Sequence[float], end_s: float
+    link: LinkSpec, buffer: Series, breaks_s: ArrayLike, end_s: float
 ) -> tuple[Chunk, Chunk]:
     """Times, and the mean occupancy around each. It stays within a frame of the samples, so ringing shows."""
     time_s = np.append(0.0, buffer.time_s)
@@ -213,13 +214,14 @@ def smoothed_occupancy(
     return time_s, means.clip(frames - 1, frames + 1)
 
 
-def _windows(time_s: Chunk, around_s: Chunk, breaks_s: Sequence[float], end_s: float) -> tuple[Chunk, Chunk]:
+def _windows(time_s: Chunk, around_s: Chunk, breaks_s: ArrayLike, end_s: float) -> tuple[Chunk, Chunk]:
     """The positions of the first and last of `time_s` in a window around each of `around_s`.
 
     A window widens with the time since the start or the latest break, and reaches across none, so that
-    transients stay sharp.
+    transients stay sharp. The breaks are in order.
     """
-    edges = np.array([0.0, *sorted(at for at in breaks_s if 0 < at < time_s[-1]), time_s[-1]])
+    breaks = np.asarray(breaks_s)
+    edges = np.concatenate([[0.0], breaks[(breaks > 0) & (breaks < time_s[-1])], time_s[-1:]])
     stretch = edges.searchsorted(around_s, side="right").clip(1, len(edges) - 1)
     opens_s = edges[stretch - 1]
     closes_s = edges[stretch]

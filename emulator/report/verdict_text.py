@@ -220,11 +220,14 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
 
 def own_results(summary: Mapping[str, Any]) -> dict[str, Any]:
     """The applications' results, but for those that only repeat the logical latencies, as `probe`'s do."""
-    latencies: dict[str, dict[str, int]] = {name: {} for name in summary["nodes"]}
-    for link in summary["links"]:
-        latencies.setdefault(link["target"], {})[link["source"]] = link["logical_latency"]
     results = {name: node.get("result") for name, node in summary["nodes"].items()}
-    return {name: result for name, result in results.items() if result not in (None, latencies[name])}
+    latencies: dict[str, dict[str, int]] = {
+        name: {} for name, result in results.items() if result is not None
+    }
+    for link in summary["links"] if latencies else ():
+        if link["target"] in latencies:
+            latencies[link["target"]][link["source"]] = link["logical_latency"]
+    return {name: results[name] for name, own in latencies.items() if results[name] != own}
 
 
 def nodes_by_result(summary: Mapping[str, Any]) -> dict[str, list[str]]:

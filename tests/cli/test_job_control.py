@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import select
 import shlex
 import signal
@@ -148,6 +149,19 @@ def test_a_closed_terminal_ends_a_run_and_its_results_are_kept(terminal, bittide
         bittide("report", "out")
     assert summary(tmp_path)["status"] == "interrupted"
     assert (tmp_path / "out/report.html").exists()
+
+
+@pytest.mark.parametrize("command", [["predict"], ["twin", "--set", "app.use=signing.py:Talker"]], ids=str)
+def test_a_long_command_shows_the_time_left_and_ctrl_c_keeps_its_work(terminal, tmp_path, command):
+    terminal.start(*command, "ring", "--set", "run.ticks=1e12", "--out", "out")
+    terminal.wait_for(lambda: re.search(rb"0 %, about [\d,]+ \w+ left", terminal.shown))
+    terminal.type(CTRL_C)
+    terminal.wait_for(lambda: b"Report:" in terminal.shown)
+    assert summary(tmp_path)["status"] == "interrupted"
+    assert all(node["ticks"] for node in summary(tmp_path)["nodes"].values())
+    assert not re.search(rb"left\x1b\[K\r(?!\r|\^C)", terminal.shown), "something was printed over the line"
+    if command == ["predict"]:
+        assert len((tmp_path / "out/clocks.csv").read_text().splitlines()) > 100
 
 
 def test_a_closed_terminal_keeps_what_a_sweep_has_finished(terminal, tmp_path):

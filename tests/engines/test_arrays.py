@@ -9,8 +9,9 @@ from decimal import Decimal
 
 import pytest
 
-from emulator import config
-from emulator.engines import array_parts, arrays, by_node
+from emulator import config, progress
+from emulator.engines import array_parts, arrays, by_node, singled_out
+from emulator.engines.outcome import Unfinished
 from emulator.model.network import (
     ControllerSpec,
     Fault,
@@ -20,7 +21,8 @@ from emulator.model.network import (
     RunSpec,
     logical_latency_of,
 )
-from tests.support import CASES
+from emulator.model.trace import Trace
+from tests.support import CASES, networks
 
 
 def random_network(seed):
@@ -67,10 +69,24 @@ def random_network(seed):
     return Network(tuple(nodes), tuple(draw.sample(links, len(links))), controller, run)
 
 
+def up_to_the_failure(outcome):
+    """The records, without what an engine may or may not have passed before it found the failure."""
+    if outcome.failure is None:
+        return outcome.records
+    return [
+        replace(
+            record,
+            events=[event for event in record.events if event.time_s <= outcome.failure.time_s],
+            faults_not_reached=[],
+        )
+        for record in outcome.records
+    ]
+
+
 def assert_same(network, note=""):
     expected, found = by_node.simulate(network), arrays.simulate(network)
     assert found.failure == expected.failure, note
-    assert found.records == expected.records, note
+    assert up_to_the_failure(found) == up_to_the_failure(expected), note
     assert list(found.samples) == list(expected.samples)
     stop_s = expected.failure.time_s if expected.failure else math.inf
     for name, rows in expected.samples.items():
@@ -85,13 +101,107 @@ def test_random_networks_agree_bit_for_bit(monkeypatch):
     assert min(endings[status] for status in ("ok", "underflow", "overflow", "diverged")) >= 15
 
 
+def troubled_network(seed):
+    """One with a few of the faults and imperfections that it could have, so that some nodes have none."""
+    draw = random.Random(seed)
+    base = random_network(seed) if seed % 2 else networks.random_network(seed, faults=True)
+    if seed % 6 == 0:
+        base = networks.tied_network(seed, binary=draw.random() < 0.5)
+    ticks = base.run.ticks
+    length_s = ticks / min(node.uncorrected_hz for node in base.nodes)
+    faults = list(networks.with_faults_by_tick(networks.with_partitions(base, seed), seed, True).faults)
+    faults = draw.sample(faults, draw.choice([0, 0, 1, 2, 4]))
+    faults += [fault for fault in base.faults if fault not in faults and draw.random() < 0.3]
+    nodes = []
+    for node in base.nodes:
+        if draw.random() < 0.4:
+            node = replace(
+                node, wander_ppm=draw.choice([1.0, 3e3]), wander_time_s=length_s / draw.choice([1, 30])
+            )
+        if draw.random() < 0.2:
+            node = replace(node, ramp_ppm_per_s=draw.choice([1e3, -1e3, -2e6]) / length_s)
+        if draw.random() < 0.1:
+            node = replace(node, trace=Trace((0.0, length_s / 2), (0.0, 500.0)))
+        if draw.random() < 0.03:
+            node = replace(node, controller=replace(base.controller, kind="none"))
+        nodes.append(node)
+        for _ in range(draw.choice([0, 0, 0, 1, 2, 12])):
+            on_a_sample = base.controller.poll_period * draw.randint(0, 5)
+            tick = draw.choice([on_a_sample, draw.randint(0, ticks), draw.randint(0, 2 * ticks)])
+            change = Fault(tick / node.uncorrected_hz, "frequency", node.name, value=draw.uniform(-3e3, 3e3))
+            faults.append(draw.choice([change, replace(change, tick=tick)]))
+    return replace(base, nodes=tuple(nodes), faults=tuple(sorted(faults, key=lambda fault: fault.at_s)))
+
+
+def test_random_networks_with_faults_and_imperfections_agree_bit_for_bit(monkeypatch):
+    monkeypatch.setattr(arrays, "_FORGET_EVERY", 1)
+    endings = Counter()
+    mixed = 0
+    for seed in range(250):
+        network = troubled_network(seed)
+        endings[assert_same(network, f"{seed=}")] += 1
+        mixed += 0 < len(singled_out.need_timelines(network)) < len(network.nodes)
+    assert min(endings[status] for status in ("ok", "underflow", "overflow", "diverged")) >= 5
+    assert mixed >= 50
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        [{"kind": "frequency", "node": "n5", "offset": "30 ppm"}],
+        [{"kind": "cut", "between": ["n0", "n1"]}, {"kind": "restore", "between": ["n0", "n1"]}],
+        [{"kind": "crash", "node": "n5"}, {"kind": "restart", "node": "n5"}],
+        [{"kind": "partition", "nodes": ["n0"]}, {"kind": "heal"}],
+    ],
+    ids=lambda faults: faults[0]["kind"],
+)
+@pytest.mark.parametrize("dates", [[{"at": "50 us"}, {"at": "0.1 ms"}], [{"tick": 6000}, {"tick": 9001}]])
+def test_a_torus_with_wander_and_a_fault_agrees(faults, dates):
+    entries = [fault | date for fault, date in zip(faults, dates, strict=False)]
+    network = torus(entries, **{"defaults.node.wander": "5 ppm"})
+    assert arrays.suits(network)
+    assert assert_same(network) == "ok"
+
+
+def test_faults_after_the_end_take_no_room_in_the_ring():
+    late = [{"at": f"{n} s", "kind": "frequency", "node": "n0", "offset": "1 ppm"} for n in range(1, 200)]
+    sizes = []
+    for faults in late[:1], late:
+        rounds = arrays._Rounds(torus(faults))
+        rounds.run()
+        sizes.append(len(rounds.clocks.times))
+    assert sizes[0] == sizes[1]
+
+
+@pytest.mark.parametrize("engine", [arrays, by_node])
+def test_ctrl_c_leaves_the_samples_and_events_so_far(engine):
+    network = torus([{"at": "20 us", "kind": "cut", "between": ["n0", "n1"]}])
+
+    def press_ctrl_c(doing, share):
+        if share > 0.5:
+            raise KeyboardInterrupt
+
+    with progress.heard_by(press_ctrl_c), pytest.raises(Unfinished) as stopped:
+        engine.simulate(network)
+    whole = engine.simulate(network)
+    so_far = stopped.value.outcome
+    for name, rows in so_far.samples.items():
+        assert 10 < len(rows) < 20
+        assert rows.tobytes() == whole.samples[name][: len(rows)].tobytes()
+    assert [record.events for record in so_far.records] == [record.events for record in whole.records]
+
+
 @pytest.mark.parametrize("case", ["paper", "one-way", "underflow", "overflow"])
 def test_the_reference_cases_agree(case):
     assert_same(config.load(CASES / f"{case}.toml"))
 
 
-def torus(**overrides):
-    shape = {"run": {"ticks": 30_500}, "topology": {"kind": "torus", "shape": [4, 4, 3]}}
+def torus(faults=(), **overrides):
+    shape = {
+        "run": {"ticks": 30_500},
+        "topology": {"kind": "torus", "shape": [4, 4, 3]},
+        "fault": list(faults),
+    }
     return config.load({**shape, "defaults": {"node": {"spread": "100 ppm"}}}, overrides)
 
 
@@ -111,18 +221,16 @@ def test_a_torus_agrees(overrides, ending):
     assert assert_same(network) == ending
 
 
-def test_only_large_and_plain_networks_suit():
+def test_only_large_networks_with_mostly_plain_nodes_suit():
     network = torus()
-    node, link = network.nodes[0], network.links[0]
+    node = network.nodes[0]
     for changes in [
-        {"faults": (Fault(0.0, "crash", node.name),)},
+        {"faults": tuple(Fault(0.0, "crash", name) for name in network.index)},
         {"controller": replace(network.controller, kind="mine.py:Law")},
-        {"nodes": (replace(node, wander_ppm=1.0), *network.nodes[1:])},
-        {"nodes": (replace(node, ramp_ppm_per_s=1.0), *network.nodes[1:])},
         {"nodes": (replace(node, frequency_hz=node.frequency_hz * 100), *network.nodes[1:])},
-        {"links": (replace(link, jitter_s=1e-9),)},
-        {"links": (replace(link, drift_s_per_s=1e-9),)},
-        {"nodes": network.nodes[:4]},
+        {"links": tuple(replace(link, jitter_s=1e-9) for link in network.links)},
+        {"links": tuple(replace(link, drift_s_per_s=1e-9) for link in network.links)},
+        {"nodes": network.nodes[:4], "links": ()},
     ]:
         assert not arrays.suits(replace(network, **changes)), changes
 
