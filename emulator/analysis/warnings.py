@@ -7,10 +7,11 @@ since one fault concerns several nodes.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from emulator.config.faults import when
 from emulator.model.network import Fault, FaultKind, Network
-from emulator.model.records import NodeRecord
+from emulator.model.records import Absence, NodeRecord
 from emulator.model.warnings import RunWarning, WarningKind, died
 from emulator.programs.journal import JOURNAL_SECTIONS, Section, limit_bytes
 from emulator.store.collect import Run
@@ -39,11 +40,13 @@ def warnings_of(run: Run) -> list[RunWarning]:
 
 def known_to_one_node(network: Network, record: NodeRecord) -> list[RunWarning]:
     """As much as a node that was started by itself can tell, before the run's files are merged."""
+    if record.departure:  # it cannot tell whether the run goes on
+        record = replace(record, absences=record.absences[:-1])
     return warnings_of(Run(network, {record.name: record}, no_samples, record.events, record.failure))
 
 
 def _deaths(run: Run) -> Iterator[RunWarning]:
-    """One warning for each node that was given up, in the words of the first neighbour that has any."""
+    """One warning for each absence of a node. That of a dead one is in the words of its first neighbour."""
     told: dict[str | None, RunWarning] = {}
     for record in reversed(list(run.records.values())):
         told |= {
@@ -51,8 +54,22 @@ def _deaths(run: Run) -> Iterator[RunWarning]:
         }
     given_up = {name for record in run.records.values() for name in record.lost}
     for name in run.network.index:
-        if name in given_up:
+        own = run.records.get(name) or NodeRecord(name)
+        yield from (_absent(name, absence) for absence in own.absences)
+        # A neighbour that was itself away may not know that this node came back.
+        if name in given_up and not (own.absences and own.finished):
             yield told.get(name) or died(name, "its neighbours stopped hearing from it")
+
+
+def _absent(name: str, absence: Absence) -> RunWarning:
+    went = (
+        f"was stopped on tick {absence.tick}" if absence.was_stopped else f"died on about tick {absence.tick}"
+    )
+    if absence.returned_tick is None:
+        return RunWarning(WarningKind.NODE_DIED, f"{name} {went}, and the run went on without it.", name)
+    return RunWarning(
+        WarningKind.NODE_DIED, f"{name} {went}, and rejoined on tick {absence.returned_tick}.", name
+    )
 
 
 def _dropped_entries(run: Run) -> Iterator[RunWarning]:

@@ -242,14 +242,11 @@ def _send_all(target: _Target, faults: list[Fault]) -> list[list[_Answer]]:
 
 
 def _local(directory: Path) -> _Target:
-    from emulator.runtime import fault_socket
+    from emulator.runtime import fault_socket, process_control
     from emulator.store.rundir import load_config
 
     network = load_config(directory)
-
-    def control(verb: str, node: str) -> None:
-        raise InputError(f"`bittide fault {verb}` acts on containers, and {directory} is a local run.")
-
+    control = partial(process_control.control, directory, network)
     return _Target(network, lambda node, request: fault_socket.deliver(directory, network, request), control)
 
 

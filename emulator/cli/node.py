@@ -56,13 +56,16 @@ def node(
 
     Start every node of CONFIG like this, in any order. Give them one --out, or copy their nodes/ folders
     into one, and `bittide report` merges them.
+
+    Under live timing with on_node_lost = "continue", SIGTERM takes only this node out, and the same command
+    brings it back.
     """
     from emulator.api import following_calendar
     from emulator.config import load
     from emulator.runtime.job import Job, metrics_addresses, read_key
     from emulator.runtime.standalone import StandaloneNode
     from emulator.runtime.udp import split_address
-    from emulator.store import rundir
+    from emulator.store import returning, rundir
 
     if as_json:
         streams.reserve_output_for_json()
@@ -78,8 +81,18 @@ def node(
 
         listen(*served[name]).close()  # so that a port in use is found before any file is replaced
     with standalone.with_code_loaded():
-        presenter.directory = rundir.claim_for_node(given, name, out, force, calendar)
-        job = Job(network, presenter.directory.absolute(), standalone.addresses, served)
+        held = returning.hold_files(out, given, network, name, force, calendar)
+        presenter.directory = (
+            out if held and out else rundir.claim_for_node(given, name, out, force, calendar)
+        )
+        job = Job(
+            network,
+            presenter.directory.absolute(),
+            standalone.addresses,
+            served,
+            asks=held is not None or network.nodes_may_rejoin,
+            earlier_files=held,
+        )
         peers = ", ".join(network.peers[name]) or "nobody"
         _say(f"{name} is up at {network.node(name).address}, and waits for {peers}.", to_stderr=True)
     standalone.run(job)
@@ -128,11 +141,14 @@ class _Presenter:
         if self.as_json:
             with suppress(BrokenPipeError):
                 streams.print_json(_as_json(record, warnings))
+        elif record.departure:
+            again = " To bring it back, repeat this command." if job.network.nodes_may_rejoin else ""
+            _say(f"{record.name} has left the run, after {record.ticks:,} ticks.{again}", to_stderr=False)
         else:
             _say(f"{record.name} ran {record.ticks:,} ticks. {self._next_step(job)}", to_stderr=False)
         if failure is None:
             return exit_status.FAILED if self.fail_on_warning and warnings else exit_status.OK
-        if signal:
+        if signal and not record.departure:
             return exit_status.after_signal(signal)
         if failure.status == Status.MISMATCH:  # the nodes were given different configurations
             return exit_status.BAD_INPUT
@@ -156,7 +172,7 @@ def _as_json(record: NodeRecord, warnings: list[RunWarning]) -> str:
     """As much of summary.json as one node knows."""
     from emulator.model.records import Status
 
-    status = Status.OK
+    status = Status.INTERRUPTED if record.departure else Status.OK
     error = None
     if failure := record.failure:
         status = failure.status

@@ -34,6 +34,7 @@ _OF_PROCESSES = (
     "run.slowdown",
     "run.strict",
     "run.peer_timeout",
+    "run.link_timeout",
     "run.start_timeout",
     "run.on_node_lost",
 )
@@ -63,6 +64,8 @@ def in_network(network: Network) -> Iterator[str]:
             yield 'controller.delay does nothing with kind = "none", which makes no corrections.'
         if any(link.set_point != link.occupancy for link in network.links):
             yield 'A set_point does nothing with controller.kind = "none".'
+    if network.run.link_timeout_s is not None and network.run.timing == Timing.EXACT:
+        yield "run.link_timeout does nothing under exact timing, where a node waits for every frame."
     stuck = [name for name, each in zip(network.index, network.controllers, strict=True) if _is_stuck(each)]
     if len(stuck) == len(network.nodes):
         yield "The controller does nothing, since one controller.step would go past controller.limit."

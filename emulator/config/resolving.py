@@ -78,6 +78,11 @@ def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folde
         raise ConfigError(
             ("run", "calendar"), "a calendar does nothing without [[task]]. Add the tasks, or remove it."
         )
+    if run.link_timeout is not None and run.link_timeout >= run.peer_timeout:
+        raise ConfigError(
+            ("run", "link_timeout"),
+            f"it does nothing unless it is shorter than peer_timeout ({float(run.peer_timeout):g} s).",
+        )
     check = None if run.check is None else folder.code(run.check, ("run", "check"), (), noun="function")
     return RunSpec(
         timing=run.timing,
@@ -92,6 +97,7 @@ def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folde
         record_every=run.record_every,
         calendar=None if run.calendar is None else folder.file(run.calendar, ("run", "calendar")),
         check=Code(check) if check else None,
+        link_timeout_s=None if run.link_timeout is None else float(run.link_timeout),
     )
 
 

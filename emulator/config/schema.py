@@ -142,6 +142,7 @@ class Run(Table):
     seed: Annotated[int, Meta(ge=0)] = 1
     strict: bool = False
     peer_timeout: Timeout = Timeout(10)
+    link_timeout: Timeout | None = None
     start_timeout: Timeout = Timeout(120)
     app_timeout: Timeout = Timeout(60)
     on_node_lost: OnNodeLost = OnNodeLost.STOP

@@ -200,6 +200,7 @@ def _run(run: RunSpec, paths: _Paths) -> Table:
         seed=run.seed,
         strict=run.strict,
         peer_timeout=_quantity(run.peer_timeout_s, "time"),
+        link_timeout=None if run.link_timeout_s is None else _quantity(run.link_timeout_s, "time"),
         start_timeout=_quantity(run.start_timeout_s, "time"),
         app_timeout=_quantity(run.app_timeout_s, "time"),
         on_node_lost=run.on_node_lost,

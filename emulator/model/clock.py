@@ -97,6 +97,21 @@ class Clock:
         self.phases[i:i] = [phase, phase]
         self.rates[i:i] = [0.0, self.rates[i - 1]]
 
+    def restart(self, time_s: float, phase: float, rate_hz: float) -> None:
+        """Forget every piece, and go on from this one. Live timing alone does this."""
+        self.times = [time_s]
+        self.phases = [phase]
+        self.rates = [rate_hz]
+
+    def from_phase(self, phase: float) -> Clock:
+        """A copy that begins at this phase. The clock must not stand still at any later one."""
+        i = max(bisect_right(self.phases, phase), 1)
+        rest = Clock(self.rates[i - 1])
+        rest.restart(self.time_at(phase), phase, self.rates[i - 1])
+        for piece in zip(self.times[i:], self.phases[i:], self.rates[i:], strict=True):
+            rest.append(*piece)
+        return rest
+
     def rebase(self, started_s: float, start_count: int) -> None:
         """After a boot, count time from the run's start and ticks from the node's first."""
         self.times = [time_s - started_s for time_s in self.times]

@@ -50,7 +50,7 @@ class Outage(Enum):
     PARTITION = auto()
     SOURCE_CRASHED = auto()
     TARGET_CRASHED = auto()
-    SOURCE_LOST = auto()  # its process really died
+    SOURCE_LOST = auto()  # its process has really gone, or has fallen silent
 
 
 class ElasticBuffer:

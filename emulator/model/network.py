@@ -267,6 +267,7 @@ class RunSpec:
     record_every: int = 1
     calendar: str | None = None  # absolute path of a calendar to follow in place of a computed one
     check: Code | None = None  # a function of the `Result`; no node runs it, so it is not in the fingerprint
+    link_timeout_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -529,11 +530,27 @@ class Network:
         samples_per_s = sum(node.uncorrected_hz for node in self.nodes) / self.controller.poll_period
         return min(self.run.slowdown, max(1.0, samples_per_s / SAMPLES_PER_WALL_S))
 
+    @property
+    def nodes_may_leave(self) -> bool:
+        """Whether one node can be stopped, and the rest go on."""
+        return self.run.timing == Timing.LIVE and self.run.on_node_lost == OnNodeLost.CONTINUE
+
+    @property
+    def nodes_may_rejoin(self) -> bool:
+        """Whether a node that was stopped or killed can come back. A boot takes all the nodes together."""
+        return self.nodes_may_leave and self.boot is None
+
+    @property
+    def reconnects(self) -> bool:
+        """Whether two peers that have lost touch try to meet again."""
+        has_link_timeout = self.run.timing == Timing.LIVE and self.run.link_timeout_s is not None
+        return has_link_timeout or self.nodes_may_leave
+
     def as_exact(self) -> Network:
         """The same network under exact timing."""
         if self.run.timing == Timing.EXACT:
             return self
-        return replace(self, run=replace(self.run, timing=Timing.EXACT))
+        return replace(self, run=replace(self.run, timing=Timing.EXACT, link_timeout_s=None))
 
     def node(self, name: str) -> NodeSpec:
         return self.nodes[self.index[name]]
@@ -604,6 +621,8 @@ class Network:
             rest += (("controllers", own),)
         if traces := [(node.name, _digest(node.trace)) for node in self.nodes if node.trace]:
             rest += (("traces", traces),)
+        if run.link_timeout_s is not None:  # unlike the other timeouts, it sets a peer's heartbeats
+            rest += (("link_timeout", run.link_timeout_s),)
         return hashlib.sha256(ascii((nodes, links, _canonical(rest))).encode()).hexdigest()[:32]
 
 

@@ -58,6 +58,14 @@ class Oscillator:
         self.clock.rebase(started_s, start_count)
         self._origin_s = started_s
 
+    def resume(self, time_s: float, phase: float) -> None:
+        """Begin the clock afresh, after the faults so far. A `finalise` with a phase must follow."""
+        while self._faults and self._faults[0].at_s <= time_s:
+            self._apply_fault(self._faults.pop(0), time_s, phase)
+        while self._tick_faults and _phase_of(self._tick_faults[0]) <= phase:
+            self._apply_fault(self._tick_faults.pop(0), time_s, phase)
+        self.clock.restart(time_s, phase, self._begin_piece(time_s, phase))
+
     def apply_correction(self, correction_ppm: float, chosen_s: float, until_phase: float) -> float:
         """Run with this correction from the horizon up to a phase, and return the resulting frequency.
 

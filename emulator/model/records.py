@@ -159,6 +159,18 @@ class Booted:
     frequency_hz: float | None = None  # at the first tick
 
 
+@dataclass(frozen=True)
+class Absence:
+    """A stretch of a live run in which a node had no process, since it was stopped or had died."""
+
+    tick: int  # the first that it did not run; if it died, as far as anybody knew
+    time_s: float
+    was_stopped: bool = False
+    returned_tick: int | None = None  # the first that it ran again
+    returned_s: float | None = None
+    result: Any = None  # what its application gave on being stopped, if another has run since
+
+
 @dataclass
 class NodeRecord:
     """All that one node has to say of a run, apart from its samples."""
@@ -184,6 +196,18 @@ class NodeRecord:
     faults_not_reached: list[int] = field(default_factory=list)  # positions in `Network.faults`
     ended_by: EndRequest | None = None  # the earliest that this node knows of
     boot: Booted | None = None
+    absences: list[Absence] = field(default_factory=list)
+    run_key: float | None = None  # by which a node that comes back knows its files for this run's
+    thinned_to: int | None = None  # it keeps one sample in so many, if that is fewer than it was asked to
+
+    @property
+    def departure(self) -> Absence | None:
+        """Its leaving, if it was stopped and has not come back."""
+        return self.absences[-1] if self.absences and self.absences[-1].returned_tick is None else None
+
+    @property
+    def has_rejoined(self) -> bool:
+        return any(absence.returned_tick is not None for absence in self.absences)
 
 
 @dataclass(frozen=True)

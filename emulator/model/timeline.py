@@ -19,8 +19,10 @@ from __future__ import annotations
 import math
 from bisect import insort
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+from emulator.model.absence import lasting_faults
 from emulator.model.clock import START_PHASE, Clock
 from emulator.model.control import Controller, Sample
 from emulator.model.elastic_buffer import ElasticBuffer, Outage, Slip
@@ -191,6 +193,55 @@ class Timeline:
             self.next_tick = ticks
             self._last_sample_taken = True
             self.oscillator.finalise(math.inf)
+
+    def resume(self, ticks: int, time_s: float, earlier: list[Event]) -> list[Event]:
+        """Live timing: go on from this tick and time, with every link lost, as a node that rejoins does.
+
+        `earlier` are the node's events so far. The faults that are past leave no events, but those of their
+        changes of frequency, latency and error rate that are still in force are returned.
+        """
+        for fault in lasting_faults(earlier):
+            self.plan(fault)
+        for buffer in self.buffers.values():
+            buffer.outages.add(Outage.SOURCE_LOST)
+        for event in earlier:
+            if event.source and event.logical_latency is not None:
+                source_start = self.network.start_ticks[event.source]
+                self.buffers[event.source].relative_latency = (
+                    event.logical_latency + source_start - self._start_tick
+                )
+        while self._agenda and self._agenda[0].time_s <= time_s:
+            self._apply_fault(self._agenda.pop(0).fault, time_s, ticks)
+        self._apply_tick_faults(time_s, ticks)
+        changes = {(event.kind, event.source): event for event in self.events if event.value is not None}
+        self.events.clear()
+
+        self.awaits_successor = False  # this process has no application to lose
+        self.time_s = time_s
+        self._controller_began = ticks
+        self.next_tick = ticks - ticks % self._period
+        self._last_sample_taken = False
+        self.oscillator.resume(time_s, ticks + START_PHASE)
+        self.oscillator.finalise(self._plan_next_sample())
+        return [replace(event, time_s=time_s) for event in changes.values()]
+
+    def set_source_crashed(self, source: str, crashed: bool) -> None:
+        """Live timing: take a source's word for its state, in place of all that it announced before."""
+        self._agenda = [planned for planned in self._agenda if planned.fault.node != source]
+        outages = self.buffers[source].outages
+        if crashed:
+            outages.add(Outage.SOURCE_CRASHED)
+        else:
+            outages.discard(Outage.SOURCE_CRASHED)
+
+    def restore_lost_source(self, source: str, ticks_run: int, first_frame: int) -> None:
+        """Live timing: a source that was lost speaks again, and no frame before this one may be read."""
+        time_s = max(self.clock.time_at(ticks_run + START_PHASE), self.time_s)
+        event = self.outages.restore(self.buffers[source], Outage.SOURCE_LOST, time_s, ticks_run, first_frame)
+        self._record(event)
+        self.tick_faults.look_again(ticks_run)
+        if event and self._reads_counters:
+            self._restart_counters([event], time_s, ticks_run)
 
     def next_moment_s(self) -> float:
         ticks = min(self.next_tick, self.tick_faults.next_tick)

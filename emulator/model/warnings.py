@@ -11,6 +11,7 @@ class WarningKind(TextEnum):
     """The kinds in summary.json, with the gravest first. docs/runs.md says when each is given."""
 
     NODE_DIED = "node_died"
+    LINK_SILENT = "link_silent"
     RUN_WOULD_FAIL = "run_would_fail"
     IDLE_APPLICATION = "idle_application"
     UNFINISHED_SCRIPT = "unfinished_script"
@@ -40,6 +41,15 @@ class RunWarning:
 
 def died(name: str, how: str) -> RunWarning:
     return RunWarning(WarningKind.NODE_DIED, f"{name} died, and the run went on without it: {how}.", name)
+
+
+def stopped(name: str) -> RunWarning:
+    return RunWarning(WarningKind.NODE_DIED, f"{name} was stopped, and the run went on without it.", name)
+
+
+def fell_silent(name: str, peer: str, timeout_s: float) -> RunWarning:
+    message = f"{name} heard nothing from {peer} for {timeout_s:g} s, and took their links to be cut."
+    return RunWarning(WarningKind.LINK_SILENT, message, name)
 
 
 def late_stop(name: str, ticks_run: int, ticks_due: int) -> RunWarning:

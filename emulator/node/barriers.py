@@ -60,6 +60,13 @@ class Barriers:
     def lose(self, name: str) -> None:
         self._add_lost(self._bit(name))
 
+    def tell_again(self, peer: str) -> None:
+        """This peer has a new stream, and so knows nothing."""
+        self._up_told[peer] = 0
+        self._done_told[peer] = 0
+        self._lost_told = 0
+        self._all_done_told = False
+
     def hear(self, mailbox: Mailbox, message: Up | Done) -> None:
         nodes = message.nodes & self._everybody
         if isinstance(message, Up):

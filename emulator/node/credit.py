@@ -84,6 +84,11 @@ class Grants:
             if grant >= account.granted + account.slack // 4:  # less is not worth a message
                 self._grant(source, grant)
 
+    def restart(self, source: str, first_frame: int) -> None:
+        """A source's new stream begins at this frame, with as much credit as its first had."""
+        account = self._accounts[source]
+        account.granted = first_frame + account.allowance
+
     def release(self) -> None:
         """This node will read no more, so its sources may send all that they have."""
         for source, queue in self._datapath.queues.items():

@@ -107,8 +107,8 @@ class LiveNode(Node):
     def _can_tick(self) -> bool:
         return self.stage is Stage.RUNNING and not self.handing_over
 
-    def _start(self, epoch_s: float) -> None:
-        super()._start(epoch_s)
+    def _start(self, epoch_s: float, run_key: float) -> None:
+        super()._start(epoch_s, run_key)
         for clock in self._source_clocks.values():
             clock.horizon_s = math.inf
         # Around a cycle with no frame in it, every node would stall for the one before, for ever.

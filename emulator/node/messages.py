@@ -19,6 +19,8 @@ from emulator.model.clock import Clock
 from emulator.model.records import RunFailure, Status
 
 MOST_BYTES = 1 << 20  # in one message
+NOT_HEARD = -1
+_MOST_TICKS = 2**52  # past this, a phase cannot count half ticks
 _LARGEST = 1e30  # no node sends a larger number, and arithmetic on smaller ones cannot overflow
 
 
@@ -43,6 +45,9 @@ class Kind(IntEnum):
     END = 11
     VOTE = 12
     REPORTED = 13
+    ASKING = 14
+    JOIN = 15
+    LEAVE = 16
 
 
 class Horizon(NamedTuple):
@@ -67,6 +72,7 @@ class Go(NamedTuple):
     """The run starts, and this is emulated time 0 on the sender's wall clock."""
 
     epoch_s: float
+    run_key: float = 0.0  # the first node's own `epoch_s`, which tells this run from another
 
 
 class Done(NamedTuple):
@@ -124,8 +130,33 @@ class Reported(NamedTuple):
     report: Report
 
 
+class Asking(NamedTuple):
+    """These nodes do not know yet whether their run has started."""
+
+    nodes: int
+
+
+class Join(NamedTuple):
+    """Live timing: the sender is running, and begins a new stream with this."""
+
+    epoch_s: float  # these two as in `Go`
+    run_key: float
+    first_frame: int  # the sender's next tick, and so the number of the first frame to follow
+    time_s: float  # of that tick
+    frequency_hz: float
+    crashed: bool
+    frames_heard: int  # from the receiver, by the end of its last stream; or NOT_HEARD
+    heard_until_s: float
+
+
+class Leave(NamedTuple):
+    """Live timing: the sender has been stopped, and the run is to go on without it."""
+
+
 Message = (
-    Horizon | Credit | Up | Go | Done | RunFailure | Stall | Resume | Power | Away | End | Vote | Reported
+    (Horizon | Credit | Up | Go | Done | RunFailure | Stall | Resume | Power | Away | End)
+    | (Vote | Reported)
+    | (Asking | Join | Leave)
 )
 
 
@@ -140,7 +171,7 @@ _FORMS: dict[int, _Form] = {
     Kind.HORIZON: _Form(Horizon, (float,)),
     Kind.CREDIT: _Form(Credit, (int,)),
     Kind.UP: _Form(Up, (str,)),
-    Kind.GO: _Form(Go, (float,)),
+    Kind.GO: _Form(Go, (float, float)),
     Kind.DONE: _Form(Done, (str, str, bool)),
     Kind.FAILURE: _Form(RunFailure, (dict,)),
     Kind.STALL: _Form(Stall, (int,)),
@@ -150,6 +181,9 @@ _FORMS: dict[int, _Form] = {
     Kind.END: _Form(End, (int, int)),
     Kind.VOTE: _Form(Vote, (int, str)),
     Kind.REPORTED: _Form(Reported, (int, list)),
+    Kind.ASKING: _Form(Asking, (str,)),
+    Kind.JOIN: _Form(Join, (float, float, int, float, float, bool, int, float)),
+    Kind.LEAVE: _Form(Leave, ()),
 }
 _KINDS = {form.message_type: kind for kind, form in _FORMS.items()}
 _FAILURE_FIELDS: dict[str, Any] = {
@@ -190,7 +224,7 @@ def encode(message: Message) -> bytes:
     match message:
         case RunFailure():
             values = [asdict(message)]
-        case Up(nodes):
+        case Up(nodes) | Asking(nodes):
             values = [f"{nodes:x}"]
         case Vote(meeting, nodes):
             values = [meeting, f"{nodes:x}"]
@@ -252,7 +286,14 @@ def _decode(kind: int, body: bytearray) -> Message:
         return Reported(values[0], _decode_report(values[1]))
     fields = [_decode_set(value) if isinstance(value, str) else value for value in values]
     message: Message = form.message_type(*fields)
+    if isinstance(message, Join) and not _is_possible(message):
+        raise BadMessageError("an impossible place to join at")
     return message
+
+
+def _is_possible(join: Join) -> bool:
+    counts_fit = 0 <= join.first_frame < _MOST_TICKS and NOT_HEARD <= join.frames_heard < _MOST_TICKS
+    return counts_fit and join.frequency_hz > 1 / _LARGEST
 
 
 def _in_range(value: object) -> bool:

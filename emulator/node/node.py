@@ -10,6 +10,8 @@ The stages of a node:
 
     stage     what it does                          until                                    then
     -------   -----------------------------------   --------------------------------------   -------
+    any       asks whether the run has started:     it knows. If the run has, it rejoins,    itself
+              see `enquiry.py`                      and is RUNNING
     BOOTING   with [boot] only: see `booting.py`    the nodes have agreed on the start       WAITING
     WAITING   sets its application up, and floods   the first node has heard that all are    RUNNING
               that it is up                         up, and its word to go has come
@@ -63,6 +65,7 @@ from emulator.node import credit, messages
 from emulator.node.barriers import Barriers, start_timeout_failure
 from emulator.node.booting import Booting
 from emulator.node.datapath import Computation, Datapath, ProgramError
+from emulator.node.enquiry import ClaimFiles, Enquiry, cannot_rejoin
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.mailbox import Mailbox
 from emulator.node.messages import (
@@ -73,6 +76,7 @@ from emulator.node.messages import (
     End,
     Go,
     Horizon,
+    Join,
     Message,
     Up,
 )
@@ -148,6 +152,9 @@ class Node:
 
         # Where it has got to. Times are on the wall clock.
         self.stage = Stage.BOOTING if network.boot else Stage.WAITING
+        self.enquiry: Enquiry | None = None  # while it asks whether the run has started
+        self.given_up: list[str] = []  # peers that may only hang, in order; its driver takes them away
+        self.run_key = 0.0
         self.handing_over = False
         self.result_taken = False
         self.epoch_s: float | None = None  # emulated time 0, once the run has started
@@ -186,8 +193,17 @@ class Node:
         return self.stage is Stage.ABORTED or self.barriers.all_done
 
     @property
+    def rejoining(self) -> bool:
+        """Whether it has yet to hear if its run has started without it."""
+        return self.enquiry is not None
+
+    @property
     def fault_counts(self) -> dict[str, int]:
         return Counter(event.kind for event in self.timeline.events)
+
+    def enquire(self, claim: ClaimFiles) -> None:
+        """Do nothing else until it is known whether the run has started, and then call `claim`."""
+        self.enquiry = Enquiry(self.network, self.name, self.mailboxes, claim)
 
     def advance(self, now_s: float) -> None:
         """Read the messages that have come, and run what ticks can run."""
@@ -233,6 +249,10 @@ class Node:
             self.timeline.stop(failure)
             self.wake_s = -math.inf
 
+    def leave(self, otherwise: RunFailure) -> None:
+        """Go, and let the run go on. Where it cannot, end it with this failure."""
+        self.fail(otherwise)
+
     def lose(self, name: str, how: str) -> None:
         """Another node is dead. That ends the run, or under `on_node_lost = "continue"` counts as a crash."""
         mailbox = self.mailboxes.get(name)
@@ -250,6 +270,7 @@ class Node:
             frames_heard = self._cut_lost_source(name) if name in self.timeline.buffers else 0
             self.record.lost[name] = self.network.node(name).start_tick + frames_heard
             self.record.warnings.append(died(name, how))
+            self.given_up.append(name)
         if name in self._credits:
             self._credits[name] = UNBOUNDED
         self.wake_s = -math.inf
@@ -265,7 +286,7 @@ class Node:
         """Take the application's result, and end it. An error fails the run, unless it has failed already."""
         self.result_taken = True
         try:
-            if self.booting is None:
+            if self.booting is None and self.enquiry is None:
                 self.record.result = self.datapath.program.result()
         except ProgramError as error:
             if self.record.failure is None:
@@ -298,7 +319,9 @@ class Node:
     # Messages from peers.
 
     def _listen(self, now_s: float) -> bool:
-        """Act on the messages that have come, while another thread may add more. Returns whether it boots."""
+        """Act on the messages that have come, as another thread may add more. True if no tick may run."""
+        if self.enquiry and not self._enquire(self.enquiry, now_s):
+            return True
         for mailbox in self.mailboxes.values():
             while mailbox.messages_in:
                 try:
@@ -329,11 +352,11 @@ class Node:
             case Horizon(time_s) if peer in self._source_clocks:
                 self._source_clocks[peer].horizon_s = time_s
             case Credit(frames) if peer in self._credits:
-                self._credits[peer] = frames
+                self._credits[peer] = max(self._credits[peer], frames)
             case Up() | Done():
                 self.barriers.hear(mailbox, message)
-            case Go(epoch_s) if self.epoch_s is None:
-                self._start(epoch_s + mailbox.offset_s)
+            case Go(epoch_s, run_key) if self.epoch_s is None:
+                self._start(epoch_s + mailbox.offset_s, run_key)
             case RunFailure():
                 mailbox.finished |= self._ends_at_once(message)
                 self.fail(message)
@@ -380,6 +403,30 @@ class Node:
 
     # From stage to stage.
 
+    def _enquire(self, enquiry: Enquiry, now_s: float) -> bool:
+        """Returns whether the answer has come."""
+        self._waiting_since_s = min(self._waiting_since_s, now_s)
+        self.wake_s = math.inf
+        if self.over:
+            return False
+        match enquiry.advance():
+            case mailbox, RunFailure() as failure:
+                mailbox.finished = True
+                self.fail(failure.untimed())
+                return False
+            case mailbox, Join() as join:
+                self._rejoin(enquiry, mailbox, join, now_s)
+            case None if enquiry.run_is_new:
+                enquiry.claim(None)
+            case _:
+                return False
+        self.enquiry = None
+        self._waiting_since_s = math.inf
+        return True
+
+    def _rejoin(self, enquiry: Enquiry, mailbox: Mailbox, join: Join, now_s: float) -> None:
+        raise cannot_rejoin(self.network, self.name, mailbox.peer)
+
     def _boot(self, booting: Booting, now_s: float) -> None:
         if not self.over:
             self._waiting_since_s = min(self._waiting_since_s, now_s)
@@ -423,11 +470,15 @@ class Node:
                 self._application_failed(error.failure)
         if self.barriers.all_up and self.network.index[self.name] == 0:
             delay_s = _START_DELAY_S + _START_DELAY_PER_NODE_S * len(self.network.nodes)
-            self._start(now_s + delay_s if self.quantum_s else now_s)
+            epoch_s = float(now_s + delay_s if self.quantum_s else now_s)
+            self._start(epoch_s, run_key=epoch_s)
 
-    def _start(self, epoch_s: float) -> None:
+    def _start(self, epoch_s: float, run_key: float) -> None:
         self.epoch_s = epoch_s
-        self._tell_all(Go(float(epoch_s)))
+        self.run_key = run_key
+        if self.network.nodes_may_rejoin:
+            self.record.run_key = run_key
+        self._tell_all(Go(float(epoch_s), run_key))
         if self.stage is Stage.WAITING:
             self.stage = Stage.RUNNING
         self.wake_s = -math.inf
@@ -452,6 +503,8 @@ class Node:
 
     def _not_heard_from(self) -> list[str]:
         """The nodes whose silence holds up the boot or the start."""
+        if self.enquiry:
+            return self.enquiry.unheard()
         if self.booting:
             return list(self.booting.unheard)
         if self.epoch_s is not None:
@@ -499,14 +552,19 @@ class Node:
             if not timeline.step(datapath.ticks_run):
                 break
         self._tell_clock()
-        while self._events_scheduled < len(timeline.events):
-            self._schedule(timeline.events[self._events_scheduled])
-            self._events_scheduled += 1
+        if self._events_scheduled < len(timeline.events):
+            self._schedule_new_events()
         if timeline.failure and timeline.failure is not self.record.failure:
             self.fail(timeline.failure)
         if datapath.crashes != self._crashes_handled:
             self._crashes_handled = datapath.crashes
             self.set_handing_over(True)
+
+    def _schedule_new_events(self) -> None:
+        events = self.timeline.events
+        while self._events_scheduled < len(events):
+            self._schedule(events[self._events_scheduled])
+            self._events_scheduled += 1
 
     def _schedule(self, event: Event) -> None:
         self.datapath.schedule(event)

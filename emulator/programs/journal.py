@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,22 @@ class Journal:
         self.start_tick = network.node(name).start_tick
         self._limit_bytes = limit_bytes(network)
         self._written: Counter[Section] = Counter()
+
+    def resume(self) -> int:
+        """Go on from what an earlier process of the node wrote. Returns the ticks up to its last entry."""
+        assert self.path
+        data = self.path.read_bytes() if self.path.exists() else b""
+        ticks_run = 0
+        for line in data.splitlines():
+            with suppress(ValueError, TypeError, RecursionError):  # the merge reports a damaged line
+                name, ticks, *entry = json.loads(line)
+                self._written[Section(name)] += len(line)
+                ticks_run = max(ticks_run, int(ticks) + 1)
+                if not entry:
+                    self.closed.add(Section(name))
+        if data and not data.endswith(b"\n"):
+            self._write(b"\n")
+        return ticks_run
 
     def add(
         self, section: Section, tick: int, kind: str, fields: Mapping[str, Any], *, at_end: bool = False

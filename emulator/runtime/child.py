@@ -8,6 +8,7 @@ from __future__ import annotations
 import logging
 import os
 import select
+import signal
 import socket
 import threading
 import time
@@ -26,6 +27,7 @@ from emulator.programs.exiting import exit_from_here, flush_files
 from emulator.programs.hosting import Hosting
 from emulator.runtime import logs
 from emulator.runtime.job import Job
+from emulator.runtime.launcher import order_for
 from emulator.runtime.reports import Crashed, Departure, PeerGivenUp, Printed, Report
 from emulator.runtime.watchdog import Watchdog
 from emulator.runtime.worker import Worker, departure_of
@@ -51,7 +53,6 @@ class Child:
         self._writable.register(parent, select.POLLOUT)
         self._report_every_s = _REPORT_EVERY_S * max(1.0, len(job.network.nodes) / _NODES_AT_FULL_RATE)
         self._next_report_s = 0.0
-        self._lost_peers_reported = 0
         self._log_records: deque[logging.LogRecord] = deque(maxlen=_MOST_LOG_RECORDS)
         self._orphaned = False
         self._runs_users_code = False
@@ -73,6 +74,8 @@ class Child:
             self._worker = Worker(self._job, name, udp, hosting, state)
             if pipe:
                 self._send(self._worker.keepalives())
+            if self._job.network.nodes_may_leave:
+                signal.signal(signal.SIGTERM, self._leave_run)
             watchdog = Watchdog(self._worker, self._leave_at_once, self._listen)
             watchdog.start()
             departure = self._worker.run()
@@ -88,6 +91,9 @@ class Child:
         self._send(departure)
         hosting.limit_exit(0, self._send)
         exit_from_here(0)
+
+    def _leave_run(self, number: int, frame: object) -> None:
+        self._worker.order(order_for(number))
 
     def _prepare_for_users_code(self, name: str, hosting: Hosting, pipe: Pipe) -> None:
         path = nodefiles.path_of(self._job.directory, self._job.network, name, nodefiles.STACK_SUFFIX)
@@ -120,10 +126,9 @@ class Child:
         self._send_log()
         if self._job.wants_status:
             self._send(self._worker.status())
-        lost = list(self._worker.node.record.lost)
-        for name in lost[self._lost_peers_reported :]:
-            self._send(PeerGivenUp(name))
-        self._lost_peers_reported = len(lost)
+        given_up = self._worker.node.given_up
+        while given_up:
+            self._send(PeerGivenUp(given_up.pop(0)))
 
     def _listen(self, wait_s: float) -> None:
         """Wait a while for an order, and then report if it is time to. The watchdog's thread calls this."""

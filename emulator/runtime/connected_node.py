@@ -8,11 +8,15 @@ from collections import deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from emulator.model.absence import Past
 from emulator.model.network import Network, Timing
 from emulator.model.records import DOWN, LinkStatus, NodeRecord, NodeState, NodeStatus, RunFailure, Status
+from emulator.node.enquiry import ClaimFiles, cannot_rejoin
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
+from emulator.node.messages import Join
 from emulator.node.node import RUNNING, Stage
+from emulator.node.reconnecting import ReconnectingNode
 from emulator.programs.host import Host
 from emulator.programs.isolation.program import program_for
 from emulator.programs.loading import load_controller
@@ -64,6 +68,8 @@ def timers_for(network: Network, live_quantum_s: float) -> Timers:
     ack_delay_s = max(ack_delay_s, 1.5 * live_quantum_s)
     heartbeat_s = max(_HEARTBEAT_S, _HEARTBEAT_S * crowding / 2, 4 * ack_delay_s)
     heartbeat_s = min(heartbeat_s, _LONGEST_HEARTBEAT_S, network.run.peer_timeout_s / _HEARTBEATS_PER_TIMEOUT)
+    if network.reconnects and network.run.link_timeout_s:
+        heartbeat_s = min(heartbeat_s, network.run.link_timeout_s / _HEARTBEATS_PER_TIMEOUT)
     return Timers(ack_delay_s, heartbeat_s)
 
 
@@ -84,7 +90,7 @@ class ConnectedNode:
         key: bytes | None = None,
     ) -> None:
         exact = network.run.timing == Timing.EXACT
-        node_class = ExactNode if exact else LiveNode
+        node_class = ExactNode if exact else ReconnectingNode if network.reconnects else LiveNode
         self.program = program_for(network, name)
         self.node = node_class(network, name, self.program, load_controller(network.controller_of(name)))
         timers = timers_for(network, 0.0 if exact else self.node.quantum_s)
@@ -98,9 +104,28 @@ class ConnectedNode:
     def deadline_s(self) -> float:
         return min(self.node.wake_s, self.endpoint.due_s)
 
+    def enquire(self, claim: ClaimFiles) -> None:
+        """Have the node begin by asking whether its run has started without it."""
+
+        def claim_and_count(join: Join | None) -> Past:
+            past = claim(join)
+            if past.record:
+                self.endpoint.rejected += past.record.rejected
+                for peer, stream in self.endpoint.streams.items():
+                    stream.datagrams += past.record.datagrams.get(peer, 0)
+                    stream.retransmits += past.record.retransmits.get(peer, 0)
+            return past
+
+        self.node.enquire(claim_and_count)
+
     def exchange(self, now_s: float) -> list[Outgoing]:
-        """Hand what the node has written to the transport. Returns the datagrams to send."""
+        """Hand what the node has written to the transport. Returns the datagrams to send.
+
+        Raises `InputError` if the run has started without this node, and cannot take it in.
+        """
         endpoint = self.endpoint
+        if endpoint.reconnects:
+            self._renew_streams(now_s)
         if now_s >= endpoint.due_s:
             endpoint.flush(now_s)  # first, since data makes a heartbeat unnecessary
             self._handle_timers(now_s)
@@ -140,6 +165,20 @@ class ConnectedNode:
         record.rejected = self.endpoint.rejected
         return record
 
+    def _renew_streams(self, now_s: float) -> None:
+        """Close the streams that the node has given up, and open those that its peers have agreed to."""
+        node = self.node
+        endpoint = self.endpoint
+        assert isinstance(node, ReconnectingNode)
+        endpoint.greeter.has_started = node.epoch_s is not None
+        endpoint.greeter.may_meet_again = node.may_reconnect
+        endpoint.close_lost_streams(now_s)
+        while endpoint.meetings and node.may_reconnect:
+            peer, meeting = endpoint.meetings.popitem()
+            node.disconnect(peer)
+            node.reconnect(peer, now_s, is_new_process=meeting.is_new_process)
+            endpoint.reopen(meeting, now_s)
+
     def _handle_timers(self, now_s: float) -> None:
         node = self.node
         for peer in self.endpoint.handle_timers(now_s):
@@ -150,7 +189,8 @@ class ConnectedNode:
         self._node_timers_due_s = now_s + self.endpoint.timers.heartbeat_s / 4
         node.rejected_for_key = self.endpoint.rejected_for_key
         node.handle_timers(now_s)
-        self.endpoint.expects_hellos = node.epoch_s is None
+        self.endpoint.greeter.has_started = node.epoch_s is not None
+        self.endpoint.greeter.is_over = node.over
         reading_is_due = not self._readings or now_s - self._readings[-1].wall_s >= _READING_EVERY_S
         if node.stage is RUNNING and reading_is_due:
             stalls_ended = node.record.stalls - (isinstance(node, LiveNode) and node.stalled)
@@ -239,9 +279,12 @@ class ConnectedNode:
 
     def _stop_on_mismatch(self, now_s: float) -> None:
         node = self.node
-        if self.endpoint.mismatched_node and not node.over:
+        greeter = self.endpoint.greeter
+        if greeter.refusal and node.epoch_s is None and not node.over:
+            raise cannot_rejoin(node.network, node.name, greeter.refusal.peer, agrees=greeter.refusal.agrees)
+        if greeter.mismatched_node and not node.over:
             message = (
-                f"{node.name} and {self.endpoint.mismatched_node} were given different configurations."
+                f"{node.name} and {greeter.mismatched_node} were given different configurations."
                 " Start every node from the same file, with the same --set options."
             )
             node.fail(RunFailure(Status.MISMATCH, message, node.name))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import os
+import signal
 import socket
 from collections.abc import Callable
 from contextlib import suppress
@@ -33,6 +34,7 @@ _TIMEOUT_S = 10.0
 _RETRY_S = 0.1
 _PROBE_TIMEOUT_S = 1
 _MOST_REQUEST_BYTES = 2**16  # a partition names its nodes
+_SIGNALS = {b'["kill"]': "SIGKILL", b'["stop"]': "SIGTERM"}  # that a node sends itself on request
 _NO_SOCKET = "`bittide fault` could not reach this run"
 
 
@@ -76,7 +78,10 @@ def decode(text: str | bytes, at_s: float = 0.0) -> Request:
 
 def deliver(directory: Path, network: Network, request: str) -> str:
     """Hand a request to the node that it is for, and return the answer."""
-    name = decode(request).recipient
+    return deliver_to(directory, network, decode(request).recipient, request)
+
+
+def deliver_to(directory: Path, network: Network, name: str, request: str) -> str:
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(_TIMEOUT_S)
@@ -104,6 +109,8 @@ def _why_unreachable(directory: Path, network: Network, name: str) -> str:
     record = read_record(directory, network, name)
     if record is None:
         return f"{name} is not running in {directory}: it has not started there."
+    if record.departure:
+        return f"{name} is not running in {directory}: it has been stopped."
     if record.finished:
         return f"{name} is not running in {directory}: its run has ended."
     for note in record.notes:
@@ -126,11 +133,18 @@ def _connect(connection: socket.socket, path: str) -> None:
 
 def is_listening(directory: Path) -> bool:
     """Whether some node of this run takes faults now."""
-    for pointer in directory.glob(f"nodes/*{SUFFIX}"):
-        with suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_PROBE_TIMEOUT_S)
-            connection.connect(pointer.read_bytes())
-            return True
+    return any(map(_answers, directory.glob(f"nodes/*{SUFFIX}")))
+
+
+def node_listens(directory: Path, network: Network, name: str) -> bool:
+    return _answers(path_of(directory, network, name, SUFFIX))
+
+
+def _answers(pointer: Path) -> bool:
+    with suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as connection:
+        connection.settimeout(_PROBE_TIMEOUT_S)
+        connection.connect(pointer.read_bytes())
+        return True
     return False
 
 
@@ -157,6 +171,10 @@ async def serve(
             with suppress(trio.BrokenResourceError), trio.move_on_after(_TIMEOUT_S):
                 request = await _receive_request(stream)
                 if request is None:
+                    return
+                if name := _SIGNALS.get(request.strip()):
+                    await stream.send_all(b"{}\n")
+                    os.kill(os.getpid(), signal.Signals[name])
                     return
                 reply = json.dumps(await _ask_loop(order, partial(_apply, request, node)))
                 await stream.send_all(reply.encode() + b"\n")

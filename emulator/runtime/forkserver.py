@@ -21,7 +21,7 @@ import socket
 import sys
 import traceback
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from multiprocessing.connection import Connection, Pipe
 from time import monotonic
@@ -36,7 +36,7 @@ from emulator.model.network import OnNodeLost
 from emulator.model.records import RunFailure, Status, node_lost
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs import descriptors, loading
-from emulator.runtime import logs
+from emulator.runtime import logs, process_control
 from emulator.runtime.child import ORPHANED, Child
 from emulator.runtime.job import Job
 from emulator.runtime.reports import (
@@ -54,10 +54,12 @@ from emulator.runtime.reports import (
     Refusal,
     Report,
     Resume,
+    Stop,
 )
 from emulator.runtime.udp import bind
 from emulator.runtime.watched import WatchedNode
 from emulator.store.files import explain_host_error
+from emulator.store.returning import past_of
 
 _logger = logging.getLogger(__name__)
 
@@ -80,6 +82,8 @@ class _NodeProcess:
     connection: Connection
     watched: WatchedNode | None  # if it runs users' code
     departure: Departure | None = None  # if it ends without one, it has died
+    is_returning: bool = False  # it was started by `bittide fault start`
+    began_s: float = field(default_factory=monotonic)
 
 
 class ForkServer:
@@ -100,6 +104,7 @@ class ForkServer:
         self._beacons = mmap.mmap(-1, beacon.SIZE_BYTES * len(job.network.nodes))
         self._poll_s = min(_POLL_S, job.network.run.peer_timeout_s / _LOOKS_PER_PEER_TIMEOUT)
         self._next_look_s = 0.0
+        self._start_requests: socket.socket | None = None
 
     def serve(self, handover: Handover | None) -> None:
         """Start every node, or take over one that has crashed. Returns when no process is left."""
@@ -146,19 +151,36 @@ class ForkServer:
         gc.freeze()
         for name in network.index:
             self._fork(name, None)
+        if network.nodes_may_rejoin and self._job.private_folder:
+            self._start_requests = process_control.listen(self._job.private_folder)
+            self._selector.register(self._start_requests, selectors.EVENT_READ)
 
-    def _fork(self, name: str, state: bytes | None) -> None:
+    def _start_again(self, name: str) -> str:
+        """Start a node that has been stopped or killed. Returns why not, if it does not."""
+        if self._ending:
+            return "cannot be started, as the run is ending"
+        if any(process.name == name for process in self._processes.values()):
+            return process_control.STILL_RUNNING
+        self._end_strays(at_once=True)
+        self._deaths = [death for death in self._deaths if death.name != name]
+        self._beacon_of(name).cells[beacon.ENDING] = 0
+        self._fork(name, None, is_returning=True)
+        return ""
+
+    def _fork(self, name: str, state: bytes | None, *, is_returning: bool = False) -> None:
         ours, theirs = Pipe()
         output = descriptors.open_pipe() if self._runs_users_code else None
         pid = os.fork()
         if pid == 0:
+            if is_returning:
+                self._job = _returning(self._job, name)
             self._become_node(name, state, ours, theirs, output)
         theirs.close()
         watched = None
         if output:
             os.close(output.writing)
             watched = WatchedNode(self._job, name, pid, self._beacon_of(name), output.reading)
-        process = _NodeProcess(name, pid, ours, watched)
+        process = _NodeProcess(name, pid, ours, watched, is_returning=is_returning)
         self._processes[pid] = process
         self._selector.register(ours, selectors.EVENT_READ, process)
         _logger.debug(
@@ -245,7 +267,9 @@ class ForkServer:
     def _read_connections(self) -> None:
         for key, _ in self._selector.select(self._poll_s):
             process: _NodeProcess | None = key.data
-            if process is None:
+            if self._start_requests and key.fileobj is self._start_requests:
+                process_control.take_request(self._start_requests, self._job.network, self._start_again)
+            elif process is None:
                 self._hear_launcher()
             elif process.pid in self._processes:
                 still_open = self._hear_node(process)
@@ -269,7 +293,7 @@ class ForkServer:
 
     def _hear_launcher(self) -> None:
         try:
-            order: RunFailure | Pause | Resume | KillNow = self._launcher.recv()
+            order: RunFailure | Stop | Pause | Resume | KillNow = self._launcher.recv()
         except (EOFError, OSError):
             self._selector.unregister(self._launcher)
             self._resume(0.0)
@@ -285,6 +309,8 @@ class ForkServer:
                 self._kill_within(_GRACE_WITHOUT_LAUNCHER_S)
             case RunFailure():
                 self._end_run(order)
+            case Stop():
+                self._order_all(order)
 
     def _hear_node(self, process: _NodeProcess) -> bool:
         """Act on one report. Returns False if the connection has ended instead."""
@@ -298,10 +324,19 @@ class ForkServer:
         elif isinstance(report, Keepalives) and process.watched:
             process.watched.keepalives = report
         elif isinstance(report, PeerGivenUp):
-            self._kill(report.name, f"{process.name} has given it up")
+            if not self._has_just_returned(report.name):
+                self._kill(report.name, f"{process.name} has given it up")
         else:
             self._report(report)
         return True
+
+    def _has_just_returned(self, name: str) -> bool:
+        """If so, it is an earlier process of the node that has been silent for `peer_timeout`."""
+        since_s = monotonic() - self._job.network.run.peer_timeout_s
+        return any(
+            process.name == name and process.is_returning and process.began_s > since_s
+            for process in self._processes.values()
+        )
 
     # Ending.
 
@@ -330,6 +365,11 @@ class ForkServer:
     def _act_on_departure(self, process: _NodeProcess) -> None:
         """The others need not wait until its process has ended, which its application may hold up."""
         match process.departure:
+            case Refusal(message) if process.is_returning:  # the others have been doing without it
+                _logger.warning("%s", message)
+            case Finished(record) if record.departure or (process.is_returning and not record.absences):
+                if record.failure and not self._ending:
+                    _logger.warning("%s", record.failure.message)
             case Refusal() as refusal:
                 self._report(refusal)
                 self._end_run(RunFailure(Status.NODE_LOST, refusal.message, process.name))
@@ -386,6 +426,13 @@ class ForkServer:
     def _report(self, report: Report) -> None:
         with suppress(OSError):
             self._launcher.send(report)
+
+
+def _returning(job: Job, name: str) -> Job:
+    """The job of a node that is started again. A tap's file cannot show the gap, and ends before it."""
+    return replace(
+        job, taps=(), asks=True, earlier_files=lambda run_key: past_of(job.directory, job.network, name)
+    )
 
 
 def _allow_descriptors_for(nodes: int, each: int) -> None:

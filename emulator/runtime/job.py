@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from emulator.errors import InputError
+from emulator.model.absence import Past
 from emulator.model.network import Network
 from emulator.model.records import Tap
 from emulator.programs.pickling import Pickled
@@ -33,6 +35,10 @@ class Job:
     private_folder: Path | None = None  # for the sockets that take faults
     pickled: dict[str, Pickled] = field(default_factory=dict)  # the code that has no file, by its `use`
     python_path: list[str] = field(default_factory=lambda: list(sys.path))
+    asks: bool = False  # whether the node must first find out if its run has started without it
+    # For such a node: takes the run's key, or None if the run is new, and settles what becomes of the
+    # node's earlier files. Nothing may be written before that. It is None if there are no such files.
+    earlier_files: Callable[[float | None], Past] | None = None
 
 
 def metrics_addresses(network: Network) -> dict[str, Address]:

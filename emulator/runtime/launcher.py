@@ -25,7 +25,17 @@ from emulator.model.warnings import RunWarning
 from emulator.programs.pickling import Pickled
 from emulator.runtime import logs
 from emulator.runtime.job import Job, metrics_addresses, read_key
-from emulator.runtime.reports import AllEnded, Handover, KillNow, Pause, Printed, Refusal, Report, Resume
+from emulator.runtime.reports import (
+    AllEnded,
+    Handover,
+    KillNow,
+    Pause,
+    Printed,
+    Refusal,
+    Report,
+    Resume,
+    Stop,
+)
 from emulator.runtime.signals import catching_signals, handling, suspend
 from emulator.store.files import explain_host_error
 
@@ -55,6 +65,11 @@ class Ending:
 
 def interruption(number: int) -> RunFailure:
     return RunFailure(Status.INTERRUPTED, f"The run was interrupted by {signal.Signals(number).name}.")
+
+
+def order_for(number: int) -> RunFailure | Stop:
+    """What a signal to a single node asks of it. Ctrl-C always ends the whole run."""
+    return interruption(number) if number == signal.SIGINT else Stop(interruption(number))
 
 
 def private_folder(network: Network) -> Path | None:
@@ -120,7 +135,7 @@ def supervise(
         with catching_signals(ending.remember), _fork_server(descriptors) as server:
             with suppress(OSError):
                 server.send((job, handover))
-            for report in _reports(server, ending):
+            for report in _reports(server, ending, leaves=bool(handover) and job.network.nodes_may_leave):
                 try:
                     match report:
                         case NodeStatus() if on_status:
@@ -147,8 +162,11 @@ def supervise(
     return ending
 
 
-def _reports(server: Connection, ending: Ending) -> Iterator[Report]:
-    """The fork server's reports, up to its last. Once `ending` has a signal, it is told to end the run."""
+def _reports(server: Connection, ending: Ending, *, leaves: bool) -> Iterator[Report]:
+    """The fork server's reports, up to its last. Once `ending` has a signal, it is told to end the run.
+
+    If it has only one node, which `leaves` when it is stopped, it is told that instead.
+    """
     told_to_end = False
     while True:
         if ending.is_urgent:
@@ -157,9 +175,11 @@ def _reports(server: Connection, ending: Ending) -> Iterator[Report]:
                 server.send(KillNow())
         if ending.signal and not told_to_end:
             told_to_end = True
-            ending.failure = interruption(ending.signal)
+            order = order_for(ending.signal) if leaves else interruption(ending.signal)
+            if isinstance(order, RunFailure):
+                ending.failure = order
             with suppress(OSError):
-                server.send(ending.failure)
+                server.send(order)
         try:
             if not server.poll(_SIGNAL_POLL_S):
                 continue

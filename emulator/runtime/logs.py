@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from emulator.model.warnings import MOST_SHOWN_OF_A_KIND, RunWarning
+from emulator.model.warnings import MOST_SHOWN_OF_A_KIND, RunWarning, WarningKind
 
 _logger = logging.getLogger("emulator")
 _STDERR_HANDLER_NAME = "bittide --verbose"
@@ -20,6 +20,11 @@ _STDERR_HANDLER_NAME = "bittide --verbose"
 def warn(warning: RunWarning) -> None:
     """Tell the user now. If nobody has set logging up, Python prints the line on standard error."""
     _logger.warning("warning: %s", warning.message, extra={"run_warning": warning})
+
+
+def rejoined(node: str, tick: int) -> None:
+    """This ends what a warning began, and so goes where that went."""
+    _logger.warning("%s has rejoined the run, on tick %d.", node, tick, extra={"rejoined": node})
 
 
 def is_wanted() -> bool:
@@ -63,6 +68,8 @@ class Relay:
 
     def emit(self, record: logging.LogRecord) -> None:
         warning: RunWarning | None = getattr(record, "run_warning", None)
+        if node := getattr(record, "rejoined", None):  # so that its next absence is news again
+            self._nodes_by_kind.get(WarningKind.NODE_DIED, set()).discard(node)
         if warning:
             nodes = self._nodes_by_kind.setdefault(warning.kind, set())
             if warning.node in nodes or len(nodes) >= MOST_SHOWN_OF_A_KIND:

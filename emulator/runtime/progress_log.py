@@ -73,6 +73,8 @@ class ProgressLog:
             return self._awaited_while_running()
         if not_met := [peer for peer, stream in streams.items() if not stream.peer_token]:
             return f"a hello from {self._names(not_met)}"
+        if node.enquiry:
+            return f"word of whether the run has started, from {self._names(node.enquiry.unheard())}"
         if node.booting:
             return node.booting.awaited()
         if not_up := node.barriers.not_up():

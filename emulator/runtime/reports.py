@@ -21,7 +21,14 @@ class NodeDied:
     how: str
 
 
-Order = RunFailure | NodeDied
+@dataclass(frozen=True)
+class Stop:
+    """One node is to leave the run. Where the others cannot go on without it, this failure ends the run."""
+
+    otherwise: RunFailure
+
+
+Order = RunFailure | NodeDied | Stop
 """Word from outside the run. A `RunFailure` is an order to end it."""
 
 

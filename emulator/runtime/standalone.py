@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import NoReturn, Protocol
 
@@ -28,7 +29,7 @@ from emulator.programs.hosting import Hosting
 from emulator.programs.isolation.program import load_for_node
 from emulator.runtime import logs
 from emulator.runtime.job import Address, Job
-from emulator.runtime.launcher import interruption, private_folder, supervise
+from emulator.runtime.launcher import order_for, private_folder, supervise
 from emulator.runtime.reports import Crashed, Departure, Finished, Handover, Refusal
 from emulator.runtime.signals import STOP_SIGNALS, heeded_stop_signals, on_stop
 from emulator.runtime.udp import bind, split_address
@@ -157,7 +158,7 @@ class StandaloneNode:
         def interrupt(number: int, frame: object) -> None:
             on_stop(number)
             self._signal = self._signal or number
-            worker.order(interruption(number))
+            worker.order(order_for(number))
 
         for number in heeded_stop_signals():
             signal.signal(number, interrupt)
@@ -177,6 +178,7 @@ class StandaloneNode:
         signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         if self._signal:
             os.kill(os.getpid(), self._signal)  # kept pending for the successor
+        job = replace(job, asks=False, earlier_files=None)
         with tempfile.TemporaryFile() as file:
             pickle.dump((job, handover, self._presenter), file)
             file.seek(0)

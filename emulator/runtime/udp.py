@@ -76,12 +76,12 @@ class Udp:
     def __init__(self, udp: socket.socket, endpoint: Endpoint, addresses: Mapping[str, Address]) -> None:
         self.socket = udp
         self._endpoint = endpoint
-        self._resolved: dict[Any, Any] = {}  # socket addresses, by stream
+        self._resolved: dict[str, Any] = {}  # socket addresses, by peer
         self._to_look_up: dict[str, Address] = {}  # the peers whose hosts are names
-        for peer, stream in endpoint.streams.items():
+        for peer in endpoint.streams:
             host, _ = addresses[peer]
             if _literal(host):
-                self._resolved[stream] = addresses[peer]
+                self._resolved[peer] = addresses[peer]
             else:
                 self._to_look_up[peer] = addresses[peer]
         udp.setblocking(True)
@@ -132,9 +132,12 @@ class Udp:
 
     def send(self, outgoing: list[Outgoing]) -> None:
         """A datagram that cannot be sent, say while the network is down, counts as lost and is sent again."""
+        if origins := self._endpoint.origins:
+            self._resolved |= origins
+            origins.clear()
         for to, datagram in outgoing:
             try:
-                address = to if type(to) is tuple else self._resolved[to]
+                address = to if type(to) is tuple else self._resolved[to.mailbox.peer]
                 self.socket.sendto(datagram, socket.MSG_DONTWAIT, address)
             except (OSError, KeyError):  # KeyError: the peer's name has not been found yet
                 continue
@@ -151,16 +154,21 @@ class Udp:
             task_status.started()
 
     async def _follow(self, peer: str) -> None:
-        stream = self._endpoint.streams[peer]
+        """Only a new answer counts: a peer that has come back knows its address better than a cache does."""
+        endpoint = self._endpoint
+        last_found = None
         host, port = self._to_look_up[peer]
         timeout_s = _SHORTEST_LOOK_UP_TIMEOUT_S
-        while not stream.mailbox.lost:
+        while endpoint.reconnects or not endpoint.streams[peer].mailbox.lost:
             with suppress(OSError, UnicodeError), trio.move_on_after(timeout_s):
                 found = await trio.socket.getaddrinfo(host, port, self.socket.family, socket.SOCK_DGRAM)
                 *_, address = found[0]
-                self._resolved[stream] = address
-            if stream in self._resolved:
+                if address != last_found or not endpoint.streams[peer].peer_token:
+                    self._resolved[peer] = address
+                last_found = address
+            if peer in self._resolved:
                 timeout_s = _SHORTEST_LOOK_UP_TIMEOUT_S
             else:  # some resolvers never answer for a name that is absent, and others are merely slow
                 timeout_s = min(1.2 * timeout_s, _LONGEST_LOOK_UP_TIMEOUT_S)
-            await trio.sleep(_LOOK_UP_EVERY_S if stream.peer_token else _LOOK_UP_UNTIL_MET_EVERY_S)
+            has_met = endpoint.streams[peer].peer_token
+            await trio.sleep(_LOOK_UP_EVERY_S if has_met else _LOOK_UP_UNTIL_MET_EVERY_S)

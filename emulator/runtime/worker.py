@@ -17,18 +17,21 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from time import monotonic
 
 from emulator.errors import InputError
 from emulator.guard.beacon import PAUSED_NS
 from emulator.guard.keepalive import Keepalives
+from emulator.model.absence import Past
 from emulator.model.records import NodeStatus, RunFailure
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.booting import Booting
 from emulator.node.datapath import ProgramError
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
+from emulator.node.messages import Join
 from emulator.node.node import RUNNING, Stage
 from emulator.programs.descriptors import open_pipe
 from emulator.programs.hosting import Hosting
@@ -38,7 +41,7 @@ from emulator.runtime import fault_socket, logs, services
 from emulator.runtime.connected_node import ConnectedNode
 from emulator.runtime.job import Job, read_key
 from emulator.runtime.progress_log import ProgressLog
-from emulator.runtime.reports import Crashed, Departure, Finished, NodeDied, Order, Refusal
+from emulator.runtime.reports import Crashed, Departure, Finished, NodeDied, Order, Refusal, Stop
 from emulator.runtime.udp import MOST_BYTES, Udp, is_loopback
 from emulator.store import nodefiles
 from emulator.store.files import explain_host_error
@@ -66,10 +69,14 @@ class Worker:
     ) -> None:
         self.job = job
         self.name = name
+        self._may_write = state is not None or job.earlier_files is None
         if state is None:
             self.connected = _connect(job, name)
-            self._samples = nodefiles.SampleWriter(job.directory, job.network, name)
             self.connected.program.journal.path = nodefiles.journal_of(job.directory, job.network, name)
+            if job.asks:
+                self.connected.enquire(self._claim_files)
+            if job.earlier_files is None:
+                self._samples = nodefiles.SampleWriter(job.directory, job.network, name)
         else:
             self.connected, self._samples = pickle.loads(state)
             self.connected.take_over()
@@ -98,14 +105,17 @@ class Worker:
         self._paused_ns = hosting.host.beacon.cells[PAUSED_NS]
         self._next_save_s = 0.0
         self._last_saved: object = None
-        self._warnings_logged = len(self.node.record.warnings)
+        self._warnings_logged = set(self.node.record.warnings)
+        self._absences_logged = len(self.node.record.absences)
 
     def status(self) -> NodeStatus:
         return self.connected.status(monotonic(), os.getpid())
 
     def keepalives(self) -> Keepalives:
         addresses = self.job.addresses
-        datagrams = [(addresses[peer], self.endpoint.keepalive(peer)) for peer in self.endpoint.streams]
+        datagrams = [
+            (addresses[peer], self.endpoint.greeter.keepalive(peer)) for peer in self.endpoint.streams
+        ]
         return Keepalives(datagrams, self.endpoint.key)
 
     def order(self, order: Order | Callable[[], None]) -> None:
@@ -116,7 +126,7 @@ class Worker:
 
     def is_told_to_stop(self) -> bool:
         orders = tuple(self._orders)  # a copy, since a signal handler may add one
-        return self.node.stage is Stage.ABORTED or any(isinstance(each, RunFailure) for each in orders)
+        return self.node.stage is Stage.ABORTED or any(isinstance(each, RunFailure | Stop) for each in orders)
 
     def run(self) -> Departure:
         """Run the node until its part is over, or until a "crash" fault strikes it."""
@@ -307,32 +317,62 @@ class Worker:
                 self.node.fail(order)
             elif isinstance(order, NodeDied):
                 self.node.lose(order.name, order.how)
+            elif isinstance(order, Stop):
+                self.node.leave(order.otherwise)
             else:
                 order()
 
     # The node's files.
 
+    def _claim_files(self, join: Join | None) -> Past:
+        """The node now knows whether it is rejoining, and so whether its earlier files are of this run."""
+        job = self.job
+        self._next_save_s = 0.0
+        if job.earlier_files is None:
+            return Past()
+        past = job.earlier_files(join.run_key if join else None)
+        self._may_write = True
+        self._samples = nodefiles.SampleWriter(job.directory, job.network, self.name, earlier=past.record)
+        if past.record is None:
+            return past
+        self._warnings_logged.update(past.record.warnings)
+        self._absences_logged = sum(each.returned_tick is not None for each in past.record.absences)
+        ticks = self.connected.program.journal.resume()
+        return replace(past, ticks_recorded=max(past.ticks_recorded, ticks))
+
     def _save(self, now_s: float) -> None:
         """Write what a killed node should leave behind. Its record is written only when it has news."""
         self._next_save_s = now_s + _SAVE_EVERY_S
+        if not self._may_write:
+            return
         self._write_samples()
         record = self.node.record
         if self.node.stage in (Stage.BOOTING, Stage.WAITING, RUNNING):  # any later one comes with the verdict
-            for warning in record.warnings[self._warnings_logged :]:
-                logs.warn(warning)
-            self._warnings_logged = len(record.warnings)
+            self._log_news()
         period = now_s // _REWRITE_RECORD_EVERY_S
         news = (
             self.node.stage,
             self.node.epoch_s,
             len(record.events),
             len(record.warnings),
+            len(record.lost),
             record.failure,
             period,
         )
         if news != self._last_saved:
             self._last_saved = news
             self._write_record(final=False)
+
+    def _log_news(self) -> None:
+        record = self.node.record
+        for absence in record.absences[self._absences_logged :]:
+            if absence.returned_tick is not None:
+                logs.rejoined(self.name, absence.returned_tick)
+        self._absences_logged = len(record.absences)
+        for warning in record.warnings:
+            if warning not in self._warnings_logged:
+                logs.warn(warning)
+        self._warnings_logged = set(record.warnings)
 
     def _write_samples(self) -> None:
         if booted := self.node.boot_rows[:]:
@@ -357,6 +397,7 @@ class Worker:
         else:
             record.notes.remove(_THINNED.format(every_before))
         record.notes.append(_THINNED.format(self._samples.every))
+        record.thinned_to = self._samples.every
 
     def _write_record(self, final: bool) -> None:
         node = self.node
@@ -368,6 +409,8 @@ class Worker:
         nodefiles.write_record(self.job.directory, self.job.network, record)
 
     def _depart(self, take_result: bool) -> Departure:
+        if not self._may_write:  # it never found out whose files they are
+            return Finished(self.node.record, aborted=True)
         self._write_samples()
         if not self.node.over:
             self._write_record(final=False)

@@ -9,12 +9,12 @@ from functools import partial
 from pathlib import Path
 
 from emulator.guard import stacks
-from emulator.model import ending
+from emulator.model import absence, ending
 from emulator.model.boot.start import after_boot
 from emulator.model.clock import START_PHASE
 from emulator.model.network import FaultKind, Network, OnNodeLost
 from emulator.model.records import EndRequest, Event, NodeRecord, RunFailure, Status, earliest, node_lost
-from emulator.store import journal, nodefiles
+from emulator.store import departures, journal, nodefiles
 from emulator.store.samples import Samples, last, no_samples, until
 from emulator.words import listing
 
@@ -81,10 +81,17 @@ def from_records(
     present = {record.name: record for record in found}
     records = {name: present.get(name) or NodeRecord(name, finished=False) for name in network.index}
 
+    stop = departures.last_stop(network, records, samples)
+    if stop and (failure is None or failure.status == Status.INTERRUPTED):
+        failure, records = stop
+
     # A node that did not finish is a crash if its neighbours carried on, and otherwise ends the run.
     crashes = []
     lost = []
     for name, record in records.items():
+        if record.departure:
+            record.events = absence.before(record.events, record.departure)
+            crashes += absence.crash_events(network, name, record.events, record.departure)
         if record.finished:
             continue
         crash = _outlived_crash(network, name, records, samples)
@@ -99,8 +106,9 @@ def from_records(
         failure = _with_missing_files(failure, missing)
 
     end_s = failure.time_s if failure else None
-    streams = [[crash] for crash in crashes]
+    streams = [[crash] for crash in crashes if crash.source is None]
     streams += [record.events for record in records.values() if record.events]
+    streams += [[cut] for cut in crashes if cut.source]
     events = heapq.merge(*streams, key=lambda event: event.time_s)
     kept = [event for event in events if end_s is None or event.time_s <= end_s]
     ended_by = ending.first_request(network, (record.ended_by for record in records.values()))
@@ -139,7 +147,8 @@ def _outlived_crash(
     first_unheard = [record.lost[name] for record in records.values() if name in record.lost]
     if not first_unheard:
         return None
-    tick = max(first_unheard)
+    returns = [each.returned_tick or 0 for each in records[name].absences]
+    tick = max([*first_unheard, *returns])
     time_s = _time_of_tick_s(network, name, tick, samples)
     own_events_s = [event.time_s for event in records[name].events]
     return Event(FaultKind.CRASH, name, tick, max([time_s, *own_events_s]))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from emulator.errors import InputError
 from emulator.model.network import Network
-from emulator.model.records import Booted, BootedLink, EndRequest, Event, NodeRecord, RunFailure
+from emulator.model.records import Absence, Booted, BootedLink, EndRequest, Event, NodeRecord, RunFailure
 from emulator.model.samples import SampleFilter, SampleValues, sample_dtype
 from emulator.model.warnings import RunWarning
 from emulator.store.files import atomic_file
@@ -110,6 +110,7 @@ def read_record(directory: Path, network: Network, name: str) -> NodeRecord | No
         record.events = [Event(**event) for event in fields["events"]]
         record.warnings = [RunWarning(**warning) for warning in fields.get("warnings", ())]
         record.ended_by = EndRequest(**fields["ended_by"]) if fields.get("ended_by") else None
+        record.absences = [Absence(**absence) for absence in fields.get("absences", ())]
         if boot := fields.get("boot"):
             record.boot = Booted(**boot | {"links": [BootedLink(**link) for link in boot["links"]]})
     except FileNotFoundError:
@@ -148,15 +149,25 @@ class SampleWriter:
     """Appends a node's samples to its file. In a run with no end, it thins the file to bound its size."""
 
     def __init__(
-        self, directory: Path, network: Network, name: str, limit_bytes: int = ENDLESS_BYTES
+        self,
+        directory: Path,
+        network: Network,
+        name: str,
+        limit_bytes: int = ENDLESS_BYTES,
+        earlier: NodeRecord | None = None,
     ) -> None:
+        """With the record of an `earlier` process of the node, it goes on from that one's samples."""
         self._path = path_of(directory, network, name, ".samples")
         self._links = len(network.inputs[name])
         self._limit_bytes = limit_bytes if network.run.ticks is None else None
         self.every = network.run.record_every  # it keeps one sample in so many, and each new extreme
         self._filter: SampleFilter | None = None  # until the file has been thinned
         self._path.parent.mkdir(exist_ok=True)
-        self._path.write_bytes(b"")
+        if earlier is None:
+            self._path.write_bytes(b"")
+        elif earlier.thinned_to:
+            self.every = earlier.thinned_to
+            self._filter = SampleFilter(self.every, (), self._links)
 
     def write(self, rows: Sequence[SampleValues]) -> None:
         kept = np.array(rows, sample_dtype(self._links))

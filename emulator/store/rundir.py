@@ -96,22 +96,24 @@ def check_claim(network: Network, out: Folder | None, force: bool, calendar: Cal
 
 
 def claim_for_node(
-    network: Network, name: str, out: Folder | None, force: bool, calendar: Calendar | None
+    network: Network,
+    name: str,
+    out: Folder | None,
+    force: bool,
+    calendar: Calendar | None,
+    *,
+    spares_stack: bool = False,
 ) -> Path:
-    """Make room for one node in a directory that it may share with others, whose files are left alone."""
+    """Make room for one node in a directory that it may share with others, whose files are left alone.
+
+    `spares_stack` is for a node that has that file open already.
+    """
     directory = make_folder(network.name, out)
     with locked(directory, shared=True), _removed_if_refused(directory, made=out is None):
         description = _description(directory, network, calendar)
-        suffixes = (
-            ".json",
-            ".samples",
-            nodefiles.COUNTERS_SUFFIX,
-            nodefiles.JOURNAL_SUFFIX,
-            nodefiles.STACK_SUFFIX,
-        )
-        ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in suffixes]
-        ours.append(nodefiles.folder_of(directory, network, name))
-        earlier = [path for path in (*ours, *(directory / file for file in MERGED)) if path.exists()]
+        earlier = _files_of_node(directory, network, name)
+        if spares_stack:
+            earlier = [path for path in earlier if path.suffix != nodefiles.STACK_SUFFIX]
         try:
             is_first = not (directory / "config.toml").exists()
             # Nodes that start together write the same calendar. Any other is not theirs to replace.
@@ -133,6 +135,31 @@ def claim_for_node(
         aside.discard()
         hold_nodes_folder(directory)
     return directory
+
+
+def reserve_for_node(network: Network, name: str, directory: Path, calendar: Calendar | None) -> None:
+    """Raise what `claim_for_node` would even with `force`, and keep any new run out. It changes nothing."""
+    with locked(directory, shared=True):
+        _description(directory, network, calendar)
+        try:
+            _check_replaceable(directory, network, _files_of_node(directory, network, name), force=True)
+        except OSError as error:
+            raise cannot_write(directory, error) from None
+        hold_nodes_folder(directory)
+
+
+def _files_of_node(directory: Path, network: Network, name: str) -> list[Path]:
+    """Those that exist, together with any that were merged from them."""
+    suffixes = (
+        ".json",
+        ".samples",
+        nodefiles.COUNTERS_SUFFIX,
+        nodefiles.JOURNAL_SUFFIX,
+        nodefiles.STACK_SUFFIX,
+    )
+    ours = [nodefiles.path_of(directory, network, name, suffix) for suffix in suffixes]
+    ours.append(nodefiles.folder_of(directory, network, name))
+    return [path for path in (*ours, *(directory / file for file in MERGED)) if path.exists()]
 
 
 def make_folder(name: str, out: Folder | None) -> Path:

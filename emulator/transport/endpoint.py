@@ -1,14 +1,14 @@
-"""All of one node's streams behind one socket: greeting, sorting, sealing and noticing silence.
+"""All of one node's streams behind one socket: sorting, sealing and noticing silence.
 
-Each stream has a random token, which its peer learns from a hello and then puts in every datagram. A
-hello counts only if it echoes the token of the node that reads it. So nothing from another run, or from
-an earlier life of this one, is ever taken for this run's, though the nodes share no run id to begin with.
+Each stream has a random token, which `greeter.py` settles with the peer, and which is in every datagram. So
+nothing from another run, or from an earlier stream of this one, is ever taken for this stream's.
 """
 
 from __future__ import annotations
 
 import math
 import random
+from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,25 +17,18 @@ from emulator.model.noise import key_for
 from emulator.node.mailbox import Mailbox
 from emulator.transport.datagrams import (
     HELLO,
-    TAG_BYTES,
     VERSION,
     BadDatagramError,
     Seal,
     WrongKeyError,
     is_sealed,
-    pack,
-    tag_of,
     unpack,
 )
+from emulator.transport.greeter import Greeter, Meeting
 from emulator.transport.impairment import Impairment
 from emulator.transport.stream import Outgoing, Stream, Timers
 
-_LAST_HELLO_COPIES = 5  # for a node with another configuration, which will hear nothing more from us
-_KEEPALIVE = -1  # in place of a hello's echo
-
-
-def _draw_token(tokens: random.Random) -> int:
-    return 1 + tokens.getrandbits(62)  # never 0, which marks a hello
+_MOST_EARLY_DATAGRAMS = 64  # kept for a stream that is about to open; full: the oldest goes
 
 
 class Endpoint:
@@ -59,21 +52,26 @@ class Endpoint:
     ) -> None:
         self.timers = timers
         self._network = network
-        self._tag = tag_of(name)
-        self._run_id = run_id
+        self._sizes = sizes
+        self.reconnects = network.reconnects
         self.key = key
         self._seal = None if key is None else Seal(key)
 
         self._outbox: list[Outgoing] = []
-        self.streams = {
-            peer: Stream(mailbox, _draw_token(tokens), sizes[peer], timers, self._outbox)
-            for peer, mailbox in mailboxes.items()
-        }
+        self.streams: dict[str, Stream] = {}
+        self.greeter = Greeter(
+            network, name, self.streams, self._outbox, tokens, run_id, timers, sealed=key is not None
+        )
+        for peer, mailbox in mailboxes.items():
+            token = self.greeter.first_token(peer)
+            self.streams[peer] = Stream(mailbox, token, sizes[peer], timers, self._outbox)
         self._stream_list = list(self.streams.values())
-        self._by_token = {stream.token: stream for stream in self._stream_list}
-        self._by_tag = {tag_of(peer): stream for peer, stream in self.streams.items()}
-        self._keepalive_counters: dict[str, int] = {}  # the latest, by peer
-        self._token_for_strangers = _draw_token(tokens)
+        self._by_token = {} if self.reconnects else {stream.token: stream for stream in self._stream_list}
+
+        self.meetings: dict[str, Meeting] = {}  # by peer, for the driver to `reopen`
+        self.origins: dict[str, Any] = {}  # where each peer that came back spoke from, for the driver to take
+        self._opened_s: dict[str, float] = {}
+        self._early: deque[tuple[bytes, float | None]] = deque(maxlen=_MOST_EARLY_DATAGRAMS)
 
         spec = network.transport
         self._impairment: Impairment[Outgoing] | None = None
@@ -87,8 +85,6 @@ class Endpoint:
         self.rejected = 0
         self.rejected_for_key = 0  # of those
         self.last_rejection = ""  # why, for the log
-        self.mismatched_node: str | None = None  # one that was given another configuration
-        self.expects_hellos = True
         self.wants_flush = False  # something has arrived that calls for an answer now
 
         self.due_s = -math.inf  # when `handle_timers` is next needed
@@ -101,11 +97,12 @@ class Endpoint:
     ) -> None:
         """Take any bytes. `arrived_s` is needed while wall clocks matter, and `origin` before the start."""
         try:
+            body = datagram
             counter = 0
             if self._seal:
-                datagram, counter = self._seal.open(datagram)
+                body, counter = self._seal.open(datagram)
             try:
-                fields = unpack(datagram)
+                fields = unpack(body)
                 version, token, ack, sequence, frames, messages, sent_s, retransmits = fields
             except (ValueError, TypeError):
                 if not self._seal and is_sealed(datagram):
@@ -114,12 +111,14 @@ class Endpoint:
             if version != VERSION:
                 raise BadDatagramError("it is of another version")
             if token == HELLO:
-                self._receive_hello(fields, counter, origin)
-                self.wants_flush = True
+                self._receive_hello(fields, counter, origin, now_s)
                 return
             try:
                 stream = self._by_token[token]
             except (KeyError, TypeError):
+                if self._awaits_a_stream():
+                    self._early.append((datagram, arrived_s))
+                    return
                 raise BadDatagramError("its token is unknown, so it is from another run") from None
             if not (
                 type(ack) is type(sequence) is type(retransmits) is int
@@ -128,6 +127,8 @@ class Endpoint:
             ):
                 raise BadDatagramError("a field has the wrong type")
             if stream.mailbox.lost:
+                if self.reconnects:
+                    return
                 raise BadDatagramError(f"it is from {stream.mailbox.peer}, which was given up")
             if self._seal and not stream.replays.admits(counter):
                 raise BadDatagramError("it is a repeat of a sealed datagram")
@@ -135,6 +136,7 @@ class Endpoint:
                 if type(sent_s) is not float or not math.isfinite(sent_s):
                     raise BadDatagramError("it has no time")
                 stream.mailbox.offset_s = stream.clock_offset.update(sent_s, arrived_s)
+                stream.mailbox.heard_s = arrived_s
             stream.receive(ack, sequence, frames, messages, now_s)
         except BadDatagramError as error:
             self.rejected += 1
@@ -189,14 +191,15 @@ class Endpoint:
         for peer, stream in self.streams.items():
             stream.silent_s = 0.0 if stream.heard else stream.silent_s + passed_s
             stream.heard = False
-            if stream.mailbox.lost:
-                continue
-            if stream.peer_token:
+            is_open = stream.peer_token and not stream.mailbox.lost
+            if is_open:
                 self.due_s = min(self.due_s, stream.handle_timers(now_s))
-                if stream.silent_s > self._longest_silence_s(stream):
-                    silent.append(peer)
-            elif hello_is_due:
-                self._send_hello(stream, tag_of(peer), stream.token, echo=0, wants_answer=True)
+            if hello_is_due and self._wants_hello(peer, stream):
+                self.greeter.greet(peer)
+            if not (is_open or (self.reconnects and self.greeter.has_started)):
+                stream.silent_s = 0.0
+            elif stream.silent_s > self._longest_silence_s(stream):
+                silent.append(peer)
         return silent
 
     def _longest_silence_s(self, stream: Stream) -> float:
@@ -211,72 +214,75 @@ class Endpoint:
     def _sealed(self, seal: Seal, to: Any, body: bytes) -> bytes:
         if not isinstance(to, Stream):
             return seal.close(body, 0)
-        to.sealed += 1
-        return seal.close(body, to.sealed)
+        stream = self.streams[to.mailbox.peer]  # which may have replaced it since
+        stream.sealed += 1
+        return seal.close(body, stream.sealed)
 
-    # Hellos.
+    # Meeting, and meeting again.
 
-    def keepalive(self, peer: str) -> bytes:
-        """A hello, not yet sealed, that another process can send any number of times to say that we live."""
-        return self._hello(tag_of(peer), self.streams[peer].token, _KEEPALIVE, False)
+    def close_lost_streams(self, now_s: float) -> None:
+        """Take leave of the streams that the node has given up, and begin to greet their peers anew."""
+        for peer, stream in self.streams.items():
+            if stream.mailbox.lost and stream.peer_token:
+                stream.acknowledge(now_s)  # which spares a peer that is leaving its wait
+                self._close(stream)
+                self.greeter.part(peer)
+                self._next_hello_s = -math.inf
+                self.due_s = now_s
 
-    def _send_hello(self, to: Any, their_tag: bytes, token: int, *, echo: int, wants_answer: bool) -> None:
-        self._outbox.append((to, self._hello(their_tag, token, echo, wants_answer)))
+    def reopen(self, meeting: Meeting, now_s: float) -> None:
+        """Put a new stream in place of a peer's last, once the node has emptied their mailbox."""
+        old = self.streams[meeting.peer]
+        stream = Stream(old.mailbox, 0, self._sizes[meeting.peer], self.timers, self._outbox)
+        stream.lossy = old.lossy
+        stream.sealed = old.sealed
+        stream.datagrams = old.datagrams
+        stream.retransmits = old.retransmits
+        self.streams[meeting.peer] = stream
+        self._stream_list = list(self.streams.values())
+        if meeting.hello.origin is not None:
+            self.origins[meeting.peer] = meeting.hello.origin
+        self._open(stream, meeting, now_s)
 
-    def _hello(self, their_tag: bytes, token: int, echo: int, wants_answer: bool) -> bytes:
-        tags = self._tag + their_tag
-        fields = (VERSION, HELLO, self._run_id, self._network.fingerprint, tags, token, echo, wants_answer)
-        hello: bytes = pack(fields)
-        return hello
+    def _receive_hello(self, fields: list[Any], counter: int, origin: Any, now_s: float) -> None:
+        self.wants_flush = True
+        meeting = self.greeter.receive(fields, counter, origin)
+        if meeting is None:
+            return
+        stream = self.streams[meeting.peer]
+        if meeting.is_first and not stream.mailbox.lost:
+            self._open(stream, meeting, now_s)
+        else:  # this may be the watchdog's thread, which must not empty a mailbox that the node is using
+            self._close(stream)
+            self.meetings[meeting.peer] = meeting
 
-    def _receive_keepalive(self, stream: Stream, counter: int) -> None:
-        """Its sender does not know the stream's counter, so these have one of their own."""
-        if self._seal and counter <= self._keepalive_counters.get(stream.mailbox.peer, 0):
-            raise BadDatagramError("it is a repeat of a sealed keepalive")
-        self._keepalive_counters[stream.mailbox.peer] = counter
+    def _open(self, stream: Stream, meeting: Meeting, now_s: float) -> None:
+        stream.token = meeting.token
+        stream.peer_token = meeting.peer_token
         stream.heard = True
-
-    def _receive_hello(self, fields: list[Any], counter: int, origin: Any) -> None:
-        _, _, run_id, fingerprint, tags, token, echo, wants_answer = fields
-        if not (type(tags) is bytes and type(token) is type(echo) is int and token > 0):
-            raise BadDatagramError("it is a malformed hello")
-        sender_tag = tags[:TAG_BYTES]
-        receiver_tag = tags[TAG_BYTES:]
-        if run_id != self._run_id or receiver_tag != self._tag:
-            raise BadDatagramError("it is a hello for another run or another node")
-
-        stream = self._by_tag.get(sender_tag)
-        if stream and stream.peer_token:
-            if token != stream.peer_token:
-                raise BadDatagramError(
-                    f"it is a hello from another process than the {stream.mailbox.peer} we met"
-                )
-            if echo == _KEEPALIVE:
-                self._receive_keepalive(stream, counter)
-                return
-            if self._seal and not stream.replays.admits(counter):
-                raise BadDatagramError("it is a repeat of a sealed hello")
-        elif fingerprint != self._network.fingerprint:
-            self._meet_stranger(sender_tag, token, echo, origin)
+        stream.silent_s = 0.0
+        stream.replays.admits(meeting.hello.counter)
+        self._by_token[stream.token] = stream
+        if not self.reconnects:
             return
-        elif stream is None:
-            raise BadDatagramError("it is a hello from a node that is no peer")
-        elif echo == stream.token:
-            stream.peer_token = token
-            stream.heard = True
-            stream.replays.admits(counter)
-        if wants_answer:
-            self._send_hello(stream, sender_tag, stream.token, echo=token, wants_answer=not stream.peer_token)
+        stream.mailbox.heard_s = now_s
+        self._opened_s[meeting.peer] = now_s
+        early = list(self._early)
+        self._early.clear()
+        rejected = self.rejected
+        for datagram, arrived_s in early:
+            self.receive(datagram, now_s, arrived_s)
+        self.rejected = rejected  # what is left over from a closed stream is nobody's mistake
 
-    def _meet_stranger(self, tag: bytes, token: int, echo: int, origin: Any) -> None:
-        """Answer a node with another configuration. Once it has proved that it is no recording, both stop."""
-        if origin is None or not self.expects_hellos:
-            raise BadDatagramError("it is a hello from another run")
-        if self.mismatched_node is not None:
-            return
-        proved = echo == self._token_for_strangers
-        for _ in range(_LAST_HELLO_COPIES if proved else 1):
-            self._send_hello(origin, tag, self._token_for_strangers, echo=token, wants_answer=True)
-        if proved:
-            names = [name for name in self._network.index if tag_of(name) == tag]
-            self.mismatched_node = names[0] if names else f"the node at {origin}"
+    def _close(self, stream: Stream) -> None:
+        self._by_token.pop(stream.token, None)
+        stream.peer_token = 0
+
+    def _awaits_a_stream(self) -> bool:
+        return self.reconnects and not all(stream.peer_token for stream in self._stream_list)
+
+    def _wants_hello(self, peer: str, stream: Stream) -> bool:
+        """A peer that still has an old stream sends no hellos itself, so it is greeted until it speaks."""
+        if stream.mailbox.lost:
+            return self.greeter.may_meet_again
+        return not stream.peer_token or self._opened_s.get(peer) == stream.mailbox.heard_s

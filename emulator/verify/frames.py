@@ -119,7 +119,7 @@ def compare(run: Run, kept: Sequence[Tap], tally: Tally) -> RunFailure | None:
         if record.name in progress.with_result and record.ticks == progress.ticks[record.name]
     ]
 
-    dead = [name for name, record in records.items() if not record.finished]
+    dead = [name for name, record in records.items() if not record.finished or record.has_rejoined]
     difference = (
         _in_frames(run, comparers) or failure_on_twin(twin_failure) or _in_results(records, with_result)
     )

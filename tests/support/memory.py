@@ -1,12 +1,15 @@
 """A whole cluster in one process, on a seeded network that delays, loses, repeats and reorders."""
 
+import copy
 import heapq
 import itertools
 import math
 import pickle
 import random
 
-from emulator.model.records import earliest
+from emulator.errors import InputError
+from emulator.model.absence import ClockMark, Past
+from emulator.model.records import RunFailure, Status, earliest
 from emulator.runtime.connected_node import ConnectedNode
 from emulator.transport.stream import Stream
 
@@ -19,10 +22,10 @@ class MemoryCluster:
     ):
         self.network, self.random = network, random.Random(seed)
         self.loss, self.duplicate, self.jitter_s = loss, duplicate, jitter_s
-        self.members = {
-            name: ConnectedNode(network, name, dict.fromkeys(network.peers[name], size), self.random, key=key)
-            for name in network.index
-        }
+        self.size, self.key = size, key
+        self.members = {name: self._process(name) for name in network.index}
+        self.refusals = {}
+        self.unplugged = set()  # these send and receive nothing
         self.origins_s = {name: self.random.uniform(0, 1e4) for name in self.members}
         self.asleep_until_s = {name: self.random.uniform(0, spread_s) for name in self.members}
         self.inboxes = {name: [] for name in self.members}
@@ -46,6 +49,31 @@ class MemoryCluster:
 
     def kill(self, name):
         self.records[name] = None
+
+    def stop(self, name):
+        """As SIGTERM does."""
+        self.members[name].node.leave(RunFailure(Status.INTERRUPTED, "It was stopped."))
+        self.members[name].node.wake_s = -math.inf
+
+    def start(self, name, has_files=True):
+        """A new process, on another host's wall clock, for a node that has been killed or has left."""
+        old = self.members[name]
+        record = self.records.pop(name) or copy.deepcopy(old.record(final=False))
+        rows = old.node.timeline.rows
+        mark = ClockMark(rows[-1][0] * self.network.controller.poll_period, rows[-1][1]) if rows else None
+        past = Past(record, mark, ticks_recorded=record.ticks) if has_files else Past()
+        if old.node.enquiry:  # it never got as far as its files
+            past = old.past
+        member = self.members[name] = self._process(name)
+        member.past = past
+        member.enquire(lambda join: past if join else Past())
+        self.origins_s[name] = self.random.uniform(0, 1e4)
+        self.asleep_until_s[name] = 0.0
+        return member
+
+    def _process(self, name):
+        sizes = dict.fromkeys(self.network.peers[name], self.size)
+        return ConnectedNode(self.network, name, sizes, self.random, key=self.key)
 
     def post(self, name, datagram, origin=("nowhere",), delay_s=0.0):
         heapq.heappush(self.inboxes[name], (self.now_s + delay_s, next(self._order), datagram, origin))
@@ -71,17 +99,25 @@ class MemoryCluster:
         while inbox and inbox[0][0] <= self.now_s:
             arrived_s, _, datagram, origin = heapq.heappop(inbox)
             member.endpoint.receive(datagram, now_s, arrived_s + self.origins_s[name], origin)
-        member.node.advance(now_s)
-        for to, datagram in member.exchange(now_s):
+        try:
+            member.node.advance(now_s)
+            outgoing = member.exchange(now_s)
+        except InputError as error:
+            self.refusals[name] = str(error)
+            self.records[name] = None
+            return
+        for to, datagram in outgoing:
             peer = to.mailbox.peer if isinstance(to, Stream) else to[0]
             self.seen.append((peer, datagram))
             for _ in range(
                 0 if self.random.random() < self.loss else 1 + (self.random.random() < self.duplicate)
             ):
-                if peer in self.inboxes:
+                if peer in self.inboxes and not self.unplugged & {name, peer}:
                     self.post(peer, datagram, (name,), 2e-5 + self.random.uniform(0, self.jitter_s))
         del self.seen[:-2000]
         if member.left and member.node.over:
+            if member.node.record.departure:
+                member.node.take_result()
             self.records[name] = member.record(final=True)
         elif member.left:
             member.prepare_handover()

@@ -52,7 +52,7 @@ class BootStudy(Study):
         elif self._cannot_settle:
             message = f"A buffer will slip in a longer run. {self._no_rest}"
             found.append(Risk(RiskKind.SLIP, message))
-        return list({risk: risk for risk in [*found, self._pace()] if risk}.values())
+        return list({risk: risk for risk in [*found, *self._live_risks()] if risk}.values())
 
     @cached_property
     def trial(self) -> Trial | None:

@@ -39,6 +39,7 @@ Reload = Callable[[Mapping[str, object]], Network]
 _Value = TypeVar("_Value")
 
 _CONTROLLER_FIELDS = {"kp": "kp", "ki": "ki", "step": "step_ppm", "limit": "limit_ppm"}  # by key
+_SHORTEST_LINK_TIMEOUT_S = 0.1
 _ROUNDS = 5  # each deals with one risk
 # The second margin is for a restored link, whose λ is the less certain the larger its buffer is.
 _MARGINS = (1.25, 2.5)  # a buffer is given this many times the room that it needs ...
@@ -135,6 +136,8 @@ def _changes(study: Study, risk: Risk, reload: Reload) -> Iterator[Fix]:
             yield _wider_limit(study)
         case Setting.SLOWDOWN:
             yield {"run.slowdown": pace.default_slowdown(network)}
+        case Setting.LINK_TIMEOUT:
+            yield from _more_cover(study)
         case Setting.SET_POINT:
             wanted = {"set_point": [link.occupancy for link in network.links]}
             yield from _link_changes(network, reload, wanted)
@@ -151,6 +154,16 @@ def _changes(study: Study, risk: Risk, reload: Reload) -> Iterator[Fix]:
             yield from _against_a_bad_boot(study, reload)
         case None:
             yield from _against_a_slip(study, reload)
+
+
+def _more_cover(study: Study) -> Iterator[Fix]:
+    """A shorter timeout, unless a busy host would then cut healthy links. Otherwise a slower pace."""
+    run = study.network.run
+    cover_s, _ = study.cover_s()
+    if cover_s >= _SHORTEST_LINK_TIMEOUT_S:
+        yield {"run.link_timeout": format_quantity(rounded(cover_s, "down"), "time")}
+    elif cover_s and run.slowdown and run.link_timeout_s:
+        yield {"run.slowdown": rounded(run.slowdown * run.link_timeout_s / cover_s, "up")}
 
 
 def _against_a_bad_boot(study: BootStudy, reload: Reload) -> Iterator[Fix]:

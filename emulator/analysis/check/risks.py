@@ -30,6 +30,7 @@ RINGING_DAMPING_RATIO = 0.4  # below this, a swing overshoots by more than a qua
 SWINGING_SLEW_RATIO = 8  # a loop that is this much faster than a stepping oscillator keeps overshooting ...
 SWINGING_FRAMES = 2  # ... which matters once it moves a buffer by more than this
 HASTY_SHARE = 0.1  # a host is unlikely to keep up with less than this share of the default slowdown
+USABLE_COVER = 0.8  # of the time that a link's frames in flight last: a node wakes ten times in that
 TRIAL_TIME_CONSTANTS = 8
 TRIAL_WORK = 150_000  # samples × (nodes + links) in one trial: about a second
 LEAST_TRIAL_SAMPLES = 20  # a network so large that the work allows fewer gets no trial
@@ -50,6 +51,7 @@ class RiskKind(TextEnum):
     SLIP = "slip"  # the trial fails, or theory takes a buffer past its end
     UNCHECKED = "unchecked"  # neither the trial nor theory covers some of the run
     PACE = "pace"  # the host cannot keep up with live timing
+    LINK_TIMEOUT = "link_timeout"  # a silent link would starve its target before it is cut
 
 
 class Setting(Enum):
@@ -61,6 +63,7 @@ class Setting(Enum):
     LIMIT = auto()
     SET_POINT = auto()
     SLOWDOWN = auto()
+    LINK_TIMEOUT = auto()
     STABLE_FOR = auto()
     TIMEOUT = auto()
 
@@ -92,7 +95,7 @@ class Study:
         """All that may go wrong, with causes before their effects."""
         slip = self._slip()
         slow_step = self._slow_step() if slip else None
-        found = [*self.loop_risks, self._limit(), slow_step, slip or self._unchecked(), self._pace()]
+        found = [*self.loop_risks, self._limit(), slow_step, slip or self._unchecked(), *self._live_risks()]
         # Of two equal risks, the later one takes the earlier one's place.
         distinct = {risk: risk for risk in found if risk}
         return list(distinct.values())
@@ -486,6 +489,36 @@ class Study:
             "The frames on a cycle cannot meet all its set points, so the integral will make all clocks "
             f"drift together for ever, by {1e6 * per_tick:+.2g} ppm in a million ticks.",
             Setting.SET_POINT,
+        )
+
+    def _live_risks(self) -> list[Risk | None]:
+        return [self._pace(), self._slow_link_timeout()]
+
+    def cover_s(self) -> tuple[float, LinkSpec]:
+        """The least wall time for which a silent source leaves its target with frames, and its link."""
+        network = self.network
+        assert network.run.slowdown
+        fall = np.nan_to_num(np.maximum(self.coupling.occupancy - self.state.furthest, 0))
+        covers_s = [
+            max(network.relative_latency(link) - frames, 0) / network.node(link.target).uncorrected_hz
+            for link, frames in zip(network.links, fall.tolist(), strict=True)
+        ]
+        least = int(np.argmin(covers_s))
+        # A source sends its frames in batches, and a target looks for silence only as often.
+        return USABLE_COVER * covers_s[least] * network.run.slowdown, network.links[least]
+
+    def _slow_link_timeout(self) -> Risk | None:
+        run = self.network.run
+        if run.timing != Timing.LIVE or run.link_timeout_s is None or not self.network.links:
+            return None
+        cover_s, link = self.cover_s()
+        if run.link_timeout_s <= cover_s:
+            return None
+        return Risk(
+            RiskKind.LINK_TIMEOUT,
+            f"The frames in flight on {link.name} cover about {rounded(cover_s):g} s of silence, and"
+            f" run.link_timeout is {run.link_timeout_s:g} s. {link.target} may stall before the link is cut.",
+            Setting.LINK_TIMEOUT,
         )
 
     def _pace(self) -> Risk | None:
