@@ -12,6 +12,7 @@ import shlex
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, fields, replace
 from decimal import Decimal
+from fractions import Fraction
 from functools import cache, cached_property
 from itertools import pairwise
 from pathlib import PurePath
@@ -119,6 +120,10 @@ class NodeSpec:
     def trace_reach_ppm(self) -> float:
         """The furthest that a trace takes the offset from `offset_ppm`."""
         return self.trace.reach_ppm if self.trace else 0.0
+
+    @property
+    def exact_uncorrected_hz(self) -> Fraction:
+        return Fraction(*exact_hz(self.frequency_hz, self.offset_ppm))
 
     @cached_property
     def uncorrected_hz(self) -> float:
