@@ -34,6 +34,7 @@ benchmark: .venv/.benchmark
 
 soak: .venv/.runtime
 	"$(BIN)/python" -m benchmarks.soak
+	"$(BIN)/python" -m benchmarks.soak_live
 
 clean:
 	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache .hypothesis dist
