@@ -12,10 +12,52 @@ from contextlib import suppress
 
 from benchmarks import floor, peer
 from benchmarks.common import SPEED_RING, Mark, medians, rate_between, summary_of
-from emulator import App
+from emulator import Actor, App, Script
 from emulator.model.records import NodeState, NodeStatus
+from emulator.programs.app import Frames
 
 FIRST_METRICS_PORT = 19400
+SLEEP_TICKS = 100_000
+
+
+class AddOne(App):
+    """Sends each neighbour what it read from that neighbour, with 1 added to every byte."""
+
+    def block(self, ticks: range, inbox: Mapping[str, Frames]) -> Mapping[str, Frames]:
+        return {source: frames + 1 for source, frames in inbox.items()}
+
+
+class Sleeper(Script):
+    """Wakes now and then to send each neighbour a frame, and to read theirs."""
+
+    endless = True
+
+    async def main(self) -> None:
+        latency = max(link.logical_latency for link in self.inputs.values())
+        while True:
+            woke = self.now
+            for target in self.outputs:
+                self.send(target, b"beat")
+            await self.until(woke + latency)
+            for source in self.inputs:
+                assert self.received(source).startswith(b"beat")
+            await self.until(woke + SLEEP_TICKS)
+
+
+class Heartbeat(Actor):
+    """The first node broadcasts now and then, and the others count what they hear."""
+
+    def setup(self) -> None:
+        self.heard = 0
+        if self.node == "n0":
+            self.set_timer("beat", SLEEP_TICKS)
+
+    def on_timer(self, name: object) -> None:
+        self.broadcast("beat")
+        self.set_timer("beat", SLEEP_TICKS)
+
+    def on_message(self, source: str, message: object) -> None:
+        self.heard += 1
 
 
 class Forward(App):

@@ -24,12 +24,25 @@ _LEAST_MARGIN_TICKS = 256
 
 def stop_delay(network: Network) -> int:
     """The ticks from a call of `end_run` to the end of every node. The manual calls this D."""
-    # A clock is final up to its next correction, and none of what lies beyond the end may be so yet.
-    margin = max(2 * network.controller.poll_period + network.controller.delay, _LEAST_MARGIN_TICKS)
     longest_path = sum(
         max(map(network.relative_latency, links), default=0) for links in network.inputs.values()
     )
-    return margin + longest_path + _growth_of_latencies(network)
+    return _margin(network) + longest_path + _growth_of_latencies(network)
+
+
+def most_ticks_ahead(network: Network) -> int:
+    """How far ahead of its ticks a node may send idle frames, without knowing whether the run is to end.
+
+    Such frames are not behind the word, so each node along a path may hear of it that much later. They
+    share what the margin has to spare.
+    """
+    spare = _margin(network) - network.controller.poll_period - network.controller.delay - 1
+    return spare // max(len(network.nodes) - 1, 1)
+
+
+def _margin(network: Network) -> int:
+    """A clock is final up to its next correction, and none of what lies beyond the end may be so yet."""
+    return max(2 * network.controller.poll_period + network.controller.delay, _LEAST_MARGIN_TICKS)
 
 
 def _growth_of_latencies(network: Network) -> int:

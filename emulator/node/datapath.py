@@ -223,7 +223,8 @@ class Datapath:
 
     def _wake_or_limit(self) -> int:
         wake_tick = self.program.wake_tick
-        if wake_tick <= self._start_tick + self.ticks_run:
+        # A call of `end_run` in `setup` is acted on only by `run`.
+        if wake_tick <= self._start_tick + self.ticks_run or self.program.end_tick is not None:
             return self.ticks_run
         return self.limit if wake_tick == math.inf else min(int(wake_tick) - self._start_tick, self.limit)
 

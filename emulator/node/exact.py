@@ -6,6 +6,10 @@ fault, which does decide what a tick reads.
 
 Most calls of `advance` only run a batch. Everything else, from taking samples to renewing credit, is
 gathered in a *review*, which also works out the tick at which the next review is due.
+
+While its application sleeps, a node skips the quiet ticks instead of running them, from review to review.
+It also sends idle frames ahead of its ticks, so that its targets can skip further than λ: a short way by
+itself if no frame can wake it, and all the way to the next event once the nodes agree on that (`leaps.py`).
 """
 
 from __future__ import annotations
@@ -13,17 +17,25 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from emulator.model import ending
 from emulator.model.control import Controller
-from emulator.model.network import Network
+from emulator.model.network import Network, OnNodeLost
 from emulator.model.records import RunFailure
 from emulator.model.timeline import Timeline
-from emulator.node.datapath import Computation, ProgramError
+from emulator.node.datapath import AWAKE, Computation, ProgramError
+from emulator.node.leaps import Leaps
+from emulator.node.mailbox import Mailbox
+from emulator.node.messages import Asleep, Leap, Message
 from emulator.node.node import RUNNING, Node
 
 _QUANTUM_S = 0.02
 _NODES_PER_QUANTUM = 32  # a larger cluster has a longer quantum, so that its host wakes no more often
 _SLIP_SEARCH_EVERY_S = 0.5  # however far off the next sample is
 _LEAST_LEAD_TICKS = 256
+
+_SHORT_SLEEP_BATCHES = 4  # a shorter sleep is not worth the extra datagrams that skipping it takes
+_MOST_STEPS = 64  # skips and batches in one call of `advance`, so that a node with no source comes up for air
+_LONGEST_LEAP_TICKS = 2**32  # in a run that has no end, all may be asleep for ever
 
 
 class ExactNode(Node):
@@ -36,6 +48,8 @@ class ExactNode(Node):
 
         # Counts of ticks run.
         self._limit = 0  # may not be passed without a review
+        self._skip_limit = 0  # the same for quiet ticks, which need not keep to a block
+        self._fault_limit = 0  # no fault that the datapath has yet to hear of takes hold sooner
         self._review_at = 0
         self._renew_credit_at = 0
         self._paced_limit = 0 if network.run.slowdown else self.timeline.ticks
@@ -45,6 +59,11 @@ class ExactNode(Node):
         self._next_search_s = -math.inf
         self._app_failure: RunFailure | None = None  # kept until it can be given a time
 
+        self.leaps = Leaps(network, name, self.mailboxes)
+        # The loss of a node wakes its neighbours, on a tick that nobody can foresee.
+        self._can_foresee = network.run.on_node_lost == OnNodeLost.STOP
+        self._has_skipped = False  # since the application last ran
+
     def _prepare_run(self, timeline: Timeline) -> None:
         super()._prepare_run(timeline)
         latencies = [buffer.relative_latency for buffer in timeline.buffers.values()]
@@ -52,6 +71,8 @@ class ExactNode(Node):
         """The ticks that one round of datagrams lets this node run."""
         # How far ticks may run past a sample that has not been taken.
         self._lead_ticks = max(_LEAST_LEAD_TICKS, 4 * max(latencies, default=0))
+        self._short_sleep_ticks = _SHORT_SLEEP_BATCHES * (self.batch if latencies else _LEAST_LEAD_TICKS)
+        self._most_ticks_ahead = ending.most_ticks_ahead(timeline.network)
 
     @property
     def awaits_clocks(self) -> bool:
@@ -66,6 +87,11 @@ class ExactNode(Node):
         if self._has_news or now_s >= self.wake_s or datapath.ticks_run >= self._review_at:
             self._review(now_s)
         if self.stage is not RUNNING:
+            if not self.over:
+                self.leaps.tell()
+            return
+        if datapath.program.wake_tick != AWAKE:
+            self._advance_sleeper(now_s)
             return
         count = min(datapath.runnable(), self._limit - datapath.ticks_run)
         if count <= 0:
@@ -94,6 +120,70 @@ class ExactNode(Node):
     def _application_failed(self, failure: RunFailure) -> None:
         self._app_failure = failure
         self._review_at = 0
+
+    def _hear(self, mailbox: Mailbox, message: Message) -> None:
+        if not isinstance(message, Asleep | Leap):
+            super()._hear(mailbox, message)
+        elif not self.over:  # or else its peers may have left
+            self.leaps.hear(mailbox, message)
+
+    # An application that may sleep.
+
+    def _advance_sleeper(self, now_s: float) -> None:
+        """Skip as far as the frames and the samples allow, with at most one batch on the way."""
+        datapath = self.datapath
+        has_run = False
+        for _ in range(_MOST_STEPS):
+            count = min(datapath.runnable(), self._skip_limit - datapath.ticks_run)
+            if count <= 0:
+                break
+            quiet = min(datapath.quiet(), count)
+            if quiet == count or quiet >= self._short_sleep_ticks:
+                datapath.skip(quiet)
+                self._has_skipped = True
+            elif has_run:
+                self.wake_s = -math.inf
+                break
+            else:
+                self._run_sleeper(count)
+                has_run = True
+            if datapath.ticks_run >= self._review_at:
+                self._review(now_s)
+                if self.stage is not RUNNING:
+                    return
+        else:
+            self.wake_s = -math.inf
+        # One that has just run, and listens, may be in the middle of a conversation.
+        if self._can_foresee and not self._app_failure and not (has_run and datapath.program.listens):
+            self._announce_sleep()
+
+    def _run_sleeper(self, count: int) -> None:
+        if self._has_skipped:  # it will probably be asleep again soon
+            count = min(count, 2 * self._short_sleep_ticks)
+            self._has_skipped = False
+        try:
+            self.datapath.run(min(count, self._limit - self.datapath.ticks_run))
+        except ProgramError as error:
+            self._application_failed(error.failure)
+
+    def _announce_sleep(self) -> None:
+        """Tell the other nodes until when this one sleeps, and send the frames that are sure to be idle."""
+        datapath = self.datapath
+        leaps = self.leaps
+        ticks_run = datapath.ticks_run
+        marks = leaps.marks()
+        until = min(datapath.next_event(), self._fault_limit)
+        is_long = until - ticks_run > self._short_sleep_ticks
+        if is_long:
+            least_latency = min([0, *(queue.relative_latency for queue in datapath.queues.values())])
+            leaps.report(Asleep(until, -least_latency, marks))
+        leaps.tell()
+        idle_until = min(leaps.agreed, (ticks_run // _LONGEST_LEAP_TICKS + 2) * _LONGEST_LEAP_TICKS)
+        if is_long and not datapath.program.listens:
+            idle_until = max(idle_until, ticks_run + self._most_ticks_ahead)
+        datapath.send_idle_until(min(idle_until, until))
+
+    # Reviews.
 
     def _review(self, now_s: float) -> None:
         """Take the samples that are due, and work out how far ticks may run."""
@@ -124,16 +214,17 @@ class ExactNode(Node):
         else:
             self.wake_s = math.inf
 
+        self._fault_limit = timeline.tick_limit()
         if self._app_failure or self.handing_over:
-            self._limit = ticks_run
+            self._skip_limit = ticks_run
         else:
-            self._limit = min(
+            self._skip_limit = min(
                 timeline.next_tick + self._lead_ticks,
-                ticks_run + self.block,
                 self._paced_limit,
-                timeline.tick_limit(),
+                self._fault_limit,
                 *self._credits.values(),
             )
+        self._limit = min(self._skip_limit, ticks_run + self.block)
         self._review_at = min(self._limit, timeline.next_tick, self._renew_credit_at, self.datapath.limit)
 
     def _keep_pace(self, now_s: float) -> None:

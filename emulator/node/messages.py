@@ -20,6 +20,7 @@ from emulator.model.records import RunFailure, Status
 
 MOST_BYTES = 1 << 20  # in one message
 NOT_HEARD = -1
+MARK_BYTES = 16
 _MOST_TICKS = 2**52  # past this, a phase cannot count half ticks
 _LARGEST = 1e30  # no node sends a larger number, and arithmetic on smaller ones cannot overflow
 
@@ -48,6 +49,8 @@ class Kind(IntEnum):
     ASKING = 14
     JOIN = 15
     LEAVE = 16
+    ASLEEP = 24
+    LEAP = 25
 
 
 class Horizon(NamedTuple):
@@ -153,10 +156,25 @@ class Leave(NamedTuple):
     """Live timing: the sender has been stopped, and the run is to go on without it."""
 
 
+class Asleep(NamedTuple):
+    """Exact timing: the sender and the nodes below it do nothing before a tick, unless a frame wakes them."""
+
+    until: int
+    setback: int  # by how many ticks links with a negative latency could bring that forward, in all
+    marks: int  # of the busy frames that they have sent and received: see `leaps.py`
+
+
+class Leap(NamedTuple):
+    """Exact timing: no node does anything before this tick."""
+
+    tick: int
+
+
 Message = (
     (Horizon | Credit | Up | Go | Done | RunFailure | Stall | Resume | Power | Away | End)
     | (Vote | Reported)
     | (Asking | Join | Leave)
+    | (Asleep | Leap)
 )
 
 
@@ -184,6 +202,8 @@ _FORMS: dict[int, _Form] = {
     Kind.ASKING: _Form(Asking, (str,)),
     Kind.JOIN: _Form(Join, (float, float, int, float, float, bool, int, float)),
     Kind.LEAVE: _Form(Leave, ()),
+    Kind.ASLEEP: _Form(Asleep, (int, int, str)),
+    Kind.LEAP: _Form(Leap, (int,)),
 }
 _KINDS = {form.message_type: kind for kind, form in _FORMS.items()}
 _FAILURE_FIELDS: dict[str, Any] = {
@@ -230,6 +250,8 @@ def encode(message: Message) -> bytes:
             values = [meeting, f"{nodes:x}"]
         case Done(nodes, lost, everybody):
             values = [f"{nodes:x}", f"{lost:x}", everybody]
+        case Asleep(until, setback, marks):
+            values = [until, setback, f"{marks:x}"]
         case _:
             values = message
     return encode_values(_KINDS[type(message)], values)
@@ -288,6 +310,8 @@ def _decode(kind: int, body: bytearray) -> Message:
     message: Message = form.message_type(*fields)
     if isinstance(message, Join) and not _is_possible(message):
         raise BadMessageError("an impossible place to join at")
+    if isinstance(message, Asleep) and (min(message) < 0 or message.marks.bit_length() > 8 * MARK_BYTES):
+        raise BadMessageError("an impossible report of sleep")
     return message
 
 

@@ -1,0 +1,206 @@
+"""Quiet ticks are skipped, and nothing that a run gives shows it."""
+
+import json
+import math
+import random
+from collections import Counter
+from dataclasses import replace
+
+import msgpack
+import pytest
+
+import emulator
+from emulator.model.network import Code
+from emulator.model.records import LinkEnd, Tap
+from emulator.node import messages
+from emulator.node.datapath import Datapath
+from emulator.node.messages import Asleep, Leap
+from emulator.programs.program import Program
+from tests.support import sleepers
+from tests.support.memory import MemoryCluster
+from tests.support.pairs import written
+
+SEEDS_AT_A_TIME = 12
+
+
+def outputs_of(network, seed):
+    """All that a cluster gives on a hostile network, and the furthest tick that its nodes agreed on."""
+    cluster = MemoryCluster(network, seed, loss=0.05, duplicate=0.02, jitter_s=3e-4, spread_s=0.01)
+    tapped = {}
+    if not any(fault.kind == "crash" for fault in network.faults):  # a new process attaches its own taps
+        for link in network.links[:2]:
+            for end, name in (LinkEnd.SENT, link.source), (LinkEnd.READ, link.target):
+                frames = tapped[link.name, end] = bytearray()
+                tap = Tap(link.source, link.target, end, "")
+                cluster.members[name].node.datapath.taps.append((tap, frames.extend))
+    assert cluster.run(), f"the cluster hangs, {seed=}"
+    assert cluster.failure is None, f"{seed=}"
+    outputs = {"taps": tapped}
+    for name, member in cluster.members.items():
+        record = cluster.records[name]
+        journal = sorted(map(json.loads, member.program.journal.lines), key=_place_in_journal)
+        outputs[name] = (record.ticks, record.result, record.events, record.warnings, record.ended_by)
+        outputs[name, "rows"] = cluster.rows(name)
+        outputs[name, "journal"] = journal
+    return outputs, min(member.node.leaps.agreed for member in cluster.members.values())
+
+
+def _place_in_journal(entry):
+    section, tick, *rest = entry
+    return section, tick, str(rest) if section == "notes" else ""
+
+
+def compare(seed, monkeypatch):
+    """Run a random network with the skipping and without. Returns how much of it there was."""
+    network = emulator.load(sleepers.sleepy_config(seed))
+    tally = Counter()
+    skip = Datapath.skip
+
+    def counted_skip(datapath, count):
+        tally["skipped"] += count
+        skip(datapath, count)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Datapath, "skip", counted_skip)
+        with_skipping, agreed = outputs_of(network, seed)
+        skipped = tally["skipped"]
+        patch.setattr(Program, "_note_sleep", lambda *_: None)  # so no application ever seems to sleep
+        without, agreed_without = outputs_of(network, seed)
+    assert (tally["skipped"], agreed_without) == (skipped, 0)
+    for key, expected in without.items():
+        assert with_skipping[key] == expected, f"{key} differs, {seed=}"
+    tally["ticks"] = sum(without[name][0] for name in network.index)
+    tally["agreements"] = int(agreed > 0)
+    return tally
+
+
+@pytest.mark.parametrize("first_seed", range(0, 3 * SEEDS_AT_A_TIME, SEEDS_AT_A_TIME))
+def test_a_run_gives_the_same_with_the_skipping_as_without(first_seed, monkeypatch):
+    tally = Counter()
+    for seed in range(first_seed, first_seed + SEEDS_AT_A_TIME):
+        tally += compare(seed, monkeypatch)
+    assert tally["skipped"] > tally["ticks"] / 2
+    assert tally["agreements"] > SEEDS_AT_A_TIME / 2
+
+
+BEATS = """
+    from emulator import Actor, Script
+
+    class It(Actor):
+        def setup(self):
+            self.heard = 0
+            if self.node == "n3":
+                self.set_timer("beat", 10**6)
+
+        def on_timer(self, name):
+            self.broadcast("beat")
+            self.set_timer("beat", 10**6)
+
+        def on_message(self, source, message):
+            self.heard += 1
+
+        def result(self):
+            return self.heard
+"""
+
+
+def beating(tmp_path, ticks):
+    return {
+        "run": {"ticks": ticks},
+        "topology": {"kind": "ring", "nodes": 5},
+        "controller": {"poll_period": 25_000},
+        "app": {"use": written(tmp_path, BEATS)},
+    }
+
+
+def test_sleeping_actors_pay_for_samples_and_messages_and_not_for_ticks(tmp_path):
+    ticks = 5_500_000
+    cluster = MemoryCluster(emulator.load(beating(tmp_path, ticks)))
+    assert cluster.run()
+    assert [record.result for record in cluster.records.values()] == [5, 5, 5, 0, 5]
+    samples = ticks // 25_000
+    assert all(len(cluster.rows(name)) == samples for name in cluster.records)
+    assert max(cluster.records["n0"].datagrams.values()) < 3 * samples  # ticking would take 400 for each
+
+
+def test_a_lost_node_wakes_its_sleeping_neighbours_where_the_run_goes_on(tmp_path):
+    config = beating(tmp_path, 30_000)
+    config["run"]["on_node_lost"] = "continue"
+    cluster = MemoryCluster(emulator.load(config))
+    while cluster.members["n1"].node.datapath.ticks_run < 1000:
+        assert not cluster.run(cluster.now_s + 1e-4)
+    cluster.kill("n0")
+    assert cluster.run()
+    assert cluster.failure is None
+    datapath = cluster.members["n1"].node.datapath
+    assert cluster.records["n1"].ticks == 30_000
+    assert [event.kind for event in cluster.records["n1"].events] == ["cut"]
+    assert cluster.members["n2"].node.datapath.queues["n1"].line.busy_end > 0, "n1's news of the cut is lost"
+    assert datapath.program.wake_tick == math.inf
+
+
+def test_real_processes_skip_and_agree_with_the_twin_and_the_prediction(tmp_path):
+    config = sleepers.sleepy_config(1)
+    config["run"]["ticks"] = 60_000
+    config["transport"] = {"loss": 0.02}
+    for node, kind in zip(config["node"], 3 * ["Listener", "Napper"], strict=False):
+        node["app"] = f"{sleepers.FILE}:{kind}"
+    config["node"][1]["isolate"] = True
+    del config["app"]
+    result = emulator.run(config, verify=True, out=tmp_path / "out", report=False)
+    assert (result.status, result.summary["verified"]) == ("ok", ["the twin", "predict"])
+    assert all(wakings > 5 for wakings, _ in result.results.values())
+
+
+# What a peer could send.
+
+NUMBERS = [0, 1, -1, 7, 2**31, 2**56, 2**56 + 1, 2**63, 2**64 - 1, -(2**63)]
+
+
+def asleep_for_ever(tmp_path):
+    """A cluster with no end, whose applications never do anything."""
+    network = emulator.load(beating(tmp_path, 1000))
+    idle = Code(written(tmp_path, "from emulator import Actor\nclass It(Actor): pass"))
+    nodes = tuple(replace(node, app=idle) for node in network.nodes)
+    cluster = MemoryCluster(replace(network, nodes=nodes, run=replace(network.run, ticks=None)))
+    while cluster.members["n1"].node.datapath.ticks_run < 100_000:
+        assert not cluster.run(cluster.now_s + 1e-4)
+    return cluster
+
+
+def fuzzed_message(draw):
+    number = draw.choice([*NUMBERS, 10**29])
+    marks = draw.choice([0, 0, 1, -1, 2**128 - 1, 2**128, 2**5000])
+    return draw.choice(
+        [
+            b"",
+            messages.encode(Leap(number)),
+            messages.encode(Asleep(number, draw.choice(NUMBERS), marks)),
+            messages.encode_values(draw.choice([24, 25]), draw.choices([None, 0.5, "zz", 10**400, 3], k=3)),
+        ]
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_count_or_leap_from_a_peer_makes_a_node_allocate_or_loop(seed, tmp_path):
+    draw = random.Random(seed)
+    for _ in range(10):
+        cluster = asleep_for_ever(tmp_path)
+        member = cluster.members[draw.choice(["n0", "n1"])]
+        node = member.node
+        now_s = cluster.wall_s(node.name)
+        rows_before = len(node.timeline.rows)
+        for _ in range(60):
+            stream = draw.choice(list(member.endpoint.streams.values()))
+            said = fuzzed_message(draw) if draw.random() < 0.3 else b""
+            sequence = stream._expected + draw.choice([0, 0, 0, 1])
+            fields = [1, stream.token, stream._acked, sequence, draw.choice(NUMBERS), said, 1.0, 0]
+            member.endpoint.receive(msgpack.packb(fields), now_s)
+            node.advance(now_s)
+            assert sum(len(datagram) for _, datagram in member.exchange(now_s)) < 2000
+        for mailbox in node.mailboxes.values():
+            assert not mailbox.frames_in.pieces
+            assert len(mailbox.frames_in) < 2**61
+            assert len(mailbox.frames_out) < 2**40
+        assert len(node.timeline.rows) - rows_before < 5  # it still waits for its sources' clocks
+        assert node.record.failure is None or node.record.failure.status == "node_lost"
