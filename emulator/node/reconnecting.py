@@ -147,8 +147,11 @@ class ReconnectingNode(LiveNode):
         timeout_s = self.network.run.link_timeout_s
         if timeout_s is None or self.stage is not Stage.RUNNING:
             return
+        assert self.epoch_s is not None
         for peer, mailbox in self.mailboxes.items():
-            if now_s - mailbox.heard_s > timeout_s and not (mailbox.lost or mailbox.away):
+            # The word to start may have come by another way, before these two had met.
+            silent_s = now_s - max(mailbox.heard_s, self.epoch_s)
+            if silent_s > timeout_s and not (mailbox.lost or mailbox.away):
                 self.disconnect(peer)
                 if not mailbox.finished:
                     self._warn_of(peer, fell_silent(self.name, peer, timeout_s))

@@ -72,6 +72,24 @@ def test_a_silent_link_is_cut_before_its_target_stalls():
         assert [(warning.kind, warning.node) for warning in record.warnings] == [("node_died", "n1")]
 
 
+@pytest.mark.parametrize(("late_s", "expected"), [(0.05, []), (1.0, ["cut", "restore"])])
+def test_peers_that_have_not_met_by_the_start_have_the_whole_timeout_to_do_so(late_s, expected):
+    """The word to start can go round the ring the other way, while one name is still being looked up."""
+    cluster = MemoryCluster(ring())
+    post = cluster.post
+
+    def post_unless_too_early(name, datagram, origin, delay_s):
+        epoch_s = cluster.members["n1"].node.epoch_s
+        has_route = epoch_s is not None and cluster.wall_s("n1") > epoch_s + late_s
+        if has_route or {name, *origin} != {"n1", "n2"}:
+            post(name, datagram, origin, delay_s)
+
+    cluster.post = post_unless_too_early
+    assert cluster.run()
+    assert_undisturbed(cluster, *cluster.records)
+    assert story(cluster.records["n1"], "n2") == story(cluster.records["n2"], "n1") == expected
+
+
 def test_without_a_link_timeout_the_neighbours_stall_for_the_peer_timeout():
     cluster = running(ring(link_timeout=None))
     cluster.kill("n1")
