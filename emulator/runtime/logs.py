@@ -27,6 +27,11 @@ def rejoined(node: str, tick: int) -> None:
     _logger.warning("%s has rejoined the run, on tick %d.", node, tick, extra={"rejoined": node})
 
 
+def replaced_files(node: str) -> None:
+    """A node that might have been rejoining has found that its run is new. Its user may not expect that."""
+    _logger.warning("%s is in a new run, and has replaced its files of the earlier one.", node)
+
+
 def is_wanted() -> bool:
     """Whether anyone in this process listens, be it through `--verbose` or through `logging` itself."""
     return _logger.isEnabledFor(logging.DEBUG)

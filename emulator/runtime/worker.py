@@ -334,6 +334,7 @@ class Worker:
         self._may_write = True
         self._samples = nodefiles.SampleWriter(job.directory, job.network, self.name, earlier=past.record)
         if past.record is None:
+            logs.replaced_files(self.name)
             return past
         self._warnings_logged.update(past.record.warnings)
         self._absences_logged = sum(each.returned_tick is not None for each in past.record.absences)

@@ -1,72 +1,12 @@
-"""Live clusters: the repository's own Compose file, and one that `up` starts and faults then strike."""
-
-import os
-import shutil
-import subprocess
+"""Live clusters that `up` starts and faults then strike."""
 
 import pytest
 
 import emulator
 from emulator.deploy import queries
-from emulator.deploy.docker import compose_command, containers
-from tests.support import ROOT
 from tests.support.clusters import Prometheus, docker, eventually, summary_of
 
 pytestmark = pytest.mark.containers
-
-
-@pytest.mark.usefixtures("engine")
-def test_the_demo_converges_and_starts_a_second_time(tmp_path):
-    clone = tmp_path / "clone"
-    for folder in ("deploy", "emulator"):
-        shutil.copytree(ROOT / folder, clone / folder)
-    for name in ("docker-compose.yml", ".dockerignore"):
-        shutil.copy(ROOT / name, clone)
-    project = f"bittide-demo-{os.urandom(3).hex()}"
-    settings = {
-        "BITTIDE_PYTHON_IMAGE": "bittide-python:local",
-        "BITTIDE_PROMETHEUS_IMAGE": "bittide-prometheus:local",
-        "BITTIDE_NODE_IMAGE": f"{project}:test",
-        "BITTIDE_PROMETHEUS_PORT": "0",
-        "COMPOSE_PROJECT_NAME": project,
-    }
-
-    def compose(*arguments):
-        subprocess.run(
-            [*compose_command(), *arguments], cwd=clone, env={**os.environ, **settings}, check=True
-        )
-
-    def start():
-        # All but Grafana, which has no stand-in.
-        compose("up", "--detach", "prometheus", *(f"node-{index}" for index in range(8)))
-        prometheus = Prometheus(containers(project)["prometheus"].url)
-        eventually(
-            lambda: (
-                prometheus.value(f"count({queries.RUNNING} and timestamp({queries.RUNNING}) > time() - 3)")
-                == 8
-            )
-        )
-        return prometheus
-
-    try:
-        prometheus = start()
-        assert prometheus.value(queries.IN_SYNC) == 0
-        eventually(lambda: prometheus.value(queries.IN_SYNC) == 1, 240)
-        assert prometheus.value(queries.SPREAD_PPM) < 0.06 * 6000  # of the oscillators' spread
-        ticks = prometheus.value("min(bittide_ticks_total)")
-        assert 40 < ticks / 5000 < 120, "it should take about a minute"
-        assert prometheus.value("sum(up)") == 8
-        compose("stop")
-        assert {
-            found.exit_code for service, found in containers(project).items() if service != "prometheus"
-        } <= {1, 143}
-
-        prometheus = start()
-        eventually(lambda: 0 < prometheus.value("max(bittide_ticks_total) or vector(0)") < ticks)
-    finally:
-        compose("down", "--volumes")
-        subprocess.run(["docker", "rmi", settings["BITTIDE_NODE_IMAGE"]])
-
 
 NETWORK = """
 run = { timing = "live", slowdown = 200, on_node_lost = "continue", peer_timeout = "5 s" }

@@ -124,6 +124,11 @@ class Prometheus:
         found = self.get("query", query=query, **parameters)["result"]
         return [(series["metric"], float(series["value"][1])) for series in found]
 
+    def history(self, query, start_s, end_s, step_s=0.25):
+        """Each series' labels, and its values by time. Several steps fall between two scrapes."""
+        found = self.get("query_range", query=query, start=start_s, end=end_s, step=step_s)["result"]
+        return [(each["metric"], {at: float(value) for at, value in each["values"]}) for each in found]
+
     def value(self, query):
         """The one value of a query; None if it has none, or Prometheus has not started."""
         try:
