@@ -12,7 +12,7 @@ can, by exact type and size, and leaves conversions and complaints to slower met
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import repeat
 from typing import Any
@@ -92,10 +92,7 @@ class Caller:
             np.frombuffer(data, frame_type).tolist()
             for data, frame_type in zip(inputs, self._frame_types, strict=True)
         ]
-        frames_by_tick = zip(*frames_by_link, strict=True) if frames_by_link else repeat((), count)
-        # This is dict(zip(sources, frames)) for each tick's frames, with the loop left to C.
-        inboxes = map(dict, map(zip, repeat(self._sources), frames_by_tick))
-        for index, inbox in enumerate(inboxes):
+        for index, inbox in zip(range(count), self._inboxes(frames_by_link), strict=False):
             now = tick + index
             self.now = now
             cells[STEP] = index
@@ -108,6 +105,32 @@ class Caller:
                         payload = self._as_frame(target, payload)
                     sent[target][index] = payload
         return [b"".join(frames) for frames in sent.values()]
+
+    def stepper(
+        self, tick: int, inputs: Sequence[Iterable[bytes]], sent: Mapping[str, list[bytes]]
+    ) -> Callable[[int], None]:
+        """A function that runs one tick, and is given 0 for `tick`, then 1, and so on.
+
+        It takes a frame from each of the `inputs` only then, and puts those that it sends at that index.
+        """
+        app = self.app
+        sizes = self._sizes
+        inboxes = self._inboxes(inputs)
+
+        def step(index: int) -> None:
+            now = tick + index
+            self.now = now
+            outbox = app.tick(now, next(inboxes))
+            if outbox is not None:
+                if type(outbox) is not dict:
+                    outbox = self._as_dict(outbox)
+                for target in outbox:
+                    payload = outbox[target]
+                    if type(payload) is not bytes or len(payload) != sizes.get(target):
+                        payload = self._as_frame(target, payload)
+                    sent[target][index] = payload
+
+        return step
 
     def sent_before_failure(self, tick: int) -> tuple[int, list[bytes]]:
         """How many ticks of a call that began at `tick` went well, and what they sent."""
@@ -138,6 +161,17 @@ class Caller:
     def release(self) -> None:
         """Let go of the application, so that it and its files go at once, even if it refers back to this."""
         del self.app
+
+    def _inboxes(self, frames_by_link: Sequence[Iterable[bytes]]) -> Iterator[dict[str, bytes]]:
+        """Each is dict(zip(sources, frames)). Written out for a few sources, that is three times as fast."""
+        match self._sources:
+            case []:
+                return map(dict, repeat(()))
+            case [only]:
+                return ({only: frame} for frame in frames_by_link[0])
+            case [first, second]:
+                return ({first: one, second: other} for one, other in zip(*frames_by_link, strict=False))
+        return map(dict, map(zip, repeat(self._sources), zip(*frames_by_link, strict=False)))
 
     def _as_dict(self, outbox: object) -> dict[str, Any]:
         if not isinstance(outbox, Mapping):

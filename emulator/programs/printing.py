@@ -23,14 +23,14 @@ _MOST_LINE_CHARACTERS = 65_536  # a longer line is handed on in parts
 _MOST_WAITING_PIECES = 1024  # past this, the reading thread hands them on, and so holds their writer back
 _LONGEST_WAIT_S = 0.03  # the reading thread waits so long, since a crash would lose a line in its hands
 _DEBUGGERS = ("bdb", "pdb", "pydevd", "_pydevd_bundle")
-_CALLS_APPLICATIONS = "emulator.programs.program"  # a search up the stack stops at this module
+_CALL_APPLICATIONS = ("emulator.programs.calls", "emulator.programs.program")  # a search up the stack ends
 
 
 def in_debugger(frame: FrameType | None) -> bool:
     """Whether a debugger has stopped the application. One that merely started the process does not count."""
     while frame:
         module = str(frame.f_globals.get("__name__"))
-        if module == _CALLS_APPLICATIONS:
+        if module in _CALL_APPLICATIONS:
             return False
         if module.partition(".")[0] in _DEBUGGERS:
             return frame.f_code.co_name != "run"

@@ -15,7 +15,7 @@ import json
 import math
 import os
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -88,6 +88,11 @@ class Program:
     def takes_blocks(self) -> bool:
         return isinstance(self._caller, BlockCaller)
 
+    @property
+    def can_step(self) -> bool:
+        """Whether the present instance has a `tick`, and is in this process."""
+        return type(self._caller) is Caller
+
     def use(self, network: Network) -> None:
         """Take the latencies that a boot has left. There must be no instance of the application."""
         self._network = network
@@ -146,6 +151,25 @@ class Program:
         if not self._crashed:
             self._next_tick = tick + count
             self._move_to_tick(tick + count - 1)
+
+    def stepper(
+        self, tick: int, inputs: Sequence[Iterable[bytes]], sent: Mapping[str, list[bytes]]
+    ) -> Callable[[int], None] | None:
+        """In place of `run`, for one that `can_step`: see `Caller.stepper`. It is None while crashed.
+
+        A `run` of no ticks must come first, and `stepped_to` after. What it raises is for `error_in_step`.
+        """
+        return self._caller.stepper(tick, inputs, sent) if self._caller else None
+
+    def stepped_to(self, tick: int) -> None:
+        """The ticks before this one have run."""
+        if self._caller:
+            self._next_tick = tick
+
+    def error_in_step(self, cause: BaseException) -> ProgramError:
+        error = ProgramError(self._failure(cause, f"at tick {self.now}", self.now))
+        error.__cause__ = cause
+        return error
 
     def _note_sleep(self, caller: Caller | None, tick: int) -> None:
         if caller is None:

@@ -7,6 +7,7 @@ from itertools import groupby, permutations
 import pytest
 
 from emulator.engines import twin
+from emulator.engines.twin.node import TwinNode
 from emulator.model.network import FaultKind
 from emulator.model.records import LinkEnd, Tap
 from emulator.programs.actors.publishing import terms_of
@@ -167,10 +168,10 @@ def test_no_frame_and_no_delivery_depends_on_where_blocks_begin(seed, monkeypatc
     plan = chatter(lab)
     whole = frames_sent(lab, plan, 5000, events)
     assert whole[1]
-    runnable = twin._Node.runnable
+    runnable = TwinNode.runnable
     draw = random.Random(seed)
     monkeypatch.setattr(
-        twin._Node, "runnable", lambda *arguments: min(runnable(*arguments), draw.choice([1, 1, 2, 37]))
+        TwinNode, "runnable", lambda *arguments: min(runnable(*arguments), draw.choice([1, 1, 2, 37]))
     )
     assert frames_sent(lab, plan, 5000, events) == whole
 
