@@ -11,8 +11,11 @@ from emulator.model.network import FaultKind, Network
 from emulator.model.records import NodeRecord, RunFailure, Status
 from emulator.store.samples import Samples, last
 
-TOGETHER_WALL_S = 3.0
-"""Nodes that are stopped less than this far apart are stopped together. Compose takes them in turns."""
+TOGETHER_WALL_S = 10.0
+"""Nodes that are stopped less than this far apart are stopped together.
+
+Compose stops the first node only once the others have exited, and gives them this long to do so.
+"""
 
 
 class LastStop(NamedTuple):
