@@ -1,7 +1,9 @@
 """Every query of every dashboard, on a real Prometheus, against the traces of the run that it scraped."""
 
 import json
+import re
 import time
+from concurrent.futures import ThreadPoolExecutor
 from statistics import fmean
 
 import pytest
@@ -248,7 +250,11 @@ node = [{ name = "n0", offset = "+900 ppm" }, { name = "n1", offset = "-700 ppm"
 @pytest.mark.containers
 def test_containers_boot_as_predicted_and_the_row_shows_it(engine, bittide, status, tmp_path):
     (tmp_path / "net.toml").write_text(BOOTING)
-    done = bittide("up", "net.toml", "--wait", "--local-images", "--out", "out")
+    with ThreadPoolExecutor() as pool:
+        up = pool.submit(bittide, "up", "net.toml", "--wait", "--local-images", "--out", "out")
+        both_boot = re.compile(r"The cluster net is booting\.\n.*\n  n0 +booting .*\n  n1 +booting ")
+        eventually(lambda: both_boot.match(bittide("status").stdout))
+    done = up.result()
     assert done.returncode == 0, done.stderr
     run = emulator.Result(tmp_path / "out")
     predicted = emulator.predict(tmp_path / "net.toml", out=tmp_path / "predicted", report=False)
