@@ -12,6 +12,7 @@ BEATS = 3  # rises whenever the process knows itself to be well, though no tick 
 ENDING = 4  # 1 once the ticks are over, and only `result`, `teardown` and the exit remain
 PAUSED_NS = 5  # written from outside: for how long, in all, Ctrl-Z has stopped the run
 STAGE = 6  # only for an isolated application: whether it is serving, tearing down or exiting
+PID = 7  # written from outside, and only for the nodes of one fork server
 
 SIZE_BYTES = 64
 

@@ -13,19 +13,21 @@ import socket
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
 from emulator.guard import family, stacks
-from emulator.guard.beacon import Beacon
+from emulator.guard.beacon import PID, Beacon
 from emulator.model.records import RunFailure, Status
 from emulator.programs import loading
 from emulator.programs.descriptors import Pipe
 from emulator.programs.exiting import exit_from_here, flush_files
 from emulator.programs.hosting import Hosting
 from emulator.runtime import logs
+from emulator.runtime.crowding import Neighbours, activity_of
 from emulator.runtime.job import Job
 from emulator.runtime.launcher import order_for
 from emulator.runtime.reports import Crashed, Departure, PeerGivenUp, Printed, Report
@@ -43,9 +45,10 @@ _MOST_LOG_RECORDS = 256  # waiting to be sent; full: the oldest goes
 class Child:
     """Runs a `Worker`, passes the fork server's orders to it, and sends its reports back."""
 
-    def __init__(self, job: Job, parent: Connection) -> None:
+    def __init__(self, job: Job, parent: Connection, beacon_of: Callable[[str], Beacon]) -> None:
         self._job = job
         self._parent = parent
+        self._beacon_of = beacon_of
         self._send_lock = threading.RLock()  # both the node's loop and its watchdog send
         self._readable = select.poll()
         self._readable.register(parent, select.POLLIN)
@@ -58,24 +61,29 @@ class Child:
         self._runs_users_code = False
 
     def run(
-        self, name: str, udp: socket.socket, state: bytes | None, beacon: Beacon, pipe: Pipe | None
+        self, name: str, udp: socket.socket, state: bytes | None, pipe: Pipe | None, gate: int | None
     ) -> NoReturn:
         """Be the node of this name, from its start or from the `state` that it had when it crashed.
 
-        There is a `pipe`, for its output, if it runs users' code.
+        There is a `pipe`, for its output, if it runs users' code. A `gate` is a descriptor that ends once
+        all the nodes exist. Until then, those that ran would take the processors from their own parent.
         """
         logs.send_to_parent(self._log_records.append, verbose=self._job.verbose)
-        hosting = Hosting(self._job.network, name, beacon, self._print)
+        hosting = Hosting(self._job.network, name, self._beacon_of(name), self._print)
         self._runs_users_code = pipe is not None
 
         def work() -> Departure:
             if pipe:
                 self._prepare_for_users_code(name, hosting, pipe)
             self._worker = Worker(self._job, name, udp, hosting, state)
+            self._worker.endpoint.is_starved = self._neighbours().is_starved
             if pipe:
                 self._send(self._worker.keepalives())
             if self._job.network.nodes_may_leave:
                 signal.signal(signal.SIGTERM, self._leave_run)
+            if gate is not None:
+                os.read(gate, 1)
+                os.close(gate)
             watchdog = Watchdog(self._worker, self._leave_at_once, self._listen)
             watchdog.start()
             departure = self._worker.run()
@@ -91,6 +99,10 @@ class Child:
         self._send(departure)
         hosting.limit_exit(0, self._send)
         exit_from_here(0)
+
+    def _neighbours(self) -> Neighbours:
+        peer_timeout_s = self._job.network.run.peer_timeout_s
+        return Neighbours(lambda peer: activity_of(self._beacon_of(peer).cells[PID]), peer_timeout_s)
 
     def _leave_run(self, number: int, frame: object) -> None:
         self._worker.order(order_for(number))

@@ -27,7 +27,8 @@ _UNCROWDED_NODES = 8  # up to this many have the shortest timers
 _ACK_DELAY_S = 0.001
 _LONGEST_ACK_DELAY_S = 0.1
 _HEARTBEAT_S = 0.1
-_LONGEST_HEARTBEAT_S = 0.4
+_LONGEST_HEARTBEAT_S = 0.4  # unless that makes too many:
+_MOST_HEARTBEATS_PER_S = 800  # of all the nodes together, which would otherwise do nothing else
 _HEARTBEATS_PER_TIMEOUT = 8  # at least, so that a few lost ones do not lose a peer
 
 _READING_EVERY_S = 0.1
@@ -67,7 +68,8 @@ def timers_for(network: Network, live_quantum_s: float) -> Timers:
     ack_delay_s = min(_ACK_DELAY_S * crowding, _LONGEST_ACK_DELAY_S)
     ack_delay_s = max(ack_delay_s, 1.5 * live_quantum_s)
     heartbeat_s = max(_HEARTBEAT_S, _HEARTBEAT_S * crowding / 2, 4 * ack_delay_s)
-    heartbeat_s = min(heartbeat_s, _LONGEST_HEARTBEAT_S, network.run.peer_timeout_s / _HEARTBEATS_PER_TIMEOUT)
+    longest_s = max(_LONGEST_HEARTBEAT_S, len(network.nodes) / _MOST_HEARTBEATS_PER_S)
+    heartbeat_s = min(heartbeat_s, longest_s, network.run.peer_timeout_s / _HEARTBEATS_PER_TIMEOUT)
     if network.reconnects and network.run.link_timeout_s:
         heartbeat_s = min(heartbeat_s, network.run.link_timeout_s / _HEARTBEATS_PER_TIMEOUT)
     return Timers(ack_delay_s, heartbeat_s)
@@ -143,6 +145,7 @@ class ConnectedNode:
         """
         self.program.move_to(Host())
         self.node.timeline.steering.law = None
+        self.endpoint.is_starved = None
 
     def take_over(self) -> None:
         """Go on in a new process."""

@@ -105,6 +105,7 @@ class ForkServer:
         self._poll_s = min(_POLL_S, job.network.run.peer_timeout_s / _LOOKS_PER_PEER_TIMEOUT)
         self._next_look_s = 0.0
         self._start_requests: socket.socket | None = None
+        self._gate: descriptors.Pipe | None = None  # which holds the nodes back until all have been forked
 
     def serve(self, handover: Handover | None) -> None:
         """Start every node, or take over one that has crashed. Returns when no process is left."""
@@ -149,8 +150,12 @@ class ForkServer:
         # These are cached. Worked out once here, they are shared by every child.
         _ = (network.fingerprint, network.peers, network.inputs, network.outputs, network.lsn)
         gc.freeze()
+        self._gate = descriptors.Pipe(*os.pipe())
         for name in network.index:
             self._fork(name, None)
+        for descriptor in self._gate:
+            os.close(descriptor)
+        self._gate = None
         if network.nodes_may_rejoin and self._job.private_folder:
             self._start_requests = process_control.listen(self._job.private_folder)
             self._selector.register(self._start_requests, selectors.EVENT_READ)
@@ -176,6 +181,7 @@ class ForkServer:
                 self._job = _returning(self._job, name)
             self._become_node(name, state, ours, theirs, output)
         theirs.close()
+        self._beacon_of(name).cells[beacon.PID] = pid
         watched = None
         if output:
             os.close(output.writing)
@@ -206,20 +212,22 @@ class ForkServer:
     ) -> NoReturn:
         """In the child of a fork: close all that belongs to the server and to other nodes, and run."""
         try:
-            kept = sorted((theirs.fileno(), self._sockets[name].fileno(), *(output or ())))
+            gate = self._gate.reading if self._gate else None
+            kept = [theirs.fileno(), self._sockets[name].fileno(), *(output or ()), *([gate] if gate else ())]
             last = max(
                 ours.fileno(),
+                *(self._gate or ()),
                 *(key.fd for key in self._selector.get_map().values()),
                 *(udp.fileno() for udp in self._sockets.values()),
                 *(each.watched.output_descriptor for each in self._processes.values() if each.watched),
             )
-            for low, high in pairwise([2, *kept, last + 1]):
+            for low, high in pairwise([2, *sorted(kept), last + 1]):
                 if low + 1 < high:
                     os.closerange(low + 1, high)
             sys.path[:] = self._job.python_path
             if "numpy.random" in sys.modules:
                 sys.modules["numpy.random"].seed()  # as in a process of its own
-            Child(self._job, theirs).run(name, self._sockets[name], state, self._beacon_of(name), output)
+            Child(self._job, theirs, self._beacon_of).run(name, self._sockets[name], state, output, gate)
         except BaseException:
             traceback.print_exc()
         finally:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import random
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from emulator.model.network import Network
@@ -86,6 +86,10 @@ class Endpoint:
         self.rejected_for_key = 0  # of those
         self.last_rejection = ""  # why, for the log
         self.wants_flush = False  # something has arrived that calls for an answer now
+
+        # Given a silent peer and when it was last heard, says whether it is only waiting for a processor.
+        self.is_starved: Callable[[str, float], bool] | None = None
+        self._heard_s = dict.fromkeys(mailboxes, -math.inf)  # as `handle_timers` noticed it
 
         self.due_s = -math.inf  # when `handle_timers` is next needed
         self._timers_idle = False  # `due_s` is further off than new traffic on a lossy path would allow
@@ -189,8 +193,12 @@ class Endpoint:
 
         silent = []
         for peer, stream in self.streams.items():
-            stream.silent_s = 0.0 if stream.heard else stream.silent_s + passed_s
-            stream.heard = False
+            if stream.heard:
+                stream.heard = False
+                stream.silent_s = 0.0
+                self._heard_s[peer] = now_s
+            elif not self._has_excuse(peer, stream.silent_s + passed_s):
+                stream.silent_s += passed_s
             is_open = stream.peer_token and not stream.mailbox.lost
             if is_open:
                 self.due_s = min(self.due_s, stream.handle_timers(now_s))
@@ -201,6 +209,12 @@ class Endpoint:
             elif stream.silent_s > self._longest_silence_s(stream):
                 silent.append(peer)
         return silent
+
+    def _has_excuse(self, peer: str, silent_s: float) -> bool:
+        """Asking is slow, so it waits until half of the peer's time is up."""
+        if self.is_starved is None or silent_s < self._network.run.peer_timeout_s / 2:
+            return False
+        return self.is_starved(peer, self._heard_s[peer])
 
     def _longest_silence_s(self, stream: Stream) -> float:
         """A peer that is moving to a new process has as long as it had to start."""
