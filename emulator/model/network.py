@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 from emulator.enums import TextEnum
 from emulator.lsn import LSN
+from emulator.model.spanning import Branch, spanning_tree
 from emulator.model.trace import Trace
 from emulator.model.warnings import RunWarning
 
@@ -431,6 +432,11 @@ class Network:
             return [self.relative_latency(link) for link in self.links]
         return [link.logical_latency for link in self.links]
 
+    @cached_property
+    def longest_path_ticks(self) -> int:
+        """No path that enters each node at most once has relative latencies that add up to more."""
+        return sum(max(map(self.relative_latency, links), default=0) for links in self.inputs.values())
+
     @property
     def controlled_latencies(self) -> Sequence[int]:
         """The `controlled_latency` of each link."""
@@ -469,6 +475,11 @@ class Network:
             found[one][other] = None
             found[other][one] = None
         return {name: tuple(peers) for name, peers in found.items()}
+
+    @cached_property
+    def peer_tree(self) -> Mapping[str, Branch]:
+        """A spanning tree of `peers`, whose root is the first node."""
+        return spanning_tree(self.peers, self.index)
 
     @cached_property
     def lsn(self) -> LSN:

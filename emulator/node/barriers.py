@@ -3,6 +3,10 @@
 Each node floods the set that it knows of, as a bit mask, to the peers that may not know as much. A failure
 travels the same ordered streams ahead of the set that includes its node, so once everybody is done,
 everybody has heard of every failure.
+
+If every addition were flooded at once, a large cluster would do little else. So only the news that brings a
+barrier nearer goes at once: up a spanning tree when a whole subtree is ready, and to all when all are. The
+rest follows with the next heartbeat. It says who is missing, and gets round a node that is.
 """
 
 from __future__ import annotations
@@ -23,10 +27,12 @@ class Barriers:
         self._network = network
         self._name = name
         self._mailboxes = mailboxes
+        self._parent = network.peer_tree[name].parent
 
         # Sets of nodes, as bit masks.
         self._everybody = (1 << len(network.nodes)) - 1
         self._awaited = self._everybody  # at the end: those that can still be heard from
+        self._subtree = network.peer_tree[name].subtree
         self._up = self._bit(name)
         self._done = 0
         self._lost = 0
@@ -36,6 +42,7 @@ class Barriers:
         self._done_told = dict.fromkeys(mailboxes, 0)
         self._lost_told = 0
         self._all_done_told = False
+        self.has_withheld = False  # some peer has not been told all, as it could wait
 
     @property
     def all_up(self) -> bool:
@@ -78,18 +85,30 @@ class Barriers:
             self._add_lost(message.lost & self._everybody)
             mailbox.finished |= message.everybody
 
-    def tell(self, *, started: bool) -> None:
+    def tell(self, *, started: bool, in_full: bool = False) -> None:
         """Write to each peer what it may not know. Who is up no longer matters once the run has started."""
         news_for_all = self._lost != self._lost_told or self.all_done != self._all_done_told
         self._lost_told = self._lost
         self._all_done_told = self.all_done
+        self.has_withheld = False
+        at_once = in_full or bool(self._lost)  # the tree may be broken
         for peer, mailbox in self._mailboxes.items():
-            if not started and self._up & ~self._up_told[peer]:
+            if not started and self._is_due(peer, self._up, self._up_told[peer], at_once):
                 self._up_told[peer] = self._up
                 mailbox.messages_out += encode(Up(self._up))
-            if news_for_all or self._done & ~self._done_told[peer]:
+            if news_for_all or self._is_due(peer, self._done, self._done_told[peer], at_once):
                 self._done_told[peer] = self._done
                 mailbox.messages_out += encode(Done(self._done, self._lost, self.all_done))
+
+    def _is_due(self, peer: str, known: int, told: int, at_once: bool) -> bool:
+        """Whether to tell a peer of the nodes that are `known` now. If that is put off, it is noted."""
+        if not known & ~told:
+            return False
+        completes_subtree = peer == self._parent and not self._subtree & ~known and self._subtree & ~told
+        if at_once or completes_subtree or known == self._everybody:
+            return True
+        self.has_withheld = True
+        return False
 
     def _bit(self, name: str) -> int:
         return 1 << self._network.index[name]

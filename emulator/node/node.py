@@ -219,6 +219,8 @@ class Node:
             return
         if self.stage is Stage.HALTED:
             self._grants.release()
+        if self.barriers.has_withheld and not self.over:
+            self.barriers.tell(started=self.epoch_s is not None, in_full=True)
         self._forget_old_pieces()
 
     def position(self, now_s: float) -> tuple[float, float]:

@@ -22,6 +22,7 @@ import sys
 import traceback
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from multiprocessing.connection import Connection, Pipe
 from time import monotonic
@@ -32,7 +33,7 @@ from emulator.guard import beacon, family
 from emulator.guard.beacon import Beacon
 from emulator.guard.findings import how_it_ended
 from emulator.guard.keepalive import Keepalives
-from emulator.model.network import OnNodeLost
+from emulator.model.network import Network, OnNodeLost
 from emulator.model.records import RunFailure, Status, node_lost
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs import descriptors, loading
@@ -105,6 +106,7 @@ class ForkServer:
         self._poll_s = min(_POLL_S, job.network.run.peer_timeout_s / _LOOKS_PER_PEER_TIMEOUT)
         self._next_look_s = 0.0
         self._start_requests: socket.socket | None = None
+        self._last_descriptor = launcher.fileno()  # none that this process has opened is higher
         self._gate: descriptors.Pipe | None = None  # which holds the nodes back until all have been forked
 
     def serve(self, handover: Handover | None) -> None:
@@ -147,8 +149,10 @@ class ForkServer:
         for name in network.index:
             self._sockets[name] = bind("127.0.0.1", 0)
             self._job.addresses[name] = self._sockets[name].getsockname()
-        # These are cached. Worked out once here, they are shared by every child.
-        _ = (network.fingerprint, network.peers, network.inputs, network.outputs, network.lsn)
+        # What the network caches is worked out once here, and so is shared by every child.
+        for attribute, value in vars(Network).items():
+            if isinstance(value, cached_property):
+                getattr(network, attribute)
         gc.freeze()
         self._gate = descriptors.Pipe(*os.pipe())
         for name in network.index:
@@ -175,11 +179,13 @@ class ForkServer:
     def _fork(self, name: str, state: bytes | None, *, is_returning: bool = False) -> None:
         ours, theirs = Pipe()
         output = descriptors.open_pipe() if self._runs_users_code else None
+        # A new descriptor is the lowest that is free. Going through all would cost each child their pages.
+        self._last_descriptor = max(self._last_descriptor, ours.fileno(), theirs.fileno(), *(output or ()))
         pid = os.fork()
         if pid == 0:
             if is_returning:
                 self._job = _returning(self._job, name)
-            self._become_node(name, state, ours, theirs, output)
+            self._become_node(name, state, theirs, output)
         theirs.close()
         self._beacon_of(name).cells[beacon.PID] = pid
         watched = None
@@ -206,7 +212,6 @@ class ForkServer:
         self,
         name: str,
         state: bytes | None,
-        ours: Connection,
         theirs: Connection,
         output: descriptors.Pipe | None,
     ) -> NoReturn:
@@ -214,14 +219,7 @@ class ForkServer:
         try:
             gate = self._gate.reading if self._gate else None
             kept = [theirs.fileno(), self._sockets[name].fileno(), *(output or ()), *([gate] if gate else ())]
-            last = max(
-                ours.fileno(),
-                *(self._gate or ()),
-                *(key.fd for key in self._selector.get_map().values()),
-                *(udp.fileno() for udp in self._sockets.values()),
-                *(each.watched.output_descriptor for each in self._processes.values() if each.watched),
-            )
-            for low, high in pairwise([2, *sorted(kept), last + 1]):
+            for low, high in pairwise([2, *sorted(kept), self._last_descriptor + 1]):
                 if low + 1 < high:
                     os.closerange(low + 1, high)
             sys.path[:] = self._job.python_path
