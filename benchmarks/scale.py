@@ -16,28 +16,42 @@ import emulator
 from benchmarks.common import SPEED_RING, Mark, cpu_s, medians, memory_mb, rate_between, summary_of
 from emulator.model.records import NodeStatus
 
-TORUS = {
-    "run": {"ticks": 20_000},
-    "topology": {"kind": "torus", "shape": [16, 16]},
-    "defaults": {"node": {"spread": "50 ppm"}},
-}
+
+class TorusCost(NamedTuple):
+    """What a run of a torus takes."""
+
+    node_mb: float  # the most that any node holds once it is half-way
+    starting_s: float
+    whole_s: float
 
 
-def torus_mb_per_node() -> float:
-    """The most that any node holds once it is half-way, in a run that must equal `predict`."""
+def torus_run(side: int, ticks: int) -> TorusCost:
+    """Run a square torus on default settings. Its rows must equal those of `predict`."""
+    config = {
+        "run": {"ticks": ticks},
+        "topology": {"kind": "torus", "shape": [side, side]},
+        "defaults": {"node": {"spread": "50 ppm"}},
+    }
     seen: dict[str, float] = {}
 
     def watch(status: NodeStatus) -> None:
-        if status.ticks > 10_000 and status.name not in seen:
+        if status.ticks > ticks // 2 and status.name not in seen:
             with suppress(OSError):
                 seen[status.name] = memory_mb(status.pid)
 
     with tempfile.TemporaryDirectory() as out:
-        ran = emulator.run(TORUS, out=Path(out, "run"), report=False, on_status=watch)
-        predicted = emulator.predict(TORUS, out=Path(out, "predict"), report=False)
+        began_s = time.time()
+        ran = emulator.run(config, out=Path(out, "run"), report=False, on_status=watch)
+        whole_s = time.time() - began_s
+        predicted = emulator.predict(config, out=Path(out, "predict"), report=False)
         if not ran.ok or (ran.clocks, ran.buffers) != (predicted.clocks, predicted.buffers):
-            raise RuntimeError("the 16×16 torus does not equal predict")
-    return max(seen.values())
+            raise RuntimeError(f"the {side}×{side} torus does not equal predict: {ran.summary['error']}")
+        return TorusCost(max(seen.values()), all_ticking_s(ran.directory) - began_s, whole_s)
+
+
+def all_ticking_s(directory: Path) -> float:
+    """The Unix time at which the last node of a run began to tick."""
+    return max(json.loads(path.read_text())["first_tick_unix_s"] for path in directory.glob("nodes/*.json"))
 
 
 def command(out: str, *overrides: str) -> list[str]:
@@ -55,9 +69,7 @@ def starting() -> dict[str, float]:
             command(out, "topology.nodes=64", "run.ticks=10"), check=True, stdout=subprocess.DEVNULL
         )
         whole_s = time.time() - began_s
-        ticking_s = max(
-            json.loads(path.read_text())["first_tick_unix_s"] for path in Path(out).glob("nodes/*.json")
-        )
+        ticking_s = all_ticking_s(Path(out))
     return {
         "64 nodes, from the command to all ticking / import trio, numpy": (ticking_s - began_s) / import_s,
         "64 nodes, the whole command with its report / import trio, numpy": whole_s / import_s,
@@ -104,7 +116,7 @@ def one_round() -> dict[str, float]:
     short = footprint(500_000)
     long = footprint(5_000_000)
     return {
-        "MB of proportional set size per node, 16×16 torus, equal to predict": torus_mb_per_node(),
+        "MB of proportional set size per node, 16×16 torus, equal to predict": torus_run(16, 20_000).node_mb,
         **starting(),
         "ten times the ticks: time": long.wall_s / short.wall_s,
         "ten times the ticks: the launcher's memory": long.launcher_mb / short.launcher_mb,

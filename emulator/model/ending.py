@@ -24,10 +24,7 @@ _LEAST_MARGIN_TICKS = 256
 
 def stop_delay(network: Network) -> int:
     """The ticks from a call of `end_run` to the end of every node. The manual calls this D."""
-    longest_path = sum(
-        max(map(network.relative_latency, links), default=0) for links in network.inputs.values()
-    )
-    return _margin(network) + longest_path + _growth_of_latencies(network)
+    return _margin(network) + network.longest_path_ticks + _growth_of_latencies(network)
 
 
 def most_ticks_ahead(network: Network) -> int:

@@ -25,19 +25,6 @@ from emulator.node.mailbox import Mailbox
 from emulator.node.messages import MARK_BYTES, Asleep, Leap, encode
 
 
-def _parents(network: Network) -> dict[str, str | None]:
-    """Each node's parent in a tree of the shortest paths from the first node."""
-    root = network.nodes[0].name
-    parents: dict[str, str | None] = {root: None}
-    reached = [root]
-    for name in reached:  # which grows meanwhile
-        for peer in network.peers[name]:
-            if peer not in parents:
-                parents[peer] = name
-                reached.append(peer)
-    return parents
-
-
 def _mark(link_name: str, position: int) -> int:
     digest = hashlib.blake2b(f"{position} {link_name}".encode(), digest_size=MARK_BYTES).digest()
     return int.from_bytes(digest)
@@ -47,10 +34,10 @@ class Leaps:
     """One node's part in the agreement. Its outcome is `agreed`."""
 
     def __init__(self, network: Network, name: str, mailboxes: Mapping[str, Mailbox]) -> None:
-        parents = _parents(network)
-        parent = parents[name]
+        tree = network.peer_tree
+        parent = tree[name].parent
         self._parent = None if parent is None else mailboxes[parent]
-        self._children = {peer: mailbox for peer, mailbox in mailboxes.items() if parents[peer] == name}
+        self._children = {peer: mailbox for peer, mailbox in mailboxes.items() if tree[peer].parent == name}
         self._lines = {link.name: mailboxes[link.source].frames_in for link in network.inputs[name]}
         self._lines |= {link.name: mailboxes[link.target].frames_out for link in network.outputs[name]}
 

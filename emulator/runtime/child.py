@@ -65,8 +65,7 @@ class Child:
     ) -> NoReturn:
         """Be the node of this name, from its start or from the `state` that it had when it crashed.
 
-        There is a `pipe`, for its output, if it runs users' code. A `gate` is a descriptor that ends once
-        all the nodes exist. Until then, those that ran would take the processors from their own parent.
+        There is a `pipe`, for its output, if it runs users' code. `Worker.run` explains the `gate`.
         """
         logs.send_to_parent(self._log_records.append, verbose=self._job.verbose)
         hosting = Hosting(self._job.network, name, self._beacon_of(name), self._print)
@@ -81,12 +80,9 @@ class Child:
                 self._send(self._worker.keepalives())
             if self._job.network.nodes_may_leave:
                 signal.signal(signal.SIGTERM, self._leave_run)
-            if gate is not None:
-                os.read(gate, 1)
-                os.close(gate)
             watchdog = Watchdog(self._worker, self._leave_at_once, self._listen)
             watchdog.start()
-            departure = self._worker.run()
+            departure = self._worker.run(gate)
             watchdog.stop()
             self._report()
             return departure

@@ -52,7 +52,8 @@ _BURST_HEARTBEATS = 2.5  # how long a burst lasts
 _TURN_S = 0.1  # how long one call of `advance` should take at most
 _FIRST_BLOCK_TICKS = 4  # until it is known how slow a tick is
 _SAVE_EVERY_S = 0.5
-_REWRITE_RECORD_EVERY_S = 5  # even if only its counts have changed
+_NODES_AT_FULL_RATE = 128  # in a larger cluster, each node saves less often
+_SAVES_PER_RECORD = 10  # it is rewritten so often, even if only its counts have changed
 _ABANDONED_POLL_S = 0.005
 _THINNED = "It kept one sample in {:,}, and each new extreme of a buffer."
 _NO_STAMPS = "This host gives no kernel arrival stamps, so live frames were dated when they were read."
@@ -103,7 +104,9 @@ class Worker:
         self._alarm = open_pipe()  # a byte in it wakes the loop
         os.set_blocking(self._alarm.writing, False)
         self._paused_ns = hosting.host.beacon.cells[PAUSED_NS]
+        self._save_every_s = _SAVE_EVERY_S * max(1.0, len(job.network.nodes) / _NODES_AT_FULL_RATE)
         self._next_save_s = 0.0
+        self._next_record_s = 0.0
         self._last_saved: object = None
         self._warnings_logged = set(self.node.record.warnings)
         self._absences_logged = len(self.node.record.absences)
@@ -128,10 +131,14 @@ class Worker:
         orders = tuple(self._orders)  # a copy, since a signal handler may add one
         return self.node.stage is Stage.ABORTED or any(isinstance(each, RunFailure | Stop) for each in orders)
 
-    def run(self) -> Departure:
-        """Run the node until its part is over, or until a "crash" fault strikes it."""
+    def run(self, gate: int | None = None) -> Departure:
+        """Run the node until its part is over, or until a "crash" fault strikes it.
+
+        A `gate` is a pipe that ends once all the nodes of the host exist. The node sleeps until then, since
+        hundreds that greeted their peers would leave no processor for starting the rest.
+        """
         try:
-            return self._run()
+            return self._run(gate)
         except Overdue:
             self.has_unwound = True
         assert self.abandoned
@@ -139,7 +146,7 @@ class Worker:
             self.connected.program.end()
         return self.abandoned
 
-    def _run(self) -> Departure:
+    def _run(self, gate: int | None) -> Departure:
         job = self.job
         if not self.node.quantum_s:
             _ask_not_to_preempt()
@@ -150,8 +157,11 @@ class Worker:
 
                 exporter = serve(*job.metrics[self.name], self.status)
                 resources.callback(exporter.close)
-            self._save(0.0)
+            self._save(monotonic())
             resources.enter_context(services.running(self._services()))
+            if gate is not None:
+                os.read(gate, 1)
+                os.close(gate)
             if self.node.epoch_s is None:  # a successor loads the code only if it is restarted
                 self._call_users_code(partial(load_for_node, job.network, self.name, self.hosting.host))
             self._drive()
@@ -218,7 +228,7 @@ class Worker:
             if now_s >= self._next_save_s:
                 self._save(now_s)
             wait_s = 0.0 if self._orders else max(self.connected.deadline_s - monotonic(), 0.0)
-            for descriptor, _ in waiting.poll(1000 * min(wait_s, _SAVE_EVERY_S)):
+            for descriptor, _ in waiting.poll(1000 * min(wait_s, self._save_every_s)):
                 if descriptor == self._alarm.reading:
                     os.read(descriptor, MOST_BYTES)
 
@@ -343,14 +353,13 @@ class Worker:
 
     def _save(self, now_s: float) -> None:
         """Write what a killed node should leave behind. Its record is written only when it has news."""
-        self._next_save_s = now_s + _SAVE_EVERY_S
+        self._next_save_s = now_s + self._save_every_s
         if not self._may_write:
             return
         self._write_samples()
         record = self.node.record
         if self.node.stage in (Stage.BOOTING, Stage.WAITING, RUNNING):  # any later one comes with the verdict
             self._log_news()
-        period = now_s // _REWRITE_RECORD_EVERY_S
         news = (
             self.node.stage,
             self.node.epoch_s,
@@ -358,9 +367,9 @@ class Worker:
             len(record.warnings),
             len(record.lost),
             record.failure,
-            period,
         )
-        if news != self._last_saved:
+        if news != self._last_saved or now_s >= self._next_record_s:
+            self._next_record_s = now_s + _SAVES_PER_RECORD * self._save_every_s
             self._last_saved = news
             self._write_record(final=False)
 

@@ -68,9 +68,10 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
         with partial.open("wb", _BUFFER_BYTES) as file:
             yield file
         partial.replace(path)
-    finally:
+    except BaseException:
         with suppress(OSError):
             partial.unlink()
+        raise
 
 
 def partial_target(path: Path) -> str | None:

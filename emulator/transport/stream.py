@@ -281,6 +281,8 @@ class Stream:
 
         if self._weight_to_ack and self.lossy:
             ack_at_s = self._ack_owed_since_s + self._timers.ack_delay_s
+        elif not self.lossy and now_s >= self._sent_s + self._timers.heartbeat_s / 2:
+            ack_at_s = now_s  # early, so that the node wakes once for the heartbeats of all its streams
         else:
             ack_at_s = self._sent_s + self._timers.heartbeat_s
         if self.ack_now or now_s >= ack_at_s:
