@@ -32,6 +32,8 @@ _LEAST_LIKENESS = 0.8  # about one wrong letter in five
 def misnamed_methods(app: App) -> Iterator[RunWarning]:
     """A warning for each piece of an application that looks meant for a hook, and that nothing runs."""
     cls = type(app)
+    if cls.__module__ == "emulator.apps.probe":  # the default; looking costs each node 0.4 MB
+        return
     whose = f"{cls.__name__}, the application of {app.node},"
     has_no_ticks = not (_defines(app, "tick") or _defines(app, "block") or isinstance(app, Script | Actor))
     handlers = HANDLERS if isinstance(app, Actor) else ()
