@@ -256,6 +256,7 @@ def conclude(
         else:
             summary["checked"] = check.portable().use
     rundir.write_summary(directory, summary)
+    del summary  # the one that is read back takes its memory, which is quicker than new memory
     result = Result(directory)
     if report:
         from emulator.report import page, traces

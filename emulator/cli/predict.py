@@ -2,7 +2,7 @@
 
 import typer
 
-from emulator.cli.collecting import collect_rarely
+from emulator.cli.collecting import collect_rarely, reuse_freed_memory
 from emulator.cli.ending import run_and_finish
 from emulator.cli.options import (
     ConfigArgument,
@@ -32,6 +32,7 @@ def predict(
     No frames are sent and no application runs. The samples, slips and files are those of an exact run.
     """
     collect_rarely()
+    reuse_freed_memory()
     from emulator import api
 
     with showing_time_left():

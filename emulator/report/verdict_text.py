@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import repeat
 from typing import Any, Literal
 
 from emulator.model.records import Status
@@ -265,5 +266,5 @@ def _common_part(results: Sequence[Any]) -> dict[str, Any]:
     }
 
 
-def _total(entries: Iterable[Mapping[str, Any]], key: str) -> int:
-    return sum(entry.get(key) or 0 for entry in entries)
+def _total(entries: Iterable[dict[str, Any]], key: str) -> int:
+    return sum(filter(None, map(dict.get, entries, repeat(key))))

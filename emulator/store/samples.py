@@ -24,10 +24,13 @@ def no_samples(name: str) -> Iterable[Chunk]:
 def in_memory(arrays: Mapping[str, Chunk]) -> Samples:
     """Samples that are already in an array for each node, as `predict` leaves them."""
 
-    def read(name: str) -> Iterator[Chunk]:
-        if name in arrays:
-            for start in range(0, len(arrays[name]), CHUNK_ROWS):
-                yield arrays[name][start : start + CHUNK_ROWS]
+    def read(name: str) -> Iterable[Chunk]:
+        rows = arrays.get(name)
+        if rows is None or not len(rows):
+            return ()
+        if len(rows) <= CHUNK_ROWS:  # a large network has many such nodes, which are read many times
+            return (rows,)
+        return [rows[start : start + CHUNK_ROWS] for start in range(0, len(rows), CHUNK_ROWS)]
 
     return read
 
@@ -35,9 +38,13 @@ def in_memory(arrays: Mapping[str, Chunk]) -> Samples:
 def until(samples: Samples, end_s: float | None) -> Samples:
     """The same samples without those later than `end_s`, and with no empty chunk."""
 
-    def read(name: str) -> Iterator[Chunk]:
-        for chunk in samples(name):
-            if end_s is not None and len(chunk) and chunk["time_s"][-1] > end_s:
+    def read(name: str) -> Iterable[Chunk]:
+        chunks = samples(name)
+        return filter(len, chunks) if end_s is None else cut_short(chunks, end_s)
+
+    def cut_short(chunks: Iterable[Chunk], end_s: float) -> Iterator[Chunk]:
+        for chunk in chunks:
+            if len(chunk) and chunk["time_s"][-1] > end_s:
                 chunk = chunk[chunk["time_s"] <= end_s]
             if len(chunk):
                 yield chunk

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import csv
 import io
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache, partial
+from itertools import chain
 from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import msgspec
+import numpy as np
 
 from emulator.model.network import LinkSpec, Network
 from emulator.model.records import DOWN, Event
@@ -18,8 +21,8 @@ from emulator.store.files import replacing
 from emulator.store.result import COLUMNS
 from emulator.store.samples import Chunk, Samples
 
-_KEPT_ROWS = 1 << 19  # past this, a node's rows are formatted afresh for each of its links
-_WHILE_DOWN = b",%d" % DOWN  # how a row would end if it were written while its link is down
+_KEPT_ROWS = 1 << 19  # past this, a node's rows are read afresh for each of its links
+_BATCH_ROWS = 1 << 18  # of links, that are put together at once
 
 
 class LinkSamples(NamedTuple):
@@ -89,54 +92,97 @@ def _write_samples(
                 rows += len(chunk)
             most_rows = max(most_rows, rows)
 
-    def forms_of(name: str) -> Iterator[_Form]:
-        for chunk in recorded(network, samples, name):
-            yield _Form(chunk, _ticks(chunk["k"], start_ticks[name], period))
-
+    chunks_of: Samples = partial(recorded, network, samples)
+    if most_nodes_kept := _KEPT_ROWS // max(most_rows, 1):
+        chunks_of = lru_cache(most_nodes_kept)(lambda name: list(recorded(network, samples, name)))
     with _table(of_links) as file:
-        _write_links(file, network, forms_of, most_nodes_kept=_KEPT_ROWS // max(most_rows, 1))
+        batch = _LinkRows(period)
+        links_written = dict.fromkeys(network.index, 0)
+        for link in network.links:
+            target = link.target
+            column = links_written[target]
+            links_written[target] = column + 1
+            for chunk in chunks_of(target):
+                batch.add(f"{link.source},{target},".encode(), chunk, column, start_ticks[target])
+                if batch.rows >= _BATCH_ROWS:
+                    file.write(batch.text())
+                    batch = _LinkRows(period)
+        if batch.rows:
+            file.write(batch.text())
 
 
-class _Form:
-    """Consecutive samples of one node as rows of text, with blanks for a link's name and occupancies.
+class _LinkRows:
+    """Rows of many links, which are put together on arrays. A *part* is one link's column of a chunk.
 
-    The ticks and times are most of a row, and all of a node's links have the same.
+    The ticks and times are most of a row, and are formatted once for all the links that share a chunk.
     """
 
-    def __init__(self, chunk: Chunk, ticks: Iterable[int]) -> None:
-        self._text = _numbers(ticks, chunk["time_s"].tolist()).replace(b"],[", b",%d\n") + b",%d"
-        self._occupancies = chunk["occupancy"].T
-        self._has_outages = self._occupancies.min() == DOWN
+    def __init__(self, period: int) -> None:
+        self.rows = 0
+        self._period = period
+        # For each chunk:
+        self._positions: dict[int, int] = {}  # by its `id`
+        self._chunks: list[Chunk] = []
+        self._ticks: list[Iterable[int]] = []
+        # For each part:
+        self._prefixes: list[bytes] = []
+        self._chunk_positions: list[int] = []
+        self._columns: list[int] = []
 
-    def filled_in(self, prefix: bytes, column: int) -> bytes:
-        """The rows of the node's link at this position, while it was up. Each begins with `prefix`."""
-        text = self._text % tuple(self._occupancies[column].tolist())
-        if self._has_outages:
-            return b"".join(prefix + row + b"\n" for row in text.split() if not row.endswith(_WHILE_DOWN))
-        return b"".join((prefix, text.replace(b"\n", b"\n" + prefix), b"\n"))
+    def add(self, prefix: bytes, chunk: Chunk, column: int, start_tick: int) -> None:
+        position = self._positions.get(id(chunk))
+        if position is None:
+            position = len(self._chunks)
+            self._positions[id(chunk)] = position
+            self._chunks.append(chunk)
+            self._ticks.append(_ticks(chunk["k"], start_tick, self._period))
+        self._prefixes.append(prefix)
+        self._chunk_positions.append(position)
+        self._columns.append(column)
+        self.rows += len(chunk)
+
+    def text(self) -> bytes:
+        """The rows for which the links were up."""
+        times_s = np.concatenate([chunk["time_s"] for chunk in self._chunks])
+        stamps = np.array(_numbers(chain.from_iterable(self._ticks), times_s.tolist()).split(b"],["))
+        by_column = [chunk["occupancy"].ravel("F") for chunk in self._chunks]
+        chunk_rows = np.array([len(chunk) for chunk in self._chunks])
+        chunk_cells = np.array([len(cells) for cells in by_column])
+
+        positions = np.array(self._chunk_positions)
+        lengths = chunk_rows[positions]
+        first_cells = _starts(chunk_cells)[positions] + lengths * self._columns
+        occupancies = np.concatenate(by_column).take(_ranges(first_cells, lengths))
+        distinct = _distinct(occupancies)
+        endings = np.array([b",%d\n" % occupancy for occupancy in distinct.tolist()])
+        prefixes = np.array(self._prefixes)
+
+        # Each field is padded with zeros to the width of its longest value.
+        rows = np.empty(
+            self.rows, [("ends", prefixes.dtype), ("stamp", stamps.dtype), ("ending", endings.dtype)]
+        )
+        rows["ends"] = prefixes.repeat(lengths)
+        rows["stamp"] = stamps.take(_ranges(_starts(chunk_rows)[positions], lengths))
+        rows["ending"] = endings.take(distinct.searchsorted(occupancies))
+        if DOWN in distinct:
+            rows = rows.compress(occupancies != DOWN)
+        return rows.tobytes().translate(None, b"\0")
 
 
-def _write_links(
-    file: BinaryIO, network: Network, forms_of: Callable[[str], Iterable[_Form]], most_nodes_kept: int
-) -> None:
-    """A node's forms are kept from the first of its links to the last, if there is room for them."""
-    kept: dict[str, list[_Form]] = {}
-    links_written = dict.fromkeys(network.index, 0)
-    inputs = network.inputs
-    for link in network.links:
-        target = link.target
-        forms: Iterable[_Form] | None = kept.get(target)
-        if forms is None:
-            forms = forms_of(target)
-            if len(kept) < most_nodes_kept:
-                forms = kept[target] = list(forms)
-        prefix = f"{link.source},{target},".encode()
-        column = links_written[target]
-        for form in forms:
-            file.write(form.filled_in(prefix, column))
-        links_written[target] = column + 1
-        if column + 1 == len(inputs[target]):
-            kept.pop(target, None)
+def _distinct(values: Chunk) -> Chunk:
+    """In order. `np.unique` takes several times as long."""
+    ordered = np.sort(values)
+    return ordered.compress(np.append(True, ordered[1:] != ordered[:-1]))
+
+
+def _starts(lengths: Chunk) -> Chunk:
+    """Where each piece begins, if pieces of these lengths are laid end to end."""
+    return np.asarray(lengths.cumsum() - lengths)
+
+
+def _ranges(firsts: Chunk, lengths: Chunk) -> Chunk:
+    """range(first, first + length) for each pair, laid end to end."""
+    return np.asarray(np.arange(lengths.sum()) + (firsts - _starts(lengths)).repeat(lengths))
 
 
 @contextmanager
