@@ -11,7 +11,7 @@ from pathlib import Path
 
 import emulator
 
-GROUPS = ("speed", "languages", "scale", "live", "predict", "lsn", "schedule")
+GROUPS = ("speed", "languages", "scale", "live", "predict", "twin", "lsn", "schedule")
 
 
 def main() -> None:

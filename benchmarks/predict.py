@@ -1,23 +1,55 @@
-"""`predict` on a 22×22×22 torus, against a plain event queue and against itself on 8×8×8.
+"""`predict` on a 22×22×22 torus: its engine, and the whole command.
 
-Every figure is per sample. The queue does the least that gives the same samples: it looks for no slip and
-keeps only the occupancies. Loading the configuration, which both need, is outside the timing.
+The engine is set against a plain event queue, and against itself on 8×8×8. Those figures are per sample. The
+queue does the least that gives the same samples: it looks for no slip and keeps only the occupancies.
+Loading the configuration, which both need, is outside the timing.
+
+The command is set against that of the first release, which is taken from this repository's history.
 """
 
 from __future__ import annotations
 
+import compileall
+import filecmp
 import heapq
 import math
+import os
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from bisect import bisect_left
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 
+from benchmarks.common import medians
 from emulator import config
 from emulator.engines import arrays
 from emulator.model.network import Network
 
 SAMPLES = 200  # of each node
+RELEASE = "d9e6e96"
+REPOSITORY = Path(__file__).parents[1]
+
+TWENTY_SAMPLES = """
+run.ticks = 20_000
+topology = { kind = "torus", shape = [22, 22, 22] }
+controller = { kind = "proportional", kp = 2, poll_period = 1000 }
+
+[defaults.link]
+latency = "256 ns"
+
+[defaults.node]
+spread = "50 ppm"
+"""
+ADDITIONS = {
+    "as it is": "",
+    "with wander": 'wander = "1 ppm"',
+    "with a cut": '[[fault]]\nat = "50 us"\nkind = "cut"\nbetween = ["n0", "n1"]',
+    "with a frequency fault": '[[fault]]\nat = "50 us"\nkind = "frequency"\nnode = "n1"\noffset = "3 ppm"',
+}
 
 
 def torus(side: int, samples: int = SAMPLES, latency: str = "256 ns") -> Network:
@@ -76,7 +108,58 @@ def seconds_per_sample(engine: Callable[[Network], object], network: Network) ->
     return (time.process_time() - start) / samples
 
 
+def unpack_release(folder: Path) -> bool:
+    """Returns whether the history has it. A shallow clone has not, and nor has a copy without .git."""
+    try:
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=REPOSITORY, capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return False
+    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+    compileall.compile_dir(folder / "emulator", quiet=1)
+    return True
+
+
+def command_s(source: Path, configuration: Path, out: Path) -> float:
+    """The processor time of `bittide predict`, with the package that is in the folder `source`."""
+    command = [sys.executable, "-m", "emulator", "predict", configuration, "--out", out]
+    before = os.times()
+    subprocess.run(command, cwd=source, stdout=subprocess.DEVNULL, check=True)
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system
+
+
+def against_the_release(release: Path) -> dict[str, float]:
+    ratios = {}
+    for name, addition in ADDITIONS.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            configuration = Path(scratch, "torus.toml")
+            configuration.write_text(TWENTY_SAMPLES + addition)
+            then = Path(scratch, "then")
+            now = Path(scratch, "now")
+            ratio = command_s(release, configuration, then) / command_s(REPOSITORY, configuration, now)
+            for table in "clocks.csv", "buffers.csv":
+                if not filecmp.cmp(then / table, now / table, shallow=False):
+                    raise RuntimeError(f"{name}, {table} differs from that of {RELEASE}")
+        ratios[f"bittide predict for 20 samples, {name}, speed / that of {RELEASE}"] = ratio
+    return ratios
+
+
+def measure_the_command(rounds: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as release:
+        if unpack_release(Path(release)):
+            return medians(rounds, partial(against_the_release, Path(release)))
+    print(
+        f"  NOT MEASURED: the whole command against {RELEASE}, since git does not find that commit in"
+        f" {REPOSITORY}. Use a full clone, or run `git fetch --unshallow`."
+    )
+    return {}
+
+
 def measure(rounds: int) -> dict[str, float]:
+    return measure_the_engine(rounds) | measure_the_command(rounds)
+
+
+def measure_the_engine(rounds: int) -> dict[str, float]:
     large = torus(22)
     small = torus(8)
     found = arrays.simulate(small).samples.values()
