@@ -312,7 +312,8 @@ def _closing_new_files() -> Iterator[None]:
     A module always refers to itself, so only the garbage collector frees what it holds. Older objects are
     frozen meanwhile, which makes that quick in a large process.
     """
-    may_freeze = gc.get_freeze_count() == 0
+    # A parent that watches this process froze them before it forked, and counting them takes milliseconds.
+    may_freeze = surroundings.parents_beacon is None and gc.get_freeze_count() == 0
     if may_freeze:
         gc.freeze()
     try:

@@ -7,6 +7,7 @@ written as counted from the node's start. `store/journal.py` merges the nodes' f
 from __future__ import annotations
 
 import json
+import os
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
@@ -19,6 +20,7 @@ from emulator.model.network import Network
 PRINT = "print"
 """The kind of the entries that hold printed lines."""
 
+_APPEND = os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0)  # `open` takes twice as long
 _RUN_BYTES = 32 << 20
 _MOST_NODE_BYTES = 16 << 20
 _LEAST_NODE_BYTES = 256 << 10
@@ -111,8 +113,11 @@ class Journal:
             return
         try:
             # It is not kept open: the twin may have more nodes than a process has descriptors.
-            with self.path.open("ab", buffering=0) as file:
-                file.write(line)
+            descriptor = os.open(self.path, _APPEND, 0o666)
         except FileNotFoundError:
             self.path.parent.mkdir()
-            self._write(line)
+            descriptor = os.open(self.path, _APPEND, 0o666)
+        try:
+            os.write(descriptor, line)
+        finally:
+            os.close(descriptor)

@@ -58,10 +58,12 @@ class Console:
         text = written if isinstance(written, str) else self._decoder.decode(written)
         if not self._unfinished:
             self._begun_tick = tick
-        *lines, self._unfinished = (self._unfinished + text).split("\n")
-        for line in lines:
-            self.on_line(self._begun_tick, line)
-            self._begun_tick = tick
+        self._unfinished += text
+        if "\n" in text:
+            *lines, self._unfinished = self._unfinished.split("\n")
+            for line in lines:
+                self.on_line(self._begun_tick, line)
+                self._begun_tick = tick
         if len(self._unfinished) > _MOST_LINE_CHARACTERS:
             self.finish()
 
@@ -106,6 +108,7 @@ class Output:
         self._real: Streams | None = None  # None unless it has started
         self._capture: Capture[Console] | None = None
         self._bystanders: WeakSet[threading.Thread] = WeakSet()  # the threads that were here before
+        self._starting_thread: int | None = None
         self._lock = threading.RLock()
         self._listening_thread: int | None = None  # the one that is in `on_print`
         self._listeners_error: BaseException | None = None  # raised on the reading thread, and kept
@@ -134,6 +137,7 @@ class Output:
             _flush(stream)
         self._bystanders.update(threading.enumerate())
         self._bystanders.discard(threading.current_thread())
+        self._starting_thread = threading.get_ident()
         self.stand_ins.install()
         if pipe:
             self._capture = Capture(pipe, self._stamp, self._note_news, self._hand_on_if_overdue)
@@ -161,6 +165,8 @@ class Output:
 
     def console_of_this_thread(self) -> Console | None:
         """None for a thread that was here before the run, and so is no application's."""
+        if threading.get_ident() == self._starting_thread:  # the usual case, which needs no search
+            return self.current
         thread = threading.current_thread()
         return None if thread in self._bystanders else self.thread_owners.get(thread, self.current)
 
@@ -200,7 +206,8 @@ class Output:
             self._write_for_debugger(self._real.stdout, written)
         elif console := self.console_of_this_thread():
             with self._lock:
-                self.hand_on()
+                if self.has_news:
+                    self.hand_on()
                 console.write(console.now(), written)
         else:
             with self.as_listener():

@@ -18,6 +18,9 @@ from emulator.engines.twin.node import TwinNode
 from emulator.engines.twin.turns import Turns
 from emulator.node.frame_queue import UNBOUNDED
 
+COST_IN_TURNS_OF_ROUNDS = 2
+"""What a turn here costs, with its skip and its heap, against one in a round."""
+
 _LEAST_JUDGED_TURNS = 64  # fewer would take one burst of messages for a busy network
 
 
@@ -58,7 +61,8 @@ class EventOrder:
         self._judged_turns = max(len(self._nodes), _LEAST_JUDGED_TURNS)
         shortest = min(map(network.relative_latency, network.links), default=0)
         # Neighbours fall into running alternately, so a round gains about two latencies.
-        self._gain_of_rounds = 2 * max(shortest, 1) * self._judged_turns // len(self._nodes)
+        rounds = COST_IN_TURNS_OF_ROUNDS * self._judged_turns // len(self._nodes)
+        self._gain_of_rounds = rounds * 2 * max(shortest, 1)
 
     def run(self) -> None:
         if self._horizon + self._held_back_ticks >= self._turns.first_end:

@@ -29,8 +29,11 @@ class Rounds:
 
     def run(self) -> None:
         while self._run_round():
-            if self._events and self._quiet_turns > self._busy_turns and not self._turns.failure:
+            if self._events and self._was_mostly_quiet() and not self._turns.failure:
                 self._events.run()
+
+    def _was_mostly_quiet(self) -> bool:
+        return self._quiet_turns > events.COST_IN_TURNS_OF_ROUNDS * self._busy_turns
 
     def _run_round(self) -> bool:
         """Returns whether there is more to do."""
