@@ -13,7 +13,6 @@ import compileall
 import filecmp
 import heapq
 import math
-import os
 import statistics
 import subprocess
 import sys
@@ -120,12 +119,11 @@ def unpack_release(folder: Path) -> bool:
 
 
 def command_s(source: Path, configuration: Path, out: Path) -> float:
-    """The processor time of `bittide predict`, with the package that is in the folder `source`."""
+    """The wall time of `bittide predict`, with the package that is in the folder `source`."""
     command = [sys.executable, "-m", "emulator", "predict", configuration, "--out", out]
-    before = os.times()
+    began_s = time.perf_counter()
     subprocess.run(command, cwd=source, stdout=subprocess.DEVNULL, check=True)
-    after = os.times()
-    return after.children_user + after.children_system - before.children_user - before.children_system
+    return time.perf_counter() - began_s
 
 
 def against_the_release(release: Path) -> dict[str, float]:

@@ -46,6 +46,8 @@ Overrides: TypeAlias = Mapping[str, object] | Sequence[str]
 Waveform: TypeAlias = bool | str | Iterable[str] | None
 OnPrint: TypeAlias = Callable[[str, int, str], None]
 
+_LINKS_WORTH_A_FORK = 5000
+
 
 def run(
     config: Config,
@@ -246,8 +248,8 @@ def conclude(
     """The last steps of every kind of run: judge it, store its tables and summary, and draw its report."""
     progress.tell("Writing the results")
     summary_of = partial(summarise, command=command, wall_s=wall_s, verified=verified, notes=notes)
-    summary = summary_of(ended)
-    rundir.write_tables(directory, ended)
+    with _writing_tables(directory, ended, command):
+        summary = summary_of(ended)
     check = ended.network.run.check
     if check and not ended.failure and command != Command.PREDICT:
         if failure := checking.failure_of(ended.network, UncheckedResult(directory, summary)):
@@ -328,6 +330,23 @@ def _in_safest_process(network: Network, simulate: Callable[[], list[NodeRecord]
     from emulator.runtime import twin_process
 
     return twin_process.run(network, simulate)
+
+
+@contextmanager
+def _writing_tables(directory: Path, ended: collect.Run, command: Command) -> Iterator[None]:
+    """They are written by the block's end. For a large prediction, that takes as long as its summary."""
+    write = partial(rundir.write_tables, directory, ended)
+    is_large = command == Command.PREDICT and len(ended.network.links) >= _LINKS_WORTH_A_FORK
+    if is_large and surroundings.is_command and hasattr(os, "fork"):
+        from emulator.analysis.workers import cores
+        from emulator.runtime.meanwhile import written_meanwhile
+
+        if cores() > 1:
+            with written_meanwhile(write):
+                yield
+            return
+    yield
+    write()
 
 
 @contextmanager

@@ -34,7 +34,9 @@ def predict(
     collect_rarely()
     reuse_freed_memory()
     from emulator import api
+    from emulator.guard.client import surroundings
 
+    surroundings.is_command = True
     with showing_time_left():
         run_and_finish(
             lambda: api.predict(config, out=out, overrides=overrides or (), force=force),

@@ -38,7 +38,7 @@ class Surroundings:
     report_descriptor: int = 2
     """Where the user would see a guard's words. Under pytest, that is not standard error."""
     is_command: bool = False
-    """Whether this process is `bittide twin` or `run`, and so free to run a twin in a child."""
+    """Whether this process is `bittide twin`, `run` or `predict`, and so free to do work in a fork."""
     on_error: Callable[[BaseException], None] | None = None
     """Is given the exception that fails a run on the twin, for a debugger."""
     supervisor_descriptor: int | None = None
