@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from emulator.model.network import FaultKind, Network
-from emulator.model.records import NodeRecord, RunFailure, Status
+from emulator.model.records import Absence, NodeRecord, RunFailure, Status
 from emulator.store.samples import Samples, last
 
 TOGETHER_WALL_S = 10.0
@@ -35,9 +35,18 @@ def last_stop(network: Network, records: Mapping[str, NodeRecord], samples: Samp
         return None
     gap_s = TOGETHER_WALL_S / (network.run.slowdown or 1.0)
     latest_s = max(left_s.values())
-    finals = (last(samples(name)) for name, record in records.items() if not record.finished)
-    if any(final is not None and final["time_s"] > latest_s + gap_s for final in finals):
-        return None  # one that was killed later was the last
+    given_up = {name for record in records.values() for name in record.lost}
+    unnoticed_deaths = {}
+    for name, record in records.items():
+        if name in left_s:
+            continue
+        if record.pid is None and name not in given_up:  # its files are missing, so it may have run on
+            return None
+        death = _last_sign_of_life(network, record, samples)
+        if death.time_s > latest_s:  # it was killed later, or it still runs
+            return None
+        if name not in given_up:  # the others were stopped before `peer_timeout` was up
+            unnoticed_deaths[name] = death
 
     together = set()
     first_s = latest_s
@@ -57,7 +66,23 @@ def last_stop(network: Network, records: Mapping[str, NodeRecord], samples: Samp
 
     message = "The run was interrupted: every node that still ran was stopped."
     failure = RunFailure(Status.INTERRUPTED, message, time_s=max(math.nextafter(end_s, -math.inf), 0.0))
-    return LastStop(failure, {name: _without(record, together) for name, record in records.items()})
+    told = {name: _without(record, together) for name, record in records.items()}
+    for name, death in unnoticed_deaths.items():
+        told[name].absences = [*told[name].absences, death]
+    return LastStop(failure, told)
+
+
+def _last_sign_of_life(network: Network, record: NodeRecord, samples: Samples) -> Absence:
+    """Where the files of a node that did not finish end: at its last sample, or at a later return."""
+    start_tick = network.start_ticks[record.name]
+    signs = [Absence(start_tick, 0.0)]
+    if (final := last(samples(record.name))) is not None:
+        ticks = int(final["k"]) * network.controller.poll_period
+        signs.append(Absence(start_tick + ticks, float(final["time_s"])))
+    for earlier in record.absences:
+        if earlier.returned_tick is not None and earlier.returned_s is not None:
+            signs.append(Absence(earlier.returned_tick, earlier.returned_s))
+    return max(signs, key=lambda sign: sign.tick)
 
 
 def _without(record: NodeRecord, together: set[str]) -> NodeRecord:
