@@ -13,9 +13,9 @@ from emulator import config
 from emulator.deploy import cluster as clusters
 from emulator.deploy import compose, docker, payload
 from emulator.deploy.layout import HOST_PREFIX, RESULTS, host_of
-from emulator.deploy.restarts import can_rejoin
 from emulator.errors import InputError
 from emulator.model.network import Network
+from emulator.node.enquiry import why_no_rejoining
 from emulator.words import listing
 
 
@@ -43,11 +43,8 @@ class RunningCluster:
         if verb == "start":
             if container.alive:
                 raise InputError(f"The container of {node} is {container.state}. Stop or kill it first.")
-            if not can_rejoin(self.network):
-                raise InputError(
-                    f"{node} cannot rejoin this run.\n"
-                    'That needs run.timing = "live" and run.on_node_lost = "continue".'
-                )
+            if not self.network.nodes_may_rejoin:
+                raise InputError(f"{node} cannot be started again: {why_no_rejoining(self.network)}.")
         elif not container.alive:
             raise InputError(f"{node} is down already: its container is {container.state}.")
         elif container.paused and verb == "stop":

@@ -182,7 +182,7 @@ def _nodes(plan: Plan) -> Iterator[Object]:
         "volumeMounts": [results],
         "resources": {"requests": {"cpu": "1m", "memory": "8Mi"}},
     }
-    rejoins = restarts.can_rejoin(plan.network)
+    rejoins = plan.network.nodes_may_rejoin
     for node, host in plan.hosts.items():
         container: Object = {
             "name": "node",

@@ -10,7 +10,6 @@ from __future__ import annotations
 import signal
 
 from emulator.exit_status import BAD_INPUT, FAILED, OK, after_signal
-from emulator.model.network import Network, OnNodeLost, Timing
 
 ORDERLY_EXITS = (OK, FAILED, after_signal(signal.SIGINT), after_signal(signal.SIGTERM))
 """With one of these exit statuses, `bittide node` has recorded how its run ended."""
@@ -29,8 +28,3 @@ exit $status
 
 ENTRY_POINT = ("sh", "-c", _SCRIPT, "bittide")
 """Stands in for the image's own, and takes the same arguments."""
-
-
-def can_rejoin(network: Network) -> bool:
-    """Whether the run outlives a node, and takes it back."""
-    return network.run.timing == Timing.LIVE and network.run.on_node_lost == OnNodeLost.CONTINUE

@@ -61,7 +61,7 @@ def files(plan: Plan) -> Files:
     services: dict[str, Any] = {}
     given = add_configs(plan.payload())
     key_file = plan.network.transport.key_file
-    rejoins = restarts.can_rejoin(plan.network)
+    rejoins = plan.network.nodes_may_rejoin
     restart_policy = {"condition": "on-failure", "delay": "1s"} if rejoins else {"condition": "none"}
     for node, host in plan.hosts.items():
         # The volume outlives the stack, and so may hold an earlier run.

@@ -43,6 +43,13 @@ def test_no_other_node_is_restarted(timing):
     assert task["deploy"]["restart_policy"] == {"condition": "none"} and "entrypoint" not in task
 
 
+def test_no_node_of_a_run_that_boots_is_restarted():
+    booting = load("rig", {"run.timing": "live", "run.slowdown": 1000, "run.on_node_lost": "continue"})
+    cluster = plan.make(booting, without=["prometheus"])
+    assert first_pod(cluster)["restartPolicy"] == "Never"
+    assert first_task(cluster)["deploy"]["restart_policy"] == {"condition": "none"}
+
+
 def test_where_a_cluster_runs_only_once_no_start_may_replace_a_nodes_files():
     services = yaml.safe_load(compose.files(planned(), exported=False)[compose.FILE])["services"]
     assert "--force" not in services["node-0"]["command"]
