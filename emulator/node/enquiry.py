@@ -86,14 +86,17 @@ class Enquiry:
         return sorted(names, key=lambda name: name not in self._mailboxes)
 
     def _listen(self, mailbox: Mailbox) -> Join | RunFailure | None:
+        """Another thread may add to the mailbox meanwhile, so only a message's kind decides anything."""
         data = mailbox.messages_in
-        while data and data[0] == Kind.ASKING:
+        while data:
+            if data[0] in (Kind.JOIN, Kind.FAILURE):
+                answer = messages.take(bytearray(data), None)
+                return answer if isinstance(answer, Join | RunFailure) else None
+            if data[0] != Kind.ASKING:
+                self.run_is_new = True
+                return None
             message = messages.take(data, None)
             if not isinstance(message, Asking):  # only part of it has come
                 return None
             self._asking |= message.nodes & self._everybody
-        if data and data[0] in (Kind.JOIN, Kind.FAILURE):
-            message = messages.take(bytearray(data), None)
-            return message if isinstance(message, Join | RunFailure) else None
-        self.run_is_new |= bool(data)
         return None

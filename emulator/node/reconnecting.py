@@ -19,9 +19,10 @@ from emulator.model import absence
 from emulator.model.absence import ClockMark, Past
 from emulator.model.clock import START_PHASE
 from emulator.model.control import Controller
+from emulator.model.elastic_buffer import Outage
 from emulator.model.network import FaultKind, Network, OnNodeLost
 from emulator.model.records import Absence, Event, NodeRecord, RunFailure, Status, node_lost
-from emulator.model.warnings import RunWarning, died, fell_silent, stopped
+from emulator.model.warnings import RunWarning, WarningKind, died, fell_silent, stopped
 from emulator.node import credit, messages
 from emulator.node.datapath import Computation
 from emulator.node.enquiry import Enquiry
@@ -185,14 +186,14 @@ class ReconnectingNode(LiveNode):
             timeout_s = self.network.run.link_timeout_s or self.network.run.peer_timeout_s
             self._warn_of(peer, fell_silent(self.name, peer, timeout_s))
         self._warnings_of.pop(peer, None)
-        self._gone.discard(peer)
-        self.record.lost.pop(peer, None)
         self._join(mailbox)
 
     def _join(self, mailbox: Mailbox) -> None:
         """Tell a peer all that it has to know of this node's run so far."""
         assert self.epoch_s is not None
         peer = mailbox.peer
+        self._gone.discard(peer)
+        self.record.lost.pop(peer, None)
         self._yet_to_join.add(peer)
         self._came_back.add(peer)
         frame = self.datapath.ticks_run
@@ -267,7 +268,8 @@ class ReconnectingNode(LiveNode):
             return
         self._place_sources()
         for source in [source for source in self._to_restore if source not in self._first_frames]:
-            if self._is_on_time(source):
+            # Any other outage must end first. One by tick would keep a λ that may no longer fit the clocks.
+            if self.timeline.buffers[source].outages <= {Outage.SOURCE_LOST} and self._is_on_time(source):
                 self.timeline.restore_lost_source(source, datapath.ticks_run, self._to_restore.pop(source))
                 self._schedule_new_events()
 
@@ -314,6 +316,7 @@ class ReconnectingNode(LiveNode):
         self.stage = Stage.RUNNING
         for each in self.mailboxes.values():
             if each.heard_s > -math.inf and not each.lost:
+                self._warn_of(each.peer, None)
                 self._join(each)
             else:
                 each.lost = True
@@ -327,6 +330,9 @@ class ReconnectingNode(LiveNode):
         earlier = absence.before(past.record.events, missed) if past.record else []
         if past.record:
             absence.carry_over(past.record, self.record)
+        for warning in self.record.warnings:  # a peer that was lost then may be back by now
+            if warning.kind == WarningKind.NODE_DIED and warning.node in self.record.lost:
+                self._warnings_of[warning.node] = warning
         self.record.absences.append(missed)
 
         ticks = missed.returned_tick - self.network.start_ticks[self.name]

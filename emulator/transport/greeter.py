@@ -203,6 +203,8 @@ class Greeter:
     def _hear_of_another_stream(self, known: _Acquaintance, hello: Hello) -> Meeting | None:
         is_current = hello.agrees and hello.echo in (0, known.token, known.next_token)
         is_welcome = hello.life == known.life or self._network.nodes_may_rejoin
+        if hello.life == known.life and not self.may_meet_again:
+            return None  # it has closed the stream, as it does when this node leaves
         if not (self.may_meet_again and is_current and is_welcome):
             raise BadDatagramError(f"it is a hello from another process than the {known.name} we met")
         if hello.life != known.life and self._streams[known.name].silent_s < self._quiet_s:

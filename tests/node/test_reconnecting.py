@@ -11,6 +11,8 @@ from emulator.model.absence import Past
 from emulator.model.network import Fault
 from emulator.model.records import LinkEnd, Tap
 from emulator.node import messages
+from emulator.node.enquiry import Enquiry
+from emulator.node.mailbox import Mailbox
 from tests.support.memory import MemoryCluster
 
 KEY = b"sixteen bytes ok"
@@ -137,6 +139,7 @@ def test_a_node_that_is_stopped_leaves_at_once_with_its_result(link_timeout):
     left = cluster.records["n1"]
     assert (left.failure, left.departure.tick, left.departure.was_stopped) == (None, 1000 + left.ticks, True)
     assert set(left.result) == {"n0", "n2"}
+    assert left.rejected == 0
     assert cluster.members["n0"].node.record.lost == {"n1": left.departure.tick}
     assert cluster.run()
     assert_undisturbed(cluster, "n0", "n2", "n3")
@@ -166,6 +169,36 @@ def test_a_node_comes_back_as_a_restart(name, how, away_s, has_files):
         assert (cluster.records[peer].lost, cluster.records[peer].warnings) == ({}, [])
 
 
+def test_a_node_that_rejoins_no_longer_takes_a_neighbour_that_is_back_for_lost():
+    cluster = running(ring(nodes=3))
+    for act, name in (cluster.stop, "n1"), (cluster.stop, "n2"), (cluster.start, "n1"), (cluster.start, "n2"):
+        act(name)
+        go_on(cluster, 0.5)
+    assert cluster.run()
+    assert [(record.lost, record.warnings) for record in cluster.records.values()] == [({}, [])] * 3
+
+
+def test_a_join_that_arrives_while_the_mailbox_is_read_is_not_taken_for_a_new_run():
+    """The watchdog's thread may add to a mailbox at any moment, and a new run replaces the node's files."""
+    join = messages.Join(0.0, 0.0, 5, 0.0, 1e3, False, messages.NOT_HEARD, 0.0)
+
+    class Arriving(bytearray):
+        looks_left = 0
+
+        def __bool__(self):
+            if self.looks_left == 0:
+                self.extend(messages.encode(join))
+            self.looks_left -= 1
+            return len(self) > 0
+
+    for looks in range(4):
+        mailbox = Mailbox("n1", messages_in=Arriving())
+        mailbox.messages_in.looks_left = looks
+        enquiry = Enquiry(ring(nodes=2), "n0", {"n1": mailbox}, claim=None)
+        answers = [enquiry.advance() for _ in range(4)]
+        assert (answers[-1].message, enquiry.run_is_new) == (join, False)
+
+
 def test_a_link_that_has_drifted_comes_back_half_full():
     network = ring(
         ticks=40_000, faults=[{"at": "1 s", "kind": "frequency", "node": "n1", "offset": "9000 ppm"}]
@@ -181,6 +214,20 @@ def test_a_link_that_has_drifted_comes_back_half_full():
     first = next(row[4] for row in cluster.rows("n0") if row[1] > restore.time_s)
     assert first[[link.source for link in network.inputs["n0"]].index("n1")] == pytest.approx(200, abs=5)
     assert story(cluster.records["n1"]) == ["frequency", "crash", "restart"]
+
+
+def test_a_restore_by_tick_does_not_keep_a_latency_that_a_real_outage_has_outdated():
+    """n0 stalls while n1 is away. With a new λ one way and the old one back, each waits for the other."""
+    link = {"source": "n0", "target": "n1"}
+    faults = [{"tick": 1000, "kind": "cut"} | link, {"tick": 5000, "kind": "restore"} | link]
+    cluster = running(ring(nodes=2, faults=faults, link_timeout=None))
+    cluster.kill("n1")
+    go_on(cluster, 1.8)
+    cluster.start("n1")
+    assert cluster.run(until_s=30)
+    assert [record.ticks for record in cluster.records.values()] == [8000, 8000]
+    round_trip = sum(record.events[-1].logical_latency for record in cluster.records.values())
+    assert round_trip == pytest.approx(800, abs=30)
 
 
 def test_a_node_that_comes_back_during_a_planned_crash_waits_for_the_planned_restart():
