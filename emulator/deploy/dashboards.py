@@ -78,9 +78,13 @@ def _count_of_bad(title: str, about: str, query: str, known: str) -> Panel:
     return number(title, about, _count(query, known), steps=_NONE_IS_GOOD, width=3)
 
 
-def _rate(title: str, about: str, legend: str, counter: str, only: str = "") -> Panel:
-    """How fast the counter bittide_`counter`_total rises. `only` goes after that query."""
-    query = f"rate(bittide_{counter}_total{_RATE}){only}"
+def _rate(title: str, about: str, legend: str, counter: str) -> Panel:
+    """How fast the counter bittide_`counter`_total rises.
+
+    A node counts from 0 while it waits to rejoin, and then takes up its earlier counts, which is no rate.
+    """
+    has_waited = f'max_over_time(bittide_node_state{{state="waiting"}}{_RATE}) == 1'
+    query = f"rate(bittide_{counter}_total{_RATE}) unless on (node) {has_waited}"
     return chart(title, about, {legend: query}, unit="suffix: /s", width=8)
 
 
@@ -245,8 +249,6 @@ def _boot() -> list[Panel]:
 
 
 def _health() -> list[Panel]:
-    # A node that rejoins takes up the count of ticks where the others are, which is no rate.
-    has_not_waited = f' unless on (node) max_over_time(bittide_node_state{{state="waiting"}}{_RATE}) == 1'
     return [
         _rate(
             "Stalls",
@@ -261,7 +263,7 @@ def _health() -> list[Panel]:
             unit="s",
             width=8,
         ),
-        _rate("Tick rate", "Ticks per second of wall time.", _NODE, "ticks", only=has_not_waited),
+        _rate("Tick rate", "Ticks per second of wall time.", _NODE, "ticks"),
         _rate("Retransmissions", "Datagrams that had to be sent again.", _LINK, "link_retransmits"),
         _rate("Overruns", "Live buffers going past their capacity.", _LINK, "buffer_overruns"),
         _rate("Rejected datagrams", "Malformed, foreign, forged or replayed.", _NODE, "datagrams_rejected"),

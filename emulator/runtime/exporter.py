@@ -97,9 +97,8 @@ def _families(status: NodeStatus) -> Iterator[Metric]:
 
     links = status.links
     is_waiting = status.state == NodeState.WAITING
-    if (
-        is_waiting
-    ):  # nothing reads its buffers yet, and if it is rejoining, its links have yet to be given a λ
+    if is_waiting:
+        # Nothing reads its buffers yet, and if it is rejoining, its links have yet to be given a λ.
         links = tuple(replace(link, up=False, occupancy=None) for link in links)
     for name, help, attribute in _OF_A_LINK:
         if is_waiting and attribute == "logical_latency":

@@ -9,7 +9,7 @@ import yaml
 
 from emulator.deploy.rules import rules
 from emulator.runtime import exporter
-from tests.support import ROOT
+from tests.support import ROOT, grafana
 from tests.support.clusters import docker
 from tests.support.metrics import STATUS
 
@@ -41,6 +41,29 @@ def test_the_configuration_passes():
 @pytest.mark.containers
 def test_the_rules_pass_their_unit_tests():
     assert "SUCCESS" in promtool("test", "rules", f"/tests/deploy/{TESTS.name}")
+
+
+@pytest.mark.containers
+@pytest.mark.parametrize(
+    ("title", "counter"),
+    [("Stalls", "stalls"), ("Overruns", "buffer_overruns"), ("Rejected datagrams", "datagrams_rejected")],
+)
+def test_the_counts_that_a_node_takes_up_on_rejoining_are_no_rate(title, counter):
+    [target] = grafana.every_panel()[title]["targets"]
+    query = target["expr"].replace("$__rate_interval", "4s")
+    series = {
+        f'bittide_{counter}_total{{node="n0"}}': "9x4 _ 0 0 9x9",
+        'bittide_node_state{node="n0", state="waiting"}': "0x4 _ 1 1 0x9",
+    }
+    calm = [{"labels": '{node="n0"}', "value": 0}]
+    cases = [{"expr": f"({query}) > 0", "eval_time": f"{time_s}s"} for time_s in range(17)]
+    test = {
+        "interval": "1s",
+        "input_series": [{"series": name, "values": values} for name, values in series.items()],
+        "promql_expr_test": [*cases, {"expr": query, "eval_time": "16s", "exp_samples": calm}],
+    }
+    text = yaml.safe_dump({"evaluation_interval": "1s", "tests": [test]})
+    assert "SUCCESS" in promtool("test", "rules", "/dev/stdin", input=text)
 
 
 def test_every_rule_is_tested_both_firing_and_quiet():
