@@ -85,7 +85,7 @@ class Journal:
                 if not entry:
                     self.closed.add(Section(name))
         if data and not data.endswith(b"\n"):
-            self._write(b"\n")
+            os.truncate(self.path, data.rfind(b"\n") + 1)  # a kill has left part of a line
         return ticks_run
 
     def add(

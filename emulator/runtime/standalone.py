@@ -10,9 +10,10 @@ import signal
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import chdir, contextmanager
+from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import NoReturn, Protocol
 
 from emulator.errors import InputError
@@ -87,6 +88,7 @@ class StandaloneNode:
         self._signal: int | None = None
         self._working_folder = os.getcwd()
         self._guard = Guard() if loading.runs_users_code(network) else None
+        self._after_guard = ExitStack()
         self._pipe = open_pipe() if self._guard else None
         self._hosting = Hosting(network, name, Beacon(), presenter.on_print)
 
@@ -146,10 +148,13 @@ class StandaloneNode:
     def _work(self, job: Job, leave_at_once: Leave) -> Departure:
         worker = Worker(job, self._name, self._udp, self._hosting, None)
         if self._guard and self._pipe:
+            stack_path = nodefiles.path_of(job.directory, job.network, self._name, nodefiles.STACK_SUFFIX)
+            if job.earlier_files and stack_path.is_file():
+                self._after_guard.callback(_put_back_stack, worker, stack_path, stack_path.read_bytes())
             self._guard.start(
                 job.network,
                 self._pipe.reading,
-                stack_path=nodefiles.path_of(job.directory, job.network, self._name, nodefiles.STACK_SUFFIX),
+                stack_path=stack_path,
                 udp_descriptor=self._udp.fileno(),
                 keepalives=worker.keepalives(),
             )
@@ -171,6 +176,7 @@ class StandaloneNode:
     def _clear_up(self, *, at_once: bool = False) -> None:
         if self._guard:
             self._guard.end_all_and_dismiss(at_once=at_once)
+        self._after_guard.close()
         self._hosting.output.stop()
 
     def _hand_over(self, job: Job, handover: Handover) -> NoReturn:
@@ -187,6 +193,13 @@ class StandaloneNode:
             os.chdir(self._working_folder)  # as for a node on a cluster
             self._presenter.suspend()
             os.execv(sys.executable, python_command(__name__, file.fileno()))
+
+
+def _put_back_stack(worker: Worker, path: Path, dump: bytes) -> None:
+    """The guard needs this file at once. If the node never took its files, the earlier crash still counts."""
+    if worker.node.rejoining:
+        with suppress(OSError):
+            path.write_bytes(dump)
 
 
 def main(descriptor: int) -> NoReturn:

@@ -6,7 +6,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from emulator import Result
+from emulator import Result, load
+from emulator.programs.journal import Journal, Section
+from emulator.store.journal import merge
 from tests.support.processes import Background, free_ports, wait_for, write_config
 
 APP = """
@@ -176,6 +178,33 @@ def test_under_exact_timing_a_node_cannot_rejoin_and_keeps_its_files(tmp_path, b
         assert "n0 cannot rejoin" in again.stderr and "exact timing" in again.stderr
         assert [path.read_bytes() for path in files] == stored
         assert (out / "nodes" / "0-n0.files" / "lives").read_text() == "0\n"
+
+
+def test_a_start_that_is_refused_keeps_the_stack_of_a_native_crash(tmp_path, bittide):
+    config = triangle(tmp_path, timing="exact")
+    out = tmp_path / "out"
+    with ExitStack() as stack:
+        nodes = [stack.enter_context(Background("node", config, name, out=out)) for name in NAMES]
+        nodes[1].wait_until_sampling(3)
+        nodes[0].process.send_signal(signal.SIGSEGV)
+        nodes[0].finish()
+        dump = (out / "nodes" / "0-n0.stack").read_text()
+        assert "Segmentation fault" in dump
+        assert "cannot rejoin" in bittide("node", config, "n0", "--out", out, "--force").stderr
+        assert (out / "nodes" / "0-n0.stack").read_text() == dump
+
+
+def test_the_part_of_a_journal_entry_that_a_kill_left_is_not_taken_for_damage(tmp_path):
+    network = load("demo")
+    journal = Journal(network, "n0")
+    journal.path = tmp_path / "journal"
+    journal.add(Section.NOTES, 5, "note", {})
+    journal.path.write_bytes(journal.path.read_bytes() + b'["notes", 6, fal')
+    assert journal.resume() == 6
+    journal.add(Section.NOTES, 7, "note", {})
+    lines = journal.path.read_bytes().splitlines(keepends=True)
+    merged = merge(network, lambda name: lines if name == "n0" else (), {})
+    assert ([line.ticks for line in merged.notes], merged.damaged) == ([5, 7], {})
 
 
 def test_check_warns_of_a_link_timeout_that_the_frames_in_flight_do_not_cover(tmp_path, bittide):
