@@ -18,6 +18,8 @@ from emulator.programs.app import Frames
 
 FIRST_METRICS_PORT = 19400
 SLEEP_TICKS = 100_000
+RARE_SAMPLES = {"controller.poll_period": 25_000}
+LONG_WIRES = {"defaults.link.latency": "7936 ns"}  # which makes λ 1,024
 
 
 class AddOne(App):
@@ -28,20 +30,15 @@ class AddOne(App):
 
 
 class Sleeper(Script):
-    """Wakes now and then to send each neighbour a frame, and to read theirs."""
+    """Wakes now and then to send each neighbour a frame."""
 
     endless = True
 
     async def main(self) -> None:
-        latency = max(link.logical_latency for link in self.inputs.values())
         while True:
-            woke = self.now
             for target in self.outputs:
                 self.send(target, b"beat")
-            await self.until(woke + latency)
-            for source in self.inputs:
-                assert self.received(source).startswith(b"beat")
-            await self.until(woke + SLEEP_TICKS)
+            await self.until(self.now + SLEEP_TICKS)
 
 
 class Heartbeat(Actor):
@@ -68,6 +65,10 @@ class Forward(App):
 
     def tick(self, now: int, inbox: Mapping[str, bytes]) -> Mapping[str, bytes]:
         return {self.left: inbox[self.right], self.right: inbox[self.left]}
+
+
+def running(app: type[App]) -> dict[str, str]:
+    return {"app.use": f"benchmarks.speed:{app.__name__}"}
 
 
 def ticks_per_s(ticks: int = 500_000, **overrides: object) -> float:
@@ -112,29 +113,54 @@ def scraped_share() -> float:
     )
 
 
-def one_round() -> dict[str, float]:
+def sleeping() -> dict[str, float]:
+    before = floor.ticks_per_s(8, 64, 10_000)
+    scripts = ticks_per_s(60_000_000, **RARE_SAMPLES, **running(Sleeper))
+    actors = ticks_per_s(40_000_000, **RARE_SAMPLES, **running(Heartbeat))
+    floor_8 = (before + floor.ticks_per_s(8, 64, 10_000)) / 2
+    return {
+        "Scripts that wake every 100,000 ticks / the floor": scripts / floor_8,
+        "Actors with a broadcast every 100,000 ticks / the floor": actors / floor_8,
+    }
+
+
+def busy() -> dict[str, float]:
     floor_8 = floor.ticks_per_s(8, 64, 20_000)
+    block = ticks_per_s(**running(AddOne))
     probe = ticks_per_s()
     lossy = ticks_per_s(**{"transport.loss": 0.01})
-    forward = ticks_per_s(200_000, **{"app.use": "benchmarks.speed:Forward"})
+    forward = ticks_per_s(200_000, **running(Forward))
     helics = peer.ticks_per_s(8, 64, 1000)
-    long_wires = {"defaults.link.latency": "7936 ns"}  # which makes λ 1,024
-    floor_long = floor.ticks_per_s(8, 1024, 10_000)
-    long = ticks_per_s(5_000_000, **long_wires)
-    sparse = ticks_per_s(5_000_000, **long_wires, **{"controller.poll_period": 16_000})
-    wide = ticks_per_s(250_000, **{"topology.nodes": 64}) / floor.ticks_per_s(64, 64, 3000)
     return {
         "ticks/s: the floor, ring of 8, λ = 64": floor_8,
-        "ticks/s: probe": probe,
+        "ticks/s: a block application that adds 1": block,
+        "a block application that adds 1 / the floor": block / floor_8,
         "probe / the floor": probe / floor_8,
-        "probe with λ = 1024 / the floor": long / floor_long,
-        "the same, sampled as rarely per round as with λ = 64 / the floor": sparse / floor_long,
         "a tick application that forwards / the floor": forward / floor_8,
-        "ring of 64 / the floor": wide,
-        "1 % of datagrams lost / none lost": lossy / probe,
-        "scraped every second / not scraped": scraped_share(),
+        "probe, 1 % of datagrams lost / none lost": lossy / probe,
         "HELICS / the floor": helics / floor_8,
-        "probe / HELICS": probe / helics,
+        "the block application / HELICS": block / helics,
+    }
+
+
+def busy_on_long_wires() -> dict[str, float]:
+    block = ticks_per_s(5_000_000, **LONG_WIRES, **running(AddOne))
+    floor_long = floor.ticks_per_s(8, 1024, 10_000)
+    probe = ticks_per_s(5_000_000, **LONG_WIRES)
+    sparse = ticks_per_s(5_000_000, **LONG_WIRES, **{"controller.poll_period": 16_000})
+    return {
+        "the block application with λ = 1024 / the floor": block / floor_long,
+        "probe with λ = 1024 / the floor": probe / floor_long,
+        "the same, sampled as rarely per round as with λ = 64 / the floor": sparse / floor_long,
+    }
+
+
+def one_round() -> dict[str, float]:
+    figures = busy() | busy_on_long_wires() | sleeping()
+    wide = ticks_per_s(250_000, **{"topology.nodes": 64}) / floor.ticks_per_s(64, 64, 3000)
+    return figures | {
+        "probe on a ring of 64 / the floor": wide,
+        "probe, scraped every second / not scraped": scraped_share(),
     }
 
 

@@ -35,7 +35,7 @@ class _Stamps:
         self.frame_size = frame_size
         self._history_ticks = history_ticks
         self.first_tick = 0
-        self.table = b""  # the frames from `first_tick` on, back to back
+        self.table = bytearray()  # the frames from `first_tick` on, back to back
 
     def frames(self, tick: int, count: int) -> bytes:
         size = self.frame_size
@@ -43,19 +43,21 @@ class _Stamps:
         if start < 0 or start + count * size > len(self.table):
             self._move_to(tick, count)
             start = self._history_ticks * size
-        return self.table[start : start + count * size]
+        return memoryview(self.table)[start : start + count * size].tobytes()
 
     def _move_to(self, tick: int, count: int) -> None:
         length = self._history_ticks + max(count, _TABLE_BYTES // self.frame_size)
-        self.first_tick = tick - self._history_ticks
+        moved_ticks = tick - self._history_ticks - self.first_tick
+        self.first_tick += moved_ticks
+        if self.frame_size == _STAMP_BYTES and len(self.table) == length * _STAMP_BYTES:
+            stamps = np.frombuffer(self.table, "<u8")  # the usual size is moved on where it lies
+            stamps += np.uint64(2 * moved_ticks % 2**64)
+            return
         stamps = np.arange(0, 2 * length, 2, dtype="<u8")
         stamps += np.uint64((2 * self.first_tick + 1) % 2**64)
-        if self.frame_size == _STAMP_BYTES:
-            self.table = stamps.tobytes()
-        else:
-            rows = stamps.view(np.uint8).reshape(length, _STAMP_BYTES)
-            repeats = math.ceil(self.frame_size / _STAMP_BYTES)
-            self.table = np.tile(rows, repeats)[:, : self.frame_size].tobytes()
+        rows = stamps.view(np.uint8).reshape(length, _STAMP_BYTES)
+        repeats = math.ceil(self.frame_size / _STAMP_BYTES)
+        self.table = bytearray(np.tile(rows, repeats)[:, : self.frame_size].tobytes())
 
 
 class _Meter:

@@ -61,11 +61,11 @@ class Clock:
 
     def phase_at(self, time_s: float) -> float:
         # On a boundary the earlier piece answers, so it does not matter whether the later is known yet.
-        i = -1 if time_s > self.times[-1] else max(bisect_left(self.times, time_s) - 1, 0)
+        i = -1 if time_s > self.times[-1] else bisect_left(self.times, time_s, 1) - 1
         return phase_on_piece(self.times[i], self.phases[i], self.rates[i], time_s)
 
     def time_at(self, phase: float) -> float:
-        i = -1 if phase >= self.phases[-1] else max(bisect_right(self.phases, phase) - 1, 0)
+        i = -1 if phase >= self.phases[-1] else bisect_right(self.phases, phase, 1) - 1
         return time_on_piece(self.times[i], self.phases[i], self.rates[i], phase)
 
     def ticks_before(self, time_s: float) -> int:

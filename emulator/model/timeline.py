@@ -86,6 +86,15 @@ class Timeline:
     Ticks here are counted from the node's start, except in events and failures, which the user sees.
     """
 
+    # Without these, Python is slower to find each of so many attributes, and every method too.
+    __slots__ = (
+        "_agenda", "_controller_began", "_delay", "_exact", "_filter", "_last_sample_taken", "_period",
+        "_reads_counters", "_start_tick", "awaits_successor", "buffers", "changes_process", "clock",
+        "crashed", "done", "events", "events_by_tick", "failure", "history", "name", "network", "next_tick",
+        "occupancies", "oscillator", "outages", "rows", "steering", "stop_s", "tick_faults", "ticks",
+        "time_s",
+    )  # fmt: skip
+
     def __init__(
         self,
         network: Network,

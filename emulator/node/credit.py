@@ -17,7 +17,7 @@ from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.mailbox import Mailbox
 from emulator.node.messages import Credit, encode
 
-_SLACK_FRAMES = 65_536
+_SLACK_FRAMES = 131_072
 _SLACK_BYTES = 2**20
 _SLACK_SAMPLES = 256  # few enough that a source can still date its ticks when it is told of an earlier stop
 _LEAST_SLACK_FRAMES = 16
@@ -82,7 +82,7 @@ class Grants:
             if self._exact or not queue.up:
                 grant = max(grant, arrived + account.slack)
             if grant >= account.granted + account.slack // 4:  # less is not worth a message
-                self._grant(source, grant)
+                self._grant(source, min(grant, UNBOUNDED))
 
     def restart(self, source: str, first_frame: int) -> None:
         """A source's new stream begins at this frame, with as much credit as its first had."""

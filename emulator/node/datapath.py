@@ -93,7 +93,9 @@ class Datapath:
         self._targets = [link.target for link in network.outputs[name]]
         self._outgoing = [outgoing[target] for target in self._targets]
         self._output_sizes = [link.frame_size for link in network.outputs[name]]
-        self._counts_idle_frames = network.run.timing == Timing.EXACT  # a live link carries every byte
+        counts_idle_frames = network.run.timing == Timing.EXACT  # a live link carries every byte
+        self._put_if_awake = Line.put_unless_zeros if counts_idle_frames else Line.put
+        self._put_if_asleep = Line.put_sparse if counts_idle_frames else Line.put
         self.program = program
         self.queues = {
             link.source: FrameQueue(
@@ -253,12 +255,7 @@ class Datapath:
             outputs = [
                 frames[sent * size :] for frames, size in zip(outputs, self._output_sizes, strict=False)
             ]
-        if not self._counts_idle_frames:
-            put = Line.put
-        elif self.program.wake_tick == AWAKE:
-            put = Line.put_unless_zeros
-        else:
-            put = Line.put_sparse
+        put = self._put_if_awake if self.program.wake_tick == AWAKE else self._put_if_asleep
         for link, frames in enumerate(outputs):
             put(self._outgoing[link], frames)
         self.ticks_run += count

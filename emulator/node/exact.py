@@ -1,8 +1,8 @@
 """Exact timing: a node runs a tick as soon as it holds that tick's frames, and its clock never notices.
 
-Ticks may run a little ahead of the samples. That keeps batches whole, where stopping at each sample
-would split them, and it changes no result, since no frame depends on a clock. Ticks never run past a
-fault, which does decide what a tick reads.
+Ticks may run a few samples ahead. That keeps batches whole, where stopping at each sample would split
+them, and it changes no result, since no frame depends on a clock. Ticks never run past a fault, which
+does decide what a tick reads.
 
 Most calls of `advance` only run a batch. Everything else, from taking samples to renewing credit, is
 gathered in a *review*, which also works out the tick at which the next review is due.
@@ -32,7 +32,11 @@ _QUANTUM_S = 0.02
 _NODES_PER_QUANTUM = 32  # a larger cluster has a longer quantum, so that its host wakes no more often
 _SLIP_SEARCH_EVERY_S = 0.5  # however far off the next sample is
 _LEAST_LEAD_TICKS = 256
+# Samples cost far less when several are taken together, so the next may wait for this many more.
+_PUT_OFF_SAMPLES = 3
+_MOST_PUT_OFF_TICKS = 4096
 
+_SLEEPERS_LEAD_SAMPLES = 4  # so that a leap's samples are taken while the next leap is being agreed on
 _SHORT_SLEEP_BATCHES = 4  # a shorter sleep is not worth the extra datagrams that skipping it takes
 _MOST_STEPS = 64  # skips and batches in one call of `advance`, so that a node with no source comes up for air
 _LONGEST_LEAP_TICKS = 2**32  # in a run that has no end, all may be asleep for ever
@@ -40,6 +44,13 @@ _LONGEST_LEAP_TICKS = 2**32  # in a run that has no end, all may be asleep for e
 
 class ExactNode(Node):
     """A node that computes the model exactly, and waits for its neighbours whenever it has to."""
+
+    __slots__ = (
+        "_app_failure", "_can_foresee", "_fault_limit", "_lead_ticks", "_limit", "_most_ticks_ahead",
+        "_next_pace_s", "_next_search_s", "_paced_limit", "_put_off_ticks", "_renew_credit_at", "_reported",
+        "_review_at", "_short_sleep_ticks", "_skip_limit", "_ticks_at_last_timer", "batch", "is_skipping",
+        "leaps",
+    )  # fmt: skip
 
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
         super().__init__(network, name, program, law)
@@ -62,7 +73,8 @@ class ExactNode(Node):
         self.leaps = Leaps(network, name, self.mailboxes)
         # The loss of a node wakes its neighbours, on a tick that nobody can foresee.
         self._can_foresee = network.run.on_node_lost == OnNodeLost.STOP
-        self._has_skipped = False  # since the application last ran
+        self._reported = (0, 0)  # until when this node last said that it sleeps, and its marks
+        self.is_skipping = False  # it has skipped ticks since its application last ran
 
     def _prepare_run(self, timeline: Timeline) -> None:
         super()._prepare_run(timeline)
@@ -71,8 +83,13 @@ class ExactNode(Node):
         """The ticks that one round of datagrams lets this node run."""
         # How far ticks may run past a sample that has not been taken.
         self._lead_ticks = max(_LEAST_LEAD_TICKS, 4 * max(latencies, default=0))
+        # A target at a fault waits for this clock at once, and a paced node has time to spare.
+        network = timeline.network
+        self._put_off_ticks = 0
+        if not (network.faults or network.run.slowdown):
+            self._put_off_ticks = min(_PUT_OFF_SAMPLES * network.controller.poll_period, _MOST_PUT_OFF_TICKS)
         self._short_sleep_ticks = _SHORT_SLEEP_BATCHES * (self.batch if latencies else _LEAST_LEAD_TICKS)
-        self._most_ticks_ahead = ending.most_ticks_ahead(timeline.network)
+        self._most_ticks_ahead = ending.most_ticks_ahead(network)
 
     @property
     def awaits_clocks(self) -> bool:
@@ -93,9 +110,12 @@ class ExactNode(Node):
         if datapath.program.wake_tick != AWAKE:
             self._advance_sleeper(now_s)
             return
-        count = min(datapath.runnable(), self._limit - datapath.ticks_run)
+        count = datapath.runnable()
+        if datapath.ticks_run + count > self._limit:
+            count = self._limit - datapath.ticks_run
         if count <= 0:
             return
+        self.is_skipping = False
         try:
             datapath.run(count)
         except ProgramError as error:
@@ -111,6 +131,8 @@ class ExactNode(Node):
         held_up = ticks_run == self._ticks_at_last_timer
         if self.stage is RUNNING and (held_up or now_s >= self._next_search_s):
             self._next_search_s = now_s + _SLIP_SEARCH_EVERY_S
+            if held_up and self.timeline.next_tick <= ticks_run < self._review_at:  # a sample was put off
+                self.wake_s = -math.inf
             self.timeline.look_ahead(ticks_run)
             self._grants.renew()
             if self.timeline.failure is not self.record.failure:
@@ -140,7 +162,7 @@ class ExactNode(Node):
             quiet = min(datapath.quiet(), count)
             if quiet == count or quiet >= self._short_sleep_ticks:
                 datapath.skip(quiet)
-                self._has_skipped = True
+                self.is_skipping = True
             elif has_run:
                 self.wake_s = -math.inf
                 break
@@ -158,9 +180,9 @@ class ExactNode(Node):
             self._announce_sleep()
 
     def _run_sleeper(self, count: int) -> None:
-        if self._has_skipped:  # it will probably be asleep again soon
+        if self.is_skipping:  # it will probably be asleep again soon
             count = min(count, 2 * self._short_sleep_ticks)
-            self._has_skipped = False
+            self.is_skipping = False
         try:
             self.datapath.run(min(count, self._limit - self.datapath.ticks_run))
         except ProgramError as error:
@@ -174,11 +196,14 @@ class ExactNode(Node):
         marks = leaps.marks()
         until = min(datapath.next_event(), self._fault_limit)
         is_long = until - ticks_run > self._short_sleep_ticks
-        if is_long:
+        if is_long and (until, marks) != self._reported:
+            self._reported = (until, marks)
             least_latency = min([0, *(queue.relative_latency for queue in datapath.queues.values())])
             leaps.report(Asleep(until, -least_latency, marks))
         leaps.tell()
-        idle_until = min(leaps.agreed, (ticks_run // _LONGEST_LEAP_TICKS + 2) * _LONGEST_LEAP_TICKS)
+        idle_until = leaps.agreed
+        if idle_until - ticks_run > 2 * _LONGEST_LEAP_TICKS:
+            idle_until = (ticks_run // _LONGEST_LEAP_TICKS + 2) * _LONGEST_LEAP_TICKS
         if is_long and not datapath.program.listens:
             idle_until = max(idle_until, ticks_run + self._most_ticks_ahead)
         datapath.send_idle_until(min(idle_until, until))
@@ -215,17 +240,21 @@ class ExactNode(Node):
             self.wake_s = math.inf
 
         self._fault_limit = timeline.tick_limit()
+        sample_at = timeline.next_tick if timeline.failure else timeline.next_tick + self._put_off_ticks
+        lead_ticks = self._lead_ticks
+        if self.datapath.program.wake_tick != AWAKE:
+            lead_ticks += _SLEEPERS_LEAD_SAMPLES * self.network.controller.poll_period
         if self._app_failure or self.handing_over:
             self._skip_limit = ticks_run
         else:
             self._skip_limit = min(
-                timeline.next_tick + self._lead_ticks,
+                sample_at + lead_ticks,
                 self._paced_limit,
                 self._fault_limit,
                 *self._credits.values(),
             )
         self._limit = min(self._skip_limit, ticks_run + self.block)
-        self._review_at = min(self._limit, timeline.next_tick, self._renew_credit_at, self.datapath.limit)
+        self._review_at = min(self._limit, sample_at, self._renew_credit_at, self.datapath.limit)
 
     def _keep_pace(self, now_s: float) -> None:
         """Once in each quantum, allow the ticks that the wall clock has reached."""

@@ -6,7 +6,7 @@ The first node is the root. It sends the earliest tick of all back down, and eve
 frames up to that tick at once.
 
 Reports are made at different moments, and a frame that is still on its way could wake a node that has
-reported. So both ends of each link *mark* the place of its latest busy frame, as a 128-bit hash. The marks
+reported. So both ends of each link *mark* the place of its latest busy frame, as a 64-bit hash. The marks
 are combined by exclusive or, and cancel only if every busy frame that was sent had arrived. The root waits
 for that. Any reports whose marks cancel will do, however old they are, so none ever has to be withdrawn.
 

@@ -66,7 +66,21 @@ class Line:
             return max(self.pieces[0][0] - self.start, 0)
         return end - self.start
 
-    def busy_ahead(self, most: int) -> int:
+    def take_run(self, most_bytes: int, most_zeros: int) -> bytes | int:
+        """Remove what comes first, up to the next change: pieces as their bytes, or zeros as their count."""
+        if self.pieces:
+            position, data = self.pieces[0]
+            length = len(data)
+            if position == self.start and position + length == self.end and length <= most_bytes:
+                self.pieces.popleft()  # the usual case, of one batch that fits
+                self.start += length
+                return data
+        if most_bytes and (zeros := min(self.zeros_ahead(), most_zeros)):
+            self.start += zeros
+            return zeros
+        return self.take(self._busy_ahead(most_bytes))
+
+    def _busy_ahead(self, most: int) -> int:
         """How many bytes come before the first gap between pieces, up to `most`."""
         stop = self.start
         for i in range(len(self.pieces)):  # an iterator would not survive another thread's `put`

@@ -20,9 +20,10 @@ from emulator.model.records import RunFailure, Status
 
 MOST_BYTES = 1 << 20  # in one message
 NOT_HEARD = -1
-MARK_BYTES = 16
+MARK_BYTES = 8
 _MOST_TICKS = 2**52  # past this, a phase cannot count half ticks
 _LARGEST = 1e30  # no node sends a larger number, and arithmetic on smaller ones cannot overflow
+_LEAST = -_LARGEST
 
 
 class BadMessageError(Exception):
@@ -187,7 +188,6 @@ class _Form(NamedTuple):
 
 _FORMS: dict[int, _Form] = {
     Kind.HORIZON: _Form(Horizon, (float,)),
-    Kind.CREDIT: _Form(Credit, (int,)),
     Kind.UP: _Form(Up, (str,)),
     Kind.GO: _Form(Go, (float, float)),
     Kind.DONE: _Form(Done, (str, str, bool)),
@@ -202,8 +202,6 @@ _FORMS: dict[int, _Form] = {
     Kind.ASKING: _Form(Asking, (str,)),
     Kind.JOIN: _Form(Join, (float, float, int, float, float, bool, int, float)),
     Kind.LEAVE: _Form(Leave, ()),
-    Kind.ASLEEP: _Form(Asleep, (int, int, str)),
-    Kind.LEAP: _Form(Leap, (int,)),
 }
 _KINDS = {form.message_type: kind for kind, form in _FORMS.items()}
 _FAILURE_FIELDS: dict[str, Any] = {
@@ -216,6 +214,21 @@ _FAILURE_FIELDS: dict[str, Any] = {
     "traceback": str | None,
 }
 _HEAD = struct.Struct("<BI")  # the kind, and the length of the JSON that follows
+
+
+class _BinaryForm(NamedTuple):
+    """How a message travels that is too frequent for JSON: as its kind, and then unsigned 64-bit numbers."""
+
+    message_type: type
+    layout: struct.Struct
+
+
+_BINARY_FORMS: dict[int, _BinaryForm] = {
+    Kind.CREDIT: _BinaryForm(Credit, struct.Struct("<BQ")),
+    Kind.ASLEEP: _BinaryForm(Asleep, struct.Struct("<B3Q")),
+    Kind.LEAP: _BinaryForm(Leap, struct.Struct("<BQ")),
+}
+_BINARY_KINDS = {form.message_type: kind for kind, form in _BINARY_FORMS.items()}
 
 # A piece of the sender's clock follows every sample, so it has a binary form and never becomes an object.
 _PIECE = struct.Struct("<B4d")
@@ -240,6 +253,8 @@ def encode_clock(clock: Clock, new_pieces: int, *, is_final: bool) -> bytes:
 
 
 def encode(message: Message) -> bytes:
+    if kind := _BINARY_KINDS.get(type(message)):
+        return _BINARY_FORMS[kind].layout.pack(kind, *message)  # type: ignore[misc]  # these are all tuples
     values: Sequence[object]
     match message:
         case RunFailure():
@@ -250,8 +265,6 @@ def encode(message: Message) -> bytes:
             values = [meeting, f"{nodes:x}"]
         case Done(nodes, lost, everybody):
             values = [f"{nodes:x}", f"{lost:x}", everybody]
-        case Asleep(until, setback, marks):
-            values = [until, setback, f"{marks:x}"]
         case _:
             values = message
     return encode_values(_KINDS[type(message)], values)
@@ -271,14 +284,16 @@ def take(data: bytearray, source: Clock | None) -> Message | None:
     while len(data) >= _PIECE_BYTES and data[0] == _PIECE_KIND:
         _, time_s, phase, rate_hz, horizon_s = _PIECE.unpack_from(data)
         del data[:_PIECE_BYTES]
-        in_range = -_LARGEST < time_s < _LARGEST and -1 < phase < _LARGEST and 0 < rate_hz < _LARGEST
-        if not (source and in_range and horizon_s > -_LARGEST):
+        in_range = _LEAST < time_s < _LARGEST and -1.0 < phase < _LARGEST and 0.0 < rate_hz < _LARGEST
+        if source is None or not (in_range and horizon_s > _LEAST):
             raise BadMessageError("an impossible piece of a clock")
         source.append(time_s, phase, rate_hz)
         source.horizon_s = horizon_s
 
     if len(data) < _HEAD.size or data[0] == _PIECE_KIND:
         return None
+    if form := _BINARY_FORMS.get(data[0]):
+        return _take_binary(data, form)
     kind, length = _HEAD.unpack_from(data)
     if kind not in _FORMS or length > MOST_BYTES:
         raise BadMessageError("an unknown kind of message, or one that is too long")
@@ -288,6 +303,15 @@ def take(data: bytearray, source: Clock | None) -> Message | None:
     body = data[_HEAD.size : end]
     del data[:end]
     return _decode(kind, body)
+
+
+def _take_binary(data: bytearray, form: _BinaryForm) -> Message | None:
+    if len(data) < form.layout.size:
+        return None
+    _, *values = form.layout.unpack_from(data)
+    del data[: form.layout.size]
+    message: Message = form.message_type(*values)
+    return message
 
 
 def _decode(kind: int, body: bytearray) -> Message:
@@ -310,8 +334,6 @@ def _decode(kind: int, body: bytearray) -> Message:
     message: Message = form.message_type(*fields)
     if isinstance(message, Join) and not _is_possible(message):
         raise BadMessageError("an impossible place to join at")
-    if isinstance(message, Asleep) and (min(message) < 0 or message.marks.bit_length() > 8 * MARK_BYTES):
-        raise BadMessageError("an impossible report of sleep")
     return message
 
 

@@ -69,6 +69,7 @@ from emulator.node.enquiry import ClaimFiles, Enquiry, cannot_rejoin
 from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.mailbox import Mailbox
 from emulator.node.messages import (
+    Asleep,
     Away,
     BadMessageError,
     Credit,
@@ -77,6 +78,7 @@ from emulator.node.messages import (
     Go,
     Horizon,
     Join,
+    Leap,
     Message,
     Up,
 )
@@ -114,8 +116,15 @@ class Node:
     and then.
     """
 
-    quantum_s = 0.0
-    """A paced node runs its ticks in batches this far apart on the wall clock. It is 0 in an unpaced one."""
+    # Without these, Python is slower to find each of so many attributes, and every method too.
+    __slots__ = (
+        "_crashes_handled", "_credits", "_events_scheduled", "_exact", "_grants", "_has_news",
+        "_horizon_told_s", "_pieces_told", "_source_clocks", "_target_mailboxes", "_waiting_since_s",
+        "barriers", "block", "boot_rows", "boot_status", "booting", "datapath", "enquiry", "epoch_s",
+        "first_tick_s", "given_up", "handing_over", "largest_block", "last_tick_s", "mailboxes", "name",
+        "network", "quantum_s", "record", "rejected_for_key", "result_taken", "run_key", "stage", "timeline",
+        "wake_s",
+    )  # fmt: skip
 
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
         inputs = network.inputs[name]
@@ -123,6 +132,8 @@ class Node:
         self.network = network
         self.name = name
         self._exact = network.run.timing == Timing.EXACT
+        self.quantum_s = 0.0
+        """If the node is paced, it runs its ticks in batches this far apart on the wall clock."""
 
         # Its parts.
         self.mailboxes = {peer: Mailbox(peer) for peer in network.peers[name]}
@@ -163,7 +174,7 @@ class Node:
         self.last_tick_s: float | None = None
         self.rejected_for_key = 0  # datagrams, as its driver reports them, to explain a start that fails
         self._waiting_since_s = math.inf
-        self._has_news = False  # a message has come that is more than a piece of a clock
+        self._has_news = False  # a message has come that is neither a piece of a clock nor about sleep
 
         # How much of what the timeline and the datapath have done has been acted on.
         self._events_scheduled = 0
@@ -338,7 +349,7 @@ class Node:
                     break
                 if not mailbox.lost:
                     self._hear(mailbox, message)
-                    self._has_news = True
+                    self._has_news |= not isinstance(message, Asleep | Leap)
         if self.booting:
             self._boot(self.booting, now_s)
             return True

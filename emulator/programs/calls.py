@@ -26,6 +26,7 @@ from emulator.programs.app import App
 # Looked up once, for speed.
 _ARRAY: Any = np.ndarray
 _UINT8 = np.dtype(np.uint8)
+_from_buffer: Any = np.frombuffer
 
 # In a buffer's format (PEP 3118): an object, a pointer, a C string or a function. "Zd" is a complex number.
 _ADDRESS_CODE = re.compile(r"[OP&zX]|Z(?![efdg])")
@@ -215,13 +216,17 @@ class BlockCaller(Caller):
 
     def __init__(self, app: App) -> None:
         super().__init__(app)
-        self._input_sizes = [(source, link.frame_size) for source, link in app.inputs.items()]
+        # With each source, its place among the inputs, and the type that makes a row of each of its frames.
+        self._readers = [
+            (source, place, np.dtype((_UINT8, (link.frame_size,))))
+            for place, (source, link) in enumerate(app.inputs.items())
+        ]
 
     def __call__(self, tick: int, count: int, inputs: list[bytes]) -> list[bytes]:
         self.now = tick
         inbox = {}
-        for (source, size), frames in zip(self._input_sizes, inputs, strict=False):
-            inbox[source] = _ARRAY((count, size), _UINT8, frames)
+        for source, place, row_type in self._readers:
+            inbox[source] = _from_buffer(inputs[place], row_type)
         host = self._host
         host.block = range(tick, tick + count)
         try:

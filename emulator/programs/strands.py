@@ -10,7 +10,7 @@ from typing import Any
 
 from emulator.programs.app import Link
 
-_NOT_ZERO = re.compile(b"[^\0]")
+_ZEROS = re.compile(b"\0*")  # to match these is many times quicker than to search for what follows them
 
 
 @lru_cache(maxsize=16)
@@ -59,8 +59,9 @@ class Incoming:
     def _search(self, tick: int) -> float:
         held = self._held
         size = self.link.frame_size
-        match = _NOT_ZERO.search(held.by_link[self._position], (tick - held.first_tick) * size)
-        return held.first_tick + match.start() // size if match else math.inf
+        frames = held.by_link[self._position]
+        zeros = _ZEROS.match(frames, (tick - held.first_tick) * size)
+        return held.first_tick + zeros.end() // size if zeros and zeros.end() < len(frames) else math.inf
 
 
 class Wait:

@@ -267,6 +267,7 @@ class Worker:
 
         A datagram that makes only part of a batch runnable starts *gathering*: the socket is then read
         without waiting until it is empty or the batch is whole. Otherwise batches would only ever shrink.
+        A node that is skipping always gathers, since each datagram takes it further.
         """
         endpoint = self.endpoint
         datapath = node.datapath
@@ -284,7 +285,7 @@ class Worker:
                 now_s = monotonic()
                 endpoint.receive(datagram, now_s)
                 runnable = datapath.runnable()
-                if 0 < runnable < node.batch:
+                if 0 < runnable < node.batch or node.is_skipping:
                     gathering = True
                     continue
                 worth_a_turn = (

@@ -172,7 +172,7 @@ class Stream:
     def receive(self, ack: int, sequence: int, frames: bytes | int, messages: bytes, now_s: float) -> None:
         """Act on the fields of one datagram. Raises `BadDatagramError` for what no peer could have sent."""
         line = self.mailbox.frames_in
-        if isinstance(frames, int) and not (
+        if not isinstance(frames, bytes) and not (
             sequence >= 0 and 0 < frames <= MOST_ZEROS and line.end - line.start <= _LONGEST_LINE
         ):
             raise BadDatagramError("it has an impossible count of idle frames")
@@ -196,12 +196,12 @@ class Stream:
             while True:  # this datagram, and then those that were held behind it
                 if messages:
                     self.mailbox.messages_in += messages
-                if isinstance(frames, int):
-                    line.end += frames
-                    self._weight_to_ack += _BASE_WEIGHT
-                else:
+                if isinstance(frames, bytes):
                     line.put(frames)
                     self._weight_to_ack += len(frames) + _BASE_WEIGHT
+                else:
+                    line.end += frames
+                    self._weight_to_ack += _BASE_WEIGHT
                 sequence += 1
                 if sequence not in self._held:
                     break
@@ -240,14 +240,8 @@ class Stream:
                 messages = messages_out[:room]
                 del messages_out[:room]
                 room -= len(messages)
-            frames: bytes | int
-            if room and (zeros := frames_out.zeros_ahead()):
-                frames = min(zeros, MOST_ZEROS)
-                frames_out.drop(frames)
-                weight = _BASE_WEIGHT
-            else:
-                frames = frames_out.take(frames_out.busy_ahead(room))
-                weight = len(frames) + _BASE_WEIGHT
+            frames = frames_out.take_run(room, MOST_ZEROS)
+            weight = len(frames) + _BASE_WEIGHT if isinstance(frames, bytes) else _BASE_WEIGHT
             self._send(self._acked + len(self._in_flight), frames, messages, now_s)
             self._weight_in_flight += weight
             self._in_flight.append(InFlight(frames, messages, weight, now_s, _ONCE))

@@ -14,7 +14,7 @@ def test_a_line_gives_back_what_was_put(seed):
         zeros = [bytes(draw.choice([0, 0, 3, 1500])) for _ in range(2)]
         data = zeros[0] + draw.randbytes(draw.choice([0, 1, 20])) + zeros[1]
         length = min(draw.choice([0, 1, 20, 3000, 9000]), len(plain))
-        match draw.randrange(5):
+        match draw.randrange(6):
             case 0 | 1:
                 draw.choice([line.put, line.put_unless_zeros, line.put_sparse])(data)
                 plain += data
@@ -27,9 +27,15 @@ def test_a_line_gives_back_what_was_put(seed):
             case 4:
                 line.drop(length)
                 del plain[:length]
+            case 5:
+                run = line.take_run(most_bytes=1600, most_zeros=2000)
+                taken = bytes(run)  # which makes zeros of a count
+                assert len(taken) <= (2000 if isinstance(run, int) else 1600)
+                assert taken or not plain
+                assert taken == plain[: len(taken)]
+                del plain[: len(taken)]
         assert len(line) == len(plain)
         assert not any(plain[: line.zeros_ahead()])
-        assert not plain or line.zeros_ahead() or line.busy_ahead(10)
 
 
 def test_zeros_take_no_room():

@@ -14,7 +14,7 @@ from emulator.model.network import Code
 from emulator.model.records import LinkEnd, Tap
 from emulator.node import messages
 from emulator.node.datapath import Datapath
-from emulator.node.messages import Asleep, Leap
+from emulator.node.messages import Asleep, Credit, Kind, Leap
 from emulator.programs.program import Program
 from tests.support import sleepers
 from tests.support.memory import MemoryCluster
@@ -169,14 +169,14 @@ def asleep_for_ever(tmp_path):
 
 
 def fuzzed_message(draw):
-    number = draw.choice([*NUMBERS, 10**29])
-    marks = draw.choice([0, 0, 1, -1, 2**128 - 1, 2**128, 2**5000])
+    tick, setback, marks = (draw.choice([0, *NUMBERS]) % 2**64 for _ in range(3))
     return draw.choice(
         [
-            b"",
-            messages.encode(Leap(number)),
-            messages.encode(Asleep(number, draw.choice(NUMBERS), marks)),
-            messages.encode_values(draw.choice([24, 25]), draw.choices([None, 0.5, "zz", 10**400, 3], k=3)),
+            messages.encode(Leap(tick)),
+            messages.encode(Asleep(tick, setback, marks)),
+            messages.encode(Asleep(tick, 0, 0)),
+            messages.encode(Credit(tick)),
+            bytes([draw.choice([Kind.ASLEEP, Kind.LEAP])]) + draw.randbytes(draw.randrange(30)),
         ]
     )
 

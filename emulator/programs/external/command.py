@@ -96,7 +96,8 @@ class _CommandCaller(BlockCaller):
         self.ticks = range(0)  # of the block that the child is running; empty between blocks
         self._output_sizes = list(self._sizes.values())
         self._bytes_out = sum(self._output_sizes)  # for each tick
-        self._bytes_in = sum(size for _, size in self._input_sizes)
+        self._input_sizes = [link.frame_size for link in app.inputs.values()]
+        self._bytes_in = sum(self._input_sizes)
         self._most_ticks = max(1, _MOST_BLOCK_BYTES // max(self._bytes_in, self._bytes_out, 1))
         self._expected = expecting({})
         self._good: list[list[bytes]] = []  # the frames of each part of this call that went well
@@ -107,7 +108,7 @@ class _CommandCaller(BlockCaller):
             return self._block(tick, count, inputs)
         for start in range(0, count, self._most_ticks):
             stop = min(start + self._most_ticks, count)
-            sizes = (size for _, size in self._input_sizes)
+            sizes = self._input_sizes
             part = [frames[start * size : stop * size] for frames, size in zip(inputs, sizes, strict=True)]
             self._good.append(self._block(tick + start, stop - start, part))
         return self._joined()
