@@ -48,8 +48,7 @@ class ExactNode(Node):
     __slots__ = (
         "_app_failure", "_can_foresee", "_fault_limit", "_lead_ticks", "_limit", "_most_ticks_ahead",
         "_next_pace_s", "_next_search_s", "_paced_limit", "_put_off_ticks", "_renew_credit_at", "_reported",
-        "_review_at", "_short_sleep_ticks", "_skip_limit", "_ticks_at_last_timer", "batch", "is_skipping",
-        "leaps",
+        "_review_at", "_short_sleep_ticks", "_ticks_at_last_timer", "batch", "is_skipping", "leaps",
     )  # fmt: skip
 
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
@@ -59,7 +58,6 @@ class ExactNode(Node):
 
         # Counts of ticks run.
         self._limit = 0  # may not be passed without a review
-        self._skip_limit = 0  # the same for quiet ticks, which need not keep to a block
         self._fault_limit = 0  # no fault that the datapath has yet to hear of takes hold sooner
         self._review_at = 0
         self._renew_credit_at = 0
@@ -115,6 +113,9 @@ class ExactNode(Node):
             count = self._limit - datapath.ticks_run
         if count <= 0:
             return
+        if count > self.block:
+            count = self.block
+            self.wake_s = -math.inf
         self.is_skipping = False
         try:
             datapath.run(count)
@@ -156,7 +157,7 @@ class ExactNode(Node):
         datapath = self.datapath
         has_run = False
         for _ in range(_MOST_STEPS):
-            count = min(datapath.runnable(), self._skip_limit - datapath.ticks_run)
+            count = min(datapath.runnable(), self._limit - datapath.ticks_run)
             if count <= 0:
                 break
             quiet = min(datapath.quiet(), count)
@@ -184,7 +185,7 @@ class ExactNode(Node):
             count = min(count, 2 * self._short_sleep_ticks)
             self.is_skipping = False
         try:
-            self.datapath.run(min(count, self._limit - self.datapath.ticks_run))
+            self.datapath.run(min(count, self.block))
         except ProgramError as error:
             self._application_failed(error.failure)
 
@@ -231,7 +232,8 @@ class ExactNode(Node):
             self._halt(now_s)
             return
 
-        if ticks_run >= self._renew_credit_at or ticks_run == self._ticks_at_last_timer:
+        is_held_up = ticks_run == self._ticks_at_last_timer
+        if ticks_run >= self._renew_credit_at or is_held_up:
             self._grants.renew()
             self._renew_credit_at = ticks_run + self._grants.every_ticks
         if self.quantum_s:
@@ -240,20 +242,21 @@ class ExactNode(Node):
             self.wake_s = math.inf
 
         self._fault_limit = timeline.tick_limit()
-        sample_at = timeline.next_tick if timeline.failure else timeline.next_tick + self._put_off_ticks
-        lead_ticks = self._lead_ticks
+        lead_ticks = self._put_off_ticks + self._lead_ticks
         if self.datapath.program.wake_tick != AWAKE:
             lead_ticks += _SLEEPERS_LEAD_SAMPLES * self.network.controller.poll_period
         if self._app_failure or self.handing_over:
-            self._skip_limit = ticks_run
+            self._limit = ticks_run
         else:
-            self._skip_limit = min(
-                sample_at + lead_ticks,
+            self._limit = min(
+                timeline.next_tick + lead_ticks,
                 self._paced_limit,
                 self._fault_limit,
                 *self._credits.values(),
             )
-        self._limit = min(self._skip_limit, ticks_run + self.block)
+        sample_at = timeline.next_tick
+        if not (timeline.failure or is_held_up):  # or else some other node may be waiting for this clock
+            sample_at += self._put_off_ticks
         self._review_at = min(self._limit, sample_at, self._renew_credit_at, self.datapath.limit)
 
     def _keep_pace(self, now_s: float) -> None:
