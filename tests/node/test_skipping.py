@@ -10,6 +10,7 @@ import msgpack
 import pytest
 
 import emulator
+from emulator.model import ending
 from emulator.model.network import Code
 from emulator.model.records import LinkEnd, Tap
 from emulator.node import messages
@@ -121,6 +122,34 @@ def test_sleeping_actors_pay_for_samples_and_messages_and_not_for_ticks(tmp_path
     samples = ticks // 25_000
     assert all(len(cluster.rows(name)) == samples for name in cluster.records)
     assert max(cluster.records["n0"].datagrams.values()) < 3 * samples  # ticking would take 400 for each
+
+
+ENDS = """
+    from emulator import Script
+
+    class It(Script):
+        endless = True
+
+        async def main(self):
+            await self.until(5000 if self.node == "n0" else 10**6)
+            self.end_run()
+"""
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_idle_frames_sent_ahead_do_not_outrun_the_word_to_end(tmp_path, seed):
+    names = [f"n{i}" for i in range(8)]
+    config = {
+        "run": {"ticks": 10**6},
+        "node": [{"name": name} for name in names],
+        "link": [{"source": names[i - 1], "target": name} for i, name in enumerate(names)],
+        "app": {"use": written(tmp_path, ENDS)},
+    }
+    network = emulator.load(config)
+    cluster = MemoryCluster(network, seed, loss=0.05, jitter_s=1e-3)
+    assert cluster.run()
+    ticks = 5000 + ending.stop_delay(network)
+    assert [(record.ticks, record.warnings) for record in cluster.records.values()] == 8 * [(ticks, [])]
 
 
 def test_a_lost_node_wakes_its_sleeping_neighbours_where_the_run_goes_on(tmp_path):
