@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from emulator.analysis import boot
+from emulator.analysis.outages import notes_on_outages
 from emulator.analysis.verdict import judge
 from emulator.analysis.window import frequency_since
 from emulator.model.network import FaultKind, NodeSpec
@@ -62,7 +63,7 @@ def summarise(
         "emulated_s": end_s if clocked else None,
         "verified": verified,
         "checked": None,  # until `run.check` has seen this summary
-        "notes": [*notes, *verdict.notes, *_notes_on_messages(run)],
+        "notes": [*notes, *verdict.notes, *notes_on_outages(run, verdict.warnings), *_notes_on_messages(run)],
         "parts": [dict(vars(part)) for part in verdict.parts] if clocked else None,
         "boot": boot.summary_of(run),
         "nodes": nodes,

@@ -46,19 +46,26 @@ def known_to_one_node(network: Network, record: NodeRecord) -> list[RunWarning]:
 
 
 def _deaths(run: Run) -> Iterator[RunWarning]:
-    """One warning for each absence of a node. That of a dead one is in the words of its first neighbour."""
+    """One warning for each absence of a node. That of a dead one is in the words of its first neighbour.
+
+    Those that lasted to the end come first, since only a few are shown.
+    """
     told: dict[str | None, RunWarning] = {}
     for record in reversed(list(run.records.values())):
         told |= {
             warning.node: warning for warning in record.warnings if warning.kind == WarningKind.NODE_DIED
         }
     given_up = {name for record in run.records.values() for name in record.lost}
+    returns = []
     for name in run.network.index:
         own = run.records.get(name) or NodeRecord(name)
-        yield from (_absent(name, absence) for absence in own.absences)
+        returns += [_absent(name, absence) for absence in own.absences if absence is not own.departure]
+        if own.departure:
+            yield _absent(name, own.departure)
         # A neighbour that was itself away may not know that this node came back.
         if name in given_up and not (own.absences and own.finished):
             yield told.get(name) or died(name, "its neighbours stopped hearing from it")
+    yield from returns
 
 
 def _absent(name: str, absence: Absence) -> RunWarning:

@@ -138,7 +138,7 @@ def _parse(words: list[str]) -> _Request:
 
     kinds = (*LINK_FAULTS, *NODE_FAULTS, *PARTITION_FAULTS)
     if not words or words[0] not in kinds:
-        complaint = f"{words[0]} is no fault. " if words else ""
+        complaint = f"There is no fault called {words[0]}. " if words else ""
         usages = "".join(f"\n  {_usage(kind)}" for kind in kinds)
         usages += "".join(f"\n  bittide fault {verb} NODE" for verb in _PROCESS_VERBS)
         raise InputError(f"{complaint}Write one of:{usages}")
@@ -218,14 +218,12 @@ def _send_all(target: _Target, faults: list[Fault]) -> list[list[_Answer]]:
     from emulator.runtime import fault_socket
 
     def ask(one: Fault, name: str) -> _Answer:
-        answer: _Answer = json.loads(target.send(name, fault_socket.encode(fault_socket.Request(one, name))))
-        return answer
-
-    def ask_one_of_many(one: Fault, name: str) -> _Answer:
         try:
-            return ask(one, name)
-        except InputError as error:  # the others have applied it, and the user must learn of that
+            text = target.send(name, fault_socket.encode(fault_socket.Request(one, name)))
+        except InputError as error:  # others may have applied their part, and the user must learn of that
             return {"error": str(error)}
+        answer: _Answer = json.loads(text)
+        return answer
 
     def send(one: Fault) -> list[_Answer]:
         names = nodes_to_tell(one, target.network)
@@ -235,7 +233,7 @@ def _send_all(target: _Target, faults: list[Fault]) -> list[list[_Answer]]:
             if "error" in answers[0]:
                 return answers
         with ThreadPoolExecutor() as others:
-            return answers + list(others.map(partial(ask_one_of_many, one), names))
+            return answers + list(others.map(partial(ask, one), names))
 
     with ThreadPoolExecutor() as pool:
         return list(pool.map(send, faults))
@@ -268,9 +266,14 @@ def _find(run: Path | None, cluster: str | None) -> _Target:
     from emulator.deploy import faults
 
     containers = faults.find(cluster)
+    if containers is None and cluster is not None:
+        raise InputError(
+            f"No node of {cluster} is running, so its run is over. `bittide down` writes the results of a"
+            " cluster that `up` made."
+        )
     if containers is None:
         raise InputError(
             "No live cluster is running here. Start one with live timing, by `bittide run` or `bittide up`,"
-            " or name its directory with --run."
+            " or name its directory with --run. A run under exact timing takes no faults by hand."
         )
     return _Target(containers.network, containers.send, containers.control)

@@ -142,7 +142,9 @@ class _Presenter:
             with suppress(BrokenPipeError):
                 streams.print_json(_as_json(record, warnings))
         elif record.departure:
-            again = " To bring it back, repeat this command." if job.network.nodes_may_rejoin else ""
+            again = (
+                " It rejoins if it is started again in the same way." if job.network.nodes_may_rejoin else ""
+            )
             _say(f"{record.name} has left the run, after {record.ticks:,} ticks.{again}", to_stderr=False)
         else:
             _say(f"{record.name} ran {record.ticks:,} ticks. {self._next_step(job)}", to_stderr=False)

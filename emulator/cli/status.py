@@ -10,6 +10,8 @@ from emulator.cli.cluster_options import NameArgument
 from emulator.cli.options import JsonOption
 from emulator.words import columns
 
+_WAITING = "is waiting for its nodes"
+
 
 def status(name: NameArgument = None, as_json: JsonOption = False) -> None:
     """Show the clusters that `up` made."""
@@ -27,6 +29,9 @@ def _text(cluster: dict[str, Any]) -> str:
     lines = [f"The cluster {cluster['name']} {_stage(cluster)}."]
     lines += [f"  {line}" for line in _node_table(cluster["nodes"])]
     lines += [f"{role.title()}: {cluster[role]}" for role in ("grafana", "prometheus") if cluster[role]]
+    has_exited = any(node["exit_code"] is not None for node in cluster["nodes"].values())
+    if has_exited and _stage(cluster) == _WAITING:
+        lines.append("If all were stopped, their run is over: run `bittide down`, and then `up` for another.")
     label = "Results" if cluster["collected"] else "Results, after `bittide down`"
     lines.append(f"{label}: {cluster['directory']}")
     return "\n".join(lines)
@@ -45,7 +50,7 @@ def _stage(cluster: dict[str, Any]) -> str:
         return "is ending"
     if NodeState.BOOTING in states:
         return "is booting"
-    return "is waiting for its nodes" if NodeState.WAITING in states else "does not answer"
+    return _WAITING if NodeState.WAITING in states else "does not answer"
 
 
 def _node_table(nodes: dict[str, Any]) -> list[str]:

@@ -41,6 +41,8 @@ class RunningCluster:
         """Kill, stop or start a node's container. Docker's commands have the same names."""
         container = self._container(node)
         if verb == "start":
+            if container.paused:
+                raise InputError(f"The container of {node} is paused. Try: docker unpause {container.name}")
             if container.alive:
                 raise InputError(f"The container of {node} is {container.state}. Stop or kill it first.")
             if not self.network.nodes_may_rejoin:

@@ -33,6 +33,11 @@ from emulator.node.mailbox import Mailbox
 from emulator.node.messages import NOT_HEARD, End, Join, Leave, Message, Power, Stall, encode
 from emulator.node.node import Stage
 
+_NO_EARLIER_FILES = (
+    "It rejoined with none of its earlier files, so its self.folder began empty, and it may have been"
+    " stopped where it says that it died."
+)
+
 
 class ReconnectingNode(LiveNode):
     """The node of a live run that has a `link_timeout`, or that goes on when a node is lost."""
@@ -330,6 +335,8 @@ class ReconnectingNode(LiveNode):
         earlier = absence.before(past.record.events, missed) if past.record else []
         if past.record:
             absence.carry_over(past.record, self.record)
+        else:
+            self.record.notes.append(_NO_EARLIER_FILES)
         for warning in self.record.warnings:  # a peer that was lost then may be back by now
             if warning.kind == WarningKind.NODE_DIED and warning.node in self.record.lost:
                 self._warnings_of[warning.node] = warning

@@ -9,7 +9,7 @@ from itertools import repeat
 from typing import Any, Literal
 
 from emulator.model.records import Status
-from emulator.model.warnings import MOST_SHOWN_OF_A_KIND
+from emulator.model.warnings import MOST_SHOWN_OF_A_KIND, WarningKind
 from emulator.report.wording import apart, frequency, quantity, significant, span
 from emulator.store.result import Convergence
 from emulator.words import count, listing, shortened
@@ -208,7 +208,11 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
         most = significant(100 * max(shares.values()), 2)
         lines.append(f"At the controller's limit for up to {most} % of the run: {listing(limited)}")
     if rejected := _total(nodes.values(), "rejected"):
-        lines.append(f"{count(rejected, 'datagram')} rejected as malformed, foreign, forged or replayed")
+        line = f"{count(rejected, 'datagram')} rejected as malformed, foreign, forged or replayed"
+        kinds = {warning["kind"] for warning in summary.get("warnings", ())}
+        if kinds & {WarningKind.NODE_DIED, WarningKind.LINK_SILENT}:
+            line += "; a few are left over from any outage"
+        lines.append(line)
     noted: dict[str, list[str]] = {}
     for name, node in nodes.items():
         for note in node.get("notes") or ():

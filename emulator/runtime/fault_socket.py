@@ -35,6 +35,7 @@ _RETRY_S = 0.1
 _PROBE_TIMEOUT_S = 1
 _MOST_REQUEST_BYTES = 2**16  # a partition names its nodes
 _SIGNALS = {b'["kill"]': "SIGKILL", b'["stop"]': "SIGTERM"}  # that a node sends itself on request
+_START = "`bittide fault start` brings one back, where the run allows that."
 _NO_SOCKET = "`bittide fault` could not reach this run"
 
 
@@ -86,7 +87,9 @@ def deliver_to(directory: Path, network: Network, name: str, request: str) -> st
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(_TIMEOUT_S)
             pointer = path_of(directory, network, name, SUFFIX)
-            _connect(connection, os.fsdecode(pointer.read_bytes()))
+            _connect(
+                connection, os.fsdecode(pointer.read_bytes()), partial(_has_died, directory, network, name)
+            )
             connection.sendall(request.encode() + b"\n")
             with connection.makefile() as answers:
                 if answer := answers.readline():
@@ -110,23 +113,38 @@ def _why_unreachable(directory: Path, network: Network, name: str) -> str:
     if record is None:
         return f"{name} is not running in {directory}: it has not started there."
     if record.departure:
-        return f"{name} is not running in {directory}: it has been stopped."
+        return f"{name} is not running in {directory}: it has been stopped. {_START}"
     if record.finished:
         return f"{name} is not running in {directory}: its run has ended."
     for note in record.notes:
         if note.startswith(_NO_SOCKET):
             return f"{note} Start the run with TMPDIR set to a short path that you may write to."
-    return f"{name} is not running in {directory}. A node whose process has died cannot be reached."
+    return f"{name} is not running in {directory}. A node whose process has died cannot be reached. {_START}"
 
 
-def _connect(connection: socket.socket, path: str) -> None:
+def _has_died(directory: Path, network: Network, name: str) -> bool:
+    """Whether a node's process has gone, and not for a "crash" fault, after which another takes over."""
+    record = read_record(directory, network, name)
+    if record is None or record.pid is None:
+        return False
+    power = [event.kind for event in record.events if event.kind in (FaultKind.CRASH, FaultKind.RESTART)]
+    if power[-1:] == [FaultKind.CRASH]:
+        return False
+    try:
+        os.kill(record.pid, 0)
+    except ProcessLookupError:
+        return read_record(directory, network, name) == record  # or else it wrote another as it went
+    return False
+
+
+def _connect(connection: socket.socket, path: str, has_died: Callable[[], bool]) -> None:
     """Connect, and keep trying for a while, since a crashed node's successor may not be listening yet."""
     deadline_s = monotonic() + _TIMEOUT_S
     while True:
         try:
             return connection.connect(path)
         except (ConnectionRefusedError, FileNotFoundError):
-            if monotonic() > deadline_s or not Path(path).parent.exists():
+            if monotonic() > deadline_s or not Path(path).parent.exists() or has_died():
                 raise
             sleep(_RETRY_S)
 

@@ -34,7 +34,7 @@ from emulator.guard.beacon import Beacon
 from emulator.guard.findings import how_it_ended
 from emulator.guard.keepalive import Keepalives
 from emulator.model.network import Network, OnNodeLost
-from emulator.model.records import RunFailure, Status, node_lost
+from emulator.model.records import NodeState, NodeStatus, RunFailure, Status, node_lost
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs import descriptors, loading
 from emulator.runtime import logs, process_control
@@ -84,6 +84,7 @@ class _NodeProcess:
     watched: WatchedNode | None  # if it runs users' code
     departure: Departure | None = None  # if it ends without one, it has died
     is_returning: bool = False  # it was started by `bittide fault start`
+    status: NodeStatus | None = None  # the latest that it reported
     began_s: float = field(default_factory=monotonic)
 
 
@@ -333,6 +334,8 @@ class ForkServer:
             if not self._has_just_returned(report.name):
                 self._kill(report.name, f"{process.name} has given it up")
         else:
+            if isinstance(report, NodeStatus):
+                process.status = report
             self._report(report)
         return True
 
@@ -367,6 +370,10 @@ class ForkServer:
                 self._fork(process.name, state)
             case Finished() if wait_status and self._spares_teardowns:
                 self._report(_unclean_exit(process.name, how, stack))
+        departure = process.departure
+        is_down = departure is None or (isinstance(departure, Finished) and departure.record.departure)
+        if is_down and process.status and not self._ending:  # or its last word would hold the progress back
+            self._report(replace(process.status, state=NodeState.CRASHED))
 
     def _act_on_departure(self, process: _NodeProcess) -> None:
         """The others need not wait until its process has ended, which its application may hold up."""

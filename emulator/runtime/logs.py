@@ -27,6 +27,14 @@ def rejoined(node: str, tick: int) -> None:
     _logger.warning("%s has rejoined the run, on tick %d.", node, tick, extra={"rejoined": node})
 
 
+def heard_again(node: str, peer: str) -> None:
+    _logger.warning("%s hears from %s again.", node, peer)
+
+
+def rejoined_without_files(node: str) -> None:
+    _logger.warning("warning: %s has none of its earlier files, and its self.folder is empty.", node)
+
+
 def replaced_files(node: str) -> None:
     """A node that might have been rejoining has found that its run is new. Its user may not expect that."""
     _logger.warning("%s is in a new run, and has replaced its files of the earlier one.", node)

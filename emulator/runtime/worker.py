@@ -110,6 +110,7 @@ class Worker:
         self._last_saved: object = None
         self._warnings_logged = set(self.node.record.warnings)
         self._absences_logged = len(self.node.record.absences)
+        self._lost_logged: set[str] = set()
 
     def status(self) -> NodeStatus:
         return self.connected.status(monotonic(), os.getpid())
@@ -340,6 +341,8 @@ class Worker:
         job = self.job
         self._next_save_s = 0.0
         if job.earlier_files is None:
+            if join:
+                logs.rejoined_without_files(self.name)
             return Past()
         past = job.earlier_files(join.run_key if join else None)
         self._may_write = True
@@ -380,6 +383,10 @@ class Worker:
             if absence.returned_tick is not None:
                 logs.rejoined(self.name, absence.returned_tick)
         self._absences_logged = len(record.absences)
+        if not self.job.run_id:  # with no launcher, its user may not see the peer's own word of its return
+            for peer in self._lost_logged - record.lost.keys():
+                logs.heard_again(self.name, peer)
+            self._lost_logged = set(record.lost)
         for warning in record.warnings:
             if warning not in self._warnings_logged:
                 logs.warn(warning)

@@ -17,6 +17,9 @@ TOGETHER_WALL_S = 10.0
 Compose stops the first node only once the others have exited, and gives them this long to do so.
 """
 
+_CUT_LEAD_WALL_S = 0.5  # a cut that is dated further before a node's leaving had another cause
+_NOTABLE_WALL_S = 1.0
+
 
 class LastStop(NamedTuple):
     """The end of a run whose nodes were all stopped, and their records as if all had left at once."""
@@ -33,7 +36,8 @@ def last_stop(network: Network, records: Mapping[str, NodeRecord], samples: Samp
     left_s = {name: record.departure.time_s for name, record in records.items() if record.departure}
     if not left_s or any(record.finished and not record.departure for record in records.values()):
         return None
-    gap_s = TOGETHER_WALL_S / (network.run.slowdown or 1.0)
+    slowdown = network.run.slowdown or 1.0
+    gap_s = TOGETHER_WALL_S / slowdown
     latest_s = max(left_s.values())
     given_up = {name for record in records.values() for name in record.lost}
     unnoticed_deaths = {}
@@ -58,13 +62,16 @@ def last_stop(network: Network, records: Mapping[str, NodeRecord], samples: Samp
 
     # Each node dates a cut by its own clock, and so perhaps a little before the leaving that caused it.
     end_s = first_s
+    earliest_cut_s = first_s - _CUT_LEAD_WALL_S / slowdown
     for record in records.values():
         for name in together & record.lost.keys():
             latest = [event for event in record.events if event.source == name][-1:]
-            if latest and latest[0].kind == FaultKind.CUT and latest[0].time_s > first_s - gap_s:
+            if latest and latest[0].kind == FaultKind.CUT and latest[0].time_s > earliest_cut_s:
                 end_s = min(end_s, latest[0].time_s)
 
     message = "The run was interrupted: every node that still ran was stopped."
+    if (apart_s := (latest_s - first_s) * slowdown) >= _NOTABLE_WALL_S:
+        message += f" The results end where the first of them left, {apart_s:.0f} s before the last."
     failure = RunFailure(Status.INTERRUPTED, message, time_s=max(math.nextafter(end_s, -math.inf), 0.0))
     told = {name: _without(record, together) for name, record in records.items()}
     for name, death in unnoticed_deaths.items():

@@ -136,10 +136,8 @@ def compare(run: Run, kept: Sequence[Tap], tally: Tally) -> RunFailure | None:
     met_no_faults = network.run.timing == Timing.EXACT and not network.faults
     if culprit not in dead or met_no_faults:
         return difference
-    tally.notes.append(
-        f"Not verified: {culprit} died, perhaps without a record of every fault that it met."
-        f" {difference.message}"
-    )
+    note = f"Not verified: {culprit} died, perhaps without a record of every fault that it met."
+    tally.notes.append(f"{note} {difference.message.removesuffix(_CAUSES).rstrip()}")
     return None
 
 

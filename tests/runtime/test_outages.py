@@ -1,11 +1,13 @@
 """Real processes that are stopped, killed and started again."""
 
 import json
+import os
 import signal
 from contextlib import ExitStack
 
 import pytest
 
+import emulator
 from emulator import Result, load
 from emulator.programs.journal import Journal, Section
 from emulator.store.journal import merge
@@ -92,9 +94,9 @@ def test_fault_stops_kills_and_starts_the_processes_of_a_run(tmp_path, bittide):
     ticks = [row.tick for row in result.clocks if row.node == "n0"]
     assert ticks == sorted(set(ticks)) and ticks[0] == 50 and ticks[-1] > lives[-1]
     assert [warning["message"].split(" on ")[0] for warning in result.summary["warnings"]] == [
+        "n2 was stopped",
         "n0 was stopped",
         "n0 died",
-        "n2 was stopped",
     ]
     assert f"n0 has rejoined the run, on tick {lives[-1]}." in run.stderr
 
@@ -142,6 +144,48 @@ def test_nodes_started_by_hand_come_back_at_any_address_and_all_can_be_stopped(t
         assert (refused.finish(), "--force" in refused.stderr) == (2, True)
         assert {path: path.read_bytes() for path in stored} == stored
         wait_for(lambda: again[0].records()["n1"]["pid"] == again[0].process.pid, "n1 to replace its files")
+
+
+def test_a_cut_next_to_a_dead_node_says_which_half_took_hold(tmp_path, bittide):
+    out = tmp_path / "out"
+    with Background("run", triangle(tmp_path), out=out) as run:
+        run.wait_until_sampling(3)
+        assert bittide("fault", "kill", "n0", "--run", out).returncode == 0
+        cut = bittide("fault", "cut", "n0", "n1", "--run", out)
+        assert (cut.returncode, cut.stdout.split(" at ")[0]) == (0, "cut n0->n1")
+        assert "n0 is not running" in cut.stderr and "bittide fault start" in cut.stderr
+
+
+def test_the_last_status_of_a_node_that_dies_says_that_it_is_down(tmp_path):
+    states = {}
+
+    def watch(status):
+        if status.name == "n0" and status.state == "running" and states.get("n0") != "running":
+            os.kill(status.pid, signal.SIGKILL)
+        states[status.name] = status.state
+
+    result = emulator.run(triangle(tmp_path, ticks=3000), out=tmp_path / "out", on_status=watch)
+    assert result.ok and states == {"n0": "crashed", "n1": "done", "n2": "done"}
+
+
+def test_a_node_that_rejoins_without_its_files_says_so_and_its_neighbours_hear_it_again(tmp_path):
+    config = triangle(tmp_path)
+    with ExitStack() as stack:
+        first, second, _ = (
+            stack.enter_context(Background("node", config, name, out=tmp_path / "o")) for name in NAMES
+        )
+        second.wait_until_sampling(3)
+        first.process.terminate()
+        assert first.finish() == 0
+        wait_for(lambda: second.records()["n1"]["lost"], "n1 to miss n0")
+        back = stack.enter_context(Background("node", config, "n0", out=tmp_path / "elsewhere"))
+        wait_for(lambda: kinds(second.records()["n1"], "n0")[-1] == "restore", "n0 to rejoin")
+        for node in second, back:
+            node.process.terminate()
+            assert node.finish() == 0
+        assert "n0 has none of its earlier files" in back.stderr
+        assert "none of its earlier files" in back.records()["n0"]["notes"][0]
+        assert "n1 hears from n0 again." in second.stderr
 
 
 def test_a_node_that_has_crashed_and_restarted_can_still_leave(tmp_path):
