@@ -234,6 +234,22 @@ class Timeline:
         self.oscillator.finalise(self._plan_next_sample())
         return [replace(event, time_s=time_s) for event in changes.values()]
 
+    def planned_outage_ticks(self, source: str) -> list[int]:
+        """The ticks from which a source's link is to be down, by its crashes and by faults by tick.
+
+        Only what is still to come is counted. A source that has crashed goes on sending idle frames.
+        """
+        buffer = self.buffers[source]
+        ticks = [
+            tick
+            for tick, fault in self.tick_faults.pending()
+            if fault.kind not in UNDOES and any(reasons_changed(fault, self.name, {source: buffer}))
+        ]
+        for planned in self._agenda:
+            if planned.fault.node == source and planned.fault.kind == FaultKind.CRASH:
+                ticks.append(buffer.source.ticks_before(planned.fault.at_s) + buffer.relative_latency)
+        return ticks
+
     def set_source_crashed(self, source: str, crashed: bool) -> None:
         """Live timing: take a source's word for its state, in place of all that it announced before."""
         self._agenda = [planned for planned in self._agenda if planned.fault.node != source]

@@ -542,7 +542,9 @@ class Node:
             timeline.events.remove(event)
 
         if queue.up:
-            first_idle = max(queue.received() + queue.relative_latency, datapath.ticks_run)
+            # From now on the link counts as down, so no planned fault will add a cut of its own.
+            ends = [queue.received() + queue.relative_latency, *timeline.planned_outage_ticks(source)]
+            first_idle = max(min(ends), datapath.ticks_run)
             planned_cuts = [event.tick for event in cancelled if event.kind == FaultKind.CUT]
             tick = min([self.network.node(self.name).start_tick + first_idle, *planned_cuts])
             cut = Event(FaultKind.CUT, self.name, tick, timeline.clock.time_at(datapath.ticks_run), source)

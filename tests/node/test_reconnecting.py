@@ -230,6 +230,24 @@ def test_a_restore_by_tick_does_not_keep_a_latency_that_a_real_outage_has_outdat
     assert round_trip == pytest.approx(800, abs=30)
 
 
+@pytest.mark.parametrize("how", ["stop", "kill"])
+@pytest.mark.parametrize("when", [{"tick": 1000}, {"at": "1 s"}])
+def test_a_node_that_goes_just_after_a_planned_crash_has_its_links_cut_where_it_crashed(when, how):
+    """It sends idle frames while it is crashed, and word of the crash is still on the wire when it goes."""
+    cluster = running(
+        ring(nodes=2, faults=[when | {"kind": "crash", "node": "n1"}], link_timeout="0.1 s"), 1.0
+    )
+    while not cluster.takeovers:
+        go_on(cluster, 0.01)
+    go_on(cluster, 0.05)
+    getattr(cluster, how)("n1")
+    assert cluster.run()
+    assert_undisturbed(cluster, "n0")
+    [cut] = cluster.records["n0"].events
+    crash, *_ = cluster.members["n1"].node.record.events
+    assert (cut.kind, cut.tick) == ("cut", crash.tick + cluster.network.lsn.latencies["n1", "n0"])
+
+
 def test_a_node_that_comes_back_during_a_planned_crash_waits_for_the_planned_restart():
     faults = [{"at": "2 s", "kind": "crash", "node": "n1"}, {"at": "5 s", "kind": "restart", "node": "n1"}]
     cluster = running(ring(faults=faults))
