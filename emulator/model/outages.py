@@ -28,6 +28,10 @@ def reasons_changed(
                 yield buffer, Outage.PARTITION
 
 
+def _is_near_the_middle(occupancy: int, capacity: int) -> bool:
+    return capacity <= 4 * occupancy <= 3 * capacity
+
+
 class Outages:
     """Takes one node's incoming links down and up. Ticks given to it are counted from the node's start.
 
@@ -38,6 +42,8 @@ class Outages:
     def __init__(self, network: Network, name: str) -> None:
         self.discarded: Callable[[str], int] | None = None
         """Under live timing: how many of a source's frames the node has dropped, and so can never read."""
+        self.once_lost: set[str] = set()
+        """Under live timing: the sources with which there has been a real outage."""
         self._network = network
         self._name = name
         self._start_tick = network.node(name).start_tick
@@ -71,13 +77,15 @@ class Outages:
         buffer.outages.remove(reason)
         if buffer.outages:
             return None
+        return self._bring_back(buffer, time_s, ticks_run, sent)
 
+    def _bring_back(self, buffer: ElasticBuffer, time_s: float, ticks_run: int, sent: int | None) -> Event:
         next_frame = buffer.frames_arrived(time_s)
         if sent:
             next_frame = max(next_frame, sent)
         capacity = buffer.link.capacity
         occupancy = occupancy_frames(buffer.relative_latency, next_frame, ticks_run)
-        if not capacity <= 4 * occupancy <= 3 * capacity:
+        if not _is_near_the_middle(occupancy, capacity):
             half_full = max(capacity // 2, 1)
             buffer.relative_latency += half_full - occupancy
         buffer.resume_checks(ticks_run)
@@ -87,10 +95,18 @@ class Outages:
             next_frame = max(next_frame, discarded)
         return self._event(FaultKind.RESTORE, buffer, next_frame + buffer.relative_latency, time_s)
 
-    def changed_on_tick(self, buffer: ElasticBuffer, tick: int, time_s: float) -> Event:
-        """The event for a link that faults by tick have just taken down or brought back. It keeps its λ."""
+    def changed_on_tick(self, buffer: ElasticBuffer, tick: int, time_s: float, *, by_source: bool) -> Event:
+        """The event for a link that faults by tick have just taken down or brought back. It keeps its λ.
+
+        After a real outage, the link back may have taken a new λ, and with the old one each node could wait
+        for the other for ever. So a λ that no longer fits the clocks is then given up too, unless the link
+        returns `by_source`'s restart, before which there is nothing to read.
+        """
         if buffer.outages:
             return self._event(FaultKind.CUT, buffer, tick, time_s)
+        may_change = buffer.link.source in self.once_lost and not by_source
+        if may_change and not _is_near_the_middle(buffer.occupancy(time_s, tick), buffer.link.capacity):
+            return self._bring_back(buffer, time_s, tick, None)
         buffer.resume_checks(tick, time_s)
         # Frames are kept for every restore that is planned, but one given by hand may come too late for that.
         discarded = self.discarded(buffer.link.source) if self.discarded else 0

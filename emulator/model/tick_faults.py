@@ -82,7 +82,8 @@ class TickFaults:
         was_down = {source: bool(buffer.outages) for source, buffer in self._buffers.items()}
         is_crashed = crashed
         events = []
-        for fault in self._take_due(tick):
+        due = list(self._take_due(tick))
+        for fault in due:
             for buffer, reason in reasons_changed(fault, self._name, self._buffers):
                 if fault.kind in UNDOES:
                     buffer.outages.discard(reason)
@@ -99,7 +100,8 @@ class TickFaults:
             )
         for source, buffer in self._buffers.items():
             if bool(buffer.outages) != was_down[source]:
-                events.append(self._outages.changed_on_tick(buffer, tick, time_s))
+                by_source = any(fault.node == source for fault in due)
+                events.append(self._outages.changed_on_tick(buffer, tick, time_s, by_source=by_source))
         self.look_again(tick)
         return events
 

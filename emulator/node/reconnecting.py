@@ -19,7 +19,6 @@ from emulator.model import absence
 from emulator.model.absence import ClockMark, Past
 from emulator.model.clock import START_PHASE
 from emulator.model.control import Controller
-from emulator.model.elastic_buffer import Outage
 from emulator.model.network import FaultKind, Network, OnNodeLost
 from emulator.model.records import Absence, Event, NodeRecord, RunFailure, Status, node_lost
 from emulator.model.warnings import RunWarning, WarningKind, died, fell_silent, stopped
@@ -201,6 +200,7 @@ class ReconnectingNode(LiveNode):
         self.record.lost.pop(peer, None)
         self._yet_to_join.add(peer)
         self._came_back.add(peer)
+        self.timeline.outages.once_lost.add(peer)
         frame = self.datapath.ticks_run
         clock = self.timeline.clock.from_phase(frame)
         heard = self._last_heard.get(peer, ClockMark(NOT_HEARD, 0.0))
@@ -273,8 +273,7 @@ class ReconnectingNode(LiveNode):
             return
         self._place_sources()
         for source in [source for source in self._to_restore if source not in self._first_frames]:
-            # Any other outage must end first. One by tick would keep a λ that may no longer fit the clocks.
-            if self.timeline.buffers[source].outages <= {Outage.SOURCE_LOST} and self._is_on_time(source):
+            if self._is_on_time(source):
                 self.timeline.restore_lost_source(source, datapath.ticks_run, self._to_restore.pop(source))
                 self._schedule_new_events()
 

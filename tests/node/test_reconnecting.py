@@ -230,6 +230,21 @@ def test_a_restore_by_tick_does_not_keep_a_latency_that_a_real_outage_has_outdat
     assert round_trip == pytest.approx(800, abs=30)
 
 
+def test_a_restart_by_tick_does_not_keep_a_latency_that_the_link_back_has_given_up():
+    """n0 has been away, so it dates the restart of n1 by the clocks, which a stall has meanwhile parted."""
+    faults = [{"tick": 3000, "kind": "crash", "node": "n1"}, {"tick": 7000, "kind": "restart", "node": "n1"}]
+    cluster = running(ring(nodes=3, ticks=10_000, faults=faults, link_timeout=None))
+    cluster.stop("n0")
+    go_on(cluster, 0.1)
+    cluster.start("n0")
+    cluster.run(3.5)
+    cluster.kill("n2")
+    assert cluster.run(until_s=30)
+    assert [cluster.records[name].ticks for name in ("n0", "n1")] == [10_000, 10_000]
+    round_trip = cluster.records["n0"].result["n1"] + cluster.records["n1"].result["n0"]
+    assert round_trip == pytest.approx(800, abs=30)
+
+
 @pytest.mark.parametrize("how", ["stop", "kill"])
 @pytest.mark.parametrize("when", [{"tick": 1000}, {"at": "1 s"}])
 def test_a_node_that_goes_just_after_a_planned_crash_has_its_links_cut_where_it_crashed(when, how):
