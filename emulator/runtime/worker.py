@@ -28,7 +28,7 @@ from emulator.model.absence import Past
 from emulator.model.records import NodeStatus, RunFailure
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.booting import Booting
-from emulator.node.datapath import ProgramError
+from emulator.node.datapath import AWAKE, ProgramError
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
 from emulator.node.messages import Join
@@ -37,7 +37,7 @@ from emulator.programs.descriptors import open_pipe
 from emulator.programs.hosting import Hosting
 from emulator.programs.interrupting import Overdue
 from emulator.programs.isolation.program import load_for_node
-from emulator.runtime import fault_socket, logs, services
+from emulator.runtime import fault_socket, logs, services, turns
 from emulator.runtime.connected_node import ConnectedNode
 from emulator.runtime.job import Job, read_key
 from emulator.runtime.progress_log import ProgressLog
@@ -268,13 +268,15 @@ class Worker:
 
         A datagram that makes only part of a batch runnable starts *gathering*: the socket is then read
         without waiting until it is empty or the batch is whole. Otherwise batches would only ever shrink.
-        A node that is skipping always gathers, since each datagram takes it further.
+        A node that is skipping always gathers, since each datagram takes it further. `turns.py` explains
+        the stride, which is given up for the rest of the burst if nothing comes for a while.
         """
         endpoint = self.endpoint
         datapath = node.datapath
         receive = self.udp.blocking_receiver()
         now_s = monotonic()
         end_s = now_s + _BURST_HEARTBEATS * endpoint.timers.heartbeat_s
+        stride = turns.stride_of(node.network, self.name, turns.usable_cores()) if self.job.run_id else 0
         gathering = False
         while now_s < end_s and node.stage is RUNNING and not (node.handing_over or self._orders):
             has_work = gathering or node.wake_s < 0
@@ -282,10 +284,17 @@ class Worker:
                 datagram = receive(MOST_BYTES, socket.MSG_DONTWAIT if has_work else 0)
             except OSError:  # nothing has come
                 now_s = monotonic()
+                if not has_work:
+                    stride = 0
             else:
                 now_s = monotonic()
                 endpoint.receive(datagram, now_s)
                 runnable = datapath.runnable()
+                if stride and runnable:
+                    reach = datapath.ticks_run + runnable
+                    falls_short = reach % stride >= runnable and reach < datapath.limit
+                    if falls_short and datapath.program.wake_tick == AWAKE:
+                        runnable = 0
                 if 0 < runnable < node.batch or node.is_skipping:
                     gathering = True
                     continue
