@@ -5,6 +5,9 @@ import sys
 
 from emulator.errors import InputError
 
+PEER_DOMAIN = "BITTIDE_PEER_DOMAIN"
+"""This variable completes the host names of a node's peers, where only the platform knows their domain."""
+
 
 def in_node_image() -> bool:
     """Whether this is a node's container, where a missing file or library has another cure."""

@@ -11,7 +11,7 @@ from emulator.cli import streams
 from emulator.cli.cluster_options import IncludeOption, LocalImagesOption, NameOption, WithoutOption
 from emulator.cli.ending import say_setting_warnings
 from emulator.cli.options import ConfigArgument, JsonOption, SetOption
-from emulator.deploy.layout import CLUSTER_DOMAIN, NAMESPACE, Platform
+from emulator.deploy.layout import CLUSTER_DOMAIN, Platform
 from emulator.errors import InputError
 
 
@@ -28,7 +28,7 @@ def export(
     local_images: LocalImagesOption = False,
     include: IncludeOption = None,
     namespace: Annotated[
-        str | None, typer.Option(metavar="NAME", help=f"Of Kubernetes. Default: {NAMESPACE}.")
+        str | None, typer.Option(metavar="NAME", help="Of Kubernetes. Default: any.")
     ] = None,
     cluster_domain: Annotated[
         str | None, typer.Option(metavar="DOMAIN", help=f"Of Kubernetes. Default: {CLUSTER_DOMAIN}.")
@@ -52,9 +52,7 @@ def export(
     planned = plan.make(
         network, name=name, without=without or (), local_images=local_images, include=include or ()
     )
-    planned = replace(
-        planned, namespace=namespace or NAMESPACE, cluster_domain=cluster_domain or CLUSTER_DOMAIN
-    )
+    planned = replace(planned, namespace=namespace, cluster_domain=cluster_domain or CLUSTER_DOMAIN)
     folder = out or Path(f"{planned.name}-{platform}")
     files = write(platform, planned, folder, force=force, source=find(config))
     if as_json:

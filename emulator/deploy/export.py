@@ -84,7 +84,7 @@ def next_steps(platform: Platform, plan: Plan, folder: Path) -> list[str]:
     if platform == Platform.SWARM:
         steps.append(f"docker stack deploy -c {swarm.FILE} {plan.name}")
     else:
-        kubectl = f"kubectl --namespace {plan.namespace}"
+        kubectl = kubernetes.kubectl(plan)
         if key_file:
             source = shlex.quote(f"--from-file=key={key_file}")
             steps.append(f"{kubectl} create secret generic {kubernetes.secret_name(plan)} {source}")

@@ -18,6 +18,7 @@ from emulator.deploy.layout import CLUSTER_DOMAIN, FRAME_PORT, METRICS_PORT, RES
 from emulator.deploy.plan import NOTICE, Monitor, Mount, Plan
 from emulator.enums import TextEnum
 from emulator.errors import InputError
+from emulator.host import PEER_DOMAIN
 
 FILE = "kubernetes.yaml"
 CONFIG_MAP_LIMIT_BYTES = 1 << 20
@@ -39,7 +40,7 @@ shift
 mkdir -p "$out"
 status=0
 for pod in @PODS@; do
-    kubectl --namespace @NAMESPACE@ "$@" cp --container results "$pod:{RESULTS}" "$out" || status=1
+    @KUBECTL@ "$@" cp --container results "$pod:{RESULTS}" "$out" || status=1
 done
 exit $status
 """
@@ -66,17 +67,34 @@ def secret_name(plan: Plan) -> str:
     return f"{plan.name}-key"
 
 
+def kubectl(plan: Plan) -> str:
+    return f"kubectl --namespace {plan.namespace}" if plan.namespace else "kubectl"
+
+
+def _domain(plan: Plan, namespace: str) -> str:
+    return f"{namespace}.svc.{plan.cluster_domain.removesuffix('.')}."
+
+
 def _full_name(plan: Plan, service: str) -> str:
     """A Service's name in DNS, with the final dot that keeps a resolver from trying any other domain.
 
     A pod has no record while it is absent. A short name such as node-0.life would then be tried under the
-    host's search domains, and at last on the internet.
+    host's search domains, and at last on the internet. In files for any namespace the name has to stay
+    short, and a node completes it from `_peer_domain`.
     """
-    return f"{service}.{plan.namespace}.svc.{plan.cluster_domain.removesuffix('.')}."
+    return f"{service}.{_domain(plan, plan.namespace)}" if plan.namespace else service
+
+
+def _peer_domain(plan: Plan) -> list[Object]:
+    """The variables that tell a node its domain, once Kubernetes has said which namespace it is in."""
+    return [
+        {"name": "POD_NAMESPACE", "valueFrom": {"fieldRef": {"fieldPath": "metadata.namespace"}}},
+        {"name": PEER_DOMAIN, "value": _domain(plan, "$(POD_NAMESPACE)")},
+    ]
 
 
 def _check_names(plan: Plan) -> None:
-    if not re.fullmatch(_LABEL, plan.namespace):
+    if plan.namespace is not None and not re.fullmatch(_LABEL, plan.namespace):
         raise InputError(
             f'--namespace "{plan.namespace}": use up to 63 lower-case letters, digits and hyphens.'
         )
@@ -96,7 +114,9 @@ def _labels(plan: Plan, component: Role) -> dict[str, str]:
 
 def _object(plan: Plan, kind: _Kind, name: str, labels: dict[str, str], **body: Any) -> Object:
     version = "apps/v1" if kind == _Kind.DEPLOYMENT else "v1"
-    metadata = {"name": name, "namespace": plan.namespace, "labels": labels}
+    metadata = {"name": name, "labels": labels}
+    if plan.namespace:
+        metadata["namespace"] = plan.namespace
     return {"apiVersion": version, "kind": kind, "metadata": metadata, **body}
 
 
@@ -191,6 +211,8 @@ def _nodes(plan: Plan) -> Iterator[Object]:
             "volumeMounts": volume_mounts,
             "resources": {"requests": {"cpu": "100m", "memory": "96Mi"}},
         }
+        if not plan.namespace:
+            container["env"] = _peer_domain(plan)
         if rejoins:
             container["command"] = list(map(_literal, restarts.ENTRY_POINT))
         spec = {
@@ -253,5 +275,5 @@ def files(plan: Plan) -> Files:
     pods = " ".join(f"{plan.name}-{host}" for host in plan.hosts.values())
     return {
         FILE: to_yaml(*objects, comment=f"{NOTICE}\nkubectl create -f {FILE}"),
-        "collect.sh": _COLLECT.replace("@PODS@", pods).replace("@NAMESPACE@", plan.namespace).encode(),
+        "collect.sh": _COLLECT.replace("@PODS@", pods).replace("@KUBECTL@", kubectl(plan)).encode(),
     }

@@ -31,7 +31,6 @@ RESULTS = "/results"  # where a container has the volume
 VOLUME = "results"
 USER_ID = 10001  # as in the Dockerfile
 MAX_LABEL_CHARACTERS = 40
-NAMESPACE = "default"  # of Kubernetes, unless the user names another
 CLUSTER_DOMAIN = "cluster.local"  # likewise
 
 

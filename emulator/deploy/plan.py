@@ -16,7 +16,6 @@ from emulator.deploy.layout import (
     MAX_LABEL_CHARACTERS,
     METRICS_PORT,
     MONITORS,
-    NAMESPACE,
     RESULTS,
     Role,
     host_of,
@@ -96,7 +95,7 @@ class Plan:
     roles: Sequence[Role]  # those of MONITORS that it has
     calendar: Calendar | None = None
     include: Sequence[Path] = ()
-    namespace: str = NAMESPACE  # this and the next are for Kubernetes only
+    namespace: str | None = None  # this and the next are for Kubernetes only
     cluster_domain: str = CLUSTER_DOMAIN
 
     @property

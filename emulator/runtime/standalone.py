@@ -19,6 +19,7 @@ from typing import NoReturn, Protocol
 from emulator.errors import InputError
 from emulator.guard.beacon import Beacon
 from emulator.guard.client import Guard
+from emulator.host import PEER_DOMAIN
 from emulator.interpreter import python_command
 from emulator.model.network import Network
 from emulator.model.records import NodeRecord
@@ -69,7 +70,9 @@ def addresses_for(network: Network, name: str) -> dict[str, Address]:
                 f"Node {needed} has no address, and `bittide node` finds its neighbours by theirs. Give each"
                 f' [[node]] one, such as address = "127.0.0.1:{9000 + network.index[needed]}".'
             )
-        addresses[needed] = split_address(address)
+        host, port = split_address(address)
+        domain = os.environ.get(PEER_DOMAIN)
+        addresses[needed] = (f"{host}.{domain}" if domain else host, port)
     if len({":" in host for host, _ in addresses.values()}) > 1:
         raise InputError(f"{name} and its neighbours mix IPv6 addresses with others. Use one kind for all.")
     return addresses

@@ -13,6 +13,7 @@ from emulator import InputError, load
 from emulator.deploy import compose, export, images, kubernetes, plan, swarm
 from emulator.deploy.files import to_yaml
 from emulator.deploy.layout import label_of
+from emulator.runtime.standalone import addresses_for
 from tests.support import ROOT
 from tests.support.clusters import KEY, NAMES, WORD, awkward_project
 
@@ -194,10 +195,27 @@ def test_kubernetes_objects_hold_what_the_schemas_do_not_check(awkward):
             assert {item["key"] for item in source["items"]} == {*held["data"], *held.get("binaryData", ())}
 
 
+def test_files_for_any_namespace_give_the_nodes_absolute_names_for_their_peers(
+    bittide, tmp_path, monkeypatch
+):
+    assert bittide("export", "kubernetes", "life", "--out", "out").returncode == 0
+    objects = list(yaml.safe_load_all((tmp_path / "out/kubernetes.yaml").read_text()))
+    assert not any("namespace" in found["metadata"] for found in objects)
+    assert "--namespace" not in (tmp_path / "out/collect.sh").read_text()
+    pod = next(found for found in objects if found["kind"] == "Pod")
+    namespace, domain = pod["spec"]["containers"][0]["env"]
+    assert namespace["valueFrom"] == {"fieldRef": {"fieldPath": "metadata.namespace"}}
+    monkeypatch.setenv(domain["name"], domain["value"].replace(f"$({namespace['name']})", "lab"))
+    held = next(found for found in objects if found["kind"] == "ConfigMap")["data"].values()
+    network = load(tomllib.loads(next(text for text in held if "node-0.life:9000" in text)))
+    for name, address in addresses_for(network, network.nodes[0].name).items():
+        assert address == (f"node-{network.index[name]}.life.lab.svc.cluster.local.", 9000)
+
+
 @pytest.mark.parametrize(
     ("options", "namespace", "domain"),
     [
-        ([], "default", "cluster.local"),
+        (["--namespace", "default"], "default", "cluster.local"),
         (["--namespace", "lab", "--cluster-domain", "k.test."], "lab", "k.test"),
     ],
 )

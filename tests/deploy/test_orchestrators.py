@@ -26,8 +26,7 @@ pytestmark = [pytest.mark.containers, pytest.mark.usefixtures("engine")]
 
 DOMAIN = "default.svc.cluster.local"
 KUBECTL = """#!/bin/sh
-# `kubectl --namespace default cp --container NAME POD:FOLDER DIR`, done as kubectl does, with the pod's tar.
-[ "$1 $2" = "--namespace default" ] && shift 2
+# `kubectl cp --container NAME POD:FOLDER DIR`, done as kubectl does, with the pod's tar.
 docker exec "$PREFIX-${4%%:*}-$3" tar -C "${4#*:}" -cf - . | tar -C "$5" --no-same-owner -xf -
 """
 
@@ -82,7 +81,9 @@ class Kubelet:
             options += ["--user", f"{security['runAsUser']}:{security['runAsGroup']}"]
             options += [f"--cap-drop={cap}" for cap in container["securityContext"]["capabilities"]["drop"]]
             options += ["--read-only"] * container["securityContext"].get("readOnlyRootFilesystem", False)
-            options += [f"--env={entry['name']}={entry['value']}" for entry in container.get("env", ())]
+            for entry in container.get("env", ()):  # the only one without a value is the pod's namespace
+                value = entry.get("value", "default").replace("$(POD_NAMESPACE)", "default")
+                options.append(f"--env={entry['name']}={value}")
             for use in container["volumeMounts"]:
                 source = folders[use["name"]] / use.get("subPath", "")
                 options.append(
