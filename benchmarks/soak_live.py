@@ -50,6 +50,7 @@ class Disturber:
                 time.sleep(self._draw.uniform(3, 6))
                 witness_mb = max(memory_mb(self.pids[name], "Rss") for name in WITNESSES)
                 self.memory.append((witness_mb, memory_mb(os.getpid(), "Rss")))
+            time.sleep(10)  # for the last links to come back
             self.has_finished = True
         finally:
             os.kill(os.getpid(), signal.SIGINT)
@@ -85,6 +86,7 @@ def main(minutes: float) -> int:
     outages = disturber.outages
     nodes = ran.summary["nodes"].values()
     all_came_back = events[FaultKind.RESTART] == outages["kill"] + outages["stop"]
+    all_came_back &= events[FaultKind.RESTORE] == events[FaultKind.CUT]
     print(f"{ran.status} after {ran.summary['wall_s'] / 60:.1f} minutes; all came back: {all_came_back}")
     print(f"{outages['kill']} kills, {outages['stop']} stops and {outages['pause']} pauses")
     print(f"{events[FaultKind.CUT]} cuts and {events[FaultKind.RESTORE]} restores")

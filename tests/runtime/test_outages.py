@@ -259,4 +259,20 @@ def test_check_warns_of_a_link_timeout_that_the_frames_in_flight_do_not_cover(tm
     too_long = found("0.5 s")
     assert [warning["kind"] for warning in too_long["warnings"]] == ["link_timeout"]
     assert found(too_long["fix"]["run.link_timeout"])["warnings"] == []
-    assert "shorter than peer_timeout" in bittide("check", triangle(tmp_path, link_timeout="60 s")).stderr
+
+
+def test_a_link_timeout_that_a_shorter_peer_timeout_overtakes_is_warned_of():
+    (warning,) = load("demo", {"run.peer_timeout": "1 s"}).setting_warnings
+    assert "shorter than run.peer_timeout" in warning.message
+
+
+def test_a_node_that_died_before_the_start_is_not_refused_by_its_own_files(tmp_path):
+    config = triangle(tmp_path)
+    out = tmp_path / "out"
+    with ExitStack() as stack:
+        early = stack.enter_context(Background("node", config, "n0", out=out))
+        wait_for(lambda: early.records(), "n0 to write its record")
+        early.process.kill()
+        early.finish()
+        nodes = [stack.enter_context(Background("node", config, name, out=out)) for name in NAMES]
+        assert nodes[0].wait_until_sampling(3)["n0"] == nodes[0].process.pid
