@@ -156,9 +156,15 @@ class ExactNode(Node):
         """Skip as far as the frames and the samples allow, with at most one batch on the way."""
         datapath = self.datapath
         has_run = False
+        # Another thread receives during a slow call. Its frames must wait for the messages ahead of them.
+        heard_until = datapath.ticks_run + datapath.runnable()
         for _ in range(_MOST_STEPS):
             count = min(datapath.runnable(), self._limit - datapath.ticks_run)
             if count <= 0:
+                break
+            count = min(count, heard_until - datapath.ticks_run)
+            if not count:
+                self.wake_s = -math.inf
                 break
             quiet = min(datapath.quiet(), count)
             if quiet == count or quiet >= self._short_sleep_ticks:

@@ -152,6 +152,55 @@ def test_idle_frames_sent_ahead_do_not_outrun_the_word_to_end(tmp_path, seed):
     assert [(record.ticks, record.warnings) for record in cluster.records.values()] == 8 * [(ticks, [])]
 
 
+ENDS_LATE = """
+    from emulator import Script
+
+    class It(Script):
+        endless = True
+
+        async def main(self):
+            await self.until(50_000 if self.node == "a" else 49_990)
+            if self.node == "a":
+                self.end_run()
+"""
+
+
+def during_tick(program, tick, action):
+    run = program.run
+
+    def run_slowly(first, count, inputs):
+        if first <= tick < first + count:
+            action()
+        return run(first, count, inputs)
+
+    program.run = run_slowly
+
+
+def test_frames_that_come_during_a_slow_call_do_not_overtake_the_word_to_end(tmp_path):
+    config = {
+        "run": {"ticks": 10**6},
+        "node": [{"name": "a"}, {"name": "b"}],
+        "link": [{"source": "a", "target": "b"}],
+        "app": {"use": written(tmp_path, ENDS_LATE)},
+    }
+    network = emulator.load(config)
+    cluster = MemoryCluster(network)
+    slow = cluster.members["b"]
+
+    def receive_as_the_watchdog_does():
+        assert cluster.members["a"].node.record.ended_by is None
+        cluster.pause("b", 3)
+        cluster.run(cluster.now_s + 2)
+        for _, _, datagram, _ in sorted(cluster.inboxes["b"]):
+            slow.endpoint.receive(datagram, cluster.wall_s("b"))
+
+    during_tick(cluster.members["a"].program, 0, lambda: cluster.pause("a", 1))
+    during_tick(slow.program, 49_990, receive_as_the_watchdog_does)
+    assert cluster.run()
+    ticks = 50_000 + ending.stop_delay(network)
+    assert [(record.ticks, record.warnings) for record in cluster.records.values()] == 2 * [(ticks, [])]
+
+
 def test_a_lost_node_wakes_its_sleeping_neighbours_where_the_run_goes_on(tmp_path):
     config = beating(tmp_path, 30_000)
     config["run"]["on_node_lost"] = "continue"
