@@ -140,14 +140,20 @@ class Datapath:
         try:
             outputs = self.program.run(self._start_tick + tick, count, inputs)
         except ProgramError as error:
+            self.pass_on_end_run()
             self._send(error.ticks, inputs, error.outputs)
             raise
-        if (end_tick := self.program.end_tick) is not None:  # the word must leave ahead of these frames
-            self.program.end_tick = None
-            self.on_end_run(end_tick)
+        if self.program.end_tick is not None:  # the word must leave ahead of these frames
+            self.pass_on_end_run()
         self._send(count, inputs, outputs)
         if self.ticks_run == self.limit:
             self.apply_due_events()
+
+    def pass_on_end_run(self) -> None:
+        """Tell `on_end_run` of the application's call of `end_run`, if it has made one."""
+        if (end_tick := self.program.end_tick) is not None:
+            self.program.end_tick = None
+            self.on_end_run(end_tick)
 
     def quiet(self) -> int:
         """How many of the coming ticks are quiet, as far as the frames that are here can tell.

@@ -111,13 +111,23 @@ def from_records(
     streams += [[cut] for cut in crashes if cut.source]
     events = heapq.merge(*streams, key=lambda event: event.time_s)
     kept = [event for event in events if end_s is None or event.time_s <= end_s]
-    ended_by = ending.first_request(network, (record.ended_by for record in records.values()))
+    ended_by = _call_of_end_run(network, failure, records)
     written = journal.merge(network, journals, _ticks_before(failure, records.values()))
     # A request counts from the latencies that the applications saw.
     booted = {name: record.boot for name, record in records.items() if record.boot}
     ran = ending.shortened(after_boot(network, booted), ended_by)
     configured = replace(network, run=ran.run) if network.boot else None
     return Run(ran, records, until(samples, end_s), kept, failure, ended_by, written, counters, configured)
+
+
+def _call_of_end_run(
+    network: Network, failure: RunFailure | None, records: Mapping[str, NodeRecord]
+) -> EndRequest | None:
+    """One that came after a failure does not count, since it is chance how far a node runs past that."""
+    request = ending.first_request(network, (record.ended_by for record in records.values()))
+    if not (request and failure and records[request.node].finished):
+        return request
+    return request if request.tick < network.start_ticks[request.node] + records[request.node].ticks else None
 
 
 def _ticks_before(failure: RunFailure | None, records: Iterable[NodeRecord]) -> dict[str, int]:

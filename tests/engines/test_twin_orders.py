@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 import emulator
-from emulator import Actor, InputError, Script
+from emulator import Actor, App, InputError, Script
 from emulator.engines import predict
 from emulator.engines.twin import events, lockstep, with_predicted_faults
 from emulator.engines.twin.turns import Turns
@@ -169,3 +169,26 @@ def test_after_ctrl_c_the_sleepers_have_come_as_far_as_the_node_that_was_awake()
     records = running(Stopped, network_of({"ab": 5, "bc": 5, "ca": 5}, ticks=10**10))
     assert records[0].failure.status == "interrupted"
     assert [record.ticks for record in records] == [10**9] * 3
+
+
+class EndsAndFails(App):
+    def tick(self, now, inbox):
+        if [self.node, now] == self.params["ends"]:
+            self.end_run()
+        if (self.node, now) == ("n1", 100):
+            raise ValueError
+
+
+@pytest.mark.parametrize("occupancy", [2, 300], ids=["lockstep", "rounds"])
+@pytest.mark.parametrize(("node", "tick"), [("n0", 99), ("n1", 99), ("n0", 101), ("n1", 100)])
+def test_a_call_of_end_run_counts_only_if_it_came_before_the_failure(occupancy, node, tick, tmp_path):
+    config = {
+        "run": {"ticks": 1000},
+        "topology": {"kind": "ring", "nodes": 3},
+        "defaults": {"link": {"latency": "1 ns", "occupancy": occupancy}},
+    }
+    result = emulator.twin(
+        config, app=EndsAndFails, params={"ends": [node, tick]}, out=tmp_path, report=False
+    )
+    assert result.summary["error"]["tick"] == 100
+    assert result.summary["ended_by"] == ({"node": node, "tick": tick} if tick < 100 else None)

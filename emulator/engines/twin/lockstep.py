@@ -81,6 +81,8 @@ class _Stretch:
                 if node not in self._failed:
                     node.program.stepped_to(node.spec.start_tick + self._ticks.start + self._ticks_done)
                     node.datapath.ticks_run = self._ticks.start + self._ticks_done
+            for node in self._nodes:
+                node.datapath.pass_on_end_run()
         if not self._failed:  # or else every node is at its end
             self._update_datapaths()
 
@@ -136,9 +138,6 @@ class _Stretch:
         for node in self._nodes:
             for line in node.outgoing:
                 line.unread.put(b"".join(self._sent[node.name][line.target]))
-            if (end_tick := node.program.end_tick) is not None:
-                node.program.end_tick = None
-                node.datapath.on_end_run(end_tick)
         for node in self._nodes:
             for queue in node.datapath.queues.values():
                 queue.skip(self._ticks.start, len(self._ticks))
