@@ -7,7 +7,7 @@ import hmac
 
 import msgpack
 
-VERSION = 1
+VERSION = 2
 HELLO = 0  # in place of a token
 ACK_ONLY = -1  # in place of a sequence number
 OVERHEAD = 80  # the most bytes around a datagram's frames and messages, a seal included

@@ -17,6 +17,7 @@ from emulator.node import messages
 from emulator.node.datapath import Datapath
 from emulator.node.messages import Asleep, Credit, Kind, Leap
 from emulator.programs.program import Program
+from emulator.transport.datagrams import VERSION
 from tests.support import sleepers
 from tests.support.memory import MemoryCluster
 from tests.support.pairs import written
@@ -272,7 +273,7 @@ def test_no_count_or_leap_from_a_peer_makes_a_node_allocate_or_loop(seed, tmp_pa
             stream = draw.choice(list(member.endpoint.streams.values()))
             said = fuzzed_message(draw) if draw.random() < 0.3 else b""
             sequence = stream._expected + draw.choice([0, 0, 0, 1])
-            fields = [1, stream.token, stream._acked, sequence, draw.choice(NUMBERS), said, 1.0, 0]
+            fields = [VERSION, stream.token, stream._acked, sequence, draw.choice(NUMBERS), said, 1.0, 0]
             member.endpoint.receive(msgpack.packb(fields), now_s)
             node.advance(now_s)
             assert sum(len(datagram) for _, datagram in member.exchange(now_s)) < 2000

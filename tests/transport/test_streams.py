@@ -162,7 +162,7 @@ def test_fuzzed_datagrams_with_the_right_token_neither_crash_nor_pile_up(seed):
     stream = member.endpoint.streams["n0"]
     for _ in range(4000):
         sequence = stream._expected + draw.randint(-2, 160) // 2
-        fields = [1, stream.token, stream._acked, sequence, b"", draw.randbytes(6), 1.0, 0]
+        fields = [datagrams.VERSION, stream.token, stream._acked, sequence, b"", draw.randbytes(6), 1.0, 0]
         if draw.random() < 0.5:
             fields[draw.randrange(8)] = junk(draw)
         member.endpoint.receive(msgpack.packb(fields), 1.0, 1.0)
