@@ -17,6 +17,7 @@ from emulator.node import messages
 from emulator.node.datapath import Datapath
 from emulator.node.messages import Asleep, Credit, Kind, Leap
 from emulator.programs.program import Program
+from emulator.store import collect
 from emulator.transport.datagrams import VERSION
 from tests.support import sleepers
 from tests.support.memory import MemoryCluster
@@ -83,6 +84,33 @@ def test_a_run_gives_the_same_with_the_skipping_as_without(first_seed, monkeypat
         tally += compare(seed, monkeypatch)
     assert tally["skipped"] > tally["ticks"] / 2
     assert tally["agreements"] > SEEDS_AT_A_TIME / 2
+
+
+def what_counts_after_a_failure(network, seed):
+    cluster = MemoryCluster(network, seed, loss=0.05, jitter_s=3e-4)
+    assert cluster.run(), f"the cluster hangs, {seed=}"
+    run = collect.from_records(
+        network, cluster.records.values(), journals=lambda name: cluster.members[name].program.journal.lines
+    )
+    nodes = {name: (record.ticks, cluster.rows(name)) for name, record in run.records.items()}
+    return run.failure, run.ended_by, run.events, run.written.journal, run.written.messages, nodes
+
+
+def test_a_run_fails_in_the_same_way_with_the_skipping_as_without(monkeypatch):
+    failed_runs = 0
+    for seed in range(SEEDS_AT_A_TIME):
+        config = sleepers.sleepy_config(seed)
+        for position, node in enumerate(config["node"]):
+            node["params"] = {"fails": 2 + position % 2, "ends": 3 - position % 2}
+        if seed % 4 == 3:
+            config["run"]["slowdown"] = 10_000
+        network = emulator.load(config)
+        with_skipping = what_counts_after_a_failure(network, seed)
+        with monkeypatch.context() as patch:
+            patch.setattr(Program, "_note_sleep", lambda *_: None)
+            assert what_counts_after_a_failure(network, seed) == with_skipping, f"{seed=}"
+        failed_runs += with_skipping[0] is not None
+    assert failed_runs > SEEDS_AT_A_TIME / 2
 
 
 BEATS = """
@@ -281,5 +309,6 @@ def test_no_count_or_leap_from_a_peer_makes_a_node_allocate_or_loop(seed, tmp_pa
             assert not mailbox.frames_in.pieces
             assert len(mailbox.frames_in) < 2**61
             assert len(mailbox.frames_out) < 2**40
+        assert member.endpoint.rejected < 60, "no count was taken in"
         assert len(node.timeline.rows) - rows_before < 5  # it still waits for its sources' clocks
         assert node.record.failure is None or node.record.failure.status == "node_lost"

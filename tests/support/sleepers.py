@@ -25,6 +25,8 @@ class Erratic:
         self.record("woke", why=repr(why))
         if self.wakings == self.params.get("ends"):
             self.end_run()
+        if self.wakings == self.params.get("fails"):
+            raise ValueError("as planned")
 
     def link_down(self, now, source):
         self.record("down", source=source)
