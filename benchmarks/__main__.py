@@ -12,15 +12,17 @@ from pathlib import Path
 import emulator
 
 GROUPS = ("speed", "languages", "scale", "live", "predict", "twin", "lsn", "schedule")
+ONLY_BY_NAME = ("largest",)  # which needs about 10 GB of memory
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--rounds", type=int, default=5, help="each figure is the median of this many")
-    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}")
+    known = GROUPS + ONLY_BY_NAME
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(known)}")
     options = parser.parse_args()
-    if unknown := set(options.groups) - set(GROUPS):
-        parser.error(f"no group {', '.join(unknown)}; choose from {', '.join(GROUPS)}")
+    if unknown := set(options.groups) - set(known):
+        parser.error(f"no group {', '.join(unknown)}; choose from {', '.join(known)}")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     compileall.compile_dir(Path(emulator.__file__).parent, quiet=1)  # as installing does
     for group in options.groups or GROUPS:
