@@ -145,6 +145,9 @@ def against_the_release(release: Path) -> dict[str, float]:
 def measure_the_command(rounds: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as release:
         if unpack_release(Path(release)):
+            compileall.compile_dir(
+                REPOSITORY / "emulator", quiet=1
+            )  # as the release is, and any installation
             return medians(rounds, partial(against_the_release, Path(release)))
     print(
         f"  NOT MEASURED: the whole command against {RELEASE}, since git does not find that commit in"

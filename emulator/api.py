@@ -11,7 +11,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,10 +30,11 @@ from emulator.programs import checking, loading
 from emulator.programs.given import Applications, with_apps
 from emulator.programs.journal import Journal
 from emulator.programs.printing import is_traced_by_debugger
-from emulator.report.result import Result, UncheckedResult
+from emulator.report.result import Result, UncheckedResult, with_summary
 from emulator.runtime import targets
+from emulator.runtime.meanwhile import written_meanwhile
 from emulator.store import collect, nodefiles, rundir
-from emulator.store.result import Command, Interrupted, Terminated, as_it_ran
+from emulator.store.result import Command, Interrupted, Terminated, as_it_ran, dump_summary
 from emulator.words import printed_by
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ Waveform: TypeAlias = bool | str | Iterable[str] | None
 OnPrint: TypeAlias = Callable[[str, int, str], None]
 
 _LINKS_WORTH_A_FORK = 5000
+_BRIEF_LINK_SAMPLES = 5_000_000  # of all links together
 
 
 def run(
@@ -149,17 +151,20 @@ def predict(
             network, found.records, samples, failure, counters=in_memory(found.counters)
         )
 
+    # A configuration may be refused as config.toml is made, and a long prediction must not come before that.
+    describes_meanwhile = _is_brief(network) and _is_worth_a_fork(network)
     with (
-        rundir.claim(network, out, force) as directory,
+        rundir.claim(network, out, force, empty=describes_meanwhile) as directory,
         _kept_if_interrupted(directory, gather, Command.PREDICT, report),
     ):
-        began_s = time.perf_counter()
-        try:
-            outcome = simulate(network)
-        except Unfinished as stopped:
-            outcome = stopped.outcome
-            raise
-        wall_s = time.perf_counter() - began_s
+        with _describing(directory, network) if describes_meanwhile else nullcontext():
+            began_s = time.perf_counter()
+            try:
+                outcome = simulate(network)
+            except Unfinished as stopped:
+                outcome = stopped.outcome
+                raise
+            wall_s = time.perf_counter() - began_s
         return conclude(
             directory, gather(outcome.failure), command=Command.PREDICT, report=report, wall_s=wall_s
         )
@@ -250,6 +255,7 @@ def conclude(
     summary_of = partial(summarise, command=command, wall_s=wall_s, verified=verified, notes=notes)
     with _writing_tables(directory, ended, command):
         summary = summary_of(ended)
+        dumped = dump_summary(summary)
     check = ended.network.run.check
     if check and not ended.failure and command != Command.PREDICT:
         if failure := checking.failure_of(ended.network, UncheckedResult(directory, summary)):
@@ -257,9 +263,9 @@ def conclude(
             summary = summary_of(replace(ended, failure=failure)) | {"warnings": summary["warnings"]}
         else:
             summary["checked"] = check.portable().use
-    rundir.write_summary(directory, summary)
-    del summary  # the one that is read back takes its memory, which is quicker than new memory
-    result = Result(directory)
+        dumped = dump_summary(summary)
+    rundir.write_summary(directory, dumped)
+    result = with_summary(directory, dumped.as_read)
     if report:
         from emulator.report import page, traces
 
@@ -332,21 +338,43 @@ def _in_safest_process(network: Network, simulate: Callable[[], list[NodeRecord]
     return twin_process.run(network, simulate)
 
 
+def _is_worth_a_fork(network: Network) -> bool:
+    """Whether a prediction's files should be written on a second core. Only a command forks its process."""
+    if len(network.links) < _LINKS_WORTH_A_FORK or not surroundings.is_command or not hasattr(os, "fork"):
+        return False
+    from emulator.analysis.workers import cores
+
+    return cores() > 1
+
+
+def _is_brief(network: Network) -> bool:
+    """Whether its prediction is over within moments. A boot lasts for as long as it needs."""
+    samples = (network.run.ticks or 0) // network.controller.poll_period
+    return network.boot is None and samples * len(network.links) <= _BRIEF_LINK_SAMPLES
+
+
+@contextmanager
+def _describing(directory: Path, network: Network) -> Iterator[None]:
+    """config.toml is written by the block's end, even if Ctrl-C ends it."""
+    write = partial(rundir.describe, directory.absolute(), network)
+    try:
+        with written_meanwhile(write):
+            yield
+    except KeyboardInterrupt:
+        write()
+        raise
+
+
 @contextmanager
 def _writing_tables(directory: Path, ended: collect.Run, command: Command) -> Iterator[None]:
     """They are written by the block's end. For a large prediction, that takes as long as its summary."""
     write = partial(rundir.write_tables, directory, ended)
-    is_large = command == Command.PREDICT and len(ended.network.links) >= _LINKS_WORTH_A_FORK
-    if is_large and surroundings.is_command and hasattr(os, "fork"):
-        from emulator.analysis.workers import cores
-        from emulator.runtime.meanwhile import written_meanwhile
-
-        if cores() > 1:
-            with written_meanwhile(write):
-                yield
-            return
-    yield
-    write()
+    if command == Command.PREDICT and _is_worth_a_fork(ended.network):
+        with written_meanwhile(write):
+            yield
+    else:
+        yield
+        write()
 
 
 @contextmanager

@@ -42,6 +42,10 @@ def in_the_settings(part: Network) -> str | None:
             return f"the latency of {link.name} keeps drifting"
     if moving := _moving_trace(part):
         return moving
+    controller = part.controller
+    has_no_limit = not part.has_own_controllers and controller.steers and controller.limit_ppm is None
+    if has_no_limit and all(part.inputs.values()):
+        return None  # every clock can reach every frequency
 
     reaches = [_reach(part, node) for node in part.nodes]
     fast = max(reaches, key=lambda reach: reach.low_hz)

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from emulator.analysis import boot
+from emulator.analysis.extremes import extremes
 from emulator.analysis.outages import notes_on_outages
 from emulator.analysis.verdict import judge
 from emulator.analysis.window import frequency_since
 from emulator.model.network import FaultKind, NodeSpec
-from emulator.model.records import DOWN, NodeRecord, RunFailure
+from emulator.model.records import NodeRecord, RunFailure
 from emulator.programs.journal import Section
 from emulator.store.collect import Run
 from emulator.store.result import FORMAT, IN_ONE_PROCESS, Command, Convergence
-from emulator.store.samples import Samples, last
+from emulator.store.samples import last
 from emulator.words import listing
-
-_ABOVE_ANY_OCCUPANCY = np.iinfo(np.int64).max
 
 
 def summarise(
@@ -45,9 +42,7 @@ def summarise(
             nodes[node.name]["frequency_hz"] = None
         if final is not None:
             end_s = max(end_s, float(final["time_s"]))
-    links = _link_entries(run, clocked=clocked, in_processes=in_processes)
-    if measured:
-        _add_extremes(run, links)
+    links = _link_entries(run, clocked=clocked, measured=measured, in_processes=in_processes)
     verdict = judge(run, clocked=clocked)
     return {
         "format": FORMAT,
@@ -115,31 +110,24 @@ def _node_entry(
     }
 
 
-def _link_entries(run: Run, *, clocked: bool, in_processes: bool) -> list[dict[str, Any]]:
+def _link_entries(run: Run, *, clocked: bool, measured: bool, in_processes: bool) -> list[dict[str, Any]]:
     records = run.records
+    links = run.network.links
+    unknown = [None] * len(links)
+    lows, highs = extremes(run.network, run.samples) if measured else (unknown, unknown)
     return [
         {
             "source": link.source,
             "target": link.target,
             "logical_latency": link.logical_latency,
-            "occupancy_min": None,
-            "occupancy_max": None,
+            "occupancy_min": low,
+            "occupancy_max": high,
             "overruns": records[link.target].overruns.get(link.source, 0) if clocked else None,
             "datagrams": records[link.source].datagrams.get(link.target, 0) if in_processes else None,
             "retransmits": records[link.source].retransmits.get(link.target, 0) if in_processes else None,
         }
-        for link in run.network.links
+        for link, low, high in zip(links, lows, highs, strict=True)
     ]
-
-
-def _add_extremes(run: Run, entries: Sequence[dict[str, Any]]) -> None:
-    """A link that no sample found up has only the occupancy with which it started."""
-    # A node's incoming links are in the order of the network's, so each takes the next of its target's.
-    remaining = {name: _extremes(run.samples, name) for name in run.network.index}
-    for link, entry in zip(run.network.links, entries, strict=True):
-        least, most = next(remaining[link.target], (DOWN, DOWN))
-        entry["occupancy_min"] = link.occupancy if most == DOWN else least
-        entry["occupancy_max"] = link.occupancy if most == DOWN else most
 
 
 def _error(failure: RunFailure | None) -> dict[str, Any] | None:
@@ -152,21 +140,6 @@ def _wall_s(records: Mapping[str, NodeRecord]) -> float | None:
     firsts = [each.first_tick_unix_s for each in records.values() if each.first_tick_unix_s is not None]
     lasts = [each.last_tick_unix_s for each in records.values() if each.last_tick_unix_s is not None]
     return max(0.0, max(lasts) - min(firsts)) if firsts and lasts else None
-
-
-def _extremes(samples: Samples, name: str) -> Iterator[tuple[int, int]]:
-    """The least and the greatest sample of each of a node's incoming links. Nothing if it has no samples."""
-    least: list[int] = []
-    most: list[int] = []  # DOWN, which is below any occupancy, for a link that was never up
-    for chunk in samples(name):
-        occupancy = chunk["occupancy"]
-        low = np.minimum.reduce(occupancy).tolist()
-        if DOWN in low:
-            low = occupancy.min(axis=0, where=occupancy != DOWN, initial=_ABOVE_ANY_OCCUPANCY).tolist()
-        high = np.maximum.reduce(occupancy).tolist()
-        least = list(map(min, least, low)) if least else low
-        most = list(map(max, most, high)) if most else high
-    return zip(least, most, strict=True)
 
 
 def _mean_frequency_hz(run: Run, node: NodeSpec, final: Any, ticks: int) -> float:

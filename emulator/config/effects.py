@@ -171,11 +171,14 @@ def _faults_that_change_nothing(network: Network) -> Iterator[str]:
     if not network.faults:
         return
     values: dict[tuple[FaultKind, str], float] = {}
+    struck = {fault.node or fault.target for fault in network.faults}
     for node in network.nodes:
-        values[FaultKind.FREQUENCY, node.name] = float(node.offset_ppm)
+        if node.name in struck:
+            values[FaultKind.FREQUENCY, node.name] = float(node.offset_ppm)
     for link in network.links:
-        values[FaultKind.LATENCY, link.name] = float(link.latency_s)
-        values[FaultKind.CORRUPT, link.name] = 0.0
+        if link.target in struck:
+            values[FaultKind.LATENCY, link.name] = float(link.latency_s)
+            values[FaultKind.CORRUPT, link.name] = 0.0
     last_at_s: dict[tuple[FaultKind, str], float] = {}
     for fault in network.faults:
         if fault.value is None:

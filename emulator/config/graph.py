@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from emulator.config import draws, limits, schema
@@ -113,10 +114,12 @@ def resolve_nodes(
     defaults = _Entry(("defaults", "node"), document.defaults.node)
     applications = Applications(document, folder)
     traces = resolve_traces(document, folder)
+    usual_layers = _Layers(defaults)
+    usual_app = cache(applications.inherited)
     nodes = {}
     for name, own in entries.items():
         if own is None:
-            nodes[name] = _node(name, _Layers(defaults), applications.inherited(), document, None)
+            nodes[name] = _node(name, usual_layers, usual_app(), document, None)
         else:
             app = applications.of(own.key, own.table)
             nodes[name] = _node(name, _Layers(own, defaults), app, document, traces.get(name))
@@ -330,17 +333,20 @@ class _UsualLinks:
     def __init__(self, defaults: _Entry[schema.LinkDefaults]) -> None:
         self._layers = _Layers(defaults)
         self._first: dict[Decimal, LinkSpec] = {}  # by the source's frequency, on which jitter_time depends
-        self._on_wire: dict[str, int] = {}  # by source
+        self._leaving: dict[str, tuple[LinkSpec, int]] = {}  # by source
 
     def between(self, source: NodeSpec, target: NodeSpec) -> LinkSpec:
+        if source.name not in self._leaving:
+            self._leaving[source.name] = self._pattern(source, target)
+        first, latency_to_tick_0 = self._leaving[source.name]
+        return first.between(source.name, target.name, latency_to_tick_0 + target.start_tick)
+
+    def _pattern(self, source: NodeSpec, target: NodeSpec) -> tuple[LinkSpec, int]:
+        """A link like those that leave this source, and their λ if the target's start tick is 0."""
         first = self._first.get(source.frequency_hz)
         if first is None:
             first = self._first[source.frequency_hz] = _link(source, target, self._layers)
-        on_wire = self._on_wire.get(source.name)
-        if on_wire is None:
-            on_wire = self._on_wire[source.name] = frames_on_wire(source, first.latency_s)
-        logical_latency = first.occupancy + on_wire + target.start_tick - source.start_tick
-        return first.between(source.name, target.name, logical_latency)
+        return first, first.occupancy + frames_on_wire(source, first.latency_s) - source.start_tick
 
 
 def _link(source: NodeSpec, target: NodeSpec, layers: _Layers) -> LinkSpec:

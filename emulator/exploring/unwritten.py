@@ -14,7 +14,7 @@ from emulator.model.records import Event
 from emulator.report.result import Result
 from emulator.store import collect, nodefiles, rundir
 from emulator.store.files import write_text
-from emulator.store.result import COLUMNS, Command, Rows
+from emulator.store.result import COLUMNS, Command, Rows, dump_summary
 
 
 class _EventsInMemory(Rows[Event]):
@@ -59,7 +59,7 @@ class UnwrittenResult(Result):
         rundir.make_folder(self.ended.network.name, self._scratch)
         write_text(self._scratch / "config.toml", rundir.HEADER + config.dumps(self.ended.network))
         rundir.write_tables(self._scratch, self.ended)
-        rundir.write_summary(self._scratch, self.summary)
+        rundir.write_summary(self._scratch, dump_summary(self.summary))
         self._open(self._scratch, self.summary)
         return getattr(self, name)
 

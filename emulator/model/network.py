@@ -162,8 +162,12 @@ class LinkSpec:
 
     def between(self, source: str, target: str, logical_latency: int) -> LinkSpec:
         """A link like this one between other nodes. `replace` is several times slower."""
+        values = vars(self).copy()
+        values["source"] = source
+        values["target"] = target
+        values["logical_latency"] = logical_latency
         link = object.__new__(LinkSpec)
-        vars(link).update(vars(self), source=source, target=target, logical_latency=logical_latency)
+        object.__setattr__(link, "__dict__", values)
         return link
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from emulator.analysis.verdict import CLOCK_FAILURES
 from emulator.model.network import ControllerKind, Network, Timing
 from emulator.model.records import Event
-from emulator.report import boot, diagram, graph, journal, markup, results, verdict_text, wording
+from emulator.report import boot, graph, markup, results, verdict_text, wording
 from emulator.report.chart import MOST_IN_LEGEND
 from emulator.report.plots import Plots
 from emulator.report.traces import Traces
@@ -56,7 +56,7 @@ def write(result: StoredRun, network: Network, traces: Traces) -> None:
     sections = [_verdict(summary, network), *story, _links(summary, network), _nodes(summary, network)]
     script = _SCRIPT
     if any('id="diagram"' in each for each in applications):
-        script += Path(diagram.__file__).with_suffix(".js").read_text(encoding="utf-8")
+        script += Path(__file__).with_name("diagram.js").read_text(encoding="utf-8")
     title = f"{summary.get('name', network.name)}: {result.status}"
     write_text(result.directory / "report.html", markup.page(title, filter(None, sections), script))
 
@@ -67,6 +67,8 @@ def _applications(result: StoredRun, network: Network, events: Sequence[Event]) 
     only_probes = not network.tasks and all(node.app.use == "probe" for node in network.nodes)
     if only_probes or summary.get("command") == Command.PREDICT:
         return list(filter(None, [results.section(summary)]))
+    from emulator.report import diagram, journal
+
     entries = journal.excerpt(result.directory, network)
     sections = [
         results.section(summary),

@@ -94,6 +94,13 @@ class Result(StoredRun):
         yield cell.caption("Lines are moving averages. A buffer has the colour of the node that reads it.")
 
 
+def with_summary(directory: Path, summary: dict[str, Any]) -> Result:
+    """As `Result(directory)`, for a caller that has the summary already and need not read it."""
+    result = Result.__new__(Result)
+    result._open(directory, summary)
+    return result
+
+
 class UncheckedResult(Result):
     """What `run.check` is given. The tables are in the directory, and the summary awaits its verdict."""
 

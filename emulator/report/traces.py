@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -164,8 +165,8 @@ def _chosen_links(result: StoredRun, network: Network) -> list[LinkSpec]:
 
     wanted = [
         (result.summary.get("error") or {}).get("link") or "",
-        name(min(entries, key=lambda entry: entry["occupancy_min"])),
-        name(max(entries, key=lambda entry: entry["occupancy_max"])),
+        name(min(entries, key=itemgetter("occupancy_min"))),
+        name(max(entries, key=itemgetter("occupancy_max"))),
         *(f"{event.source}->{event.node}" for event in result.events if event.source),
     ]
     entries.sort(key=lambda entry: entry["occupancy_min"] + entry["occupancy_max"])

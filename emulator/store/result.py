@@ -360,21 +360,37 @@ def _booted_nodes(boot: Mapping[str, Any], links: Sequence[Mapping[str, Any]]) -
     return nodes
 
 
-def dump_summary(summary: Mapping[str, Any]) -> str:
-    """JSON with a line for each node and each link."""
-    entries = [
-        f"  {json.dumps(key)}: {_one_link_a_line(value) if key == 'links' else _one_entry_a_line(value)}"
-        for key, value in summary.items()
-    ]
-    return "{\n" + ",\n".join(entries) + "\n}\n"
+class DumpedSummary(NamedTuple):
+    """The bytes of summary.json, and what reading them gives."""
+
+    pieces: list[bytes]
+    as_read: dict[str, Any]
 
 
-def _one_link_a_line(links: list[dict[str, Any]]) -> str:
-    """The same text as `_one_entry_a_line` gives, ten times as fast. A link has only names and integers."""
-    text = msgspec.json.format(msgspec.json.encode(links), indent=0).decode()
+def dump_summary(summary: Mapping[str, Any]) -> DumpedSummary:
+    """JSON with a line for each node and each link.
+
+    The links are most of a large summary. They hold only names and integers, so they need no reading back.
+    """
+    pieces: list[bytes] = []
+    as_read = {}
+    for key, value in summary.items():
+        if key == "links":
+            text = _one_link_a_line(value)
+            as_read[key] = value
+        else:
+            text = _one_entry_a_line(value).encode()
+            as_read[key] = _parse_json(text)
+        pieces += [b",\n" if pieces else b"{\n", f"  {json.dumps(key)}: ".encode(), text]
+    return DumpedSummary([*pieces, b"\n}\n"], as_read)
+
+
+def _one_link_a_line(links: list[dict[str, Any]]) -> bytes:
+    """The same text as `_one_entry_a_line` gives, ten times as fast."""
+    text = msgspec.json.format(msgspec.json.encode(links), indent=0)
     if not (links and text.isascii()):  # msgspec escapes no letters
-        return _one_entry_a_line(links)
-    return "[\n    " + text[1:-1].replace("}, {", "},\n    {") + "\n  ]"
+        return _one_entry_a_line(links).encode()
+    return b"".join([b"[\n    ", text[1:-1].replace(b"}, {", b"},\n    {"), b"\n  ]"])
 
 
 def _one_entry_a_line(value: object) -> str:

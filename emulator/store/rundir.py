@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from emulator import config
 from emulator.config import limits
@@ -22,9 +22,9 @@ from emulator.model.records import RunFailure, Status
 from emulator.programs.loading import code_of
 from emulator.store import collect, journal, nodefiles, tables
 from emulator.store.aside import SetAside, remove, was_left_aside
-from emulator.store.files import cannot_write, is_same_file, partial_target, replacing, write_text
+from emulator.store.files import cannot_write, is_same_file, partial_target, replacing
 from emulator.store.locks import hold_nodes_folder, locked
-from emulator.store.result import COLUMNS, Command, StoredRun, dump_summary
+from emulator.store.result import COLUMNS, Command, DumpedSummary, StoredRun
 from emulator.words import listing, shortened
 
 if TYPE_CHECKING:
@@ -48,20 +48,27 @@ _MOST_NAME_CHARACTERS = 60  # of a network's name, in the name of its folder
 
 @contextmanager
 def claim(
-    network: Network, out: Folder | None, force: bool, calendar: Calendar | None = None
+    network: Network,
+    out: Folder | None,
+    force: bool,
+    calendar: Calendar | None = None,
+    *,
+    empty: bool = False,
 ) -> Iterator[Path]:
     """Lock a directory for a new run until the block ends.
 
     It is cleared of earlier results, and holds config.toml and any calendar that the run follows. If the
     block raises before any node has run, the directory is left as it was found. So it is if a run that
     would replace earlier results is interrupted that soon, and `KeyboardInterrupt` is then raised.
+
+    With `empty`, config.toml is left to the block, which must call `describe`.
     """
     made = out is None or not os.path.lexists(out)
     directory = make_folder(network.name, out)
     place = directory.absolute()  # an application may change the working folder
     with locked(directory):
         with _removed_if_refused(directory, made=out is None):
-            description = _description(directory, network, calendar)
+            description = {} if empty else _description(directory, network, calendar)
             earlier = _replaceable(directory, network, force)
             try:
                 aside = SetAside(earlier, _leftovers(directory, force))
@@ -84,6 +91,11 @@ def claim(
                 raise KeyboardInterrupt from None  # with no result, since the directory no longer has it
             raise
         aside.discard()
+
+
+def describe(directory: Path, network: Network) -> None:
+    """Write config.toml into a directory that was claimed `empty`."""
+    _write_all(_description(directory, network, None))
 
 
 def check_claim(network: Network, out: Folder | None, force: bool, calendar: Calendar | None) -> None:
@@ -236,10 +248,10 @@ def write_tables(directory: Path, run: collect.Run) -> None:
         journal.write(directory, run.written)
 
 
-def write_summary(directory: Path, summary: Mapping[str, Any]) -> None:
+def write_summary(directory: Path, summary: DumpedSummary) -> None:
     """This comes last, since its presence marks the directory as finished."""
-    with _keeping_node_files(directory):
-        write_text(directory / "summary.json", dump_summary(summary))
+    with _keeping_node_files(directory), replacing(directory / "summary.json") as file:
+        file.writelines(summary.pieces)
 
 
 @contextmanager

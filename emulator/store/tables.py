@@ -6,14 +6,12 @@ import csv
 import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import lru_cache, partial
-from itertools import chain
+from functools import lru_cache
 from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import msgspec
-import numpy as np
 
 from emulator.model.network import LinkSpec, Network
 from emulator.model.records import DOWN, Event
@@ -22,7 +20,6 @@ from emulator.store.result import COLUMNS
 from emulator.store.samples import Chunk, Samples
 
 _KEPT_ROWS = 1 << 19  # past this, a node's rows are read afresh for each of its links
-_BATCH_ROWS = 1 << 18  # of links, that are put together at once
 
 
 class LinkSamples(NamedTuple):
@@ -92,97 +89,42 @@ def _write_samples(
                 rows += len(chunk)
             most_rows = max(most_rows, rows)
 
-    chunks_of: Samples = partial(recorded, network, samples)
+    def link_rows_of(name: str) -> Iterable[_LinkRows]:
+        return (_LinkRows(chunk, start_ticks[name], period) for chunk in recorded(network, samples, name))
+
+    rows_of = link_rows_of
     if most_nodes_kept := _KEPT_ROWS // max(most_rows, 1):
-        chunks_of = lru_cache(most_nodes_kept)(lambda name: list(recorded(network, samples, name)))
+        rows_of = lru_cache(most_nodes_kept)(lambda name: list(link_rows_of(name)))
     with _table(of_links) as file:
-        batch = _LinkRows(period)
         links_written = dict.fromkeys(network.index, 0)
         for link in network.links:
             target = link.target
             column = links_written[target]
             links_written[target] = column + 1
-            for chunk in chunks_of(target):
-                batch.add(f"{link.source},{target},".encode(), chunk, column, start_ticks[target])
-                if batch.rows >= _BATCH_ROWS:
-                    file.write(batch.text())
-                    batch = _LinkRows(period)
-        if batch.rows:
-            file.write(batch.text())
+            ends = f"{link.source},{target},".encode()
+            for link_rows in rows_of(target):
+                file.write(link_rows.text(ends, column))
 
 
 class _LinkRows:
-    """Rows of many links, which are put together on arrays. A *part* is one link's column of a chunk.
+    """The rows that one chunk of a node's samples gives each of its incoming links.
 
-    The ticks and times are most of a row, and are formatted once for all the links that share a chunk.
+    The ticks and times are most of a row, and are formatted once for all those links.
     """
 
-    def __init__(self, period: int) -> None:
-        self.rows = 0
-        self._period = period
-        # For each chunk:
-        self._positions: dict[int, int] = {}  # by its `id`
-        self._chunks: list[Chunk] = []
-        self._ticks: list[Iterable[int]] = []
-        # For each part:
-        self._prefixes: list[bytes] = []
-        self._chunk_positions: list[int] = []
-        self._columns: list[int] = []
+    def __init__(self, chunk: Chunk, start_tick: int, period: int) -> None:
+        stamps = _numbers(_ticks(chunk["k"], start_tick, period), chunk["time_s"].tolist())
+        self._template = b"@" + stamps.replace(b"],[", b",%d\n@") + b",%d\n"  # "@" is for the link's ends
+        self._by_link = chunk["occupancy"].T
 
-    def add(self, prefix: bytes, chunk: Chunk, column: int, start_tick: int) -> None:
-        position = self._positions.get(id(chunk))
-        if position is None:
-            position = len(self._chunks)
-            self._positions[id(chunk)] = position
-            self._chunks.append(chunk)
-            self._ticks.append(_ticks(chunk["k"], start_tick, self._period))
-        self._prefixes.append(prefix)
-        self._chunk_positions.append(position)
-        self._columns.append(column)
-        self.rows += len(chunk)
-
-    def text(self) -> bytes:
-        """The rows for which the links were up."""
-        times_s = np.concatenate([chunk["time_s"] for chunk in self._chunks])
-        stamps = np.array(_numbers(chain.from_iterable(self._ticks), times_s.tolist()).split(b"],["))
-        by_column = [chunk["occupancy"].ravel("F") for chunk in self._chunks]
-        chunk_rows = np.array([len(chunk) for chunk in self._chunks])
-        chunk_cells = np.array([len(cells) for cells in by_column])
-
-        positions = np.array(self._chunk_positions)
-        lengths = chunk_rows[positions]
-        first_cells = _starts(chunk_cells)[positions] + lengths * self._columns
-        occupancies = np.concatenate(by_column).take(_ranges(first_cells, lengths))
-        distinct = _distinct(occupancies)
-        endings = np.array([b",%d\n" % occupancy for occupancy in distinct.tolist()])
-        prefixes = np.array(self._prefixes)
-
-        # Each field is padded with zeros to the width of its longest value.
-        rows = np.empty(
-            self.rows, [("ends", prefixes.dtype), ("stamp", stamps.dtype), ("ending", endings.dtype)]
-        )
-        rows["ends"] = prefixes.repeat(lengths)
-        rows["stamp"] = stamps.take(_ranges(_starts(chunk_rows)[positions], lengths))
-        rows["ending"] = endings.take(distinct.searchsorted(occupancies))
-        if DOWN in distinct:
-            rows = rows.compress(occupancies != DOWN)
-        return rows.tobytes().translate(None, b"\0")
-
-
-def _distinct(values: Chunk) -> Chunk:
-    """In order. `np.unique` takes several times as long."""
-    ordered = np.sort(values)
-    return ordered.compress(np.append(True, ordered[1:] != ordered[:-1]))
-
-
-def _starts(lengths: Chunk) -> Chunk:
-    """Where each piece begins, if pieces of these lengths are laid end to end."""
-    return np.asarray(lengths.cumsum() - lengths)
-
-
-def _ranges(firsts: Chunk, lengths: Chunk) -> Chunk:
-    """range(first, first + length) for each pair, laid end to end."""
-    return np.asarray(np.arange(lengths.sum()) + (firsts - _starts(lengths)).repeat(lengths))
+    def text(self, ends: bytes, column: int) -> bytes:
+        """The rows for which the link was up."""
+        occupancies = tuple(self._by_link[column].tolist())
+        text = (self._template % occupancies).replace(b"@", ends)
+        if DOWN in occupancies:
+            lines = zip(text.splitlines(keepends=True), occupancies, strict=True)
+            return b"".join(line for line, occupancy in lines if occupancy != DOWN)
+        return text
 
 
 @contextmanager

@@ -137,7 +137,7 @@ class Group:
 
     def _times_laplacian(self, vector: Reals) -> Reals:
         """L·vector without the matrix. A one-way link counts as half a link each way."""
-        difference = vector[self.target] - vector[self.source]
+        difference = vector.take(self.target) - vector.take(self.source)
         if self.two_way:
             return self.sum_incoming(difference)
         outgoing = np.bincount(self.source, difference, len(self.nodes))

@@ -47,20 +47,57 @@ def test_ctrl_c_stops_the_fork_and_leaves_no_part_of_a_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_large_prediction_leaves_the_same_files_with_a_second_core(tmp_path, monkeypatch):
-    config = {
-        "run": {"ticks": 3000},
-        "topology": {"kind": "torus", "shape": [36, 36]},
-        "fault": [{"tick": 1500, "kind": "cut", "between": ["n0", "n1"]}],
-    }
-    emulator.predict(config, out=tmp_path / "one")
+LARGE = {
+    "run": {"ticks": 3000},
+    "topology": {"kind": "torus", "shape": [36, 36]},
+    "fault": [{"tick": 1500, "kind": "cut", "between": ["n0", "n1"]}],
+}
+
+
+def act_as_a_command_on_two_cores(monkeypatch):
+    """Returns a list that gains an entry with each fork."""
     forks = []
     fork = os.fork
     monkeypatch.setattr(os, "fork", lambda: forks.append(1) or fork())
     monkeypatch.setattr(surroundings, "is_command", True)
     monkeypatch.setattr("emulator.analysis.workers.cores", lambda: 2)
-    emulator.predict(config, out=tmp_path / "two")
-    assert forks
+    return forks
+
+
+def test_a_large_prediction_leaves_the_same_files_with_a_second_core(tmp_path, monkeypatch):
+    emulator.predict(LARGE, out=tmp_path / "one")
+    forks = act_as_a_command_on_two_cores(monkeypatch)
+    result = emulator.predict(LARGE, out=tmp_path / "two")
+    assert len(forks) == 2
+    assert repr(result.summary) == repr(emulator.Result(tmp_path / "two").summary)
+    assert (tmp_path / "one/config.toml").read_bytes() == (tmp_path / "two/config.toml").read_bytes()
     assert sorted(os.listdir(tmp_path / "one")) == sorted(os.listdir(tmp_path / "two"))
     for table in (tmp_path / "one").glob("*.csv"):
         assert table.read_bytes() == (tmp_path / "two" / table.name).read_bytes()
+
+
+def test_ctrl_c_while_the_configuration_is_being_written_still_leaves_it(tmp_path, monkeypatch):
+    def interrupt(network):
+        raise KeyboardInterrupt
+
+    act_as_a_command_on_two_cores(monkeypatch)
+    monkeypatch.setattr("emulator.engines.predict.simulate", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        emulator.predict(LARGE, out=tmp_path)
+    assert emulator.Result(tmp_path).status == "interrupted"
+    assert emulator.load(tmp_path / "config.toml") == emulator.load(LARGE)
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize(("ticks", "expected_forks"), [(3000, 1), (10**9, 0)])
+def test_a_configuration_that_cannot_be_stored_costs_no_results_and_no_long_wait(
+    ticks, expected_forks, tmp_path, monkeypatch
+):
+    emulator.predict("paper", out=tmp_path, overrides={"run.ticks": 2000})
+    earlier = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    forks = act_as_a_command_on_two_cores(monkeypatch)
+    monkeypatch.setattr("emulator.config.limits.FILE_BYTES", 10_000)
+    with pytest.raises(emulator.InputError, match="cannot be read back"):
+        emulator.predict(LARGE | {"run": {"ticks": ticks}}, out=tmp_path, force=True)
+    assert len(forks) == expected_forks
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == earlier

@@ -11,9 +11,8 @@ from emulator.model.samples import sample_dtype
 from emulator.store import samples, tables
 
 
-@pytest.mark.parametrize(("batch_rows", "kept_rows"), [(10**6, 10**6), (1, 10**6), (50, 70), (50, 1)])
-def test_rows_are_the_same_however_they_are_batched(batch_rows, kept_rows, monkeypatch, tmp_path):
-    monkeypatch.setattr(tables, "_BATCH_ROWS", batch_rows)
+@pytest.mark.parametrize("kept_rows", [10**6, 70, 1])
+def test_rows_are_the_same_however_many_are_kept(kept_rows, monkeypatch, tmp_path):
     monkeypatch.setattr(tables, "_KEPT_ROWS", kept_rows)
     monkeypatch.setattr(samples, "CHUNK_ROWS", 16)
     network = load(
