@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from html import escape
+from operator import attrgetter, eq, itemgetter
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 from emulator.analysis.verdict import CLOCK_FAILURES
-from emulator.model.network import ControllerKind, Network, Timing
+from emulator.model.network import ControllerKind, LinkSpec, Network, Timing
 from emulator.model.records import Event
 from emulator.report import boot, graph, markup, results, verdict_text, wording
 from emulator.report.chart import MOST_IN_LEGEND
@@ -193,13 +194,12 @@ def _links(summary: Mapping[str, Any], network: Network) -> str:
     entries = summary["links"]
     if not entries:
         return ""
-    by_ends = {(link.source, link.target): link for link in network.links}
-    specs = [by_ends.get((entry["source"], entry["target"])) for entry in entries]
+    specs = _specs_of(entries, network)
     live = network.run.timing == Timing.LIVE
     wire = cache(lambda latency_s: quantity(float(latency_s), "s"))
     columns: dict[str, Iterator[object]] = {
         "Link": (f"{entry['source']} → {entry['target']}" for entry in entries),
-        "Logical latency": (entry["logical_latency"] for entry in entries),
+        "Logical latency": map(itemgetter("logical_latency"), entries),
         "Wire": (link and wire(link.latency_s) for link in specs),
         "Least held": (entry.get("occupancy_min") for entry in entries),
         "Most held": (entry.get("occupancy_max") for entry in entries),
@@ -212,6 +212,17 @@ def _links(summary: Mapping[str, Any], network: Network) -> str:
     caption += markup.rest(len(entries), MOST_ROWS, "latencies.csv and summary.json")
     table = markup.columns_of_differences(columns, MOST_ROWS, "Every link")
     return markup.section("Logical latencies", caption, table)
+
+
+def _specs_of(entries: Sequence[Mapping[str, Any]], network: Network) -> Sequence[LinkSpec | None]:
+    """The link of each entry. The two are in the same order, unless someone has edited config.toml."""
+    entry_ends = itemgetter("source", "target")
+    link_ends = attrgetter("source", "target")
+    links = network.links
+    if len(entries) == len(links) and all(map(eq, map(entry_ends, entries), map(link_ends, links))):
+        return links
+    by_ends = {link_ends(link): link for link in links}
+    return [by_ends.get(entry_ends(entry)) for entry in entries]
 
 
 def _nodes(summary: Mapping[str, Any], network: Network) -> str:
