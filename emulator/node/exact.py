@@ -101,6 +101,8 @@ class ExactNode(Node):
         # A piece of a source's clock is no news: it matters only to a moment that is waiting for it.
         if self._has_news or now_s >= self.wake_s or datapath.ticks_run >= self._review_at:
             self._review(now_s)
+            if self.stage is RUNNING:  # another thread receives while a controller is slow
+                self._listen(now_s)
         if self.stage is not RUNNING:
             if not self.over:
                 self.leaps.tell()

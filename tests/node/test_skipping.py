@@ -205,7 +205,21 @@ def during_tick(program, tick, action):
     program.run = run_slowly
 
 
-def test_frames_that_come_during_a_slow_call_do_not_overtake_the_word_to_end(tmp_path):
+def during_review(monkeypatch, node, action):
+    """Once, when the node has run out of frames and is woken to take its samples."""
+    catch_up = type(node)._catch_up
+    pending = [action]
+
+    def catch_up_slowly(self):
+        if self is node and pending and node.datapath.ticks_run > 50_000 and node.wake_s < 0:
+            pending.pop()()
+        catch_up(self)
+
+    monkeypatch.setattr(type(node), "_catch_up", catch_up_slowly)
+
+
+@pytest.mark.parametrize("code", ["application", "controller"])
+def test_frames_that_come_during_a_slow_call_do_not_overtake_the_word_to_end(code, tmp_path, monkeypatch):
     config = {
         "run": {"ticks": 10**6},
         "node": [{"name": "a"}, {"name": "b"}],
@@ -224,8 +238,12 @@ def test_frames_that_come_during_a_slow_call_do_not_overtake_the_word_to_end(tmp
             slow.endpoint.receive(datagram, cluster.wall_s("b"))
 
     during_tick(cluster.members["a"].program, 0, lambda: cluster.pause("a", 1))
-    during_tick(slow.program, 49_990, receive_as_the_watchdog_does)
+    if code == "application":
+        during_tick(slow.program, 49_990, receive_as_the_watchdog_does)
+    else:
+        during_review(monkeypatch, slow.node, receive_as_the_watchdog_does)
     assert cluster.run()
+    assert cluster.now_s > 3, "the call was never slow"
     ticks = 50_000 + ending.stop_delay(network)
     assert [(record.ticks, record.warnings) for record in cluster.records.values()] == 2 * [(ticks, [])]
 
