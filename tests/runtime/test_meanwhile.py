@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 
 import pytest
 
@@ -45,6 +47,24 @@ def test_ctrl_c_stops_the_fork_and_leaves_no_part_of_a_file(tmp_path):
     os.close(reading)
     os.close(writing)
     assert not list(tmp_path.iterdir())
+
+
+KILLED_MEANWHILE = """
+import os, signal, time
+from emulator.runtime.meanwhile import written_meanwhile
+
+def write():
+    time.sleep(60)
+    print("It went on.", flush=True)
+
+with written_meanwhile(write):
+    os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+def test_the_fork_does_not_outlive_a_parent_that_is_killed():
+    ended = subprocess.run([sys.executable, "-c", KILLED_MEANWHILE], stdout=subprocess.PIPE, check=False)
+    assert (ended.returncode, ended.stdout) == (-signal.SIGKILL, b"")
 
 
 LARGE = {
