@@ -23,7 +23,7 @@ from emulator.config import effects, load
 from emulator.config.loading import with_ignored
 from emulator.engines.requirements import require_end
 from emulator.guard.client import surroundings
-from emulator.host import require_unix
+from emulator.host import cores, require_unix
 from emulator.model.network import Network
 from emulator.model.records import NodeRecord, NodeStatus, RunFailure, Status
 from emulator.programs import checking, loading
@@ -340,11 +340,8 @@ def _in_safest_process(network: Network, simulate: Callable[[], list[NodeRecord]
 
 def _is_worth_a_fork(network: Network) -> bool:
     """Whether a prediction's files should be written on a second core. Only a command forks its process."""
-    if len(network.links) < _LINKS_WORTH_A_FORK or not surroundings.is_command or not hasattr(os, "fork"):
-        return False
-    from emulator.analysis.workers import cores
-
-    return cores() > 1
+    may_fork = surroundings.is_command and hasattr(os, "fork")
+    return may_fork and len(network.links) >= _LINKS_WORTH_A_FORK and cores() > 1
 
 
 def _is_brief(network: Network) -> bool:

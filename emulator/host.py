@@ -14,6 +14,13 @@ def in_node_image() -> bool:
     return bool(os.environ.get("BITTIDE_IN_NODE_IMAGE"))
 
 
+def cores() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def require_unix(what: str) -> None:
     """Refuse on Windows, which lacks the fork, the signals and the sockets that a cluster is made with."""
     if sys.platform == "win32":

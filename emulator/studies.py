@@ -11,10 +11,10 @@ from emulator.analysis.check.advice import assess
 from emulator.analysis.sweep.plan import Vary, plan
 from emulator.analysis.sweep.runs import Measures
 from emulator.analysis.sweep.sharing import run_all
-from emulator.analysis.workers import cores
 from emulator.config.loading import Configuration
 from emulator.config.overrides import settings_in
 from emulator.errors import InputError
+from emulator.host import cores
 from emulator.model.network import Network
 from emulator.programs import loading
 from emulator.report import check_text, sweep_files

@@ -57,13 +57,6 @@ class _Answer(NamedTuple):
     outcome: object
 
 
-def cores() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 class Pool:
     """Workers that each do one piece of work at a time. They are ended when `stack` is closed."""
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from emulator import api
-from emulator.analysis.workers import Pool, Setup, cores
+from emulator.analysis.workers import Pool, Setup
 from emulator.config import effects, load
 from emulator.config.loading import with_ignored
 from emulator.engines.replayed_faults import past_its_boot
@@ -19,6 +19,7 @@ from emulator.exploring import smallest
 from emulator.exploring.processes import Runs, Worker
 from emulator.exploring.schedules import with_outages
 from emulator.exploring.search import Search, lasting
+from emulator.host import cores
 from emulator.model.network import Network
 from emulator.model.records import Status
 from emulator.programs import checking, loading

@@ -11,15 +11,7 @@ wait, and no node that does is more than 2λ short of that aim, so they can come
 
 from __future__ import annotations
 
-import os
-
 from emulator.model.network import Network
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def stride_of(network: Network, name: str, cores: int) -> int:

@@ -24,6 +24,7 @@ from time import monotonic
 from emulator.errors import InputError
 from emulator.guard.beacon import PAUSED_NS
 from emulator.guard.keepalive import Keepalives
+from emulator.host import cores
 from emulator.model.absence import Past
 from emulator.model.records import NodeStatus, RunFailure
 from emulator.model.warnings import RunWarning, WarningKind
@@ -276,7 +277,7 @@ class Worker:
         receive = self.udp.blocking_receiver()
         now_s = monotonic()
         end_s = now_s + _BURST_HEARTBEATS * endpoint.timers.heartbeat_s
-        stride = turns.stride_of(node.network, self.name, turns.usable_cores()) if self.job.run_id else 0
+        stride = turns.stride_of(node.network, self.name, cores()) if self.job.run_id else 0
         gathering = False
         while now_s < end_s and node.stage is RUNNING and not (node.handing_over or self._orders):
             has_work = gathering or node.wake_s < 0

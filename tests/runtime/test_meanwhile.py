@@ -80,7 +80,7 @@ def act_as_a_command_on_two_cores(monkeypatch):
     fork = os.fork
     monkeypatch.setattr(os, "fork", lambda: forks.append(1) or fork())
     monkeypatch.setattr(surroundings, "is_command", True)
-    monkeypatch.setattr("emulator.analysis.workers.cores", lambda: 2)
+    monkeypatch.setattr("emulator.api.cores", lambda: 2)
     return forks
 
 
