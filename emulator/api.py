@@ -47,6 +47,7 @@ Overrides: TypeAlias = Mapping[str, object] | Sequence[str]
 Waveform: TypeAlias = bool | str | Iterable[str] | None
 OnPrint: TypeAlias = Callable[[str, int, str], None]
 
+_WRITING_SO_FAR = "Writing the results so far. Another Ctrl-C discards them"
 _LINKS_WORTH_A_FORK = 5000
 _BRIEF_LINK_SAMPLES = 5_000_000  # of all links together
 
@@ -251,7 +252,8 @@ def conclude(
     notes: Sequence[str] = (),
 ) -> Result:
     """The last steps of every kind of run: judge it, store its tables and summary, and draw its report."""
-    progress.tell("Writing the results")
+    was_stopped = ended.failure and ended.failure.status == Status.INTERRUPTED
+    progress.tell(_WRITING_SO_FAR if was_stopped else "Writing the results")
     summary_of = partial(summarise, command=command, wall_s=wall_s, verified=verified, notes=notes)
     with _writing_tables(directory, ended, command):
         summary = summary_of(ended)
@@ -384,6 +386,7 @@ def _kept_if_interrupted(
     except KeyboardInterrupt:
         if (directory / "summary.json").exists():
             raise Interrupted(Result(directory)) from None
+        progress.tell(_WRITING_SO_FAR)
         ended = gather(RunFailure(Status.INTERRUPTED, "Stopped before the results were complete."))
         raise Interrupted(conclude(directory, ended, command=command, report=report)) from None
 

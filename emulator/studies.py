@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from emulator import api
+from emulator import api, progress
 from emulator.analysis.check.advice import assess
 from emulator.analysis.sweep.plan import Vary, plan
 from emulator.analysis.sweep.runs import Measures
@@ -53,6 +53,7 @@ def check(config: api.Config, *, overrides: api.Overrides = ()) -> Check:
 
     network = configuration.resolve(given)
     loading.refuse_while_loading("check", network)
+    progress.tell("Checking")
     api.prepare(network)
     return Check(assess(network, reload))
 

@@ -52,6 +52,7 @@ _OF_APPLICATIONS = (
     "run.app_timeout",
 )
 _OF_CLOCKS = ("controller", "node.wander", "node.wander_time", "node.ramp", "node.trace")
+_OF_THE_END = ("controller.poll_period", "controller.delay")  # they count towards the delay of `end_run`
 _OF_BUFFERS = ("link.set_point", "link.jitter", "link.jitter_time", "link.drift")
 
 
@@ -66,6 +67,8 @@ def in_network(network: Network) -> Iterator[str]:
             yield 'A set_point does nothing with controller.kind = "none".'
     if network.run.link_timeout_s is not None and network.run.timing == Timing.EXACT:
         yield "run.link_timeout does nothing under exact timing, where a node waits for every frame."
+    elif (network.run.link_timeout_s or 0) >= network.run.peer_timeout_s:
+        yield "run.link_timeout does nothing unless it is shorter than run.peer_timeout."
     stuck = [name for name, each in zip(network.index, network.controllers, strict=True) if _is_stuck(each)]
     if len(stuck) == len(network.nodes):
         yield "The controller does nothing, since one controller.step would go past controller.limit."
@@ -120,8 +123,11 @@ def for_explore(network: Network, overrides: Overrides) -> Iterator[str]:
         yield f"--set {name} does nothing, since the twin starts no processes and sends no datagrams."
     predicts = network.boot is not None or any(fault.tick is None for fault in network.faults)
     unused = ("run.timing", "run.record_every", *(() if predicts else (*_OF_CLOCKS, *_OF_BUFFERS)))
+    may_end_early = any(node.app.use != "probe" for node in network.nodes)
+    in_use = set(_among(overrides, _OF_THE_END)) if may_end_early else set()
     for name in _among(overrides, unused):
-        yield f"--set {name} does nothing, since the twin has no clocks and takes no samples."
+        if name not in in_use:
+            yield f"--set {name} does nothing, since the twin has no clocks and takes no samples."
 
 
 def for_run(overrides: Overrides) -> Iterator[str]:

@@ -78,11 +78,6 @@ def _run(document: schema.Document, nodes: Mapping[str, NodeSpec], folder: Folde
         raise ConfigError(
             ("run", "calendar"), "a calendar does nothing without [[task]]. Add the tasks, or remove it."
         )
-    if run.link_timeout is not None and run.link_timeout >= run.peer_timeout:
-        raise ConfigError(
-            ("run", "link_timeout"),
-            f"it does nothing unless it is shorter than peer_timeout ({float(run.peer_timeout):g} s).",
-        )
     check = None if run.check is None else folder.code(run.check, ("run", "check"), (), noun="function")
     return RunSpec(
         timing=run.timing,

@@ -40,12 +40,8 @@ class HeldFiles:
             if past.record and self.crash:
                 past.record.notes.append(f"An earlier process crashed in native code. {self.crash}")
             return past
-        if (
-            record
-            and never_started
-            and not record.finished
-            and record.fingerprint == self.network.fingerprint
-        ):
+        is_same_network = record and record.fingerprint == self.network.fingerprint
+        if record and never_started and is_same_network and not record.finished:
             return Past()  # it died while it waited for the others, and has left nothing to keep
         rundir.claim_for_node(
             self.given, self.name, self.directory, self.force, self.calendar, spares_stack=True

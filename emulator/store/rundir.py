@@ -296,7 +296,8 @@ def reopen(directory: Path) -> Iterator[tuple[Network, StoredRun | None]]:
         if result is None and not _node_files(directory):
             raise InputError(
                 f"{directory} has no summary.json, and no node's files in nodes/.\n"
-                "Copy the nodes/ folder of each node's --out into it."
+                "If its nodes were started by hand, copy the nodes/ folder of each node's --out into it."
+                " Otherwise its command was killed, and must be run again."
             )
         yield network, result
 

@@ -9,7 +9,9 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -50,6 +52,20 @@ def digests(frames: bytes, size: int) -> bytes:
     return bytes(hashes.sum(axis=1, dtype="<u8").tobytes())
 
 
+def is_idle(frames: bytes | bytearray) -> bool:
+    return frames == bytes(len(frames))
+
+
+def _member(frames: bytes | bytearray) -> bytes:
+    return zlib.compress(frames, level=1, wbits=_GZIP)
+
+
+@lru_cache(maxsize=256)
+def _idle_member(length: int) -> bytes:
+    """A sleeping node writes the same few of these again and again."""
+    return _member(bytes(length))
+
+
 class _Writer:
     """Gathers a tap's bytes, and appends them to its file a gzip member at a time."""
 
@@ -69,7 +85,7 @@ class _Writer:
         self._held = bytearray()
         try:
             with open(self._path, "ab") as file:
-                file.write(zlib.compress(held, level=1, wbits=_GZIP))
+                file.write(_idle_member(len(held)) if is_idle(held) else _member(held))
         except OSError as error:
             advice = "run fewer ticks with --verify and --waveform"
             raise cannot_write(Path(self._path), error, to_keep_less=advice) from None
@@ -99,21 +115,33 @@ def attached(datapath: Datapath, name: str, taps: Iterable[Tap]) -> Iterator[Non
 def read(tap: Tap) -> Iterator[bytes]:
     """What a tap kept, in pieces of whole frames. A member that was cut short is left out."""
     offset = 0
+    previous = b""  # the last member as the file has it, since those of idle frames repeat
+    piece = b""
     while True:
-        member = zlib.decompressobj(_GZIP)
-        pieces = []
         try:
             with open(tap.path, "rb") as file:
                 file.seek(offset)
-                while not member.eof:
-                    data = file.read(_MEMBER_BYTES)
-                    if not data:
-                        return
-                    pieces.append(member.decompress(data))
-                offset = file.tell() - len(member.unused_data)
-        except (FileNotFoundError, zlib.error):
+                if not previous or file.read(len(previous)) != previous:
+                    file.seek(offset)
+                    previous, piece = _read_member(file)
+        except (FileNotFoundError, EOFError, zlib.error):
             return
-        yield b"".join(pieces)
+        offset += len(previous)
+        yield piece
+
+
+def _read_member(file: BinaryIO) -> tuple[bytes, bytes]:
+    """The next member, and what it holds. Raises `EOFError` if there is no whole one."""
+    member = zlib.decompressobj(_GZIP)
+    stored = b""
+    pieces = []
+    while not member.eof:
+        data = file.read(_MEMBER_BYTES)
+        if not data:
+            raise EOFError
+        stored += data
+        pieces.append(member.decompress(data))
+    return stored.removesuffix(member.unused_data), b"".join(pieces)
 
 
 def kept_bytes(tap: Tap) -> int:

@@ -71,6 +71,9 @@ class Recording(NamedTuple):
         size = self.end.link.frame_size
         first = 0
         for piece in taps.read(self.tap):
+            if self.skip_idle and taps.is_idle(piece):
+                first += len(piece) // size
+                continue
             rows = np.frombuffer(piece, np.uint8).reshape(-1, size)
             for row in np.flatnonzero(rows.any(axis=1)).tolist() if self.skip_idle else range(len(rows)):
                 yield first + row, piece[row * size : (row + 1) * size]

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emulator import progress
 from emulator.model.faults import UNDOES
 from emulator.model.network import FaultKind, Network
 from emulator.theory import gains, steady
@@ -240,6 +241,7 @@ class Outlook:
     # One stage
 
     def _pass(self, stage: Stage) -> None:
+        progress.tell("Checking")
         self._begin(stage)
         links = self._links_of(stage)
         ticks = (stage.end_s - stage.start_s) * self._hz

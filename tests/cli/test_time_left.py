@@ -51,7 +51,15 @@ def test_a_duration_has_a_unit_that_suits_it(seconds, words):
 
 
 def test_check_tells_how_far_its_prediction_has_got():
-    shares = []
-    with progress.heard_by(lambda doing, share: shares.append(share)):
+    heard = []
+    with progress.heard_by(lambda doing, share: heard.append((doing, share))):
         emulator.check("ring")
+    shares = [share for doing, share in heard if doing == "Predicting"]
     assert shares[0] < 0.1 and 0.9 < max(shares) <= 1
+
+
+def test_check_reports_on_its_theory_too():
+    heard = set()
+    with progress.heard_by(lambda doing, share: heard.add(doing)):
+        emulator.check("ring")
+    assert "Checking" in heard

@@ -6,7 +6,7 @@ import pytest
 
 import emulator
 from emulator.app_names import BUNDLED_APPS, BUNDLED_PARAMS
-from emulator.config import examples, writing
+from emulator.config import effects, examples, writing
 from tests.support import ROOT
 
 PAIR = {"run": {"ticks": 100}, "topology": {"kind": "line", "nodes": 2}}
@@ -163,3 +163,9 @@ def test_a_parameter_is_not_cut_short_at_a_hash():
     assert emulator.load(PAIR, ["app.use=voter", "app.params.message=1#2"]).nodes[0].app.params == {
         "message": "1#2"
     }
+
+
+def test_the_twin_has_a_use_for_the_poll_period_if_an_application_may_end_the_run():
+    overrides = {"controller.poll_period": 2000, "controller.kp": 3}
+    warned = list(effects.for_twin(emulator.load("kvstore", overrides), overrides))
+    assert [message.split()[1] for message in warned] == ["controller.kp"]

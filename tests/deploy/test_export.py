@@ -195,9 +195,7 @@ def test_kubernetes_objects_hold_what_the_schemas_do_not_check(awkward):
             assert {item["key"] for item in source["items"]} == {*held["data"], *held.get("binaryData", ())}
 
 
-def test_files_for_any_namespace_give_the_nodes_absolute_names_for_their_peers(
-    bittide, tmp_path, monkeypatch
-):
+def test_files_for_any_namespace_give_the_peers_absolute_names(bittide, tmp_path, monkeypatch):
     assert bittide("export", "kubernetes", "life", "--out", "out").returncode == 0
     objects = list(yaml.safe_load_all((tmp_path / "out/kubernetes.yaml").read_text()))
     assert not any("namespace" in found["metadata"] for found in objects)
