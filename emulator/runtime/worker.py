@@ -17,7 +17,6 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from functools import partial
 from time import monotonic
 
@@ -25,24 +24,22 @@ from emulator.errors import InputError
 from emulator.guard.beacon import PAUSED_NS
 from emulator.guard.keepalive import Keepalives
 from emulator.host import cores
-from emulator.model.absence import Past
 from emulator.model.records import NodeStatus, RunFailure
-from emulator.model.warnings import RunWarning, WarningKind
 from emulator.node.booting import Booting
 from emulator.node.datapath import AWAKE, ProgramError
 from emulator.node.exact import ExactNode
 from emulator.node.live import LiveNode
-from emulator.node.messages import Join
 from emulator.node.node import RUNNING, Stage
 from emulator.programs.descriptors import open_pipe
 from emulator.programs.hosting import Hosting
 from emulator.programs.interrupting import Overdue
 from emulator.programs.isolation.program import load_for_node
-from emulator.runtime import fault_socket, logs, services, turns
+from emulator.runtime import fault_socket, services, turns
 from emulator.runtime.connected_node import ConnectedNode
 from emulator.runtime.job import Job, read_key
 from emulator.runtime.progress_log import ProgressLog
 from emulator.runtime.reports import Crashed, Departure, Finished, NodeDied, Order, Refusal, Stop
+from emulator.runtime.saving import Saver
 from emulator.runtime.udp import MOST_BYTES, Udp, is_loopback
 from emulator.store import nodefiles
 from emulator.store.files import explain_host_error
@@ -52,16 +49,12 @@ from emulator.transport.datagrams import LOOPBACK_SIZE, NETWORK_SIZE
 _BURST_HEARTBEATS = 2.5  # how long a burst lasts
 _TURN_S = 0.1  # how long one call of `advance` should take at most
 _FIRST_BLOCK_TICKS = 4  # until it is known how slow a tick is
-_SAVE_EVERY_S = 0.5
-_NODES_AT_FULL_RATE = 128  # in a larger cluster, each node saves less often
-_SAVES_PER_RECORD = 10  # it is rewritten so often, even if only its counts have changed
 _ABANDONED_POLL_S = 0.005
-_THINNED = "It kept one sample in {:,}, and each new extreme of a buffer."
 _NO_STAMPS = "This host gives no kernel arrival stamps, so live frames were dated when they were read."
 
 
 class Worker:
-    """Drives one node on a real socket and the real clock, and keeps its files up to date.
+    """Drives one node on a real socket and the real clock.
 
     With a `state`, it takes over a node that has crashed in another process.
     """
@@ -71,17 +64,16 @@ class Worker:
     ) -> None:
         self.job = job
         self.name = name
-        self._may_write = state is not None or job.earlier_files is None
+        samples = None
         if state is None:
             self.connected = _connect(job, name)
             self.connected.program.journal.path = nodefiles.journal_of(job.directory, job.network, name)
-            if job.asks:
-                self.connected.enquire(self._claim_files)
-            if job.earlier_files is None:
-                self._samples = nodefiles.SampleWriter(job.directory, job.network, name)
         else:
-            self.connected, self._samples = pickle.loads(state)
+            self.connected, samples = pickle.loads(state)
             self.connected.take_over()
+        self._saver = Saver(job, self.connected, samples)
+        if job.asks and state is None:
+            self.connected.enquire(self._saver.claim)
         self.hosting = hosting
         hosting.host.keep_files_in(nodefiles.folder_of(job.directory, job.network, name))
         self.connected.program.move_to(hosting.host)
@@ -105,13 +97,6 @@ class Worker:
         self._alarm = open_pipe()  # a byte in it wakes the loop
         os.set_blocking(self._alarm.writing, False)
         self._paused_ns = hosting.host.beacon.cells[PAUSED_NS]
-        self._save_every_s = _SAVE_EVERY_S * max(1.0, len(job.network.nodes) / _NODES_AT_FULL_RATE)
-        self._next_save_s = 0.0
-        self._next_record_s = 0.0
-        self._last_saved: object = None
-        self._warnings_logged = set(self.node.record.warnings)
-        self._absences_logged = len(self.node.record.absences)
-        self._lost_logged: set[str] = set()
 
     def status(self) -> NodeStatus:
         return self.connected.status(monotonic(), os.getpid())
@@ -159,7 +144,7 @@ class Worker:
 
                 exporter = serve(*job.metrics[self.name], self.status)
                 resources.callback(exporter.close)
-            self._save(monotonic())
+            self._saver.save(monotonic())
             resources.enter_context(services.running(self._services()))
             if gate is not None:
                 os.read(gate, 1)
@@ -227,10 +212,10 @@ class Worker:
                 self._boot_burst(node.booting)
             if self.connected.left:
                 return
-            if now_s >= self._next_save_s:
-                self._save(now_s)
+            if now_s >= self._saver.due_s:
+                self._saver.save(now_s)
             wait_s = 0.0 if self._orders else max(self.connected.deadline_s - monotonic(), 0.0)
-            for descriptor, _ in waiting.poll(1000 * min(wait_s, self._save_every_s)):
+            for descriptor, _ in waiting.poll(1000 * min(wait_s, self._saver.every_s)):
                 if descriptor == self._alarm.reading:
                     os.read(descriptor, MOST_BYTES)
 
@@ -344,109 +329,17 @@ class Worker:
             else:
                 order()
 
-    # The node's files.
-
-    def _claim_files(self, join: Join | None) -> Past:
-        """The node now knows whether it is rejoining, and so whether its earlier files are of this run."""
-        job = self.job
-        self._next_save_s = 0.0
-        if job.earlier_files is None:
-            if join:
-                logs.rejoined_without_files(self.name)
-            return Past()
-        past = job.earlier_files(join.run_key if join else None)
-        self._may_write = True
-        self._samples = nodefiles.SampleWriter(job.directory, job.network, self.name, earlier=past.record)
-        if past.record is None:
-            logs.replaced_files(self.name)
-            return past
-        self._warnings_logged.update(past.record.warnings)
-        self._absences_logged = sum(each.returned_tick is not None for each in past.record.absences)
-        ticks = self.connected.program.journal.resume()
-        return replace(past, ticks_recorded=max(past.ticks_recorded, ticks))
-
-    def _save(self, now_s: float) -> None:
-        """Write what a killed node should leave behind. Its record is written only when it has news."""
-        self._next_save_s = now_s + self._save_every_s
-        if not self._may_write:
-            return
-        self._write_samples()
-        record = self.node.record
-        if self.node.stage in (Stage.BOOTING, Stage.WAITING, RUNNING):  # any later one comes with the verdict
-            self._log_news()
-        news = (
-            self.node.stage,
-            self.node.epoch_s,
-            len(record.events),
-            len(record.warnings),
-            len(record.lost),
-            record.failure,
-        )
-        if news != self._last_saved or now_s >= self._next_record_s:
-            self._next_record_s = now_s + _SAVES_PER_RECORD * self._save_every_s
-            self._last_saved = news
-            self._write_record(final=False)
-
-    def _log_news(self) -> None:
-        record = self.node.record
-        for absence in record.absences[self._absences_logged :]:
-            if absence.returned_tick is not None:
-                logs.rejoined(self.name, absence.returned_tick)
-        self._absences_logged = len(record.absences)
-        if not self.job.run_id:  # with no launcher, its user may not see the peer's own word of its return
-            for peer in self._lost_logged - record.lost.keys():
-                logs.heard_again(self.name, peer)
-            self._lost_logged = set(record.lost)
-        for warning in record.warnings:
-            if warning not in self._warnings_logged:
-                logs.warn(warning)
-        self._warnings_logged = set(record.warnings)
-
-    def _write_samples(self) -> None:
-        if booted := self.node.boot_rows[:]:
-            nodefiles.append_counters(self.job.directory, self.job.network, self.name, booted)
-            del self.node.boot_rows[: len(booted)]
-        rows = self.node.timeline.rows
-        count = len(rows)  # in an abandoned node, the loop's thread may still add more
-        every_before = self._samples.every
-        self._samples.write(rows[:count])
-        del rows[:count]
-        if self._samples.every != every_before:
-            self._record_thinning(every_before)
-
-    def _record_thinning(self, every_before: int) -> None:
-        record = self.node.record
-        if every_before == self.job.network.run.record_every:
-            message = (
-                f"{self.name} keeps fewer samples than run.record_every asks, since a run with no end keeps"
-                f" at most {nodefiles.ENDLESS_BYTES >> 20} MiB for each node. Set run.ticks to keep all."
-            )
-            record.warnings.append(RunWarning(WarningKind.SAMPLES_THINNED, message, self.name))
-        else:
-            record.notes.remove(_THINNED.format(every_before))
-        record.notes.append(_THINNED.format(self._samples.every))
-        record.thinned_to = self._samples.every
-
-    def _write_record(self, final: bool) -> None:
-        node = self.node
-        record = self.connected.record(final)
-        if node.first_tick_s is not None:
-            to_unix_s = time.time() - monotonic()
-            record.first_tick_unix_s = node.first_tick_s + to_unix_s
-            record.last_tick_unix_s = max(node.last_tick_s or monotonic(), node.first_tick_s) + to_unix_s
-        nodefiles.write_record(self.job.directory, self.job.network, record)
-
     def _depart(self, take_result: bool) -> Departure:
-        if not self._may_write:  # it never found out whose files they are
+        if not self._saver.may_write:  # it never found out whose files they are
             return Finished(self.node.record, aborted=True)
-        self._write_samples()
+        self._saver.write_samples()
         if not self.node.over:
-            self._write_record(final=False)
+            self._saver.write_record(final=False)
             self.connected.prepare_handover()
-            return Crashed(pickle.dumps((self.connected, self._samples)))
+            return Crashed(pickle.dumps((self.connected, self._saver.samples)))
         if take_result and not self.node.result_taken:
             self._call_users_code(self.node.take_result)
-        self._write_record(final=True)
+        self._saver.write_record(final=True)
         return Finished(self.node.record, aborted=self.node.stage is Stage.ABORTED)
 
 
