@@ -49,7 +49,7 @@ class Parent(App):
 class Steersman(Controller):
     def update(self, sample):
         sign()
-        return 0
+        return 10 * sample.error  # or else a buffer slips, and ends the run before the signal does
 """
 STEERED = ["ring", "--set", "controller.kind=signing.py:Steersman"]
 RING_WITH_CHILDREN = ["ring", "--set", "app.use=signing.py:Parent"]
