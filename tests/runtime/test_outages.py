@@ -140,10 +140,15 @@ def test_nodes_started_by_hand_come_back_at_any_address_and_all_can_be_stopped(t
         # With every node starting, the run is a new one.
         stored = {path: path.read_bytes() for path in out.glob("nodes/*-n0.*") if path.is_file()}
         refused = start("n0")
-        again = [start(name, "--force") for name in NAMES[1:]]
+        nodes = {name: start(name, "--force") for name in NAMES[1:]}
         assert (refused.finish(), "--force" in refused.stderr) == (2, True)
         assert {path: path.read_bytes() for path in stored} == stored
-        wait_for(lambda: again[0].records()["n1"]["pid"] == again[0].process.pid, "n1 to replace its files")
+        # The others may or may not have heard n0 before it left. The run starts either way.
+        nodes["n0"] = start("n0", "--force")
+        pids = {name: node.process.pid for name, node in nodes.items()}
+        wait_for(lambda: watcher.pids() == pids, "every node to replace its files")
+        nodes["n0"].wait_until_sampling(3)
+        assert [record["absences"] for record in watcher.records().values()] == [[]] * 3
 
 
 def test_a_cut_next_to_a_dead_node_says_which_half_took_hold(tmp_path, bittide):

@@ -189,8 +189,10 @@ def test_it_runs_beside_a_command_and_a_plain_application_and_verifies(go):
     assert (result.status, result.results) == ("ok", expected)
 
 
+# The signal may go to another thread. Without the sleep, this one could go on to later ticks meanwhile.
+SEGFAULT = "ctypes.PyDLL(None).system(b'echo last words; kill -SEGV $PPID; sleep 600')"
 DEATHS = {
-    "ctypes.PyDLL(None).system(b'echo last words; kill -SEGV $PPID')": "crashed in native code: Segmentation",
+    SEGFAULT: "crashed in native code: Segmentation",
     "print('last words'); os._exit(3)": "was running when its process exited with status 3",
     "print('last words'); os.kill(os.getpid(), 9)": "was running when its process was killed by SIGKILL",
     "print('last words'); time.sleep(600)": "did not return within run.app_timeout (3 s)",
