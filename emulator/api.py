@@ -255,9 +255,10 @@ def conclude(
     was_stopped = ended.failure and ended.failure.status == Status.INTERRUPTED
     progress.tell(_WRITING_SO_FAR if was_stopped else "Writing the results")
     summary_of = partial(summarise, command=command, wall_s=wall_s, verified=verified, notes=notes)
-    with _writing_tables(directory, ended, command):
-        summary = summary_of(ended)
-        dumped = dump_summary(summary)
+    if command == Command.PREDICT and _is_worth_a_fork(ended.network):
+        return _conclude_on_two_cores(directory, ended, summary_of, report)
+    summary = summary_of(ended)
+    rundir.write_tables(directory, ended)
     check = ended.network.run.check
     if check and not ended.failure and command != Command.PREDICT:
         if failure := checking.failure_of(ended.network, UncheckedResult(directory, summary)):
@@ -265,14 +266,33 @@ def conclude(
             summary = summary_of(replace(ended, failure=failure)) | {"warnings": summary["warnings"]}
         else:
             summary["checked"] = check.portable().use
-        dumped = dump_summary(summary)
+    dumped = dump_summary(summary)
     rundir.write_summary(directory, dumped)
     result = with_summary(directory, dumped.as_read)
     if report:
-        from emulator.report import page, traces
-
-        page.write(result, ended.network, traces.from_samples(result, ended.network, ended.samples))
+        rundir.write_report(directory, _report_of(result, ended))
     return result
+
+
+def _conclude_on_two_cores(
+    directory: Path, ended: collect.Run, summary_of: Callable[[collect.Run], dict[str, Any]], report: bool
+) -> Result:
+    """A large prediction's tables take about as long to write as its summary and its report take to make."""
+    with written_meanwhile(partial(rundir.write_large_tables, directory, ended)):
+        rundir.write_other_tables(directory, ended)
+        dumped = dump_summary(summary_of(ended))
+        result = with_summary(directory, dumped.as_read)
+        html = _report_of(result, ended) if report else None
+    rundir.write_summary(directory, dumped)
+    if html:
+        rundir.write_report(directory, html)
+    return result
+
+
+def _report_of(result: Result, ended: collect.Run) -> str:
+    from emulator.report import page, traces
+
+    return page.draw(result, ended.network, traces.from_samples(result, ended.network, ended.samples))
 
 
 def merge(
@@ -300,7 +320,7 @@ def report_on(directory: Path) -> tuple[Result, bool]:
             return merge(directory, network), True
         result = Result(directory)
         network = as_it_ran(network, result)
-        page.write(result, network, traces.from_tables(result, network))
+        rundir.write_report(directory, page.draw(result, network, traces.from_tables(result, network)))
         return result, False
 
 
@@ -362,18 +382,6 @@ def _describing(directory: Path, network: Network) -> Iterator[None]:
     except KeyboardInterrupt:
         write()
         raise
-
-
-@contextmanager
-def _writing_tables(directory: Path, ended: collect.Run, command: Command) -> Iterator[None]:
-    """They are written by the block's end. For a large prediction, that takes as long as its summary."""
-    write = partial(rundir.write_tables, directory, ended)
-    if command == Command.PREDICT and _is_worth_a_fork(ended.network):
-        with written_meanwhile(write):
-            yield
-    else:
-        yield
-        write()
 
 
 @contextmanager

@@ -18,7 +18,6 @@ from emulator.report.chart import MOST_IN_LEGEND
 from emulator.report.plots import Plots
 from emulator.report.traces import Traces
 from emulator.report.wording import quantity
-from emulator.store.files import write_text
 from emulator.store.result import IN_ONE_PROCESS, Command, StoredRun
 from emulator.words import count, listing, shortened
 
@@ -38,8 +37,8 @@ document.addEventListener("pointerover", event => {
 """
 
 
-def write(result: StoredRun, network: Network, traces: Traces) -> None:
-    """Write report.html into the run's directory."""
+def draw(result: StoredRun, network: Network, traces: Traces) -> str:
+    """The text of report.html."""
     summary = result.summary
     events = list(iter(result.events))  # given the table itself, list() would read it twice
     svg, caption = graph.picture(network, events, summary.get("error") or {})
@@ -59,7 +58,7 @@ def write(result: StoredRun, network: Network, traces: Traces) -> None:
     if any('id="diagram"' in each for each in applications):
         script += Path(__file__).with_name("diagram.js").read_text(encoding="utf-8")
     title = f"{summary.get('name', network.name)}: {result.status}"
-    write_text(result.directory / "report.html", markup.page(title, filter(None, sections), script))
+    return markup.page(title, filter(None, sections), script)
 
 
 def _applications(result: StoredRun, network: Network, events: Sequence[Event]) -> list[str]:

@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import repeat
+from operator import itemgetter
 from typing import Any, Literal
 
 from emulator.model.records import Status
@@ -176,10 +177,8 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
     lines += _boot_lines(summary)
     lines += _frequency_lines(summary)
     if links and not never_started(summary):
-        latencies = span([link["logical_latency"] for link in links])
-        held = [
-            link[end] for link in links for end in ("occupancy_min", "occupancy_max") if link[end] is not None
-        ]
+        latencies = span(_distinct(links, "logical_latency"))
+        held = _distinct(links, "occupancy_min") | _distinct(links, "occupancy_max")
         if held:
             lines.append(f"Buffers held {span(held)} frames; logical latency {latencies}")
         else:
@@ -268,6 +267,10 @@ def _common_part(results: Sequence[Any]) -> dict[str, Any]:
         for key, value in first.items()
         if all(key in each and each[key] == value for each in others)
     }
+
+
+def _distinct(entries: Iterable[dict[str, Any]], key: str) -> set[Any]:
+    return set(map(itemgetter(key), entries)) - {None}
 
 
 def _total(entries: Iterable[dict[str, Any]], key: str) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection
 
 from emulator.model.network import FaultKind, Network
 from emulator.model.records import Event
@@ -34,7 +34,7 @@ def significant(value: float, digits: int) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def span(values: Sequence[int]) -> str:
+def span(values: Collection[int]) -> str:
     """The range of some numbers: "3 to 7", or "5" if they are all the same."""
     low = min(values)
     high = max(values)

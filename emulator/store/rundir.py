@@ -22,7 +22,7 @@ from emulator.model.records import RunFailure, Status
 from emulator.programs.loading import code_of
 from emulator.store import collect, journal, nodefiles, tables
 from emulator.store.aside import SetAside, remove, was_left_aside
-from emulator.store.files import cannot_write, is_same_file, partial_target, replacing
+from emulator.store.files import cannot_write, is_same_file, partial_target, replacing, write_text
 from emulator.store.locks import hold_nodes_folder, locked
 from emulator.store.result import COLUMNS, Command, DumpedSummary, StoredRun
 from emulator.words import listing, shortened
@@ -241,8 +241,19 @@ def _following_stored_calendar(directory: Path, network: Network) -> Network:
 
 
 def write_tables(directory: Path, run: collect.Run) -> None:
+    write_large_tables(directory, run)
+    write_other_tables(directory, run)
+
+
+def write_large_tables(directory: Path, run: collect.Run) -> None:
+    """A report that is drawn from the run's samples reads none of these."""
     with _keeping_node_files(directory):
-        tables.write(directory, run.network, run.samples, run.events)
+        tables.write(directory, run.network, run.samples)
+
+
+def write_other_tables(directory: Path, run: collect.Run) -> None:
+    with _keeping_node_files(directory):
+        tables.write_events(directory, run.network, run.events)
         if run.network.boot:
             tables.write_boot(directory, run.network, run.counters)
         journal.write(directory, run.written)
@@ -252,6 +263,10 @@ def write_summary(directory: Path, summary: DumpedSummary) -> None:
     """This comes last, since its presence marks the directory as finished."""
     with _keeping_node_files(directory), replacing(directory / "summary.json") as file:
         file.writelines(summary.pieces)
+
+
+def write_report(directory: Path, html: str) -> None:
+    write_text(directory / "report.html", html)
 
 
 @contextmanager

@@ -51,7 +51,8 @@ def recorded_at(network: Network, samples: Samples, link: LinkSpec) -> Iterator[
             yield LinkSamples(chunk["k"][up], chunk["time_s"][up], occupancy[up])
 
 
-def write(directory: Path, network: Network, samples: Samples, events: Sequence[Event]) -> None:
+def write(directory: Path, network: Network, samples: Samples) -> None:
+    """The tables that every run has, and that grow with the network."""
     clocks = directory / "clocks.csv"
     _write_samples(clocks, directory / "buffers.csv", network, samples, network.start_ticks)
     with _table(directory / "latencies.csv") as file:
@@ -60,6 +61,9 @@ def write(directory: Path, network: Network, samples: Samples, events: Sequence[
                 [f"{link.source},{link.target},{link.logical_latency}\n" for link in network.links]
             ).encode()
         )
+
+
+def write_events(directory: Path, network: Network, events: Sequence[Event]) -> None:
     if network.faults or events:
         with _table(directory / "events.csv") as file:
             fields_of = attrgetter(*COLUMNS["events.csv"])

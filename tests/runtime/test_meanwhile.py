@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -84,6 +85,10 @@ def act_as_a_command_on_two_cores(monkeypatch):
     return forks
 
 
+def without_wall_time(report):
+    return re.sub(r"ticks each, in [^<]*", "", report.read_text())
+
+
 def test_a_large_prediction_leaves_the_same_files_with_a_second_core(tmp_path, monkeypatch):
     emulator.predict(LARGE, out=tmp_path / "one")
     forks = act_as_a_command_on_two_cores(monkeypatch)
@@ -94,6 +99,7 @@ def test_a_large_prediction_leaves_the_same_files_with_a_second_core(tmp_path, m
     assert sorted(os.listdir(tmp_path / "one")) == sorted(os.listdir(tmp_path / "two"))
     for table in (tmp_path / "one").glob("*.csv"):
         assert table.read_bytes() == (tmp_path / "two" / table.name).read_bytes()
+    assert without_wall_time(tmp_path / "one/report.html") == without_wall_time(tmp_path / "two/report.html")
 
 
 def test_ctrl_c_while_the_configuration_is_being_written_still_leaves_it(tmp_path, monkeypatch):

@@ -35,7 +35,7 @@ def test_rows_are_the_same_however_many_are_kept(kept_rows, monkeypatch, tmp_pat
             if row["occupancy"][column] != DOWN:
                 expected.append((link.source, link.target, tick, row["time_s"], row["occupancy"][column]))
 
-    tables.write(tmp_path, network, samples.in_memory(by_node), [])
+    tables.write(tmp_path, network, samples.in_memory(by_node))
     _, *written = csv.reader((tmp_path / "buffers.csv").read_text().splitlines())
     kinds = (str, str, int, float, int)
     assert [tuple(kind(text) for kind, text in zip(kinds, row, strict=True)) for row in written] == expected
