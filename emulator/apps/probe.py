@@ -56,8 +56,9 @@ class _Stamps:
         stamps = np.arange(0, 2 * length, 2, dtype="<u8")
         stamps += np.uint64((2 * self.first_tick + 1) % 2**64)
         rows = stamps.view(np.uint8).reshape(length, _STAMP_BYTES)
-        repeats = math.ceil(self.frame_size / _STAMP_BYTES)
-        self.table = bytearray(np.tile(rows, repeats)[:, : self.frame_size].tobytes())
+        if self.frame_size != _STAMP_BYTES:
+            rows = np.tile(rows, math.ceil(self.frame_size / _STAMP_BYTES))[:, : self.frame_size]
+        self.table = bytearray(rows.data)
 
 
 class _Meter:

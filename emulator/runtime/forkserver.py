@@ -1,4 +1,4 @@
-"""The process that forks a run's nodes, so that trio and numpy are imported once and their pages shared.
+"""The process that forks a run's nodes, so that their libraries are imported once and their pages shared.
 
 It never runs trio, starts a thread or loads users' code, all of which a fork would spoil. It owns the
 nodes' sockets, so a crashed node's successor has the same port. It passes what nodes report on to the
@@ -33,7 +33,7 @@ from emulator.guard import beacon, family
 from emulator.guard.beacon import Beacon
 from emulator.guard.findings import how_it_ended
 from emulator.guard.keepalive import Keepalives
-from emulator.model.network import Network, OnNodeLost
+from emulator.model.network import Network, OnNodeLost, Timing
 from emulator.model.records import NodeState, NodeStatus, RunFailure, Status, node_lost
 from emulator.model.warnings import RunWarning, WarningKind
 from emulator.programs import descriptors, loading
@@ -57,13 +57,14 @@ from emulator.runtime.reports import (
     Resume,
     Stop,
 )
-from emulator.runtime.udp import bind
+from emulator.runtime.udp import bind, is_loopback
 from emulator.runtime.watched import WatchedNode
 from emulator.store.files import explain_host_error
-from emulator.store.returning import past_of
+from emulator.store.past import past_of
 
 _logger = logging.getLogger(__name__)
 
+_HOST = "127.0.0.1"
 _SPARE_DESCRIPTORS = 32
 _POLL_S = 0.2
 _LOOKS_PER_PEER_TIMEOUT = 8
@@ -148,9 +149,10 @@ class ForkServer:
         network = self._job.network
         _allow_descriptors_for(len(network.nodes), each=3 if self._runs_users_code else 2)
         for name in network.index:
-            self._sockets[name] = bind("127.0.0.1", 0)
+            self._sockets[name] = bind(_HOST, 0)
             self._job.addresses[name] = self._sockets[name].getsockname()
-        # What the network caches is worked out once here, and so is shared by every child.
+        # What is cached is worked out once here, and so is shared by every child.
+        is_loopback(_HOST)
         for attribute, value in vars(Network).items():
             if isinstance(value, cached_property):
                 getattr(network, attribute)
@@ -479,6 +481,8 @@ def main(descriptor: int) -> None:
     # What the nodes would each import later is imported once, before the forks.
     if job.metrics:
         import emulator.runtime.exporter
+    if handover or job.network.run.timing == Timing.LIVE or loading.runs_users_code(job.network):
+        import emulator.runtime.services  # and with it trio, which users' code may want too
     if any(node.app.use == "probe" for node in job.network.nodes):
         import emulator.apps.probe  # noqa: F401
     ForkServer(launcher, job).serve(handover)

@@ -95,7 +95,9 @@ class Relay:
 
 def _send_only_to(handler: logging.Handler, verbose: bool) -> None:
     _logger.handlers = [handler]
-    _logger.setLevel(logging.DEBUG if verbose else logging.WARNING)
+    level = logging.DEBUG if verbose else logging.WARNING
+    if _logger.level != level:  # setting it writes to every logger, whose pages a forked node then copies
+        _logger.setLevel(level)
     # A handler that a user's code puts on the root logger would repeat each line, perhaps into --json.
     _logger.propagate = False
 

@@ -1,7 +1,8 @@
 """A node's errands on the side: looking its peers' names up, and taking faults from `bittide fault`.
 
 They run under trio, on a thread of their own. The node's loop and the user's code have the main thread,
-with no event loop on it, so an application is free to run one.
+with no event loop on it, so an application is free to run one. A node that has no errands does not
+import this module, and so not trio either.
 """
 
 from __future__ import annotations
@@ -15,16 +16,27 @@ from typing import Any
 
 import trio
 
+from emulator.node.live import LiveNode
+from emulator.node.node import Node
+from emulator.runtime import fault_listener, names
+from emulator.runtime.job import Job
+from emulator.runtime.udp import Udp
+
 Service = Callable[..., Awaitable[None]]
 """Runs until it is cancelled. It takes a `task_status`, by which it says when it is ready."""
+
+
+def needed_by(job: Job, node: Node, udp: Udp, order: Callable[[Callable[[], None]], None]) -> list[Service]:
+    """`order` has a function called by the node's own thread."""
+    services: list[Service] = [partial(names.follow, udp)] if udp.to_look_up else []
+    if isinstance(node, LiveNode):
+        services.append(partial(fault_listener.serve, job, node, order))
+    return services
 
 
 @contextmanager
 def running(services: Sequence[Service]) -> Iterator[None]:
     """Run these for as long as the block lasts. An `OSError` before they are all ready is raised here."""
-    if not services:
-        yield
-        return
     ready: Future[Callable[[], Any]] = Future()  # of the function that cancels them
 
     async def serve() -> None:

@@ -16,6 +16,7 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn, Protocol
 
+import emulator.runtime.services  # noqa: F401  # now, since later a user's file could hide what trio imports
 from emulator.errors import InputError
 from emulator.guard.beacon import Beacon
 from emulator.guard.client import Guard

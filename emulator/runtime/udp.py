@@ -11,9 +11,8 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any
-
-import trio
 
 from emulator.errors import InputError
 from emulator.runtime.job import Address
@@ -27,11 +26,6 @@ _MOST_AT_ONCE = 4096  # datagrams in one drain, so that a flood cannot stop the 
 _SOCKET_BUFFER_BYTES = 1 << 22
 _ANCILLARY_BYTES = 64  # room for an arrival stamp
 
-_LOOK_UP_EVERY_S = 1.0
-_LOOK_UP_UNTIL_MET_EVERY_S = 0.25
-_SHORTEST_LOOK_UP_TIMEOUT_S = 1.0
-_LONGEST_LOOK_UP_TIMEOUT_S = 5.0
-
 
 def split_address(text: str) -> Address:
     host, _, port = text.rpartition(":")
@@ -40,6 +34,7 @@ def split_address(text: str) -> Address:
     return host.strip("[]"), int(port)
 
 
+@cache  # `ipaddress` is slow, and a node that need not run it shares more pages with its fork server
 def _literal(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     """The host as an IP address, or None if it is a name."""
     with suppress(ValueError):
@@ -47,6 +42,7 @@ def _literal(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     return None
 
 
+@cache
 def is_loopback(host: str) -> bool:
     literal = _literal(host)
     return literal.is_loopback if literal else host == "localhost"
@@ -75,15 +71,15 @@ class Udp:
 
     def __init__(self, udp: socket.socket, endpoint: Endpoint, addresses: Mapping[str, Address]) -> None:
         self.socket = udp
-        self._endpoint = endpoint
-        self._resolved: dict[str, Any] = {}  # socket addresses, by peer
-        self._to_look_up: dict[str, Address] = {}  # the peers whose hosts are names
+        self.endpoint = endpoint
+        self.resolved: dict[str, Any] = {}  # socket addresses, by peer
+        self.to_look_up: dict[str, Address] = {}  # the peers whose hosts are names
         for peer in endpoint.streams:
             host, _ = addresses[peer]
             if _literal(host):
-                self._resolved[peer] = addresses[peer]
+                self.resolved[peer] = addresses[peer]
             else:
-                self._to_look_up[peer] = addresses[peer]
+                self.to_look_up[peer] = addresses[peer]
         udp.setblocking(True)
         timeout_us = 1 + int(1e6 * endpoint.timers.heartbeat_s / 2)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, timeout_us))
@@ -100,12 +96,12 @@ class Udp:
         if self.stamped:  # a burst does not read them
             self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 0)
             self.stamped = False
-        return self._receive_until_due if self._endpoint.lossy else self.socket.recv
+        return self._receive_until_due if self.endpoint.lossy else self.socket.recv
 
     def _receive_until_due(self, size: int, flags: int) -> bytes:
         """Wait in `poll`, since the socket's own timeout is too coarse to time a retransmission."""
         if not flags:
-            self._poll.poll(max(1000 * (self._endpoint.due_s - time.monotonic()), 0))
+            self._poll.poll(max(1000 * (self.endpoint.due_s - time.monotonic()), 0))
         return self.socket.recv(size, socket.MSG_DONTWAIT)
 
     def drain(self, now_s: float) -> None:
@@ -128,47 +124,16 @@ class Udp:
                 arrived_s = monotonic_s + (seconds * 10**9 + nanoseconds - unix_ns) * 1e-9
             else:
                 arrived_s = time.monotonic()
-            self._endpoint.receive(datagram, now_s, arrived_s, origin)
+            self.endpoint.receive(datagram, now_s, arrived_s, origin)
 
     def send(self, outgoing: list[Outgoing]) -> None:
         """A datagram that cannot be sent, say while the network is down, counts as lost and is sent again."""
-        if origins := self._endpoint.origins:
-            self._resolved |= origins
+        if origins := self.endpoint.origins:
+            self.resolved |= origins
             origins.clear()
         for to, datagram in outgoing:
             try:
-                address = to if type(to) is tuple else self._resolved[to.mailbox.peer]
+                address = to if type(to) is tuple else self.resolved[to.mailbox.peer]
                 self.socket.sendto(datagram, socket.MSG_DONTWAIT, address)
             except (OSError, KeyError):  # KeyError: the peer's name has not been found yet
                 continue
-
-    @property
-    def has_names(self) -> bool:
-        return bool(self._to_look_up)
-
-    async def follow_names(self, task_status: Any) -> None:
-        """Keep looking up the peers' names. Otherwise a container that has moved would hear nothing more."""
-        async with trio.open_nursery() as lookups:
-            for peer in self._to_look_up:
-                lookups.start_soon(self._follow, peer)
-            task_status.started()
-
-    async def _follow(self, peer: str) -> None:
-        """Only a new answer counts: a peer that has come back knows its address better than a cache does."""
-        endpoint = self._endpoint
-        last_found = None
-        host, port = self._to_look_up[peer]
-        timeout_s = _SHORTEST_LOOK_UP_TIMEOUT_S
-        while endpoint.reconnects or not endpoint.streams[peer].mailbox.lost:
-            with suppress(OSError, UnicodeError), trio.move_on_after(timeout_s):
-                found = await trio.socket.getaddrinfo(host, port, self.socket.family, socket.SOCK_DGRAM)
-                *_, address = found[0]
-                if address != last_found or not endpoint.streams[peer].peer_token:
-                    self._resolved[peer] = address
-                last_found = address
-            if peer in self._resolved:
-                timeout_s = _SHORTEST_LOOK_UP_TIMEOUT_S
-            else:  # some resolvers never answer for a name that is absent, and others are merely slow
-                timeout_s = min(1.2 * timeout_s, _LONGEST_LOOK_UP_TIMEOUT_S)
-            has_met = endpoint.streams[peer].peer_token
-            await trio.sleep(_LOOK_UP_EVERY_S if has_met else _LOOK_UP_UNTIL_MET_EVERY_S)

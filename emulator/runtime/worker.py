@@ -34,7 +34,7 @@ from emulator.programs.descriptors import open_pipe
 from emulator.programs.hosting import Hosting
 from emulator.programs.interrupting import Overdue
 from emulator.programs.isolation.program import load_for_node
-from emulator.runtime import fault_socket, services, turns
+from emulator.runtime import turns
 from emulator.runtime.connected_node import ConnectedNode
 from emulator.runtime.job import Job, read_key
 from emulator.runtime.progress_log import ProgressLog
@@ -145,7 +145,11 @@ class Worker:
                 exporter = serve(*job.metrics[self.name], self.status)
                 resources.callback(exporter.close)
             self._saver.save(monotonic())
-            resources.enter_context(services.running(self._services()))
+            if self.udp.to_look_up or isinstance(self.node, LiveNode):
+                from emulator.runtime import services
+
+                needed = services.needed_by(job, self.node, self.udp, self.order)
+                resources.enter_context(services.running(needed))
             if gate is not None:
                 os.read(gate, 1)
                 os.close(gate)
@@ -153,12 +157,6 @@ class Worker:
                 self._call_users_code(partial(load_for_node, job.network, self.name, self.hosting.host))
             self._drive()
         return self._depart(take_result=True)
-
-    def _services(self) -> list[services.Service]:
-        wanted: list[services.Service] = [self.udp.follow_names] if self.udp.has_names else []
-        if isinstance(self.node, LiveNode):
-            wanted.append(partial(fault_socket.serve, self.job, self.node, self.order))
-        return wanted
 
     def _call_users_code(self, call: Callable[[], None]) -> None:
         self.io_lock.release()

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from emulator.errors import InputError
 from emulator.guard import stacks
-from emulator.model.absence import ClockMark, Past
+from emulator.model.absence import Past
 from emulator.model.network import Network
 from emulator.model.records import NodeRecord
 from emulator.store import nodefiles, rundir
-from emulator.store.samples import last
+from emulator.store.past import past_of
 
 if TYPE_CHECKING:
     from emulator.scheduler import Calendar
@@ -65,22 +64,6 @@ def hold_files(
     dump = stack.read_text(errors="replace") if stack.is_file() else ""
     crash = (stacks.stack_in(dump) or "") if stacks.crash_in(dump) else ""
     return HeldFiles(out.absolute(), given, network, name, force, calendar, crash)
-
-
-def past_of(directory: Path, network: Network, name: str) -> Past:
-    """What a node's files hold. Any part of a sample that a kill left is cut off, so that more can follow."""
-    record = nodefiles.read_record(directory, network, name)
-    if record is None:
-        return Past()
-    path = nodefiles.path_of(directory, network, name, ".samples")
-    if path.exists():
-        size = path.stat().st_size
-        os.truncate(path, size - size % nodefiles.sample_dtype(len(network.inputs[name])).itemsize)
-    sample = last(nodefiles.read_samples(directory, network, name))
-    if sample is None:
-        return Past(record, ticks_recorded=record.ticks)
-    mark = ClockMark(int(sample["k"]) * network.controller.poll_period, float(sample["time_s"]))
-    return Past(record, mark, int(sample["limited"]), record.ticks)
 
 
 def _readable_record(directory: Path, network: Network, name: str) -> NodeRecord | None:
