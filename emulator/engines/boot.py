@@ -18,7 +18,7 @@ from emulator.model.control import Controller
 from emulator.model.network import Network
 from emulator.model.oscillator import Oscillator
 from emulator.model.records import earliest
-from emulator.model.samples import sample_dtype
+from emulator.model.samples import as_array
 from emulator.model.timeline import Handover
 
 _MEETINGS_BETWEEN_TIDYING = 128
@@ -113,7 +113,7 @@ class _Boot:
     def tidy(self) -> None:
         """Pack the rows into arrays, and drop the pieces of clocks that nothing will look at again."""
         for name, timeline in self.timelines.items():
-            self.packed[name].append(np.array(timeline.rows, sample_dtype(len(timeline.links))))
+            self.packed[name].append(as_array(timeline.rows, len(timeline.links)))
             timeline.rows.clear()
             needed_s = [
                 self.timelines[link.target].oldest_needed_s(name) for link in self._network.outputs[name]

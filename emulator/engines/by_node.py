@@ -15,7 +15,7 @@ from emulator.model.boot.start import Start, with_latencies
 from emulator.model.network import Network
 from emulator.model.oscillator import Oscillator
 from emulator.model.records import NodeRecord, RunFailure, earliest
-from emulator.model.samples import sample_dtype
+from emulator.model.samples import as_array, sample_dtype
 from emulator.model.timeline import ENDLESS, Timeline
 from emulator.programs.loading import load_controllers
 
@@ -55,7 +55,7 @@ class Recorded:
 
     def _pack(self) -> None:
         if rows := self.timeline.rows:
-            packed = np.array(rows, self._dtype())
+            packed = as_array(rows, len(self.timeline.buffers))
             self._packed[int(packed["k"][0])] = packed
             rows.clear()
 

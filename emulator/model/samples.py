@@ -7,7 +7,7 @@ the run off. `is_regular` and `sets_extreme` are that rule, and work on numbers 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -18,10 +18,6 @@ from emulator.model.network import Network
 from emulator.model.records import DOWN
 
 _ABOVE_ALL = 2**63 - 1  # the least occupancy of a link that has not been sampled yet
-
-
-SampleValues = tuple[int, float, float, int, list[int]]
-"""The fields of `sample_dtype`, on their way into an array. Nothing reads them by position."""
 
 
 @cache
@@ -36,6 +32,16 @@ def sample_dtype(in_degree: int) -> np.dtype[Any]:
             ("occupancy", "<i8", (in_degree,)),  # of each incoming link, or DOWN
         ]
     )
+
+
+def sample_format(in_degree: int) -> str:
+    """The same record for `struct.pack`. Rows are packed as they are made, which costs less than later."""
+    return f"<qddq{in_degree}q"
+
+
+def as_array(rows: Iterable[bytes], in_degree: int) -> NDArray[Any]:
+    """Packed rows as one array."""
+    return np.frombuffer(bytearray().join(rows), sample_dtype(in_degree))
 
 
 def landmarks(network: Network) -> tuple[int, ...]:

@@ -20,6 +20,7 @@ import math
 from bisect import insort
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from struct import pack
 from typing import NamedTuple
 
 from emulator.model.absence import lasting_faults
@@ -31,7 +32,7 @@ from emulator.model.network import Fault, FaultKind, LinkSpec, Network, Timing
 from emulator.model.oscillator import Oscillator
 from emulator.model.outages import Outages, reasons_changed
 from emulator.model.records import DOWN, BootedLink, Event, RunFailure, Status, earliest
-from emulator.model.samples import SampleFilter, SampleValues, landmarks
+from emulator.model.samples import SampleFilter, landmarks, sample_format
 from emulator.model.steering import ControlError, Steering
 from emulator.model.tick_faults import NEVER, TickFaults
 
@@ -89,10 +90,10 @@ class Timeline:
     # Without these, Python is slower to find each of so many attributes, and every method too.
     __slots__ = (
         "_agenda", "_controller_began", "_delay", "_exact", "_filter", "_last_sample_taken", "_period",
-        "_reads_counters", "_start_tick", "awaits_successor", "buffers", "changes_process", "clock",
-        "crashed", "done", "events", "events_by_tick", "failure", "history", "name", "network", "next_tick",
-        "occupancies", "oscillator", "outages", "rows", "steering", "stop_s", "tick_faults", "ticks",
-        "time_s",
+        "_reads_counters", "_row_format", "_start_tick", "awaits_successor", "buffers", "changes_process",
+        "clock", "crashed", "done", "events", "events_by_tick", "failure", "history", "name", "network",
+        "next_tick", "occupancies", "oscillator", "outages", "rows", "steering", "stop_s", "tick_faults",
+        "ticks", "time_s",
     )  # fmt: skip
 
     def __init__(
@@ -142,7 +143,8 @@ class Timeline:
 
         # What has come of it.
         self.occupancies = [link.occupancy for link in inputs]  # at the latest sample
-        self.rows: list[SampleValues] = []  # for the caller to take away
+        self.rows: list[bytes] = []  # for the caller to take away
+        self._row_format = sample_format(len(inputs))
         self.events: list[Event] = []
         self.failure: RunFailure | None = None
         every = network.run.record_every
@@ -434,7 +436,8 @@ class Timeline:
         self.occupancies = occupancies
         number = ticks // self._period
         if self._filter is None or self._filter.keeps(number, occupancies):
-            self.rows.append((number, time_s, frequency_hz, self.steering.samples_limited, occupancies))
+            limited = self.steering.samples_limited
+            self.rows.append(pack(self._row_format, number, time_s, frequency_hz, limited, *occupancies))
 
     def _plan_next_sample(self) -> float:
         """Move `next_tick` on, and return the phase from which that sample's correction will hold."""

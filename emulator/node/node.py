@@ -58,7 +58,6 @@ from emulator.model.records import (
     earliest,
     node_lost,
 )
-from emulator.model.samples import SampleValues
 from emulator.model.timeline import Timeline
 from emulator.model.warnings import died, late_stop
 from emulator.node import credit, messages
@@ -154,7 +153,7 @@ class Node:
         )
         self.booting: Booting | None = None  # None again once the boot has gone well
         self.boot_status: BootStatus | None = None  # as it was by then
-        self.boot_rows: list[SampleValues] = []  # for the driver to take away
+        self.boot_rows: list[bytes] = []  # for the driver to take away
         oscillator = Oscillator(network.node(name), network.run.seed)
         if network.boot:
             self.booting = Booting(network, name, law, oscillator, self._source_clocks, self.mailboxes)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from emulator.errors import InputError
 from emulator.model.network import Network
 from emulator.model.records import Absence, Booted, BootedLink, EndRequest, Event, NodeRecord, RunFailure
-from emulator.model.samples import SampleFilter, SampleValues, sample_dtype
+from emulator.model.samples import SampleFilter, as_array, sample_dtype
 from emulator.model.warnings import RunWarning
 from emulator.store.files import atomic_file
 
@@ -140,9 +140,9 @@ def read_samples(
             yield np.frombuffer(data, dtype, whole_rows)
 
 
-def append_counters(directory: Path, network: Network, name: str, rows: Sequence[SampleValues]) -> None:
+def append_counters(directory: Path, network: Network, name: str, rows: Sequence[bytes]) -> None:
     with path_of(directory, network, name, COUNTERS_SUFFIX).open("ab") as file:
-        file.write(np.array(rows, sample_dtype(len(network.inputs[name]))).tobytes())
+        file.writelines(rows)
 
 
 class SampleWriter:
@@ -169,8 +169,8 @@ class SampleWriter:
             self.every = earlier.thinned_to
             self._filter = SampleFilter(self.every, (), self._links)
 
-    def write(self, rows: Sequence[SampleValues]) -> None:
-        kept = np.array(rows, sample_dtype(self._links))
+    def write(self, rows: Sequence[bytes]) -> None:
+        kept = as_array(rows, self._links)
         if self._filter:
             kept = kept[self._filter.sift(kept)]
         if not len(kept):

@@ -11,7 +11,7 @@ from emulator.engines.twin import with_predicted_faults
 from emulator.model.records import DOWN
 from tests.support.boots import booting_config, booting_network
 from tests.support.hashers import FORMS
-from tests.support.memory import MemoryCluster
+from tests.support.memory import MemoryCluster, unpacked
 from tests.support.runs import results_in
 
 
@@ -33,7 +33,7 @@ def assert_same_as_predicted(cluster):
         name = record.name
         assert cluster.records[name].boot == record.boot
         for rows, expected in (
-            (cluster.members[name].node.boot_rows, outcome.counters),
+            (unpacked(cluster.members[name].node.boot_rows), outcome.counters),
             (cluster.rows(name), outcome.samples),
         ):
             assert rows == [(*row.item()[:-1], row["occupancy"].tolist()) for row in expected[name]]

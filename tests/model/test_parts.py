@@ -1,4 +1,5 @@
 import random
+import struct
 from decimal import Decimal
 
 import numpy as np
@@ -9,7 +10,7 @@ from emulator.model.clock import Clock
 from emulator.model.elastic_buffer import ElasticBuffer
 from emulator.model.network import LinkSpec, NodeSpec, logical_latency_of
 from emulator.model.noise import flip_bits
-from emulator.model.samples import SampleFilter, sample_dtype
+from emulator.model.samples import SampleFilter, sample_dtype, sample_format
 from emulator.store import nodefiles
 from tests.support import CASES
 
@@ -71,7 +72,8 @@ def test_a_run_with_no_end_keeps_its_files_to_a_size(tmp_path):
     network = emulator.load({"topology": {"kind": "line", "nodes": 2}})
     writer = nodefiles.SampleWriter(tmp_path, network, "n0", limit_bytes=4000)
     for start in range(1, 20_000, 10):
-        writer.write([(k, k / 1e3, 1.0, 0, [5 if k == 777 else 32]) for k in range(start, start + 10)])
+        rows = [(k, k / 1e3, 1.0, 0, 5 if k == 777 else 32) for k in range(start, start + 10)]
+        writer.write([struct.pack(sample_format(1), *row) for row in rows])
         assert nodefiles.path_of(tmp_path, network, "n0", ".samples").stat().st_size < 4000
     rows = np.concatenate(list(nodefiles.read_samples(tmp_path, network, "n0")))
     assert rows["k"][0] == 1 and rows["k"][-1] > 19_000

@@ -6,12 +6,20 @@ import itertools
 import math
 import pickle
 import random
+import struct
 
 from emulator.errors import InputError
 from emulator.model.absence import ClockMark, Past
 from emulator.model.records import RunFailure, Status, earliest
+from emulator.model.samples import sample_format
 from emulator.runtime.connected_node import ConnectedNode
 from emulator.transport.stream import Stream
+
+
+def unpacked(rows):
+    """Each as (k, time_s, frequency_hz, limited, occupancies)."""
+    values = [struct.unpack(sample_format(len(row) // 8 - 4), row) for row in rows]
+    return [(*each[:4], list(each[4:])) for each in values]
 
 
 class MemoryCluster:
@@ -59,7 +67,7 @@ class MemoryCluster:
         """A new process, on another host's wall clock, for a node that has been killed or has left."""
         old = self.members[name]
         record = self.records.pop(name) or copy.deepcopy(old.record(final=False))
-        rows = old.node.timeline.rows
+        rows = unpacked(old.node.timeline.rows)
         mark = ClockMark(rows[-1][0] * self.network.controller.poll_period, rows[-1][1]) if rows else None
         past = Past(record, mark, ticks_recorded=record.ticks) if has_files else Past()
         if old.node.enquiry:  # it never got as far as its files
@@ -87,7 +95,7 @@ class MemoryCluster:
 
     def rows(self, name):
         stop_s = self.failure.time_s if self.failure and self.failure.time_s is not None else math.inf
-        return [row for row in self.members[name].node.timeline.rows if row[1] <= stop_s]
+        return [row for row in unpacked(self.members[name].node.timeline.rows) if row[1] <= stop_s]
 
     def _due_s(self, name):
         inbox = self.inboxes[name]

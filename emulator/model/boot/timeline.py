@@ -7,6 +7,7 @@ arriving had left. No frame is needed for that, so a boot costs samples and not 
 from __future__ import annotations
 
 import math
+import struct
 from collections.abc import Mapping
 
 from emulator.model.boot.link import BootLink
@@ -16,7 +17,7 @@ from emulator.model.control import Controller, Sample
 from emulator.model.network import Network
 from emulator.model.oscillator import Oscillator
 from emulator.model.records import DOWN, Booted, BootStage, RunFailure, Status
-from emulator.model.samples import SampleValues
+from emulator.model.samples import sample_format
 from emulator.model.steering import ControlError, Steering
 from emulator.model.timeline import Handover
 
@@ -72,7 +73,7 @@ class BootTimeline:
         self.time_s = self._power_on_s  # of the last sample
         self.next_count = self._period  # the ticks before the next sample
         self.is_centring = True
-        self.rows: list[SampleValues] = []
+        self.rows: list[bytes] = []
         """With counters in place of occupancies, for the caller to take away."""
         self.failure: RunFailure | None = None  # the controller raised an exception
         self._diverged: str | None = None  # why the controller was given up
@@ -110,7 +111,8 @@ class BootTimeline:
         frequency_hz = self.oscillator.apply_correction(correction_ppm, time_s, until_phase)
         number = count // self._period
         if number % self.network.run.record_every == 0:
-            self.rows.append((number, time_s, frequency_hz, self.steering.samples_limited, counters))
+            values = (number, time_s, frequency_hz, self.steering.samples_limited, *counters)
+            self.rows.append(struct.pack(sample_format(len(counters)), *values))
         return True
 
     def knows_sources_at(self, time_s: float) -> bool:
