@@ -24,7 +24,7 @@ from emulator.transport.endpoint import Endpoint
 from emulator.transport.stream import Outgoing, Stream, Timers
 
 _UNCROWDED_NODES = 8  # up to this many have the shortest timers
-_ACK_DELAY_S = 0.001
+_ACK_DELAY_S = 0.0003  # about two rounds of a small cluster
 _LONGEST_ACK_DELAY_S = 0.1
 _HEARTBEAT_S = 0.1
 _LONGEST_HEARTBEAT_S = 0.4  # unless that makes too many:
@@ -188,7 +188,7 @@ class ConnectedNode:
             node.lose(peer, f"{node.name} heard nothing from it for {node.network.run.peer_timeout_s:g} s")
         if now_s < self._node_timers_due_s:
             return
-        # On a lossy path the transport's timers come every millisecond or so, which the node has no need of.
+        # On a lossy path the transport's timers may come after every loss, which the node has no need of.
         self._node_timers_due_s = now_s + self.endpoint.timers.heartbeat_s / 4
         node.rejected_for_key = self.endpoint.rejected_for_key
         node.handle_timers(now_s)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import ipaddress
+import os
 import select
 import socket
 import struct
@@ -24,6 +25,8 @@ _SO_TIMESTAMPNS = 35  # Linux; Python has no name for it
 _TIMESPEC = struct.Struct("qq")
 _MOST_AT_ONCE = 4096  # datagrams in one drain, so that a flood cannot stop the ticks
 _SOCKET_BUFFER_BYTES = 1 << 22
+_FD_SETSIZE = 1024
+_YIELDS_BEFORE_WAITING = 3
 _ANCILLARY_BYTES = 64  # room for an arrival stamp
 
 
@@ -99,10 +102,25 @@ class Udp:
         return self._receive_until_due if self.endpoint.lossy else self.socket.recv
 
     def _receive_until_due(self, size: int, flags: int) -> bytes:
-        """Wait in `poll`, since the socket's own timeout is too coarse to time a retransmission."""
+        """The socket's own timeout is too coarse to time a retransmission.
+
+        A fine timer is costly to set, so the other nodes are first given the core, and a chance to answer.
+        """
         if not flags:
-            self._poll.poll(max(1000 * (self.endpoint.due_s - time.monotonic()), 0))
+            for _ in range(_YIELDS_BEFORE_WAITING):
+                if self._poll.poll(0):
+                    break
+                os.sched_yield()
+            else:
+                self._wait(max(self.endpoint.due_s - time.monotonic(), 0))
         return self.socket.recv(size, socket.MSG_DONTWAIT)
+
+    def _wait(self, most_s: float) -> None:
+        """`poll` counts whole milliseconds. `select` is finer, but takes only low descriptors."""
+        if self.socket.fileno() < _FD_SETSIZE:
+            select.select([self.socket], (), (), most_s)
+        else:
+            self._poll.poll(1000 * most_s)
 
     def drain(self, now_s: float) -> None:
         """Hand the endpoint all that has come, dated by the kernel where it can."""

@@ -164,8 +164,11 @@ class Endpoint:
         self.wants_flush = False
         for stream in self._stream_list:
             stream.flush(now_s)
-        if self._timers_idle and self._outbox:
-            self._arm_timers(now_s)
+        if self.lossy and self._outbox:
+            if self._timers_idle:
+                self._arm_timers(now_s)
+            else:
+                self._put_timers_off(now_s)
 
     def take(self) -> list[Outgoing]:
         """The datagrams to send now."""
@@ -224,6 +227,12 @@ class Endpoint:
     def _arm_timers(self, now_s: float) -> None:
         self._timers_idle = False
         self.due_s = min(self.due_s, now_s + self.timers.ack_delay_s)
+
+    def _put_timers_off(self, now_s: float) -> None:
+        """While datagrams flow and are acknowledged in time, the timers of a lossy path have nothing to do."""
+        since_s = min([now_s, *map(Stream.waiting_since_s, self._stream_list)])
+        latest_s = self._timers_handled_s + self.timers.heartbeat_s / 8  # so that no heartbeat is much late
+        self.due_s = max(self.due_s, min(since_s + self.timers.ack_delay_s, latest_s))
 
     def _sealed(self, seal: Seal, to: Any, body: bytes) -> bytes:
         if not isinstance(to, Stream):

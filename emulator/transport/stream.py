@@ -169,6 +169,11 @@ class Stream:
         """Whether the peer has acknowledged all that there is to send."""
         return not (self._in_flight or self.mailbox.messages_out or self.mailbox.frames_out)
 
+    def waiting_since_s(self) -> float:
+        """Since when an acknowledgement has been owed, in either direction. Infinite if none is."""
+        since_s = self._in_flight[0].sent_s if self._in_flight else math.inf
+        return min(since_s, self._ack_owed_since_s) if self._weight_to_ack else since_s
+
     def receive(self, ack: int, sequence: int, frames: bytes | int, messages: bytes, now_s: float) -> None:
         """Act on the fields of one datagram. Raises `BadDatagramError` for what no peer could have sent."""
         line = self.mailbox.frames_in

@@ -58,6 +58,34 @@ def test_a_clean_network_needs_one_datagram_a_round_and_no_repeats():
     assert cluster.records["n0"].datagrams["n1"] < 1100
 
 
+def test_a_path_that_may_lose_datagrams_needs_few_timers_while_it_loses_none(monkeypatch):
+    calls = []
+    handle_timers = Stream.handle_timers
+    monkeypatch.setattr(Stream, "handle_timers", lambda *given: calls.append(1) or handle_timers(*given))
+    cluster = MemoryCluster(pair(640_000, transport={"loss": 1e-12}))
+    assert_unharmed(cluster)
+    ack_delays = cluster.now_s / cluster.members["n0"].endpoint.timers.ack_delay_s
+    assert ack_delays > 300 and len(calls) < ack_delays / 5
+
+
+def test_traffic_on_one_stream_does_not_put_off_the_repair_of_another():
+    tables = {"topology": {"kind": "line", "nodes": 3}, "transport": {"loss": 1e-12}}
+    endpoint = under_way(pair(**tables)).members["n1"].endpoint
+    lost, flowing = endpoint.streams.values()
+    began_s = endpoint.due_s
+    step_s = endpoint.timers.ack_delay_s / 10
+    lost.mailbox.frames_out.put(b"no answer ever comes")
+    for step in range(40):
+        now_s = began_s + step * step_s
+        flowing.receive(flowing._acked + len(flowing._in_flight), datagrams.ACK_ONLY, b"", b"", now_s)
+        flowing.mailbox.frames_out.put(b"answered at once")
+        endpoint.flush(now_s)
+        if now_s >= endpoint.due_s:
+            endpoint.handle_timers(now_s)
+        endpoint.take()
+    assert lost.retransmits > 0 == flowing.retransmits
+
+
 @pytest.mark.parametrize("start", [2**32 - 40, 2**53 - 40])
 def test_sequence_numbers_pass_large_powers_of_two(start):
     cluster = MemoryCluster(pair(), loss=0.2, jitter_s=0.002, size=256, key=KEY)
