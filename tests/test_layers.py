@@ -99,3 +99,10 @@ def test_help_loads_no_heavy_library():
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "typer" in loaded
     assert not loaded & {"trio", "numpy", "matplotlib", "networkx", "msgspec", "yaml"}
+
+
+def test_the_fork_server_loads_only_what_every_node_needs():
+    source = "import sys, emulator.runtime.forkserver; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", source], text=True).split())
+    assert "numpy" in loaded
+    assert not loaded & {"trio", "msgspec", "emulator.config"}
