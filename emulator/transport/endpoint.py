@@ -229,7 +229,7 @@ class Endpoint:
         self.due_s = min(self.due_s, now_s + self.timers.ack_delay_s)
 
     def _put_timers_off(self, now_s: float) -> None:
-        """While datagrams flow and are acknowledged in time, the timers of a lossy path have nothing to do."""
+        """While datagrams flow and are acknowledged in time, the timers have nothing to do."""
         since_s = min([now_s, *map(Stream.waiting_since_s, self._stream_list)])
         latest_s = self._timers_handled_s + self.timers.heartbeat_s / 8  # so that no heartbeat is much late
         self.due_s = max(self.due_s, min(since_s + self.timers.ack_delay_s, latest_s))
