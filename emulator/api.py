@@ -11,7 +11,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -278,12 +278,16 @@ def _conclude_on_two_cores(
     directory: Path, ended: collect.Run, summary_of: Callable[[collect.Run], dict[str, Any]], report: bool
 ) -> Result:
     """A large prediction's tables take about as long to write as its summary and its report take to make."""
-    with written_meanwhile(partial(rundir.write_large_tables, directory, ended)):
+    with ExitStack() as large_tables:
+        large_tables.enter_context(written_meanwhile(partial(rundir.write_large_tables, directory, ended)))
         rundir.write_other_tables(directory, ended)
         dumped = dump_summary(summary_of(ended))
         result = with_summary(directory, dumped.as_read)
-        html = _report_of(result, ended) if report else None
-    rundir.write_summary(directory, dumped)
+        try:
+            html = _report_of(result, ended) if report else None
+        finally:  # the results are whole without a report, so they are kept whatever becomes of that
+            large_tables.close()
+            rundir.write_summary(directory, dumped)
     if html:
         rundir.write_report(directory, html)
     return result

@@ -96,21 +96,26 @@ class ExactNode(Node):
 
     def advance(self, now_s: float) -> None:
         datapath = self.datapath
+        # Another thread may receive at any moment. So frames are counted first, and the messages that came
+        # ahead of them are read next.
+        count = datapath.runnable()
         if self._listen(now_s):
             return
         # A piece of a source's clock is no news: it matters only to a moment that is waiting for it.
         if self._has_news or now_s >= self.wake_s or datapath.ticks_run >= self._review_at:
             self._review(now_s)
-            if self.stage is RUNNING:  # another thread receives while a controller is slow
+            if self.stage is RUNNING:
+                count = datapath.runnable()
                 self._listen(now_s)
+                if self._has_news:  # which may have brought the end nearer
+                    count = min(count, datapath.runnable())
         if self.stage is not RUNNING:
             if not self.over:
                 self.leaps.tell()
             return
         if datapath.program.wake_tick != AWAKE:
-            self._advance_sleeper(now_s)
+            self._advance_sleeper(now_s, heard_until=datapath.ticks_run + count)
             return
-        count = datapath.runnable()
         if datapath.ticks_run + count > self._limit:
             count = self._limit - datapath.ticks_run
         if count <= 0:
@@ -154,12 +159,13 @@ class ExactNode(Node):
 
     # An application that may sleep.
 
-    def _advance_sleeper(self, now_s: float) -> None:
-        """Skip as far as the frames and the samples allow, with at most one batch on the way."""
+    def _advance_sleeper(self, now_s: float, heard_until: int) -> None:
+        """Skip as far as the frames and the samples allow, with at most one batch on the way.
+
+        The frames of the ticks from `heard_until` on must wait, as the messages ahead of them are unread.
+        """
         datapath = self.datapath
         has_run = False
-        # Another thread receives during a slow call. Its frames must wait for the messages ahead of them.
-        heard_until = datapath.ticks_run + datapath.runnable()
         for _ in range(_MOST_STEPS):
             count = min(datapath.runnable(), self._limit - datapath.ticks_run)
             if count <= 0:

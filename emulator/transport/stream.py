@@ -187,13 +187,13 @@ class Stream:
             if newly_acked > len(in_flight):
                 raise BadDatagramError("it acknowledges what was never sent")
             self._acked = ack
-            self._backoff = 1
             while newly_acked:
                 datagram = in_flight.popleft()
                 self._weight_in_flight -= datagram.weight
                 newly_acked -= 1
             if datagram.state is _ONCE:
                 self._round_trip_s += (now_s - datagram.sent_s - self._round_trip_s) * _ROUND_TRIP_SMOOTHING
+                self._backoff = 1  # only now (Karn's rule), or a timeout that is too short would stay so
 
         if sequence == self._expected:
             if not self._weight_to_ack:

@@ -218,7 +218,21 @@ def during_review(monkeypatch, node, action):
     monkeypatch.setattr(type(node), "_catch_up", catch_up_slowly)
 
 
-@pytest.mark.parametrize("code", ["application", "controller"])
+def after_listening(monkeypatch, node, action):
+    """Once, between the node's reading of its messages and its ticks, as on a starved processor."""
+    listen = type(node)._listen
+    pending = [action]
+
+    def listen_and_starve(self, now_s):
+        answer = listen(self, now_s)
+        if self is node and pending and node.datapath.ticks_run > 50_000 and node.wake_s > now_s:
+            pending.pop()()
+        return answer
+
+    monkeypatch.setattr(type(node), "_listen", listen_and_starve)
+
+
+@pytest.mark.parametrize("code", ["application", "controller", "host"])
 def test_frames_that_come_during_a_slow_call_do_not_overtake_the_word_to_end(code, tmp_path, monkeypatch):
     config = {
         "run": {"ticks": 10**6},
@@ -240,8 +254,10 @@ def test_frames_that_come_during_a_slow_call_do_not_overtake_the_word_to_end(cod
     during_tick(cluster.members["a"].program, 0, lambda: cluster.pause("a", 1))
     if code == "application":
         during_tick(slow.program, 49_990, receive_as_the_watchdog_does)
-    else:
+    elif code == "controller":
         during_review(monkeypatch, slow.node, receive_as_the_watchdog_does)
+    else:
+        after_listening(monkeypatch, slow.node, receive_as_the_watchdog_does)
     assert cluster.run()
     assert cluster.now_s > 3, "the call was never slow"
     ticks = 50_000 + ending.stop_delay(network)

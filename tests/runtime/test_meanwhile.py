@@ -102,6 +102,20 @@ def test_a_large_prediction_leaves_the_same_files_with_a_second_core(tmp_path, m
     assert without_wall_time(tmp_path / "one/report.html") == without_wall_time(tmp_path / "two/report.html")
 
 
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_a_large_prediction_is_kept_whole_if_its_report_is_cut_short(error, tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise error
+
+    act_as_a_command_on_two_cores(monkeypatch)
+    monkeypatch.setattr("emulator.report.page.draw", fail)
+    with pytest.raises(error):
+        emulator.predict(LARGE, out=tmp_path)
+    result = emulator.Result(tmp_path)
+    assert result.status == "ok"
+    assert len(result.clocks) == 3 * 36 * 36
+
+
 def test_ctrl_c_while_the_configuration_is_being_written_still_leaves_it(tmp_path, monkeypatch):
     def interrupt(network):
         raise KeyboardInterrupt

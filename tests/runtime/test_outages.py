@@ -117,6 +117,7 @@ def test_nodes_started_by_hand_come_back_at_any_address_and_all_can_be_stopped(t
         nodes["n0"].process.terminate()
         assert nodes["n0"].finish() == 0
         assert "n0 has left the run" in nodes["n0"].stdout
+        wait_for(lambda: watcher.records()["n1"]["lost"], "n1 to tell of that")
         nodes["n0"] = start("n0")
         wait_until_back(watcher, "n0", 1)
         assert "by hand" not in bittide("fault", "kill", "n0", "--run", out).stderr
@@ -169,7 +170,10 @@ def test_the_last_status_of_a_node_that_dies_says_that_it_is_down(tmp_path):
             os.kill(status.pid, signal.SIGKILL)
         states[status.name] = status.state
 
-    result = emulator.run(triangle(tmp_path, ticks=3000), out=tmp_path / "out", on_status=watch)
+    config = triangle(tmp_path, ticks=10**6)
+    with (tmp_path / "diary.py").open("a") as source:
+        source.write("\n    def link_down(self, now, source):\n        self.end_run()\n")
+    result = emulator.run(config, out=tmp_path / "out", on_status=watch)
     assert result.ok and states == {"n0": "crashed", "n1": "done", "n2": "done"}
 
 

@@ -4,6 +4,7 @@ import fcntl
 import random
 import resource
 import socket
+import threading
 import time
 
 import pytest
@@ -11,6 +12,7 @@ import pytest
 import emulator
 from emulator.runtime.connected_node import ConnectedNode
 from emulator.runtime.udp import MOST_BYTES, Udp, bind
+from tests.support.processes import PATIENCE_S
 
 
 @pytest.fixture
@@ -22,7 +24,9 @@ def many_descriptors():
 
 
 @pytest.mark.parametrize("least_descriptor", [0, 1024])
-def test_it_waits_until_the_timers_are_due_whatever_its_descriptor(least_descriptor, many_descriptors):
+def test_it_waits_until_the_timers_are_due_or_a_datagram_comes_whatever_its_descriptor(
+    least_descriptor, many_descriptors
+):
     tables = {"topology": {"kind": "line", "nodes": 2}, "transport": {"loss": 0.01}}
     endpoint = ConnectedNode(emulator.load(tables), "n0", {"n1": 1200}, random.Random(0)).endpoint
     with (
@@ -35,6 +39,9 @@ def test_it_waits_until_the_timers_are_due_whatever_its_descriptor(least_descrip
             receive(MOST_BYTES, 0)
         assert time.monotonic() >= endpoint.due_s
 
-        endpoint.due_s += 180
-        own.sendto(b"datagram", own.getsockname())
+        endpoint.due_s += PATIENCE_S
+        sender = threading.Timer(0.1, own.sendto, [b"datagram", own.getsockname()])
+        sender.start()
         assert receive(MOST_BYTES, 0) == b"datagram"
+        assert time.monotonic() < endpoint.due_s
+        sender.join()

@@ -6,7 +6,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import tomli_w
@@ -69,7 +69,10 @@ class Background:
         self.process.__exit__(*error)
 
     def records(self):
-        found = [json.loads(path.read_text()) for path in self.out.glob("nodes/*.json")]
+        found = []
+        for path in self.out.glob("nodes/*.json"):
+            with suppress(FileNotFoundError):  # --force has just taken it away
+                found.append(json.loads(path.read_text()))
         return {record["name"]: record for record in found}
 
     def pids(self):

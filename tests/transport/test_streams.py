@@ -58,6 +58,16 @@ def test_a_clean_network_needs_one_datagram_a_round_and_no_repeats():
     assert cluster.records["n0"].datagrams["n1"] < 1100
 
 
+@pytest.mark.parametrize("one_way_s", [0.0005, 0.02])
+def test_a_long_lossy_path_learns_its_round_trip_and_then_repeats_little(one_way_s, monkeypatch):
+    cluster = MemoryCluster(pair(40_000, transport={"loss": 0.01}))
+    post = cluster.post
+    monkeypatch.setattr(cluster, "post", lambda name, data, origin, _: post(name, data, origin, one_way_s))
+    assert_unharmed(cluster)
+    record = cluster.records["n0"]
+    assert 0 < record.retransmits["n1"] < record.datagrams["n1"] / 8
+
+
 def test_a_path_that_may_lose_datagrams_needs_few_timers_while_it_loses_none(monkeypatch):
     calls = []
     handle_timers = Stream.handle_timers
