@@ -36,6 +36,9 @@ _LONGEST_LINE = 1 << 60
 
 _ROUND_TRIP_SMOOTHING = 0.125  # the share of a new measurement in the estimate, as in TCP
 _MOST_BACKOFF = 1024
+# A timeout below the round trip repeats every datagram, and so none ever measures it. After this many, the
+# timeout stays backed off until one does. That is Karn's rule, which at once would make heavy loss crawl.
+_MOST_UNMEASURED = 24
 _OFFSET_PERIOD_S = 1.0
 
 Outgoing = tuple[Any, bytes]
@@ -109,6 +112,7 @@ class Stream:
         "_round_trip_s",
         "_sent_s",
         "_timers",
+        "_unmeasured",
         "_weight_in_flight",
         "_weight_to_ack",
         "ack_now",
@@ -154,6 +158,7 @@ class Stream:
         self._weight_in_flight = 0
         self._sent_s = -math.inf
         self._round_trip_s = 0.0
+        self._unmeasured = 0  # the acknowledgements in a row that gave no round-trip time
         self._backoff = 1
 
         # Receiving.
@@ -192,8 +197,14 @@ class Stream:
                 self._weight_in_flight -= datagram.weight
                 newly_acked -= 1
             if datagram.state is _ONCE:
-                self._round_trip_s += (now_s - datagram.sent_s - self._round_trip_s) * _ROUND_TRIP_SMOOTHING
-                self._backoff = 1  # only now (Karn's rule), or a timeout that is too short would stay so
+                share = _ROUND_TRIP_SMOOTHING if self._unmeasured < _MOST_UNMEASURED else 1.0
+                self._round_trip_s += (now_s - datagram.sent_s - self._round_trip_s) * share
+                self._unmeasured = 0
+                self._backoff = 1
+            else:
+                self._unmeasured += 1
+                if self._unmeasured < _MOST_UNMEASURED:
+                    self._backoff = 1
 
         if sequence == self._expected:
             if not self._weight_to_ack:

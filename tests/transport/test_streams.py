@@ -60,12 +60,19 @@ def test_a_clean_network_needs_one_datagram_a_round_and_no_repeats():
 
 @pytest.mark.parametrize("one_way_s", [0.0005, 0.02])
 def test_a_long_lossy_path_learns_its_round_trip_and_then_repeats_little(one_way_s, monkeypatch):
-    cluster = MemoryCluster(pair(40_000, transport={"loss": 0.01}))
+    cluster = MemoryCluster(pair(200_000, transport={"loss": 0.01}))
     post = cluster.post
     monkeypatch.setattr(cluster, "post", lambda name, data, origin, _: post(name, data, origin, one_way_s))
     assert_unharmed(cluster)
     record = cluster.records["n0"]
     assert 0 < record.retransmits["n1"] < record.datagrams["n1"] / 8
+
+
+def test_heavy_loss_does_not_leave_the_timeouts_backed_off():
+    cluster = MemoryCluster(pair(20_000, topology={"kind": "ring", "nodes": 4}, transport={"loss": 0.3}))
+    assert_unharmed(cluster)
+    node = cluster.members["n0"].node
+    assert node.last_tick_s - node.first_tick_s < 1.5  # simulated seconds
 
 
 def test_a_path_that_may_lose_datagrams_needs_few_timers_while_it_loses_none(monkeypatch):
