@@ -144,8 +144,11 @@ def predict(
     network = with_ignored(load(config, overrides), effects.for_predict(overrides))
     require_end(network, "predict")
     outcome: Outcome | None = None
+    is_whole = False
 
     def gather(failure: RunFailure | None) -> collect.Run:
+        if outcome and is_whole:  # then Ctrl-C came too late to change the verdict
+            failure = outcome.failure
         found = outcome or Outcome(list(map(NodeRecord, network.index)), {}, None)
         samples = in_memory(found.samples)
         return collect.from_records(
@@ -162,6 +165,7 @@ def predict(
             began_s = time.perf_counter()
             try:
                 outcome = simulate(network)
+                is_whole = True
             except Unfinished as stopped:
                 outcome = stopped.outcome
                 raise

@@ -7,17 +7,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from emulator import progress
+from emulator.engines.outcome import Outcome, Unfinished
 from emulator.model.boot.link import count_frames
 from emulator.model.boot.start import Start, agree
 from emulator.model.boot.timeline import BootTimeline, Meetings
 from emulator.model.control import Controller
 from emulator.model.network import Network
 from emulator.model.oscillator import Oscillator
-from emulator.model.records import earliest
+from emulator.model.records import NodeRecord, earliest
 from emulator.model.samples import as_array
 from emulator.model.timeline import Handover
 
@@ -38,12 +38,16 @@ def simulate(
 ) -> BootOutcome:
     """Boot the network. If that goes well, the oscillators are left in the run's time and ticks."""
     boot = _Boot(network, laws, oscillators)
-    start = boot.run()
+    try:
+        start = boot.run()
+    except KeyboardInterrupt:
+        records = list(map(NodeRecord, network.index))
+        raise Unfinished(Outcome(records, {}, None, boot.counters())) from None
     boot.tidy()
     handovers = {}
     if not start.failure:
         handovers = {name: timeline.hand_over(start.nodes[name]) for name, timeline in boot.timelines.items()}
-    return BootOutcome(start, handovers, {name: np.concatenate(parts) for name, parts in boot.packed.items()})
+    return BootOutcome(start, handovers, boot.counters())
 
 
 class _Boot:
@@ -58,7 +62,6 @@ class _Boot:
         self.timelines = {
             name: BootTimeline(network, name, laws[name], oscillators[name], clocks) for name in network.index
         }
-        self.packed: dict[str, list[NDArray[Any]]] = {name: [] for name in network.index}
         self._queue = sorted((each.next_sample_s(), name) for name, each in self.timelines.items())
         self._meeting = 0
 
@@ -110,11 +113,13 @@ class _Boot:
             heapq.heapreplace(queue, (timeline.next_sample_s(), name))
         return True
 
+    def counters(self) -> dict[str, NDArray[Any]]:
+        """Each node's samples so far."""
+        return {name: as_array(each.rows, len(each.links)) for name, each in self.timelines.items()}
+
     def tidy(self) -> None:
-        """Pack the rows into arrays, and drop the pieces of clocks that nothing will look at again."""
+        """Drop the pieces of clocks that nothing will look at again."""
         for name, timeline in self.timelines.items():
-            self.packed[name].append(as_array(timeline.rows, len(timeline.links)))
-            timeline.rows.clear()
             needed_s = [
                 self.timelines[link.target].oldest_needed_s(name) for link in self._network.outputs[name]
             ]

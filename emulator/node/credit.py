@@ -37,6 +37,11 @@ def slack(network: Network, link: LinkSpec) -> int:
     return frames
 
 
+def idle_slack(network: Network, link: LinkSpec) -> int:
+    """How far past its credit a source may skip in a leap. Idle frames take no memory, but its clock does."""
+    return max(_SLACK_SAMPLES * network.controller.poll_period - slack(network, link), 0)
+
+
 def allowance(network: Network, link: LinkSpec) -> int:
     """The most frames that a source sends beyond those its target has read. It is also the first grant."""
     return network.relative_latency(link) + link.capacity + slack(network, link)

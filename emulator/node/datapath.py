@@ -105,7 +105,7 @@ class Datapath:
         }
         self._queue_list = list(self.queues.values())
         self.ticks_run = 0
-        self._idle_sent_until = 0  # the frames of the ticks before this one may have left ahead of them
+        self.idle_sent_until = 0  # the frames of the ticks before this one may have left ahead of them
         self.on_end_run: Callable[[int], object] = int  # takes the tick of the call
         self.crashes = 0  # how many have taken hold
         self.pending: list[Event] = []  # in order of tick
@@ -198,9 +198,9 @@ class Datapath:
 
     def send_idle_until(self, tick: int) -> None:
         """Send the frames of the ticks before this one now. It must be certain that they will be idle."""
-        count = tick - max(self._idle_sent_until, self.ticks_run)
+        count = tick - max(self.idle_sent_until, self.ticks_run)
         if count > 0:
-            self._idle_sent_until = tick
+            self.idle_sent_until = tick
             for line, size in zip(self._outgoing, self._output_sizes, strict=True):
                 line.put_zeros(count * size)
 
@@ -256,8 +256,8 @@ class Datapath:
     def _send(self, count: int, inputs: Sequence[bytes], outputs: Sequence[bytes]) -> None:
         if self.taps and count:
             self._feed_taps(count, inputs, outputs)
-        if self._idle_sent_until > self.ticks_run:
-            sent = self._idle_sent_until - self.ticks_run
+        if self.idle_sent_until > self.ticks_run:
+            sent = self.idle_sent_until - self.ticks_run
             outputs = [
                 frames[sent * size :] for frames, size in zip(outputs, self._output_sizes, strict=False)
             ]

@@ -22,7 +22,9 @@ from emulator.model.control import Controller
 from emulator.model.network import Network, OnNodeLost
 from emulator.model.records import RunFailure
 from emulator.model.timeline import Timeline
+from emulator.node import credit
 from emulator.node.datapath import AWAKE, Computation, ProgramError
+from emulator.node.frame_queue import UNBOUNDED
 from emulator.node.leaps import Leaps
 from emulator.node.mailbox import Mailbox
 from emulator.node.messages import Asleep, Leap, Message
@@ -46,9 +48,10 @@ class ExactNode(Node):
     """A node that computes the model exactly, and waits for its neighbours whenever it has to."""
 
     __slots__ = (
-        "_app_failure", "_can_foresee", "_fault_limit", "_lead_ticks", "_limit", "_most_ticks_ahead",
-        "_next_pace_s", "_next_search_s", "_paced_limit", "_put_off_ticks", "_renew_credit_at", "_reported",
-        "_review_at", "_short_sleep_ticks", "_ticks_at_last_timer", "batch", "is_skipping", "leaps",
+        "_app_failure", "_can_foresee", "_fault_limit", "_idle_slack", "_lead_ticks", "_limit",
+        "_most_ticks_ahead", "_next_pace_s", "_next_search_s", "_paced_limit", "_put_off_ticks",
+        "_renew_credit_at", "_reported", "_review_at", "_short_sleep_ticks", "_ticks_at_last_timer", "batch",
+        "is_skipping", "leaps",
     )  # fmt: skip
 
     def __init__(self, network: Network, name: str, program: Computation, law: type[Controller]) -> None:
@@ -88,6 +91,8 @@ class ExactNode(Node):
             self._put_off_ticks = min(_PUT_OFF_SAMPLES * network.controller.poll_period, _MOST_PUT_OFF_TICKS)
         self._short_sleep_ticks = _SHORT_SLEEP_BATCHES * (self.batch if latencies else _LEAST_LEAD_TICKS)
         self._most_ticks_ahead = ending.most_ticks_ahead(network)
+        outputs = network.outputs[self.name]
+        self._idle_slack = min((credit.idle_slack(network, link) for link in outputs), default=0)
 
     @property
     def awaits_clocks(self) -> bool:
@@ -262,12 +267,11 @@ class ExactNode(Node):
         if self._app_failure or self.handing_over:
             self._limit = ticks_run
         else:
-            self._limit = min(
-                timeline.next_tick + lead_ticks,
-                self._paced_limit,
-                self._fault_limit,
-                *self._credits.values(),
-            )
+            credited = min(self._credits.values()) if self._credits else UNBOUNDED
+            if self.leaps.agreed > credited:  # the frames of a leap have left already, and needed no credit
+                leapt = min(self.leaps.agreed, self.datapath.idle_sent_until, credited + self._idle_slack)
+                credited = max(credited, leapt)
+            self._limit = min(timeline.next_tick + lead_ticks, self._paced_limit, self._fault_limit, credited)
         sample_at = timeline.next_tick
         if not (timeline.failure or is_held_up):  # or else some other node may be waiting for this clock
             sample_at += self._put_off_ticks

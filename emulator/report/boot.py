@@ -12,6 +12,7 @@ import numpy as np
 
 from emulator.errors import InputError
 from emulator.model.network import Network
+from emulator.model.records import Status
 from emulator.report import markup
 from emulator.report.chart import Chart, Moment
 from emulator.report.wording import quantity
@@ -45,6 +46,9 @@ def section(directory: Path, summary: Mapping[str, Any], network: Network) -> st
         parts += [_heading("Counters", about), _counters(counters, boot, configured).svg()]
     if clocks := _thinned(directory / "boot_clocks.csv", [(name,) for name in network.index]):
         parts += [_heading("Clocks", "What each controller chose."), _clocks(clocks, boot, network).svg()]
+    if boot["started_s"] is None and summary["status"] == Status.INTERRUPTED:
+        caption += " The boot was interrupted, so nothing is known of its outcome."
+        return markup.section("Boot", caption, "".join(parts))
     if network.links:
         about = "Measured λ is between counts. The first ticks and the inserted frames make it the wanted λ."
         about += markup.rest(len(network.links), MOST_ROWS, "summary.json")

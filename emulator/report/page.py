@@ -120,11 +120,9 @@ def _plots(result: StoredRun, network: Network, events: Sequence[Event], traces:
     if not traces.phases and network.boot:  # the boot has its own plots
         return []
     if not traces.phases:
-        return [
-            markup.section(
-                "Frequency and occupancy", "The run recorded no sample, so there is nothing to plot.", ""
-            )
-        ]
+        recorded = "too few samples" if result.summary.get("emulated_s") else "no sample"
+        why = f"The run recorded {recorded}, so there is nothing to plot."
+        return [markup.section("Frequency and occupancy", why, "")]
     plots = Plots(result, network, events, traces)
     close_up = plots.close_up()
     swatches = (

@@ -200,7 +200,7 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
     if stalls or overruns:
         lines.append(
             f"{count(stalls, 'stall')} and {count(overruns, 'overrun')}: "
-            "if the host was late, raise run.slowdown or the buffers' capacity"
+            "if the host was late or datagrams were lost, raise run.slowdown or the buffers' capacity"
         )
     shares = {name: (node.get("ticks_at_limit") or 0) / max(node["ticks"], 1) for name, node in nodes.items()}
     if limited := [name for name, share in shares.items() if share]:

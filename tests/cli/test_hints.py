@@ -1,4 +1,4 @@
-"""What the commands say when a run is over or cut short, and its user may not know what comes next."""
+"""What the commands say and keep when a run is over or cut short."""
 
 import pytest
 
@@ -25,6 +25,34 @@ def test_a_fault_for_a_cluster_that_has_ended_points_to_its_results(monkeypatch)
     monkeypatch.setattr("emulator.deploy.faults.find", lambda name: None)
     with pytest.raises(InputError, match=r"No node of demo is running, so its run is over. `bittide down`"):
         fault._find(None, "demo")
+
+
+def interrupted(tmp_path, config, doing, times):
+    """A prediction that Ctrl-C stops when it has said so often that it is doing this."""
+    heard = []
+
+    def listen(now_doing, share):
+        heard.append(now_doing)
+        if now_doing == doing and heard.count(doing) == times:
+            raise KeyboardInterrupt
+
+    with progress.heard_by(listen), pytest.raises(KeyboardInterrupt):
+        emulator.predict(config, out=tmp_path)
+    return emulator.Result(tmp_path)
+
+
+def test_ctrl_c_in_the_boot_of_a_prediction_keeps_its_samples_and_tells_no_outcome(tmp_path):
+    result = interrupted(tmp_path, "rig", "Booting", times=201)
+    assert result.status == "interrupted"
+    rows = [(row.node, row.time_s) for row in result.boot_clocks]
+    assert len(set(rows)) == len(rows) > 8 * 1000
+    assert len(result.counters) > 0
+    report = (tmp_path / "report.html").read_text()
+    assert "The boot was interrupted" in report and "Stable at" not in report
+
+
+def test_ctrl_c_while_a_whole_prediction_is_written_does_not_change_its_verdict(tmp_path):
+    assert interrupted(tmp_path, "paper", "Writing the results", times=1).status == "ok"
 
 
 def test_after_ctrl_c_a_prediction_says_what_another_would_cost(tmp_path):

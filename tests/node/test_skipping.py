@@ -64,6 +64,8 @@ def compare(seed, monkeypatch):
         skip(datapath, count)
 
     with monkeypatch.context() as patch:
+        if seed % 2:  # as with wide frames, so that leaps go past the credit
+            patch.setattr("emulator.node.credit._SLACK_FRAMES", 64)
         patch.setattr(Datapath, "skip", counted_skip)
         with_skipping, agreed = outputs_of(network, seed)
         skipped = tally["skipped"]
@@ -151,6 +153,28 @@ def test_sleeping_actors_pay_for_samples_and_messages_and_not_for_ticks(tmp_path
     samples = ticks // 25_000
     assert all(len(cluster.rows(name)) == samples for name in cluster.records)
     assert max(cluster.records["n0"].datagrams.values()) < 3 * samples  # ticking would take 400 for each
+
+
+@pytest.mark.parametrize("frame_size", [8, 4096])
+def test_a_leap_is_not_held_to_the_credit_for_frames(frame_size, tmp_path):
+    config = beating(tmp_path, 5_500_000) | {"controller": {"kind": "none", "poll_period": 10**6}}
+    cluster = MemoryCluster(emulator.load(config | {"defaults": {"link": {"frame_size": frame_size}}}))
+    assert cluster.run()
+    assert [record.result for record in cluster.records.values()] == [5, 5, 5, 0, 5]
+    assert max(cluster.records["n0"].datagrams.values()) < 60
+
+
+def test_a_source_with_no_way_back_leaps_only_so_many_samples_ahead(tmp_path):
+    source = "class It(Script):\n    async def main(self):\n        await self.until(10**9)"
+    config = {"run": {"ticks": 10**7}, "node": [{"name": "a"}, {"name": "b"}]}
+    config |= {"link": [{"source": "a", "target": "b"}], "app": {"use": written(tmp_path, source)}}
+    cluster = MemoryCluster(emulator.load(config))
+    source, target = (member.node.datapath for member in cluster.members.values())
+    while target.ticks_run < 1000:
+        assert not cluster.run(cluster.now_s + 1e-5)
+    cluster.pause("b", 5)
+    cluster.run(cluster.now_s + 4)
+    assert 200_000 < source.ticks_run - target.ticks_run < 257_000
 
 
 ENDS = """
