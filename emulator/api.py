@@ -31,7 +31,7 @@ from emulator.programs.given import Applications, with_apps
 from emulator.programs.journal import Journal
 from emulator.programs.printing import is_traced_by_debugger
 from emulator.report.result import Result, UncheckedResult, with_summary
-from emulator.runtime import targets
+from emulator.runtime import signals, targets
 from emulator.runtime.meanwhile import written_meanwhile
 from emulator.store import collect, nodefiles, rundir
 from emulator.store.result import Command, Interrupted, Terminated, as_it_ran, dump_summary
@@ -282,18 +282,19 @@ def _conclude_on_two_cores(
     directory: Path, ended: collect.Run, summary_of: Callable[[collect.Run], dict[str, Any]], report: bool
 ) -> Result:
     """A large prediction's tables take about as long to write as its summary and its report take to make."""
+    draws_meanwhile = report and not signals.first_stop()  # a second Ctrl-C must not wait for the tables
     with ExitStack() as large_tables:
         large_tables.enter_context(written_meanwhile(partial(rundir.write_large_tables, directory, ended)))
         rundir.write_other_tables(directory, ended)
         dumped = dump_summary(summary_of(ended))
         result = with_summary(directory, dumped.as_read)
         try:
-            html = _report_of(result, ended) if report else None
+            html = _report_of(result, ended) if draws_meanwhile else None
         finally:  # the results are whole without a report, so they are kept whatever becomes of that
             large_tables.close()
             rundir.write_summary(directory, dumped)
-    if html:
-        rundir.write_report(directory, html)
+    if report:
+        rundir.write_report(directory, html or _report_of(result, ended))
     return result
 
 

@@ -64,9 +64,9 @@ def simulate(network: Network) -> Outcome:
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # a controller that overflows has diverged
             rounds.run()
+        return Outcome(rounds.records(), rounds.kept_samples(), rounds.failure)
     except KeyboardInterrupt:
         raise Unfinished(Outcome(rounds.records_so_far(), rounds.kept_samples(), None)) from None
-    return Outcome(rounds.records(), rounds.kept_samples(), rounds.failure)
 
 
 class _Rounds:

@@ -40,14 +40,13 @@ def simulate(
     boot = _Boot(network, laws, oscillators)
     try:
         start = boot.run()
+        boot.tidy()
+        timelines = {} if start.failure else boot.timelines
+        handovers = {name: timeline.hand_over(start.nodes[name]) for name, timeline in timelines.items()}
+        return BootOutcome(start, handovers, boot.counters())
     except KeyboardInterrupt:
         records = list(map(NodeRecord, network.index))
         raise Unfinished(Outcome(records, {}, None, boot.counters())) from None
-    boot.tidy()
-    handovers = {}
-    if not start.failure:
-        handovers = {name: timeline.hand_over(start.nodes[name]) for name, timeline in boot.timelines.items()}
-    return BootOutcome(start, handovers, boot.counters())
 
 
 class _Boot:
@@ -64,6 +63,7 @@ class _Boot:
         }
         self._queue = sorted((each.next_sample_s(), name) for name, each in self.timelines.items())
         self._meeting = 0
+        self._tidyings = 0
 
     def run(self) -> Start:
         timelines = self.timelines.values()
@@ -118,8 +118,13 @@ class _Boot:
         return {name: as_array(each.rows, len(each.links)) for name, each in self.timelines.items()}
 
     def tidy(self) -> None:
-        """Drop the pieces of clocks that nothing will look at again."""
+        """Join the new rows into one, and drop the pieces of clocks that nothing will look at again."""
+        joined = self._tidyings
+        self._tidyings += 1
         for name, timeline in self.timelines.items():
+            timeline.rows[joined:] = [
+                b"".join(timeline.rows[joined:])
+            ]  # in one step, which Ctrl-C cannot split
             needed_s = [
                 self.timelines[link.target].oldest_needed_s(name) for link in self._network.outputs[name]
             ]

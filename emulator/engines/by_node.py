@@ -80,12 +80,7 @@ def simulate(network: Network) -> Outcome:
         ]
         no_rows = {name: np.empty(0, sample_dtype(len(links))) for name, links in network.inputs.items()}
         return Outcome(records, no_rows, booted.start.failure, booted.counters, booted.start.timed_out)
-    nodes = {
-        name: Recorded(
-            Timeline(network, name, laws[name], oscillators[name], clocks, booted.handovers.get(name))
-        )
-        for name in network.index
-    }
+    nodes: dict[str, Recorded] = {}
 
     def outcome_of(records: list[NodeRecord], failure: RunFailure | None) -> Outcome:
         for record in records:
@@ -95,11 +90,15 @@ def simulate(network: Network) -> Outcome:
         )
 
     try:
+        for name, oscillator in oscillators.items():
+            handover = booted.handovers.get(name)
+            nodes[name] = Recorded(Timeline(network, name, laws[name], oscillator, clocks, handover))
         failure = _pass_moments(network, list(nodes.values()))
+        return outcome_of([node.record(failure) for node in nodes.values()], failure)
     except KeyboardInterrupt:
-        so_far = [NodeRecord(name, events=node.timeline.events) for name, node in nodes.items()]
+        events = {name: node.timeline.events for name, node in nodes.items()}
+        so_far = [NodeRecord(name, events=events.get(name, [])) for name in network.index]
         raise Unfinished(outcome_of(so_far, None)) from None
-    return outcome_of([node.record(failure) for node in nodes.values()], failure)
 
 
 def _pass_moments(network: Network, nodes: list[Recorded]) -> RunFailure | None:

@@ -1,8 +1,8 @@
 """Flow control between the two ends of a link, so that a source with no way back cannot run away.
 
 A target grants its source the frames that it could need soon, plus some slack. The source stops
-ticking when it has sent them all. Under exact timing the grant always reaches the source's own clock
-at the target's time, so the node that is furthest behind is never held.
+ticking when it has sent them all, except in a leap. Under exact timing the grant always reaches the
+source's own clock at the target's time, so the node that is furthest behind is never held.
 """
 
 from __future__ import annotations

@@ -152,6 +152,9 @@ class ExactNode(Node):
                 self.wake_s = -math.inf
         self._ticks_at_last_timer = ticks_run
 
+    def out_of_credit(self) -> list[str]:
+        return super().out_of_credit() if self._credit_limit() <= self.datapath.ticks_run else []
+
     def _application_failed(self, failure: RunFailure) -> None:
         self._app_failure = failure
         self._review_at = 0
@@ -226,7 +229,10 @@ class ExactNode(Node):
             idle_until = (ticks_run // _LONGEST_LEAP_TICKS + 2) * _LONGEST_LEAP_TICKS
         if is_long and not datapath.program.listens:
             idle_until = max(idle_until, ticks_run + self._most_ticks_ahead)
+        was_out_of_credit = ticks_run >= self._limit and self.out_of_credit()
         datapath.send_idle_until(min(idle_until, until))
+        if was_out_of_credit and not self.out_of_credit():
+            self.wake_s = -math.inf
 
     # Reviews.
 
@@ -267,15 +273,21 @@ class ExactNode(Node):
         if self._app_failure or self.handing_over:
             self._limit = ticks_run
         else:
-            credited = min(self._credits.values()) if self._credits else UNBOUNDED
-            if self.leaps.agreed > credited:  # the frames of a leap have left already, and needed no credit
-                leapt = min(self.leaps.agreed, self.datapath.idle_sent_until, credited + self._idle_slack)
-                credited = max(credited, leapt)
-            self._limit = min(timeline.next_tick + lead_ticks, self._paced_limit, self._fault_limit, credited)
+            self._limit = min(
+                timeline.next_tick + lead_ticks, self._paced_limit, self._fault_limit, self._credit_limit()
+            )
         sample_at = timeline.next_tick
         if not (timeline.failure or is_held_up):  # or else some other node may be waiting for this clock
             sample_at += self._put_off_ticks
         self._review_at = min(self._limit, sample_at, self._renew_credit_at, self.datapath.limit)
+
+    def _credit_limit(self) -> int:
+        """How far the targets let this node go. The frames of a leap have left, and need no credit."""
+        credited = min(self._credits.values()) if self._credits else UNBOUNDED
+        if self.leaps.agreed <= credited:
+            return credited
+        leapt = min(self.leaps.agreed, self.datapath.idle_sent_until, credited + self._idle_slack)
+        return max(credited, leapt)
 
     def _keep_pace(self, now_s: float) -> None:
         """Once in each quantum, allow the ticks that the wall clock has reached."""

@@ -56,7 +56,7 @@ class Result(StoredRun):
     def _why_no_plots(self) -> str:
         if self.summary.get("command") == Command.TWIN:
             return "The twin has no clocks to plot: `run` and `predict` do."
-        return "The run recorded no sample, so there is nothing to plot."
+        return "The run recorded too few samples, so there is nothing to plot."
 
     def __repr__(self) -> str:
         return f"<Result {self.status} in {self.directory}>"

@@ -164,11 +164,13 @@ def test_a_cut_next_to_a_dead_node_says_which_half_took_hold(tmp_path, bittide):
 
 def test_the_last_status_of_a_node_that_dies_says_that_it_is_down(tmp_path):
     states = {}
+    killed = []
 
     def watch(status):
-        if status.name == "n0" and status.state == "running" and states.get("n0") != "running":
-            os.kill(status.pid, signal.SIGKILL)
         states[status.name] = status.state
+        if status.name == "n0" and list(states.values()) == ["running"] * 3 and not killed:
+            killed.append(status.pid)
+            os.kill(status.pid, signal.SIGKILL)
 
     config = triangle(tmp_path, ticks=10**6)
     with (tmp_path / "diary.py").open("a") as source:
