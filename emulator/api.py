@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from emulator import progress
-from emulator.analysis.summary import summarise
 from emulator.config import effects, load
 from emulator.config.loading import with_ignored
 from emulator.engines.requirements import require_end
@@ -256,6 +255,8 @@ def conclude(
     notes: Sequence[str] = (),
 ) -> Result:
     """The last steps of every kind of run: judge it, store its tables and summary, and draw its report."""
+    from emulator.analysis.summary import summarise
+
     was_stopped = ended.failure and ended.failure.status == Status.INTERRUPTED
     progress.tell(_WRITING_SO_FAR if was_stopped else "Writing the results")
     summary_of = partial(summarise, command=command, wall_s=wall_s, verified=verified, notes=notes)
