@@ -236,13 +236,14 @@ def test_the_timeout_is_for_each_tick_and_not_for_a_whole_turn(go, tmp_path):
 
 
 def test_a_native_call_that_keeps_the_lock_may_write_more_than_a_pipe_holds(go, tmp_path):
+    """The call lasts beyond its writing. If it ends just as its parent reads, a line may be split."""
     source = """
         import ctypes
 
         class It(App):
             def tick(self, now, inbox):
                 if (self.node, now) == ("b", 23):
-                    ctypes.PyDLL(None).system(b"seq 100000")
+                    ctypes.PyDLL(None).system(b"seq 100000; sleep 2")
     """
     assert go(pair(written(tmp_path, source))).ok
     assert go.lines == [("b", 23, str(number + 1)) for number in range(100_000)]
